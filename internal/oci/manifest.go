@@ -1,0 +1,178 @@
+// Package oci reads manifests of every kind into one shape and holds the naming rules of the OCI specs.
+package oci
+
+import (
+	"cmp"
+	_ "crypto/sha256" // go-digest offers only the hashes that are linked in
+	_ "crypto/sha512"
+	"encoding/json"
+	"slices"
+	"time"
+
+	"github.com/opencontainers/go-digest"
+	ocispec "github.com/opencontainers/image-spec/specs-go/v1"
+
+	"github.com/affix-oci/affix/internal/fault"
+)
+
+// MaxManifestSize is the largest manifest that is read or written.
+const MaxManifestSize = 4 << 20
+
+// ErrManifestTooLarge reports a manifest above MaxManifestSize.
+var ErrManifestTooLarge = fault.Other.Errorf("the manifest is larger than the limit of 4 MiB")
+
+// Descriptor points at a blob or manifest.
+type Descriptor = ocispec.Descriptor
+
+// Manifest is an image manifest, artifact manifest or index, OCI or Docker.
+type Manifest struct {
+	// Descriptor describes Raw. It may carry more from where the manifest was found.
+	Descriptor
+	Raw []byte
+
+	// ArtifactType and Annotations are the fields of the manifest itself.
+	ArtifactType string
+	Annotations  map[string]string
+	Config       *Descriptor
+	Layers       []Descriptor // or the blobs of an artifact manifest
+	Children     []Descriptor
+	Subject      *Descriptor
+	DraftField   string // a pre-release spelling of subject that it uses
+}
+
+type document struct {
+	SchemaVersion int               `json:"schemaVersion"`
+	MediaType     string            `json:"mediaType"`
+	ArtifactType  string            `json:"artifactType"`
+	Config        *Descriptor       `json:"config"`
+	Layers        []Descriptor      `json:"layers"`
+	Blobs         []Descriptor      `json:"blobs"`
+	Manifests     []Descriptor      `json:"manifests"`
+	Subject       *Descriptor       `json:"subject"`
+	Annotations   map[string]string `json:"annotations"`
+	Refers        json.RawMessage   `json:"refers"`
+	Reference     json.RawMessage   `json:"reference"`
+}
+
+// Parse reads raw as a manifest. The manifest's own mediaType field wins over
+// the given one, which is only what a store said about it.
+func Parse(raw []byte, mediaType string, algorithm digest.Algorithm) (*Manifest, error) {
+	if len(raw) > MaxManifestSize {
+		return nil, ErrManifestTooLarge
+	}
+	var doc document
+	if err := json.Unmarshal(raw, &doc); err != nil {
+		return nil, fault.Check.Errorf("not a valid manifest: %w", err)
+	}
+	if doc.SchemaVersion == 1 {
+		return nil, fault.Unsupported.Errorf("manifests of Docker schema 1 are not supported")
+	}
+	m := &Manifest{
+		Descriptor: Descriptor{
+			MediaType: cmp.Or(doc.MediaType, mediaType, doc.typeByShape()),
+			Digest:    algorithm.FromBytes(raw),
+			Size:      int64(len(raw)),
+		},
+		Raw:          raw,
+		ArtifactType: doc.ArtifactType,
+		Config:       doc.Config,
+		Layers:       append(doc.Layers, doc.Blobs...),
+		Children:     doc.Manifests,
+		Subject:      doc.Subject,
+		Annotations:  doc.Annotations,
+	}
+	if doc.Refers != nil {
+		m.DraftField = "refers"
+	} else if doc.Reference != nil {
+		m.DraftField = "reference"
+	}
+	links := slices.Concat(m.Blobs(), m.Children)
+	if m.Subject != nil {
+		links = append(links, *m.Subject)
+	}
+	for _, link := range links {
+		if err := Validate(link); err != nil {
+			return nil, fault.Check.Errorf("not a valid manifest: %w", err)
+		}
+	}
+	return m, nil
+}
+
+func (d document) typeByShape() string {
+	switch {
+	case d.SchemaVersion != 2:
+		return ""
+	case d.Manifests != nil:
+		return ocispec.MediaTypeImageIndex
+	case d.Config != nil:
+		return ocispec.MediaTypeImageManifest
+	}
+	return ""
+}
+
+// Encode writes doc as JSON and returns it as a manifest.
+func Encode[T ocispec.Manifest | ocispec.Index | ArtifactManifest](doc T) (*Manifest, error) {
+	raw, err := json.Marshal(doc)
+	if err != nil {
+		return nil, err
+	}
+	return Parse(raw, "", digest.Canonical)
+}
+
+// ArtifactManifest is the manifest type that image-spec 1.1 drafted and then dropped.
+type ArtifactManifest struct {
+	MediaType    string            `json:"mediaType"`
+	ArtifactType string            `json:"artifactType"`
+	Blobs        []Descriptor      `json:"blobs,omitempty"`
+	Subject      *Descriptor       `json:"subject,omitempty"`
+	Annotations  map[string]string `json:"annotations,omitempty"`
+}
+
+// NewIndex returns an OCI index of the entries.
+func NewIndex(entries []Descriptor) ocispec.Index {
+	index := ocispec.Index{MediaType: ocispec.MediaTypeImageIndex, Manifests: append([]Descriptor{}, entries...)}
+	index.SchemaVersion = 2
+	return index
+}
+
+// IsIndex reports whether the manifest lists other manifests.
+func (m *Manifest) IsIndex() bool { return IsIndexType(m.MediaType) }
+
+// Type is the artifact type: the declared one, else that of the config.
+func (m *Manifest) Type() string {
+	if m.ArtifactType == "" && m.Config != nil {
+		return m.Config.MediaType
+	}
+	return m.ArtifactType
+}
+
+// Blobs returns the config and the layers.
+func (m *Manifest) Blobs() []Descriptor {
+	if m.Config == nil {
+		return m.Layers
+	}
+	return append([]Descriptor{*m.Config}, m.Layers...)
+}
+
+// Entry is how a list of referrers describes the manifest.
+func (m *Manifest) Entry() Descriptor {
+	entry := Plain(m.Descriptor)
+	entry.ArtifactType = m.Type()
+	entry.Annotations = m.Annotations
+	return entry
+}
+
+// RefersTo reports whether the manifest is a referrer of subject.
+func (m *Manifest) RefersTo(subject digest.Digest) bool {
+	return m.Subject != nil && m.Subject.Digest == subject
+}
+
+// Created returns the creation time in the annotations, if there is one.
+func (m *Manifest) Created() (created time.Time, dated bool) {
+	for _, key := range []string{ocispec.AnnotationCreated, AnnotationArtifactCreated} {
+		if created, err := time.Parse(time.RFC3339, m.Annotations[key]); err == nil {
+			return created, true
+		}
+	}
+	return time.Time{}, false
+}

@@ -1,0 +1,78 @@
+package oci
+
+import (
+	"regexp"
+	"strings"
+
+	"github.com/opencontainers/go-digest"
+)
+
+var (
+	referrersTagPattern = regexp.MustCompile(`^sha(256|384|512)-[0-9a-f]{64}$`)
+	cosignSuffixes      = []string{"sig", "att", "sbom"}
+)
+
+// ReferrersTag names the index that lists the referrers of subject where there is no API.
+func ReferrersTag(subject digest.Digest) string {
+	algorithm, hex := subject.Algorithm().String(), subject.Encoded()
+	return algorithm[:min(32, len(algorithm))] + "-" + hex[:min(64, len(hex))]
+}
+
+// ParseReferrersTag reports whether tag is a referrers tag. The subject is
+// empty when the tag holds only the start of a longer digest.
+func ParseReferrersTag(tag string) (subject digest.Digest, ok bool) {
+	if whole := digestIn(tag); whole != "" {
+		return whole, true
+	}
+	return "", referrersTagPattern.MatchString(tag)
+}
+
+// CosignTags returns the tags under which cosign attaches to subject.
+func CosignTags(subject digest.Digest) []string {
+	var tags []string
+	for _, suffix := range cosignSuffixes {
+		if tag := subject.Algorithm().String() + "-" + subject.Encoded() + "." + suffix; len(tag) <= 128 {
+			tags = append(tags, tag)
+		}
+	}
+	return tags
+}
+
+// ParseCosignTag returns the subject that a cosign tag belongs to.
+func ParseCosignTag(tag string) (subject digest.Digest, ok bool) {
+	for _, suffix := range cosignSuffixes {
+		if name, found := strings.CutSuffix(tag, "."+suffix); found {
+			subject = digestIn(name)
+		}
+	}
+	return subject, subject != ""
+}
+
+// CosignType is the artifact type that stands for what a cosign tag holds.
+func CosignType(tag string) string {
+	return "application/vnd.dev.cosign.artifact." + tag[strings.LastIndexByte(tag, '.')+1:] + ".v1+json"
+}
+
+// IsDigestTag reports whether tag is a referrers tag or a cosign tag, and so not one that a user chose.
+func IsDigestTag(tag string) bool {
+	_, referrers := ParseReferrersTag(tag)
+	_, cosign := ParseCosignTag(tag)
+	return referrers || cosign
+}
+
+// AsDigest returns reference as a digest, if it is one and not a tag.
+func AsDigest(reference string) (digest.Digest, bool) {
+	d, err := digest.Parse(reference)
+	if err != nil {
+		return "", false
+	}
+	return d, true
+}
+
+func digestIn(tag string) digest.Digest {
+	if strings.Contains(tag, ":") {
+		return ""
+	}
+	d, _ := AsDigest(strings.Replace(tag, "-", ":", 1))
+	return d
+}

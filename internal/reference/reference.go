@@ -1,0 +1,218 @@
+// Package reference reads the ways people name things in registries and layouts.
+package reference
+
+import (
+	"os"
+	"path/filepath"
+	"slices"
+	"strings"
+
+	"github.com/opencontainers/go-digest"
+	ocispec "github.com/opencontainers/image-spec/specs-go/v1"
+	"github.com/sirupsen/logrus"
+	"oras.land/oras-go/v2/registry"
+
+	"github.com/affix-oci/affix/internal/fault"
+	"github.com/affix-oci/affix/internal/oci"
+)
+
+// ErrLooksLikeLayout reports a path where a registry reference was expected.
+var ErrLooksLikeLayout = fault.Usage.Errorf("this is a path, not a registry reference")
+
+// ErrNoRegistry reports a reference that does not start with a registry.
+var ErrNoRegistry = fault.Usage.Errorf("the registry or the repository is missing")
+
+// Reference names a store and perhaps something in it.
+type Reference struct {
+	Layout     string // the layout's path; empty for a registry
+	Registry   string
+	Repository string
+	PlainHTTP  bool // it was written with http://
+
+	Tags   []string
+	Digest digest.Digest
+	// IgnoredTag is the tag of tag@digest, where the digest decides.
+	IgnoredTag string
+	// tagIsName is set where the path was given apart, and the tag may be a whole image name.
+	tagIsName bool
+}
+
+// Path names the store.
+func (r Reference) Path() string {
+	if r.Layout != "" {
+		return r.Layout
+	}
+	return r.Registry + "/" + r.Repository
+}
+
+// Name is the digest or the first tag, or empty.
+func (r Reference) Name() string {
+	if len(r.Tags) > 0 {
+		return r.Tags[0]
+	}
+	return string(r.Digest)
+}
+
+// At names the content d in this store.
+func (r Reference) At(d digest.Digest) string { return r.Path() + "@" + string(d) }
+
+func (r Reference) String() string {
+	switch {
+	case r.tagIsName:
+		return r.Name()
+	case r.Digest != "" && r.IgnoredTag != "":
+		return r.Path() + ":" + r.IgnoredTag + "@" + string(r.Digest)
+	case r.Digest != "":
+		return r.At(r.Digest)
+	case len(r.Tags) > 0:
+		return r.Path() + ":" + r.Tags[0]
+	}
+	return r.Path()
+}
+
+// CheckTags fails if the store cannot hold one of the tags.
+func (r Reference) CheckTags(tags []string) error {
+	for _, tag := range tags {
+		_, isDigest := oci.AsDigest(tag)
+		if r.Layout != "" && tag != "" && !isDigest {
+			continue
+		}
+		if (registry.Reference{Reference: tag}).ValidateReferenceAsTag() != nil {
+			return fault.Usage.Errorf("invalid tag %q: use up to 128 letters, digits, '_', '.' and '-', not starting with '.' or '-'", tag)
+		}
+	}
+	return nil
+}
+
+// CheckNames fails if one of the names is neither a digest nor a possible tag.
+func (r Reference) CheckNames(lists ...[]string) error {
+	return r.CheckTags(slices.DeleteFunc(slices.Concat(lists...), func(name string) bool { _, ok := oci.AsDigest(name); return ok }))
+}
+
+// ParseHost reads registry[/path], with or without a scheme.
+func ParseHost(text string) (Reference, error) {
+	var ref Reference
+	rest := strings.TrimSpace(text)
+	if scheme, after, found := strings.Cut(rest, "://"); found {
+		switch strings.ToLower(scheme) {
+		case "http":
+			ref.PlainHTTP = true
+		case "https", "oci", "docker":
+		default:
+			return ref, fault.Usage.Errorf("a reference cannot start with %q", scheme+"://")
+		}
+		rest = after
+	}
+	ref.Registry, ref.Repository, _ = strings.Cut(strings.TrimRight(rest, "/"), "/")
+	if strings.Contains(ref.Registry, "@") {
+		return Reference{}, fault.Usage.Errorf("a reference must start with a registry, and hold no credentials")
+	}
+	if (registry.Reference{Registry: ref.Registry}).ValidateRegistry() != nil {
+		return ref, fault.Usage.Errorf("%q does not start with a valid registry, such as registry.example.com or localhost:5000", text)
+	}
+	return ref, nil
+}
+
+// ParseRegistry reads registry/repository[:tag[,tag...]][@digest].
+func ParseRegistry(text string) (Reference, error) {
+	if looksLikePath(text) {
+		return Reference{}, fault.Usage.Errorf("%q: %w", text, ErrLooksLikeLayout)
+	}
+	if !strings.Contains(text, "/") && !hasUserInfo(text) {
+		return Reference{}, fault.Usage.Errorf("%q: %w", text, ErrNoRegistry)
+	}
+	ref, err := ParseHost(text)
+	if err != nil {
+		return ref, err
+	}
+	rest, digestText, hasDigest := strings.Cut(ref.Repository, "@")
+	repository, tags, _ := strings.Cut(rest, ":")
+	if repository == "" {
+		return ref, fault.Usage.Errorf("%q: %w", text, ErrNoRegistry)
+	}
+	ref.Repository = strings.ToLower(repository)
+	if (registry.Reference{Repository: ref.Repository}).ValidateRepository() != nil {
+		return ref, fault.Usage.Errorf("invalid repository %q: use letters and digits, joined by '.', '_', '-' or '/'", repository)
+	}
+	if err := ref.setName(tags, digestText, hasDigest); err != nil {
+		return ref, err
+	}
+	if ref.Repository != repository {
+		logrus.Infof("repository names are lower case; using %s", ref.Path())
+	}
+	return ref, nil
+}
+
+// ParseLayout reads path[:tag[,tag...]][@digest].
+func ParseLayout(text string) (Reference, error) {
+	path, tags, digestText, hasDigest := splitLayout(text)
+	if path == "" {
+		return Reference{}, fault.Usage.Errorf("%q: the path of the layout is missing", text)
+	}
+	ref := Reference{Layout: path}
+	err := ref.setName(tags, digestText, hasDigest)
+	return ref, err
+}
+
+// InLayout reads name as a digest or as tags of the layout at path.
+func InLayout(path, name string) (Reference, error) {
+	ref := Reference{Layout: path, tagIsName: true}
+	if d, ok := oci.AsDigest(name[strings.LastIndexByte(name, '@')+1:]); ok {
+		ref.Digest = d
+		return ref, nil
+	}
+	err := ref.setName(name, "", false)
+	return ref, err
+}
+
+func (r *Reference) setName(tags, digestText string, hasDigest bool) (err error) {
+	if hasDigest {
+		if r.Digest, err = digest.Parse(digestText); err != nil {
+			return fault.Usage.Errorf("invalid digest %q: it should be sha256: and 64 lower-case hex digits", digestText)
+		}
+		r.IgnoredTag = tags
+		return nil
+	}
+	if tags != "" {
+		r.Tags = strings.Split(tags, ",")
+	}
+	return r.CheckTags(r.Tags)
+}
+
+func splitLayout(text string) (path, tags, digestText string, hasDigest bool) {
+	path = text
+	if at := strings.LastIndexByte(text, '@'); at >= 0 && strings.HasPrefix(text[at+1:], "sha") && !strings.ContainsAny(text[at:], `/\`) {
+		path, digestText, hasDigest = text[:at], text[at+1:], true
+	}
+	if colon := strings.LastIndexByte(path, ':'); colon >= 0 && !strings.ContainsAny(path[colon:], `/\`) && !isLayout(path) {
+		path, tags = path[:colon], path[colon+1:]
+	}
+	return path, tags, digestText, hasDigest
+}
+
+// HasDrive reports whether path starts like C:\ or C:/.
+func HasDrive(path string) bool {
+	return len(path) > 2 && 'a' <= path[0]|0x20 && path[0]|0x20 <= 'z' && path[1] == ':' && (path[2] == '\\' || path[2] == '/')
+}
+
+func looksLikePath(text string) bool {
+	if strings.HasPrefix(text, ".") || strings.HasPrefix(text, "/") || HasDrive(text) {
+		return true
+	}
+	// A folder that mirrors a registry's names must not hide that registry.
+	if host, _, found := strings.Cut(text, "/"); found && (strings.ContainsAny(host, ".:") || host == "localhost") {
+		return false
+	}
+	path, _, _, _ := splitLayout(text)
+	return isLayout(path) || strings.HasSuffix(path, ".tar")
+}
+
+func isLayout(path string) bool {
+	_, err := os.Stat(filepath.Join(path, ocispec.ImageLayoutFile))
+	return path != "" && err == nil
+}
+
+// hasUserInfo tells user:password@host, which must not be echoed, from name@digest.
+func hasUserInfo(text string) bool {
+	return strings.Contains(text, "@") && !strings.Contains(text, "@sha")
+}

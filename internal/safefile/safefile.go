@@ -1,0 +1,83 @@
+// Package safefile replaces files so that a crash leaves the old content or the new, never a mix.
+package safefile
+
+import (
+	"crypto/rand"
+	"errors"
+	"io"
+	"os"
+	"path/filepath"
+	"runtime"
+)
+
+// Temp creates a file with a fresh name in dir. Unlike os.CreateTemp it leaves
+// the mode to the umask, since the file is going to be renamed into place.
+func Temp(dir string) (*os.File, error) {
+	return os.OpenFile(filepath.Join(dir, ".affix-tmp-"+rand.Text()), os.O_RDWR|os.O_CREATE|os.O_EXCL, 0o666)
+}
+
+// Install syncs and closes f, then renames it to path.
+func Install(f *os.File, path string) error {
+	if err := errors.Join(f.Sync(), f.Close()); err != nil {
+		return err
+	}
+	return os.Rename(f.Name(), path)
+}
+
+// Discard closes and removes f. After Install it does nothing.
+func Discard(f *os.File) {
+	_ = f.Close()
+	_ = os.Remove(f.Name())
+}
+
+// Replace gives path the content that write produces, staged in tempDir. A file
+// that is already there keeps its mode.
+func Replace(path, tempDir string, write func(io.Writer) error) error {
+	f, err := Temp(tempDir)
+	if err != nil {
+		return err
+	}
+	defer Discard(f)
+	if old, err := os.Stat(path); err == nil {
+		_ = f.Chmod(old.Mode().Perm()) // some file systems have no modes
+	}
+	if err := write(f); err != nil {
+		return err
+	}
+	return Install(f, path)
+}
+
+// WriteFile is Replace for bytes.
+func WriteFile(path, tempDir string, data []byte) error {
+	return Replace(path, tempDir, func(w io.Writer) error {
+		_, err := w.Write(data)
+		return err
+	})
+}
+
+// Replaceable reports whether path may be renamed over. A device, pipe or link
+// that a user names as output has to be written through instead.
+func Replaceable(path string) bool {
+	info, err := os.Lstat(path)
+	return err != nil || info.Mode().IsRegular()
+}
+
+// Output writes data to a path that the user chose.
+func Output(path string, data []byte) error {
+	if !Replaceable(path) {
+		return os.WriteFile(path, data, 0o666)
+	}
+	return WriteFile(path, filepath.Dir(path), data)
+}
+
+// SyncDir makes the renames in dir durable.
+func SyncDir(dir string) error {
+	if runtime.GOOS == "windows" {
+		return nil // directories cannot be synced there
+	}
+	f, err := os.Open(dir)
+	if err != nil {
+		return err
+	}
+	return errors.Join(f.Sync(), f.Close())
+}

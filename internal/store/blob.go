@@ -1,0 +1,110 @@
+package store
+
+import (
+	"bytes"
+	"context"
+	"fmt"
+	"io"
+
+	"github.com/opencontainers/go-digest"
+
+	"github.com/affix-oci/affix/internal/fault"
+	"github.com/affix-oci/affix/internal/oci"
+	"github.com/affix-oci/affix/internal/progress"
+)
+
+// CopyBufferSize is the buffer for moving blob content.
+const CopyBufferSize = 128 << 10
+
+// Blob is content that can be read any number of times.
+type Blob struct {
+	// Descriptor may lack its digest, which a store then computes as it writes.
+	oci.Descriptor
+	// Open works as Blobs.ReadBlob does.
+	Open func(ctx context.Context, from, to int64) (io.ReadCloser, error)
+	// Origin is the store that the content comes from, if any. Such content is
+	// verified on its way, and a registry may mount it.
+	Origin   Store
+	Progress progress.Func
+}
+
+// BytesBlob returns data as a blob described by desc.
+func BytesBlob(desc oci.Descriptor, data []byte) Blob {
+	return Blob{Descriptor: desc, Open: func(_ context.Context, from, to int64) (io.ReadCloser, error) {
+		return io.NopCloser(bytes.NewReader(data[from:to])), nil
+	}}
+}
+
+// BlobIn returns the blob that desc names in s.
+func BlobIn(s Store, desc oci.Descriptor) Blob {
+	blob := Blob{Descriptor: desc, Open: func(ctx context.Context, from, to int64) (io.ReadCloser, error) {
+		return s.ReadBlob(ctx, desc, from, to)
+	}}
+	if int64(len(desc.Data)) == desc.Size && desc.Digest.Algorithm().FromBytes(desc.Data) == desc.Digest {
+		blob = BytesBlob(desc, desc.Data)
+	}
+	blob.Origin = s
+	return blob
+}
+
+// Stream copies the content to w and returns its digest. It fails, after
+// writing, if the content is not what the descriptor says.
+func (b Blob) Stream(ctx context.Context, w io.Writer) (digest.Digest, error) {
+	r, err := b.Open(ctx, 0, b.Size)
+	if err != nil {
+		return "", err
+	}
+	defer r.Close()
+	digester := digest.Canonical.Digester()
+	if b.Digest != "" {
+		digester = b.Digest.Algorithm().Digester()
+	}
+	var done int64
+	count := WriterFunc(func(p []byte) (int, error) {
+		done += int64(len(p))
+		b.Progress.Moved(b.Descriptor, done)
+		return len(p), ctx.Err()
+	})
+	buffer := make([]byte, min(max(b.Size, 1), CopyBufferSize))
+	if _, err := io.CopyBuffer(io.MultiWriter(w, digester.Hash(), count), io.LimitReader(r, b.Size), buffer); err != nil {
+		return "", err
+	}
+	if done != b.Size {
+		return "", SizeMismatch(b.Descriptor, done)
+	}
+	if b.Digest == "" {
+		return digester.Digest(), nil
+	}
+	return b.Digest, oci.Verify(b.Digest, digester.Digest())
+}
+
+// Bytes returns the verified content, which must be no larger than limit.
+func (b Blob) Bytes(ctx context.Context, limit int64) ([]byte, error) {
+	if b.Size > limit {
+		return nil, fmt.Errorf("%s has %d bytes, above the limit of %d for content held in memory", b.Digest, b.Size, limit)
+	}
+	b.Progress = nil
+	data := bytes.NewBuffer(make([]byte, 0, b.Size))
+	_, err := b.Stream(ctx, data)
+	return data.Bytes(), err
+}
+
+// SizeMismatch is the error for content whose size is not that of its descriptor.
+func SizeMismatch(desc oci.Descriptor, got int64) error {
+	name := string(desc.Digest)
+	if name == "" {
+		name = oci.Title(desc)
+	}
+	return fault.Check.Errorf("size mismatch: %s should have %d bytes and has %d", name, desc.Size, got)
+}
+
+// WriterFunc makes a function an io.Writer.
+type WriterFunc func(p []byte) (int, error)
+
+func (f WriterFunc) Write(p []byte) (int, error) { return f(p) }
+
+// Section is part of a file that closes the file with it.
+type Section struct {
+	*io.SectionReader
+	io.Closer
+}

@@ -1,0 +1,97 @@
+// Package cache keeps a copy of what is read from a store in a local image layout.
+package cache
+
+import (
+	"context"
+	"errors"
+	"io"
+	"io/fs"
+	"sync"
+
+	"github.com/opencontainers/go-digest"
+	"github.com/sirupsen/logrus"
+
+	"github.com/affix-oci/affix/internal/oci"
+	"github.com/affix-oci/affix/internal/store"
+	"github.com/affix-oci/affix/internal/store/layout"
+)
+
+// Store reads through a cache. Tags are always resolved at the source.
+type Store struct {
+	store.Store
+	cache    *layout.Layout
+	writable bool
+	warning  sync.Once
+
+	mu    sync.Mutex
+	fills map[digest.Digest]func() (bool, error)
+}
+
+// Wrap puts the cache in dir in front of source. A cache that cannot be written
+// is still read, and one that cannot be opened is done without.
+func Wrap(ctx context.Context, source store.Store, dir string) store.Store {
+	s := &Store{Store: source, fills: map[digest.Digest]func() (bool, error){}}
+	var err error
+	if s.cache, err = layout.Open(ctx, dir, layout.Options{Access: store.Create}); err == nil {
+		s.writable = true
+		return s
+	}
+	var readErr error
+	if s.cache, readErr = layout.Open(ctx, dir, layout.Options{Access: store.Read}); readErr == nil {
+		return s
+	}
+	logrus.Warnf("not using the cache: %v", err)
+	return source
+}
+
+// Manifest implements store.Store.
+func (s *Store) Manifest(ctx context.Context, reference string) (*oci.Manifest, error) {
+	desc, err := s.Resolve(ctx, reference)
+	if err != nil {
+		return nil, err
+	}
+	if raw, err := store.BlobIn(s.cache, desc).Bytes(ctx, oci.MaxManifestSize); err == nil {
+		return oci.Parse(raw, desc.MediaType, desc.Digest.Algorithm())
+	}
+	m, err := s.Store.Manifest(ctx, string(desc.Digest))
+	if err != nil {
+		return nil, err
+	}
+	_, err = s.fill(ctx, store.BytesBlob(m.Descriptor, m.Raw))
+	return m, err
+}
+
+// ReadBlob implements store.Store.
+func (s *Store) ReadBlob(ctx context.Context, desc oci.Descriptor, from, to int64) (io.ReadCloser, error) {
+	s.mu.Lock()
+	fill := s.fills[desc.Digest]
+	if fill == nil {
+		fill = sync.OnceValues(func() (bool, error) { return s.fill(ctx, store.BlobIn(s.Store, desc)) })
+		s.fills[desc.Digest] = fill
+	}
+	s.mu.Unlock()
+	cached, err := fill()
+	if err != nil {
+		return nil, err
+	}
+	if cached {
+		return s.cache.ReadBlob(ctx, desc, from, to)
+	}
+	return s.Store.ReadBlob(ctx, desc, from, to)
+}
+
+// fill reports whether the cache now holds a sound copy of blob.
+func (s *Store) fill(ctx context.Context, blob store.Blob) (bool, error) {
+	if !s.writable {
+		return s.cache.CheckBlob(ctx, blob.Descriptor) == nil, nil
+	}
+	_, err := s.cache.PutBlob(ctx, blob)
+	if _, local := errors.AsType[*fs.PathError](err); local {
+		s.warning.Do(func() { logrus.Warnf("not filling the cache: %v", err) })
+		return false, nil
+	}
+	return err == nil, err
+}
+
+// Close implements store.Store.
+func (s *Store) Close() error { return errors.Join(s.cache.Close(), s.Store.Close()) }

@@ -1,0 +1,152 @@
+package layout
+
+import (
+	"context"
+	"errors"
+	"io"
+	"io/fs"
+	"os"
+	"path/filepath"
+
+	"github.com/opencontainers/go-digest"
+	ocispec "github.com/opencontainers/image-spec/specs-go/v1"
+
+	"github.com/affix-oci/affix/internal/download"
+	"github.com/affix-oci/affix/internal/fault"
+	"github.com/affix-oci/affix/internal/oci"
+	"github.com/affix-oci/affix/internal/progress"
+	"github.com/affix-oci/affix/internal/safefile"
+	"github.com/affix-oci/affix/internal/store"
+)
+
+func blobName(d digest.Digest) string {
+	return ocispec.ImageBlobsDir + "/" + d.Algorithm().String() + "/" + d.Encoded()
+}
+
+func (l *Layout) blobPath(d digest.Digest) string {
+	return filepath.Join(l.path, filepath.FromSlash(blobName(d)))
+}
+
+func (l *Layout) missing(d digest.Digest, err error) error {
+	if errors.Is(err, fs.ErrNotExist) {
+		return fault.NotFound.Errorf("%s not found in the layout %s", d, l.path)
+	}
+	return err
+}
+
+// StatBlob implements store.Store.
+func (l *Layout) StatBlob(_ context.Context, d digest.Digest) (int64, error) {
+	f, err := l.files.open(blobName(d))
+	if err != nil {
+		return 0, l.missing(d, err)
+	}
+	return f.Size(), f.Close()
+}
+
+// ReadBlob implements store.Store.
+func (l *Layout) ReadBlob(_ context.Context, desc oci.Descriptor, from, to int64) (io.ReadCloser, error) {
+	f, err := l.files.open(blobName(desc.Digest))
+	if err != nil {
+		return nil, l.missing(desc.Digest, err)
+	}
+	if f.Size() != desc.Size {
+		_ = f.Close()
+		return nil, store.SizeMismatch(desc, f.Size())
+	}
+	return store.Section{SectionReader: io.NewSectionReader(f, from, to-from), Closer: f}, nil
+}
+
+// CheckBlob implements store.Store by hashing the blob.
+func (l *Layout) CheckBlob(ctx context.Context, desc oci.Descriptor) error {
+	desc.Data = nil
+	if _, err := l.StatBlob(ctx, desc.Digest); err != nil {
+		return err
+	}
+	_, err := store.BlobIn(l, desc).Stream(ctx, io.Discard)
+	return err
+}
+
+// has hashes what is in place, so that pushing again mends a corrupt blob.
+func (l *Layout) has(ctx context.Context, desc oci.Descriptor) bool {
+	return desc.Digest != "" && l.CheckBlob(ctx, desc) == nil
+}
+
+// PutBlob implements store.Store.
+func (l *Layout) PutBlob(ctx context.Context, blob store.Blob) (d digest.Digest, err error) {
+	if l.opts.Access == store.Read {
+		return "", errReadOnly
+	}
+	if l.has(ctx, blob.Descriptor) {
+		blob.Progress.Report(blob.Descriptor, progress.Exists)
+		return blob.Digest, nil
+	}
+	blob.Progress.Report(blob.Descriptor, progress.Started)
+	if blob.Origin != nil && blob.Size >= download.ResumableSize {
+		err = l.download(ctx, blob)
+	} else {
+		blob.Digest, err = l.write(ctx, blob)
+	}
+	if err != nil {
+		return "", err
+	}
+	blob.Progress.Report(blob.Descriptor, progress.Done)
+	return blob.Digest, nil
+}
+
+func (l *Layout) write(ctx context.Context, blob store.Blob) (digest.Digest, error) {
+	f, err := safefile.Temp(l.work())
+	if err != nil {
+		return "", err
+	}
+	defer safefile.Discard(f)
+	d, err := blob.Stream(ctx, f)
+	if err != nil {
+		return "", err
+	}
+	return d, l.install(f, d)
+}
+
+// download keeps its file under the blob's own name, for a later run to continue.
+func (l *Layout) download(ctx context.Context, blob store.Blob) error {
+	name := blob.Digest.Encoded()
+	unlock, err := l.locks.lock(ctx, name+".lock")
+	if err != nil {
+		return err
+	}
+	defer unlock()
+	if !l.has(ctx, blob.Descriptor) {
+		f, err := os.OpenFile(filepath.Join(l.work(), name+".partial"), os.O_RDWR|os.O_CREATE, 0o666)
+		if err != nil {
+			return err
+		}
+		defer f.Close()
+		if err := download.ToFile(ctx, blob, f); err != nil {
+			return err
+		}
+		if err := l.install(f, blob.Digest); err != nil {
+			return err
+		}
+	}
+	// Safe now: whoever locks this name next finds the blob in place.
+	_ = os.Remove(filepath.Join(l.work(), name+".lock"))
+	return nil
+}
+
+func (l *Layout) install(f *os.File, d digest.Digest) error {
+	dir := filepath.Dir(l.blobPath(d))
+	if err := os.MkdirAll(dir, 0o777); err != nil {
+		return err
+	}
+	if err := safefile.Install(f, l.blobPath(d)); err != nil {
+		return err
+	}
+	return l.stage(func(s *staging) { s.touch(dir) })
+}
+
+// DeleteBlob implements store.Store. The blob goes whether or not it is in use.
+func (l *Layout) DeleteBlob(ctx context.Context, d digest.Digest) error {
+	if _, err := l.StatBlob(ctx, d); err != nil {
+		return err
+	}
+	return l.stage(func(s *staging) { s.blobDeletes = append(s.blobDeletes, d) })
+}

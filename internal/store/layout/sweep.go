@@ -1,0 +1,140 @@
+package layout
+
+import (
+	"context"
+	"errors"
+	"io/fs"
+	"os"
+	"path/filepath"
+	"slices"
+	"strings"
+
+	"github.com/opencontainers/go-digest"
+	ocispec "github.com/opencontainers/image-spec/specs-go/v1"
+	"github.com/sirupsen/logrus"
+
+	"github.com/affix-oci/affix/internal/fault"
+	"github.com/affix-oci/affix/internal/oci"
+)
+
+// Untagged implements store.Store.
+func (l *Layout) Untagged(context.Context) ([]oci.Descriptor, error) {
+	snap, err := l.snapshot()
+	if err != nil {
+		return nil, err
+	}
+	return slices.DeleteFunc(slices.Clone(snap.entries), func(desc oci.Descriptor) bool {
+		return tagOf(desc) != "" || isListing(desc) || !oci.IsManifestType(desc.MediaType)
+	}), nil
+}
+
+// UnusedBlobs implements store.Store.
+func (l *Layout) UnusedBlobs(ctx context.Context) ([]oci.Descriptor, error) {
+	snap, err := l.snapshot()
+	if err != nil {
+		return nil, err
+	}
+	used, err := l.used(ctx, snap.entries, nil)
+	if err != nil {
+		return nil, err
+	}
+	blobs := os.DirFS(filepath.Join(l.path, ocispec.ImageBlobsDir))
+	names, err := fs.Glob(blobs, "*/*")
+	var unused []oci.Descriptor
+	for _, name := range names {
+		d, isBlob := oci.AsDigest(strings.Replace(name, "/", ":", 1))
+		if isBlob && !used[d] {
+			size, _ := l.StatBlob(ctx, d) // only for show
+			unused = append(unused, oci.Descriptor{MediaType: oci.MediaTypeBytes, Digest: d, Size: size})
+		}
+	}
+	return unused, err
+}
+
+// DropUnused implements store.Store.
+func (l *Layout) DropUnused(blobs []oci.Descriptor) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	l.staged.unused = append(l.staged.unused, blobs...)
+}
+
+// used returns every digest that the entries lead to, without entering those in
+// deleted. It fails on a manifest it cannot read, whose blobs it cannot know.
+func (l *Layout) used(ctx context.Context, entries []oci.Descriptor, deleted map[digest.Digest]bool) (map[digest.Digest]bool, error) {
+	used := map[digest.Digest]bool{}
+	mark := func(descs []oci.Descriptor) []oci.Descriptor {
+		for _, desc := range descs {
+			used[desc.Digest] = true
+		}
+		return descs
+	}
+	read := func(desc oci.Descriptor) (*oci.Manifest, error) {
+		m, err := l.load(desc)
+		if err != nil && !oci.IsManifestType(desc.MediaType) {
+			return nil, nil // an entry may be any blob
+		}
+		return m, fault.NotFound.Ignore(err)
+	}
+	err := traverse(ctx, mark(entries), read, func(m *oci.Manifest) []oci.Descriptor {
+		mark(m.Blobs())
+		next := slices.Clone(m.Children)
+		if m.Subject != nil {
+			next = append(next, *m.Subject)
+		}
+		return mark(slices.DeleteFunc(next, func(desc oci.Descriptor) bool { return deleted[desc.Digest] }))
+	})
+	return used, err
+}
+
+// sweep removes the files that a commit made needless, unless another process
+// has come to need them. A superseded listing alone is not worth waiting for.
+func (l *Layout) sweep(ctx context.Context, staged staging, superseded []digest.Digest) error {
+	// Manifests go before their blobs: a manifest in place must be whole.
+	var candidates, blobs []digest.Digest
+	for _, m := range staged.deletes {
+		candidates = append(candidates, m.Digest)
+		for _, blob := range m.Blobs() {
+			blobs = append(blobs, blob.Digest)
+		}
+	}
+	for _, blob := range staged.unused {
+		blobs = append(blobs, blob.Digest)
+	}
+	asked := len(candidates)+len(blobs)+len(staged.blobDeletes) > 0
+	if !asked && len(superseded) == 0 {
+		return nil
+	}
+	return l.locks.alone(ctx, asked, func() error {
+		index, err := l.readIndex()
+		if err != nil {
+			return err
+		}
+		used, err := l.used(ctx, index.descriptors(), staged.named())
+		if fault.Check.Matches(err) {
+			logrus.Warnf("unused blobs stay, since it is not known what this uses: %v", err)
+			used, blobs, superseded = nil, nil, nil
+		} else if err != nil {
+			return err
+		}
+		unused := slices.DeleteFunc(slices.Concat(candidates, superseded, blobs), func(d digest.Digest) bool { return used[d] })
+		for _, d := range append(unused, staged.blobDeletes...) {
+			if err := os.Remove(l.blobPath(d)); err != nil && !errors.Is(err, fs.ErrNotExist) {
+				return err
+			}
+		}
+		if asked {
+			l.removeLeftovers()
+		}
+		return nil
+	})
+}
+
+// removeLeftovers clears away the unfinished files of processes that died.
+func (l *Layout) removeLeftovers() {
+	files, _ := os.ReadDir(l.work()) // they do no harm if they stay
+	for _, file := range files {
+		if name := file.Name(); name != "index.lock" && name != "content.lock" {
+			_ = os.Remove(filepath.Join(l.work(), name))
+		}
+	}
+}

@@ -1,0 +1,189 @@
+package registry
+
+import (
+	"context"
+	"crypto/rand"
+	"errors"
+	"fmt"
+	"net/http"
+	"time"
+
+	"github.com/opencontainers/go-digest"
+	ocispec "github.com/opencontainers/image-spec/specs-go/v1"
+
+	"github.com/affix-oci/affix/internal/fault"
+	"github.com/affix-oci/affix/internal/oci"
+	"github.com/affix-oci/affix/internal/parallel"
+	"github.com/affix-oci/affix/internal/store"
+)
+
+const (
+	undoTimeout    = time.Minute
+	unlistAttempts = 4
+)
+
+// DeleteManifest implements store.Store.
+func (r *Repository) DeleteManifest(ctx context.Context, m *oci.Manifest, mayUnlist bool) error {
+	err := r.deleteReference(ctx, string(m.Digest))
+	if !blocked(err) {
+		return err
+	}
+	if !r.deletesWork(ctx) {
+		return deleteRefusal(err)
+	}
+	if refusal(err).is(http.StatusBadRequest, http.StatusForbidden) {
+		return r.deleteTagged(ctx, m, mayUnlist, err)
+	}
+	return r.deleteListed(ctx, m, mayUnlist, err)
+}
+
+// blocked reports whether a delete may have been refused for what points at the manifest.
+func blocked(err error) bool {
+	return refusal(err).is(http.StatusBadRequest, http.StatusForbidden, http.StatusMethodNotAllowed,
+		http.StatusConflict, http.StatusPreconditionFailed)
+}
+
+// deletesWork tells a refusal of one delete from a refusal of all.
+func (r *Repository) deletesWork(ctx context.Context) bool {
+	return fault.NotFound.Ignore(r.deleteReference(ctx, string(absentDigest))) == nil
+}
+
+func deleteRefusal(err error) error {
+	if fault.Unsupported.Matches(err) {
+		return fmt.Errorf("%w: %w", ErrDeleteDisabled, err)
+	}
+	return err
+}
+
+// deleteListed takes m out of its referrers tag first, and puts it back if the delete still fails.
+func (r *Repository) deleteListed(ctx context.Context, m *oci.Manifest, mayUnlist bool, refused error) error {
+	if m.Subject == nil || !mayUnlist {
+		return fmt.Errorf("%w: %w", ErrDeleteWhileListed, refused)
+	}
+	r.unlisting.Lock()
+	defer r.unlisting.Unlock()
+	tag := referrersTag{r, m.Subject.Digest}
+	before, err := tag.Read(ctx)
+	if err != nil || !oci.Lists(before.Entries, m.Digest) {
+		return errors.Join(fmt.Errorf("%w: %w", ErrDeleteWhileListed, refused), err)
+	}
+	for attempt := range unlistAttempts {
+		// Later attempts give a rival writer time to clear away its own indexes.
+		if err = parallel.Sleep(ctx, time.Duration(attempt)*3*firstBackoff); err == nil {
+			err = tag.unlist(ctx, m.Digest)
+		}
+		if err == nil {
+			err = r.deleteReference(ctx, string(m.Digest))
+		}
+		if !blocked(err) {
+			break
+		}
+	}
+	if err == nil || fault.NotFound.Matches(err) {
+		return err
+	}
+	if blocked(err) {
+		err = fmt.Errorf("%w: %w", ErrDeleteWhileListed, err)
+	}
+	return undo(ctx, err, func(ctx context.Context) error {
+		return r.UpdateReferrers(ctx, store.Changes{m.Subject.Digest: {Correct: []*oci.Manifest{m}}})
+	})
+}
+
+// deleteTagged removes the tags of m first, and puts them back if the delete still fails.
+func (r *Repository) deleteTagged(ctx context.Context, m *oci.Manifest, mayUnlist bool, refused error) error {
+	byDigest, err := store.TagsByDigest(ctx, r)
+	tags := byDigest[m.Digest]
+	if err != nil || len(tags) == 0 {
+		return errors.Join(refused, err)
+	}
+	for i, tag := range tags {
+		if err := fault.NotFound.Ignore(r.deleteReference(ctx, tag)); err != nil {
+			return undo(ctx, fmt.Errorf("%w: %w", ErrDeleteWhileTagged, refused), func(ctx context.Context) error {
+				return store.PutTags(ctx, r, m, tags[:i])
+			})
+		}
+	}
+	if err = r.deleteReference(ctx, string(m.Digest)); blocked(err) {
+		err = r.deleteListed(ctx, m, mayUnlist, err)
+	}
+	if err == nil || fault.NotFound.Matches(err) {
+		return nil
+	}
+	return undo(ctx, err, func(ctx context.Context) error { return store.PutTags(ctx, r, m, tags) })
+}
+
+// undo runs restore, even after an interrupt, and returns the failure that called for it.
+func undo(ctx context.Context, failure error, restore func(context.Context) error) error {
+	ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), undoTimeout)
+	defer cancel()
+	if err := restore(ctx); err != nil {
+		return fmt.Errorf("%w; putting things back failed too: %w", failure, err)
+	}
+	return failure
+}
+
+// Untag implements store.Store. Some registries delete the manifest along with
+// a tag, and others delete only by digest. So the tag is moved to a throwaway
+// manifest, and that is what gets deleted.
+func (r *Repository) Untag(ctx context.Context, tag string) error {
+	m, err := r.Manifest(ctx, tag)
+	if err != nil {
+		return err
+	}
+	if !r.deletesWork(ctx) {
+		// Nothing can be deleted by digest, but tags may be another matter.
+		if err := r.deleteReference(ctx, "affix-absent-"+rand.Text()); fault.NotFound.Ignore(err) != nil {
+			return untagRefusal(err)
+		}
+	}
+	throwaway, err := r.putThrowaway(ctx, tag)
+	if err != nil {
+		return err
+	}
+	if err = r.deleteReference(ctx, string(throwaway)); err != nil {
+		if err = r.deleteReference(ctx, tag); err == nil {
+			_ = r.deleteReference(ctx, string(throwaway)) // the tag is gone, which is what counts
+		}
+	}
+	if err == nil {
+		return nil
+	}
+	return undo(ctx, untagRefusal(err), func(ctx context.Context) error {
+		err := r.PutManifest(ctx, m, tag)
+		_ = r.deleteReference(ctx, string(throwaway)) // works where only its tag was in the way
+		return err
+	})
+}
+
+func untagRefusal(err error) error {
+	if answer := refusal(err); answer.final() && !answer.is(http.StatusUnauthorized) {
+		return fmt.Errorf("%w: %w", ErrCannotUntag, err)
+	}
+	return err
+}
+
+// putThrowaway points tag at a new manifest in the form that every registry takes.
+func (r *Repository) putThrowaway(ctx context.Context, tag string) (digest.Digest, error) {
+	content := ocispec.DescriptorEmptyJSON.Data
+	config, layer := oci.Describe(ocispec.MediaTypeImageConfig, content), oci.Describe(ocispec.MediaTypeImageLayer, content)
+	if _, err := r.PutBlob(ctx, store.BytesBlob(config, content)); err != nil {
+		return "", err
+	}
+	doc := ocispec.Manifest{
+		MediaType: ocispec.MediaTypeImageManifest, Config: config, Layers: []oci.Descriptor{layer},
+		Annotations: map[string]string{annotationRevision: rand.Text()},
+	}
+	doc.SchemaVersion = 2
+	m, err := oci.Encode(doc)
+	if err != nil {
+		return "", err
+	}
+	return m.Digest, r.PutManifest(ctx, m, tag)
+}
+
+// DeleteBlob implements store.Store.
+func (r *Repository) DeleteBlob(ctx context.Context, d digest.Digest) error {
+	_, err := r.client.call(ctx, r.request(http.MethodDelete, "blobs/"+string(d)), 0)
+	return deleteRefusal(err)
+}

@@ -1,0 +1,31 @@
+package registry
+
+import (
+	"context"
+
+	"github.com/affix-oci/affix/internal/oci"
+	"github.com/affix-oci/affix/internal/store"
+)
+
+// Untagged returns nothing: the distribution API cannot enumerate manifests.
+func (r *Repository) Untagged(context.Context) ([]oci.Descriptor, error) { return nil, nil }
+
+// UnusedBlobs returns nothing: a registry collects its own garbage.
+func (r *Repository) UnusedBlobs(context.Context) ([]oci.Descriptor, error) { return nil, nil }
+
+// DropUnused has nothing to do, as UnusedBlobs finds none.
+func (r *Repository) DropUnused([]oci.Descriptor) {}
+
+// Listings implements store.Store.
+func (r *Repository) Listings(ctx context.Context) ([]store.Listing, error) {
+	return store.TaggedListings(ctx, r)
+}
+
+// CheckBlob implements store.Store. It does not download the blob.
+func (r *Repository) CheckBlob(ctx context.Context, desc oci.Descriptor) error {
+	size, err := r.StatBlob(ctx, desc.Digest)
+	if err == nil && size >= 0 && size != desc.Size {
+		return store.SizeMismatch(desc, size)
+	}
+	return err
+}

@@ -1,0 +1,131 @@
+package registry
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"mime"
+	"net/http"
+	"strings"
+
+	"github.com/opencontainers/go-digest"
+
+	"github.com/affix-oci/affix/internal/fault"
+	"github.com/affix-oci/affix/internal/oci"
+)
+
+const digestHeader = "Docker-Content-Digest"
+
+func (r *Repository) manifestRequest(method, reference string) request {
+	accept := r.opts.Accept
+	if len(accept) == 0 {
+		accept = oci.ManifestTypes
+	}
+	return r.request(method, "manifests/"+reference).with("Accept", strings.Join(accept, ", "))
+}
+
+func (a answer) mediaType() string {
+	mediaType, _, _ := mime.ParseMediaType(a.header.Get("Content-Type"))
+	return mediaType
+}
+
+// Resolve implements store.Store. It uses HEAD, which registries do not count as a pull.
+func (r *Repository) Resolve(ctx context.Context, reference string) (oci.Descriptor, error) {
+	got, err := r.client.call(ctx, r.manifestRequest(http.MethodHead, reference), 0)
+	// HEAD has no body, so any refusal but "not found" is asked again for its reason.
+	if answer := refusal(err); err != nil && (!answer.final() || answer.is(http.StatusNotFound)) {
+		return oci.Descriptor{}, err
+	}
+	desc := oci.Descriptor{MediaType: got.mediaType(), Digest: digest.Digest(got.header.Get(digestHeader)), Size: got.length}
+	want, byDigest := oci.AsDigest(reference)
+	if err == nil && oci.Validate(desc) == nil && desc.Size > 0 && oci.IsManifestType(desc.MediaType) && (!byDigest || want == desc.Digest) {
+		return desc, nil
+	}
+	m, err := r.Manifest(ctx, reference)
+	if err != nil {
+		return oci.Descriptor{}, err
+	}
+	return m.Descriptor, nil
+}
+
+// Manifest implements store.Store.
+func (r *Repository) Manifest(ctx context.Context, reference string) (*oci.Manifest, error) {
+	got, err := r.client.call(ctx, r.manifestRequest(http.MethodGet, reference), oci.MaxManifestSize)
+	if err != nil {
+		return nil, err
+	}
+	return got.manifest(reference)
+}
+
+func (a answer) manifest(reference string) (*oci.Manifest, error) {
+	want, known := oci.AsDigest(reference)
+	if !known {
+		want, known = oci.AsDigest(a.header.Get(digestHeader))
+	}
+	if !known {
+		want = digest.FromBytes(a.body)
+	}
+	m, err := oci.Parse(a.body, a.mediaType(), want.Algorithm())
+	if err == nil {
+		err = oci.Verify(want, m.Digest)
+	}
+	if err != nil {
+		return nil, fmt.Errorf("manifest %s: %w", reference, err)
+	}
+	return m, nil
+}
+
+// HasManifest implements store.Store.
+func (r *Repository) HasManifest(ctx context.Context, d digest.Digest) (bool, error) {
+	_, err := r.client.call(ctx, r.manifestRequest(http.MethodHead, string(d)), 0)
+	return err == nil, fault.NotFound.Ignore(err)
+}
+
+func (r *Repository) putRequest(m *oci.Manifest, tag string) request {
+	if tag == "" {
+		tag = string(m.Digest)
+	}
+	return r.request(http.MethodPut, "manifests/"+tag).withBytes(m.MediaType, m.Raw)
+}
+
+// PutManifest implements store.Store.
+func (r *Repository) PutManifest(ctx context.Context, m *oci.Manifest, tag string) error {
+	got, err := r.client.call(ctx, r.putRequest(m, tag), 0)
+	if err != nil {
+		err = manifestRefusal(err)
+		if errors.Is(err, ErrImmutableTag) && tag != "" {
+			// A job that is run again asks for what the tag already says.
+			if current, _ := r.Resolve(ctx, tag); current.Digest == m.Digest {
+				return nil
+			}
+		}
+		return err
+	}
+	if stored, ok := oci.AsDigest(got.header.Get(digestHeader)); ok && stored != stored.Algorithm().FromBytes(m.Raw) {
+		return fault.Check.Errorf("digest mismatch: the registry stored manifest %s as %s", m.Digest, stored)
+	}
+	if m.Subject == nil || tag != "" || got.header.Get("OCI-Subject") != "" {
+		return nil
+	}
+	r.silentPuts.Lock()
+	r.silentPuts.digests[m.Digest] = true
+	r.silentPuts.Unlock()
+	if m.MediaType == oci.MediaTypeArtifactManifest {
+		return r.confirmArtifactListed(ctx, m)
+	}
+	return nil
+}
+
+func (r *Repository) deleteReference(ctx context.Context, reference string) error {
+	_, err := r.client.call(ctx, r.request(http.MethodDelete, "manifests/"+reference), 0)
+	return err
+}
+
+// isReferrer reports whether the manifest d exists and names subject.
+func (r *Repository) isReferrer(ctx context.Context, d, subject digest.Digest) (bool, error) {
+	m, err := r.Manifest(ctx, string(d))
+	if errors.Is(err, errBodyTooLarge) || fault.Check.Matches(err) {
+		return true, nil // what we cannot read is not ours to drop
+	}
+	return err == nil && m.RefersTo(subject), fault.NotFound.Ignore(err)
+}

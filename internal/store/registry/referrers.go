@@ -1,0 +1,226 @@
+package registry
+
+import (
+	"context"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"maps"
+	"net/http"
+	"net/url"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/opencontainers/go-digest"
+	"github.com/sirupsen/logrus"
+
+	"github.com/affix-oci/affix/internal/fault"
+	"github.com/affix-oci/affix/internal/oci"
+	"github.com/affix-oci/affix/internal/parallel"
+	"github.com/affix-oci/affix/internal/store"
+	"github.com/affix-oci/affix/internal/store/registry/reftag"
+)
+
+// absentDigest names nothing, so asking about it changes and caches nothing.
+var absentDigest = digest.NewDigestFromEncoded(digest.SHA256, strings.Repeat("0", 64))
+
+// apiPatience outlasts the minute for which some registries cache a list.
+const apiPatience = 70 * time.Second
+
+// Referrers implements store.Store.
+func (r *Repository) Referrers(ctx context.Context, subject digest.Digest, artifactType string) ([]oci.Descriptor, error) {
+	entries, hasAPI, err := r.askAPI(ctx, subject, artifactType)
+	if err == nil && hasAPI && artifactType != "" && len(entries) == 0 {
+		// A registry that records the wrong types also filters by them.
+		entries, hasAPI, err = r.askAPI(ctx, subject, "")
+	}
+	if err != nil || hasAPI {
+		return entries, err
+	}
+	var index reftag.Index
+	err = retry(ctx, func() error {
+		index, err = referrersTag{r, subject}.Read(ctx)
+		return err
+	})
+	if errors.Is(err, ErrReferrersTagTaken) {
+		logrus.Warn(err)
+		return nil, nil
+	}
+	return index.Entries, err
+}
+
+// HasReferrersAPI reports whether referrers are kept by the registry.
+func (r *Repository) HasReferrersAPI(ctx context.Context) (bool, error) {
+	if mode := ReferrersMode(r.referrersMode.Load()); mode != DetectReferrers {
+		return mode == ReferrersAPI, nil
+	}
+	_, hasAPI, err := r.askAPI(ctx, absentDigest, "")
+	return hasAPI, err
+}
+
+var errNotAList = errors.New("the answer is not a list of referrers")
+
+// askAPI lists referrers through the API, and learns from the answer whether there is one.
+func (r *Repository) askAPI(ctx context.Context, subject digest.Digest, artifactType string) (entries []oci.Descriptor, hasAPI bool, err error) {
+	if ReferrersMode(r.referrersMode.Load()) == ReferrersTag {
+		return nil, false, nil
+	}
+	path := "referrers/" + string(subject)
+	if artifactType != "" {
+		path += "?artifactType=" + url.QueryEscape(artifactType)
+	}
+	var pagesRead int
+	seen := map[digest.Digest]bool{}
+	err = r.client.pages(ctx, r.request(http.MethodGet, path), func(page answer) (bool, error) {
+		var list struct{ Manifests []oci.Descriptor }
+		if err := json.Unmarshal(page.body, &list); err != nil {
+			if pagesRead == 0 && !strings.Contains(page.mediaType(), "json") {
+				return false, errNotAList
+			}
+			return false, fault.Check.Errorf("the referrers of %s are not a valid list: %w", subject, err)
+		}
+		pagesRead++
+		before := len(entries)
+		for _, entry := range list.Manifests {
+			if entry.Digest.Validate() == nil && !seen[entry.Digest] {
+				seen[entry.Digest] = true
+				entries = append(entries, entry)
+			}
+		}
+		return len(entries) > before, nil
+	})
+	switch {
+	case err == nil:
+		r.referrersMode.Store(int32(ReferrersAPI))
+		return entries, true, nil
+	case !meansNoAPI(err):
+		return nil, false, err
+	case refusal(err).hasCode("NAME_UNKNOWN"):
+		// A repository that is not there yet tells nothing about the registry.
+	case r.opts.Referrers == ReferrersAPI:
+		return nil, false, fmt.Errorf("%w: %w", ErrNoReferrersAPI, err)
+	default:
+		r.referrersMode.CompareAndSwap(int32(DetectReferrers), int32(ReferrersTag))
+	}
+	return nil, false, nil
+}
+
+func meansNoAPI(err error) bool {
+	answer := refusal(err)
+	return errors.Is(err, errNotAList) ||
+		answer.is(http.StatusNotFound, http.StatusBadRequest, http.StatusMethodNotAllowed, http.StatusNotAcceptable, http.StatusNotImplemented) ||
+		answer.is(http.StatusUnauthorized) && answer.header.Get("WWW-Authenticate") == ""
+}
+
+// UpdateReferrers implements store.Store. All subjects proceed at once, so their waits overlap.
+func (r *Repository) UpdateReferrers(ctx context.Context, changes store.Changes) error {
+	writer := reftag.NewWriter(r.opts.ReferrersWait)
+	subjects := slices.Sorted(maps.Keys(changes))
+	return parallel.Limited(ctx, max(1, len(subjects)), subjects, func(ctx context.Context, subject digest.Digest) error {
+		if err := r.updateSubject(ctx, writer, subject, *changes[subject]); err != nil {
+			return fmt.Errorf("update the referrers of %s: %w", subject, err)
+		}
+		return nil
+	})
+}
+
+func (r *Repository) updateSubject(ctx context.Context, writer *reftag.Writer, subject digest.Digest, change store.Change) error {
+	hasAPI, err := r.confirmInAPI(ctx, subject, change)
+	if err != nil {
+		return err
+	}
+	edit := reftag.Edit{Remove: change.Remove, Required: change.Required, Tidy: change.Tidy || len(change.Remove) > 0}
+	for _, m := range change.Correct {
+		edit.Add = append(edit.Add, m.Entry())
+	}
+	tag := referrersTag{r, subject}
+	if !hasAPI {
+		for _, m := range change.Add {
+			edit.Add = append(edit.Add, m.Entry())
+		}
+		return writer.Apply(ctx, tag, edit)
+	}
+	if len(edit.Add) == 0 && !edit.Tidy {
+		return nil
+	}
+	// A tag from before the registry had the API must not go on listing what is gone.
+	if _, err := r.Resolve(ctx, oci.ReferrersTag(subject)); err != nil {
+		return fault.NotFound.Ignore(err)
+	}
+	return writer.Apply(ctx, tag, edit)
+}
+
+// confirmInAPI sees to it that the API, if there is one, lists what change adds.
+// Registries lose entries too: when referrers of one subject arrive at the same
+// moment, or were pushed before the API existed. Another PUT cures both.
+func (r *Repository) confirmInAPI(ctx context.Context, subject digest.Digest, change store.Change) (hasAPI bool, err error) {
+	manifests, start := change.Add, time.Now()
+	for round := 0; ; round++ {
+		// A registry that sends no OCI-Subject may cache its lists, and a look
+		// would hide the next referrer from everyone. Its API is taken on trust.
+		r.silentPuts.Lock()
+		manifests = slices.DeleteFunc(slices.Clone(manifests), func(m *oci.Manifest) bool { return r.silentPuts.digests[m.Digest] })
+		r.silentPuts.Unlock()
+		if len(manifests) == 0 {
+			return r.HasReferrersAPI(ctx)
+		}
+		entries, hasAPI, err := r.askAPI(ctx, subject, "")
+		if err != nil || !hasAPI {
+			return false, err
+		}
+		listed := make(map[digest.Digest]bool, len(entries))
+		for _, entry := range entries {
+			listed[entry.Digest] = true
+		}
+		manifests = slices.DeleteFunc(manifests, func(m *oci.Manifest) bool { return listed[m.Digest] })
+		if len(manifests) == 0 {
+			return true, nil
+		}
+		if time.Since(start) > apiPatience {
+			return true, fault.Unsupported.Errorf("%w: the referrers API still does not list %s", reftag.ErrUnconfirmed, manifests[0].Digest)
+		}
+		if round == 6 {
+			logrus.Infof("waiting for the registry to list %s", manifests[0].Digest)
+		}
+		if manifests, err = r.putAgain(ctx, manifests, round, change.Required); err != nil {
+			return true, err
+		}
+	}
+}
+
+// putAgain repeats the PUT of each manifest, one at a time, and returns those
+// that another job has not deleted in the meantime.
+func (r *Repository) putAgain(ctx context.Context, manifests []*oci.Manifest, round int, required bool) (left []*oci.Manifest, err error) {
+	if round > 0 {
+		if err := parallel.Sleep(ctx, min(maxBackoff, firstBackoff<<min(round-1, 8))); err != nil {
+			return nil, err
+		}
+	}
+	for _, m := range manifests {
+		exists, err := r.HasManifest(ctx, m.Digest)
+		if exists {
+			left = append(left, m)
+			err = r.PutManifest(ctx, m, "")
+		} else if required && err == nil {
+			err = reftag.Vanished(m.Digest)
+		}
+		if err != nil {
+			return nil, err
+		}
+	}
+	return left, nil
+}
+
+// confirmArtifactListed treats an artifact manifest that is stored but left out
+// of the API as refused: the spec obliges an API to list image manifests only.
+func (r *Repository) confirmArtifactListed(ctx context.Context, m *oci.Manifest) error {
+	entries, hasAPI, err := r.askAPI(ctx, m.Subject.Digest, "")
+	if err != nil || !hasAPI || oci.Lists(entries, m.Digest) {
+		return err
+	}
+	if err := r.deleteReference(ctx, string(m.Digest)); err != nil {
+		logrus.Debugf("could not remove the unlisted manifest: %v", err)
+	}
+	return fmt.Errorf("%w: it stores artifact manifests but its referrers API does not list them", store.ErrFormRefused)
+}

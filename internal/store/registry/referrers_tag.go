@@ -1,0 +1,124 @@
+package registry
+
+import (
+	"context"
+	"crypto/rand"
+	"errors"
+	"fmt"
+	"net/http"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/opencontainers/go-digest"
+
+	"github.com/affix-oci/affix/internal/fault"
+	"github.com/affix-oci/affix/internal/oci"
+	"github.com/affix-oci/affix/internal/store/registry/reftag"
+)
+
+// annotationRevision gives each index that we write a digest of its own. No
+// writer can then bring back an old digest, which makes a superseded index safe
+// to delete, and any write visible as a change.
+const annotationRevision = "io.github.affix-oci.revision"
+
+// referrersTag is the referrers tag of one subject, as the reftag protocol uses it.
+type referrersTag struct {
+	repo    *Repository
+	subject digest.Digest
+}
+
+func (t referrersTag) name() string { return oci.ReferrersTag(t.subject) }
+
+func (t referrersTag) Reserve(ctx context.Context) (context.Context, func(), error) {
+	return t.repo.client.limit.Acquire(ctx)
+}
+
+func (t referrersTag) Read(ctx context.Context) (reftag.Index, error) {
+	request := t.repo.manifestRequest(http.MethodGet, t.name()).with("Cache-Control", "no-cache")
+	got, err := t.repo.client.callOnce(ctx, request, oci.MaxManifestSize)
+	if err != nil {
+		return reftag.Index{}, fault.NotFound.Ignore(err)
+	}
+	m, err := got.manifest(t.name())
+	switch {
+	case err != nil:
+		return reftag.Index{}, err
+	case m.Digest == t.subject:
+		// Some registries read the tag as a digest and return the subject.
+		return reftag.Index{Unconditional: true}, nil
+	case !m.IsIndex():
+		return reftag.Index{}, fmt.Errorf("%s: %w", t.name(), ErrReferrersTagTaken)
+	}
+	etag := got.header.Get("ETag")
+	return reftag.Index{
+		Digest: m.Digest, Entries: m.Children, ETag: etag,
+		Unconditional: etag == "" || strings.HasPrefix(etag, "W/"),
+		Unique:        m.Annotations[annotationRevision] != "",
+	}, nil
+}
+
+// Write is never retried here: a write that comes late overwrites others.
+func (t referrersTag) Write(ctx context.Context, entries []oci.Descriptor, over reftag.Index) (digest.Digest, error) {
+	index := oci.NewIndex(entries)
+	index.Annotations = map[string]string{annotationRevision: rand.Text()}
+	m, err := oci.Encode(index)
+	if err != nil {
+		return "", err
+	}
+	request := t.repo.putRequest(m, t.name())
+	switch {
+	case over.Unconditional:
+	case over.Digest == "":
+		request = request.with("If-None-Match", "*")
+	default:
+		request = request.with("If-Match", over.ETag)
+	}
+	if _, err = t.repo.client.callOnce(ctx, request, 0); err == nil {
+		return m.Digest, nil
+	}
+	if errors.Is(manifestRefusal(err), ErrImmutableTag) {
+		err = fmt.Errorf("%w: %w", ErrImmutableReferrersTag, err)
+	} else {
+		err = manifestRefusal(err)
+	}
+	if answer := refusal(err); answer.final() && !fault.Unauthorized.Matches(err) {
+		err = &reftag.RefusedError{Err: err}
+	}
+	return "", err
+}
+
+func (t referrersTag) Delete(ctx context.Context, index digest.Digest) error {
+	_, err := t.repo.client.callOnce(ctx, t.repo.request(http.MethodDelete, "manifests/"+string(index)), 0)
+	return fault.NotFound.Ignore(err)
+}
+
+func (t referrersTag) IsReferrer(ctx context.Context, d digest.Digest) (bool, error) {
+	return t.repo.isReferrer(ctx, d, t.subject)
+}
+
+func (t referrersTag) Retryable(err error) (retries int, after time.Duration) {
+	if after = refusal(err).retryAfter(); after > maxRetryAfter {
+		return 0, 0
+	}
+	return retriesFor(err), after
+}
+
+// unlist takes d out of the tag at once, and deletes the index that listed it.
+// It does not wait: as long as the manifest exists, other writers put it back.
+func (t referrersTag) unlist(ctx context.Context, d digest.Digest) error {
+	return retry(ctx, func() error {
+		old, err := t.Read(ctx)
+		if err != nil || !oci.Lists(old.Entries, d) {
+			return err
+		}
+		rest := slices.DeleteFunc(old.Entries, func(e oci.Descriptor) bool { return e.Digest == d })
+		if len(rest) == 0 && t.Delete(ctx, old.Digest) == nil {
+			return nil
+		}
+		if _, err := t.Write(ctx, rest, old); err != nil {
+			return err
+		}
+		return t.Delete(ctx, old.Digest)
+	})
+}

@@ -1,0 +1,85 @@
+package registry
+
+import (
+	"context"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/opencontainers/go-digest"
+	"oras.land/oras-go/v2/registry/remote/auth"
+
+	"github.com/affix-oci/affix/internal/store"
+)
+
+// ReferrersMode says how referrers are kept.
+type ReferrersMode int32
+
+// The modes.
+const (
+	DetectReferrers ReferrersMode = iota
+	ReferrersAPI
+	ReferrersTag
+)
+
+// Options tune a Repository.
+type Options struct {
+	Access    store.Access
+	Referrers ReferrersMode
+	// ReferrersWait is the least time to wait before a referrers tag is read back.
+	ReferrersWait time.Duration
+	// ChunkSize, if set, uploads large blobs in chunks of this size.
+	ChunkSize int64
+	// Accept narrows the manifest types that are asked for.
+	Accept []string
+}
+
+// Repository is a store in a registry.
+type Repository struct {
+	client *Client
+	name   string
+	opts   Options
+	scope  string
+
+	referrersMode atomic.Int32
+	// silentPuts holds the referrers whose PUT was answered without OCI-Subject.
+	silentPuts struct {
+		sync.Mutex
+		digests map[digest.Digest]bool
+	}
+	uploads   uploadHabits
+	unlisting sync.Mutex
+}
+
+var _ store.Store = (*Repository)(nil)
+
+// Repository returns the named repository as a store.
+func (c *Client) Repository(name string, opts Options) *Repository {
+	r := &Repository{client: c, name: name, opts: opts, scope: auth.ScopeRepository(name, auth.ActionPull)}
+	if opts.Access != store.Read {
+		r.scope = auth.ScopeRepository(name, auth.ActionPull, auth.ActionPush) // one token for the whole command
+	}
+	r.referrersMode.Store(int32(opts.Referrers))
+	r.silentPuts.digests = map[digest.Digest]bool{}
+	r.uploads.chunkSize = opts.ChunkSize
+	r.uploads.large = make(chan struct{}, maxLargeUploads)
+	return r
+}
+
+// request is a request for a path below the repository.
+func (r *Repository) request(method, path string) request {
+	return r.requestURL(method, "/v2/"+r.name+"/"+path)
+}
+
+func (r *Repository) requestURL(method, url string) request {
+	return request{method: method, url: url, scopes: []string{r.scope}}
+}
+
+// RefusesForms implements store.Store.
+func (r *Repository) RefusesForms() bool { return true }
+
+// Commit has nothing to do: a registry applies each change at once.
+func (r *Repository) Commit(context.Context) error { return nil }
+
+// Close implements store.Store.
+func (r *Repository) Close() error { return nil }

@@ -1,0 +1,186 @@
+package registry
+
+import (
+	"context"
+	"errors"
+	"io"
+	"sync"
+
+	"github.com/opencontainers/go-digest"
+
+	"github.com/affix-oci/affix/internal/oci"
+	"github.com/affix-oci/affix/internal/store"
+)
+
+var errAlreadyStored = errors.New("the registry has the blob")
+
+// source feeds an upload, from any offset and as often as it takes. It checks
+// content that comes from another store, and hashes a local file while it is sent.
+type source struct {
+	blob store.Blob
+	// abort ends the upload with a cause that no retry can cure.
+	abort context.CancelCauseFunc
+
+	hashed chan struct{} // closed once known is set
+	known  digest.Digest
+
+	mu       sync.Mutex
+	moved    *sync.Cond
+	braked   bool
+	ahead    int64 // how far hashAhead has come
+	sent     int64 // the furthest byte handed to a request
+	verifier digest.Digester
+}
+
+func newSource(blob store.Blob, abort context.CancelCauseFunc) *source {
+	s := &source{blob: blob, abort: abort, known: blob.Digest, hashed: make(chan struct{})}
+	s.moved = sync.NewCond(&s.mu)
+	if blob.Digest != "" {
+		close(s.hashed)
+		if blob.Origin != nil {
+			s.verifier = blob.Digest.Algorithm().Digester()
+		}
+	}
+	return s
+}
+
+// hashAhead computes the digest beside the upload, and aborts the upload if the
+// registry has the blob. Until that is known, the upload is held to a quarter
+// of what has been hashed, so that even a fast link sends little in vain.
+func (s *source) hashAhead(ctx context.Context, exists func(context.Context, digest.Digest) (bool, error)) {
+	s.braked = true
+	go func() {
+		defer s.releaseBrake()
+		d, err := hash(ctx, s.blob, store.WriterFunc(func(p []byte) (int, error) {
+			s.mu.Lock()
+			defer s.mu.Unlock()
+			s.ahead += int64(len(p))
+			s.moved.Broadcast()
+			return len(p), nil
+		}))
+		if err != nil {
+			s.abort(err)
+			return
+		}
+		s.known = d
+		close(s.hashed)
+		if stored, _ := exists(ctx, d); stored { // if the question fails, the upload goes on
+			s.abort(errAlreadyStored)
+		}
+	}()
+}
+
+func (s *source) releaseBrake() {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.braked = false
+	s.moved.Broadcast()
+}
+
+func (s *source) digest(ctx context.Context) (digest.Digest, error) {
+	select {
+	case <-s.hashed:
+		return s.known, nil
+	case <-ctx.Done():
+		return "", ctx.Err()
+	}
+}
+
+func (s *source) furthest() int64 {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return s.sent
+}
+
+// pass lets data, which starts at the offset at, go out.
+func (s *source) pass(at int64, data []byte) error {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	end := at + int64(len(data))
+	for s.braked && end > s.ahead/4 {
+		s.moved.Wait()
+	}
+	if end <= s.sent {
+		return nil
+	}
+	fresh := data[s.sent-at:]
+	s.sent = end
+	if s.verifier == nil {
+		return nil
+	}
+	_, _ = s.verifier.Hash().Write(fresh) // a hash never fails
+	if end < s.blob.Size {
+		return nil
+	}
+	return oci.Verify(s.known, s.verifier.Digest())
+}
+
+// section returns a request body that opens the content when it is first read.
+func (s *source) section(ctx context.Context, from, to int64) io.ReadCloser {
+	ctx, cancel := context.WithCancel(ctx)
+	return &section{source: s, ctx: ctx, cancel: cancel, at: from, end: to}
+}
+
+type section struct {
+	source  *source
+	ctx     context.Context
+	cancel  context.CancelFunc
+	at, end int64
+
+	mu      sync.Mutex // net/http may close a body while it is being read
+	content io.ReadCloser
+}
+
+func (b *section) Read(p []byte) (int, error) {
+	if b.at == b.end {
+		return 0, io.EOF
+	}
+	n, err := b.readContent(p[:min(int64(len(p)), b.end-b.at)])
+	if err == nil {
+		err = b.source.pass(b.at, p[:n])
+	}
+	if b.ctx.Err() != nil {
+		return 0, b.ctx.Err()
+	}
+	if err != nil {
+		b.source.abort(err)
+		return 0, err
+	}
+	b.at += int64(n)
+	b.source.blob.Progress.Moved(b.source.blob.Descriptor, b.at)
+	return n, nil
+}
+
+func (b *section) readContent(p []byte) (n int, err error) {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	if err := b.ctx.Err(); err != nil {
+		return 0, err
+	}
+	blob := b.source.blob
+	if b.content == nil {
+		b.content, err = blob.Open(b.ctx, b.at, b.end)
+		if errors.Is(err, store.ErrNoRanges) {
+			b.content, err = blob.Open(b.ctx, b.at, blob.Size)
+		}
+		if err != nil {
+			return 0, err
+		}
+	}
+	n, err = io.ReadAtLeast(b.content, p, 1)
+	if errors.Is(err, io.EOF) {
+		return 0, store.SizeMismatch(blob.Descriptor, b.at)
+	}
+	return n, err
+}
+
+func (b *section) Close() error {
+	b.cancel()
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	if b.content != nil {
+		_ = b.content.Close() // net/http would fail the request over it
+		b.content = nil
+	}
+	return nil
+}

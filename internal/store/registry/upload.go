@@ -1,0 +1,202 @@
+package registry
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"net/http"
+	"time"
+
+	"github.com/sirupsen/logrus"
+
+	"github.com/affix-oci/affix/internal/fault"
+	"github.com/affix-oci/affix/internal/oci"
+	"github.com/affix-oci/affix/internal/progress"
+	"github.com/affix-oci/affix/internal/store"
+	"github.com/affix-oci/affix/internal/store/registry/transport"
+)
+
+const (
+	firstChunkSize = 64 << 20
+	leastChunkSize = 64 << 10
+	// From this size a request asks before it sends its body, so that a
+	// refusal or an expired token costs a round trip and not the bytes.
+	askFirstSize = 4 << 20
+	// commitRate is the slowest that a registry is expected to hash and file a blob, per second.
+	commitRate = 10 << 20
+)
+
+// upload sends one large blob. Its default is what most registries take: one
+// streamed PATCH, then an empty PUT.
+type upload struct {
+	repo     *Repository
+	source   *source
+	session  *session
+	noResume bool
+	backoff  backoff
+	// The request in flight: its method, its size, and whether it is one of several chunks.
+	method  string
+	size    int64
+	chunked bool
+}
+
+func (r *Repository) uploadLarge(ctx context.Context, blob *store.Blob, opened *session) (progress.Stage, error) {
+	u := &upload{repo: r, session: opened}
+	defer func() { u.session.cancel(ctx) }()
+	select {
+	case r.uploads.large <- struct{}{}:
+		defer func() { <-r.uploads.large }()
+	case <-ctx.Done():
+		return 0, ctx.Err()
+	}
+	ctx, release, err := r.client.limit.Acquire(ctx)
+	if err != nil {
+		return 0, err
+	}
+	defer release()
+	blob.Progress.Report(blob.Descriptor, progress.Started)
+
+	sending, stop := context.WithCancelCause(ctx)
+	defer stop(nil)
+	u.source = newSource(*blob, stop)
+	if blob.Digest == "" {
+		u.source.hashAhead(sending, r.hasBlob)
+	}
+	err = u.run(sending)
+	cause := context.Cause(sending)
+	if errors.Is(cause, errAlreadyStored) {
+		blob.Digest, _ = u.source.digest(ctx)
+		return progress.Exists, nil
+	}
+	if err != nil {
+		if cause != nil {
+			return 0, cause
+		}
+		return 0, err
+	}
+	blob.Digest, err = u.source.digest(ctx)
+	return progress.Done, err
+}
+
+func (u *upload) run(ctx context.Context) error {
+	for {
+		err := u.advance(ctx)
+		if err == nil || ctx.Err() != nil {
+			return err
+		}
+		if u.adapt(err) {
+			logrus.Debugf("starting the upload again in another way: %v", err)
+			u.restart(ctx)
+			continue
+		}
+		if err := u.backoff.wait(ctx, err); err != nil {
+			return err
+		}
+		if u.method == http.MethodPut {
+			// It may be only the answer that was lost.
+			d, _ := u.source.digest(ctx)
+			if exists, _ := u.repo.hasBlob(ctx, d); exists {
+				return nil
+			}
+		}
+		u.resumeOrRestart(ctx, err)
+	}
+}
+
+func (u *upload) restart(ctx context.Context) {
+	u.session.cancel(ctx)
+	u.session = nil
+}
+
+func (u *upload) resumeOrRestart(ctx context.Context, err error) {
+	if u.session == nil || refusal(err).is(http.StatusTooManyRequests) {
+		return // turned away at the door, so the session is as it was
+	}
+	before := u.session.offset
+	if u.noResume || !u.session.resume(ctx, u.source.furthest()) {
+		u.restart(ctx)
+	} else if u.session.offset > before {
+		u.backoff = backoff{}
+	}
+}
+
+// advance takes the upload from where it stands to its end.
+func (u *upload) advance(ctx context.Context) (err error) {
+	if u.session == nil {
+		u.method = http.MethodPost
+		if u.session, err = u.repo.openSession(ctx); err != nil {
+			return err
+		}
+	}
+	s, total := u.session, u.source.blob.Size
+	habits := &u.repo.uploads
+	habits.mu.Lock()
+	chunkSize, noPatch := habits.chunkSize, habits.noPatch
+	habits.mu.Unlock()
+
+	for !noPatch && s.offset < total {
+		end := total
+		if chunkSize > 0 {
+			end = min(total, s.offset+max(chunkSize, s.minChunk))
+		}
+		u.method, u.size, u.chunked = http.MethodPatch, end-s.offset, chunkSize > 0
+		patch := u.withContent(ctx, s.request(http.MethodPatch), s.offset, end)
+		if u.chunked || s.offset > 0 {
+			patch = patch.with("Content-Range", fmt.Sprintf("%d-%d", s.offset, end-1))
+		}
+		got, err := u.repo.client.callOnce(ctx, patch, 0)
+		if err != nil {
+			return err
+		}
+		s.follow(got)
+		s.offset = end // the Range of the answer may be stale
+	}
+	d, err := u.source.digest(ctx)
+	if err != nil {
+		return err
+	}
+	u.method, u.size, u.chunked = http.MethodPut, total-s.offset, false
+	patient := transport.WithPatience(ctx, time.Duration(total/commitRate)*time.Second)
+	return s.finish(patient, d, u.withContent(ctx, s.request(http.MethodPut), s.offset, total))
+}
+
+func (u *upload) withContent(ctx context.Context, r request, from, to int64) request {
+	r.size = to - from
+	r.body = func() (io.ReadCloser, error) { return u.source.section(ctx, from, to), nil }
+	if r.size >= askFirstSize && r.method == http.MethodPatch {
+		r = r.with("Expect", "100-continue")
+	}
+	return r.with("Content-Type", oci.MediaTypeBytes)
+}
+
+// adapt changes the way of uploading if err shows that this one cannot work.
+// Each change rules something out, so there is an end to them.
+func (u *upload) adapt(err error) bool {
+	answer := refusal(err)
+	if !answer.final() || u.method == http.MethodPost || fault.Unauthorized.Matches(err) {
+		return false
+	}
+	habits := &u.repo.uploads
+	habits.mu.Lock()
+	defer habits.mu.Unlock()
+	switch {
+	case answer.is(http.StatusRequestEntityTooLarge):
+		smaller := min(firstChunkSize, u.size/2)
+		if habits.noChunks || habits.noPatch || smaller < leastChunkSize || u.size <= u.session.minChunk {
+			return false
+		}
+		if habits.chunkSize == 0 || smaller < habits.chunkSize {
+			habits.chunkSize = smaller
+		}
+	case u.session.resumed && !u.noResume:
+		u.noResume = true // its offset was wrong, or it takes no second PATCH
+	case u.chunked:
+		habits.chunkSize, habits.noChunks = 0, true
+	case u.size == 0 && fault.Check.Matches(err), u.method == http.MethodPut && u.size > 0:
+		return false
+	default:
+		habits.noPatch = true
+	}
+	return true
+}

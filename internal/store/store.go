@@ -1,0 +1,147 @@
+// Package store defines what operations need from a registry repository or an image layout.
+package store
+
+import (
+	"context"
+	"io"
+
+	"github.com/opencontainers/go-digest"
+
+	"github.com/affix-oci/affix/internal/fault"
+	"github.com/affix-oci/affix/internal/oci"
+)
+
+// Store holds manifests, blobs, tags and lists of referrers. It is safe for
+// concurrent use. What is missing is reported as fault.NotFound.
+type Store interface {
+	Manifests
+	Blobs
+	Tags
+	Referrers
+	Inventory
+
+	// Commit makes the changes so far durable. Only then are they sure to show in reads.
+	Commit(ctx context.Context) error
+	Close() error
+}
+
+// Access is what a command is going to do with a store.
+type Access int
+
+// The kinds of access.
+const (
+	Read   Access = iota
+	Write         // change a store that exists
+	Create        // write, and make the store if need be
+)
+
+// Manifests reads and writes manifests. A reference is a tag or a digest.
+type Manifests interface {
+	Resolve(ctx context.Context, reference string) (oci.Descriptor, error)
+	// Manifest returns a manifest whose digest has been checked.
+	Manifest(ctx context.Context, reference string) (*oci.Manifest, error)
+	HasManifest(ctx context.Context, d digest.Digest) (bool, error)
+	// PutManifest stores m, under tag if that is not empty. It updates no list of referrers.
+	PutManifest(ctx context.Context, m *oci.Manifest, tag string) error
+	// DeleteManifest removes m and its tags. Where the store refuses while m is
+	// listed as a referrer, mayUnlist lets it take the entry out first.
+	DeleteManifest(ctx context.Context, m *oci.Manifest, mayUnlist bool) error
+	// RefusesForms reports whether the store turns down forms that its readers
+	// cannot use. One that takes anything is given the portable form.
+	RefusesForms() bool
+}
+
+// Blobs reads and writes blobs.
+type Blobs interface {
+	StatBlob(ctx context.Context, d digest.Digest) (size int64, err error)
+	// ReadBlob returns the bytes from one offset up to another, unverified. It
+	// may fail with ErrNoRanges when asked to stop short of the end.
+	ReadBlob(ctx context.Context, desc oci.Descriptor, from, to int64) (io.ReadCloser, error)
+	// PutBlob stores blob unless it is there, and reports its progress.
+	PutBlob(ctx context.Context, blob Blob) (digest.Digest, error)
+	DeleteBlob(ctx context.Context, d digest.Digest) error
+}
+
+// Tags lists and removes tags.
+type Tags interface {
+	// Tags returns the tags that sort after last.
+	Tags(ctx context.Context, last string) ([]string, error)
+	// QuickTags returns all tags if one cheap look shows them all.
+	QuickTags(ctx context.Context) (tags []string, complete bool)
+	// Untag removes a tag and keeps its manifest.
+	Untag(ctx context.Context, tag string) error
+}
+
+// Referrers keeps the lists of referrers, in whatever way suits the store.
+type Referrers interface {
+	// Referrers returns what the store lists for subject, unconfirmed. The store
+	// may narrow the list to a non-empty artifactType.
+	Referrers(ctx context.Context, subject digest.Digest, artifactType string) ([]oci.Descriptor, error)
+	// UpdateReferrers applies the changes and confirms them.
+	UpdateReferrers(ctx context.Context, changes Changes) error
+}
+
+// Inventory shows what a health check needs, as far as the store can enumerate it.
+type Inventory interface {
+	// Untagged returns the manifests that the store lists without a tag.
+	Untagged(ctx context.Context) ([]oci.Descriptor, error)
+	// Listings returns the indexes of referrers that clients keep.
+	Listings(ctx context.Context) ([]Listing, error)
+	// CheckBlob fails if the blob is missing or, where that is cheap to tell, corrupt.
+	CheckBlob(ctx context.Context, desc oci.Descriptor) error
+	// UnusedBlobs returns the blobs that no manifest uses.
+	UnusedBlobs(ctx context.Context) ([]oci.Descriptor, error)
+	// DropUnused removes the blobs that are still unused at Commit.
+	DropUnused(blobs []oci.Descriptor)
+}
+
+// Listing is an index of referrers that clients keep.
+type Listing struct {
+	Name    string
+	Subject digest.Digest
+	Entries []oci.Descriptor
+}
+
+// Change is what is to happen to the referrers of one subject.
+type Change struct {
+	Add []*oci.Manifest
+	// Required fails the change if a manifest of Add turns out to be gone.
+	// Otherwise that is taken for another job's delete, and respected.
+	Required bool
+	// Correct rewrites the entries of these manifests in a listing that exists.
+	Correct []*oci.Manifest
+	Remove  []digest.Digest
+	// Tidy removes the listing if it is empty. Remove implies it.
+	Tidy bool
+}
+
+// Changes holds a Change for each subject.
+type Changes map[digest.Digest]*Change
+
+// Of returns the change for subject, making it if need be.
+func (c Changes) Of(subject digest.Digest) *Change {
+	if c[subject] == nil {
+		c[subject] = &Change{}
+	}
+	return c[subject]
+}
+
+// Add lists m under its subject, if it has one.
+func (c Changes) Add(m *oci.Manifest) {
+	if m.Subject != nil {
+		change := c.Of(m.Subject.Digest)
+		change.Add = append(change.Add, m)
+	}
+}
+
+// Remove takes the entry d out of the list of subject.
+func (c Changes) Remove(subject, d digest.Digest) {
+	change := c.Of(subject)
+	change.Remove = append(change.Remove, d)
+}
+
+// Errors that callers act on, or explain.
+var (
+	ErrFormRefused = fault.Unsupported.Errorf("the registry refuses this form of manifest")
+	ErrNoRanges    = fault.Unsupported.Errorf("the registry does not serve ranges")
+)
