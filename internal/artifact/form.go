@@ -1,0 +1,99 @@
+// Package artifact builds manifests in each form, and pushes, attaches and pulls them.
+package artifact
+
+import (
+	"cmp"
+	"maps"
+
+	ocispec "github.com/opencontainers/image-spec/specs-go/v1"
+
+	"github.com/affix-oci/affix/internal/oci"
+)
+
+// Form is how an artifact is written.
+type Form string
+
+// The forms, from the first that is tried to the last.
+const (
+	ArtifactForm Form = "artifact"
+	Image11      Form = "image-1.1"
+	Image10      Form = "image-1.0"
+)
+
+// The types of what the user did not name, as oras has them.
+const (
+	UnknownArtifactType = "application/vnd.unknown.artifact.v1"
+	UnknownConfigType   = "application/vnd.unknown.config.v1+json"
+)
+
+// content is an artifact apart from its form.
+type content struct {
+	artifactType      string
+	layers            []oci.Descriptor
+	config            *oci.Descriptor
+	configAnnotations map[string]string
+	subject           *oci.Descriptor
+	annotations       map[string]string
+}
+
+// rung is one way to write content. A form has more than one where registries
+// differ on details that carry no meaning.
+type rung struct {
+	form Form
+	// plainSubject keeps only the media type, digest and size of the subject.
+	plainSubject bool
+	// placeholder gives a 1.0 manifest without files an empty layer.
+	placeholder bool
+}
+
+func (c content) build(r rung) (*oci.Manifest, error) {
+	subject := c.subject
+	if subject != nil && r.plainSubject {
+		subject = new(oci.Plain(*subject))
+	}
+	if r.form == ArtifactForm {
+		return oci.Encode(oci.ArtifactManifest{
+			MediaType:    oci.MediaTypeArtifactManifest,
+			ArtifactType: cmp.Or(c.artifactType, UnknownArtifactType),
+			Blobs:        c.layers,
+			Subject:      subject,
+			Annotations:  c.annotations,
+		})
+	}
+	doc := ocispec.Manifest{
+		MediaType:   ocispec.MediaTypeImageManifest,
+		Config:      ocispec.DescriptorEmptyJSON,
+		Layers:      append([]oci.Descriptor{}, c.layers...),
+		Subject:     subject,
+		Annotations: c.annotations,
+	}
+	doc.SchemaVersion = 2
+	placeholder := ocispec.DescriptorEmptyJSON
+	if r.form == Image11 {
+		doc.ArtifactType = cmp.Or(c.artifactType, UnknownArtifactType)
+	} else {
+		doc.Config.MediaType = cmp.Or(c.artifactType, UnknownConfigType)
+		doc.Config.Data, placeholder.Data = nil, nil // 1.0 has no data field
+	}
+	if c.config != nil {
+		doc.Config = *c.config
+	}
+	doc.Config.Annotations = maps.Clone(c.configAnnotations)
+	if len(doc.Layers) == 0 && (r.form == Image11 || r.placeholder) {
+		doc.Layers = append(doc.Layers, placeholder)
+	}
+	return oci.Encode(doc)
+}
+
+// contentOf takes an artifact manifest apart, to be written in another form.
+func contentOf(m *oci.Manifest) content {
+	return content{artifactType: m.ArtifactType, layers: m.Layers, subject: m.Subject, annotations: m.Annotations}
+}
+
+// Sample returns a manifest of the given form that uses only the two blobs.
+func Sample(form Form, artifactType string, config, layer oci.Descriptor) (*oci.Manifest, error) {
+	if config.MediaType = artifactType; form == Image11 {
+		config.MediaType = ocispec.MediaTypeEmptyJSON
+	}
+	return content{artifactType: artifactType, config: &config, layers: []oci.Descriptor{layer}}.build(rung{form: form})
+}

@@ -1,0 +1,112 @@
+package artifact
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+
+	"github.com/opencontainers/go-digest"
+	"github.com/sirupsen/logrus"
+
+	"github.com/affix-oci/affix/internal/fault"
+	"github.com/affix-oci/affix/internal/oci"
+	"github.com/affix-oci/affix/internal/store"
+)
+
+// Compatibility says how far a push may step down from the artifact manifest.
+type Compatibility string
+
+// The levels of compatibility.
+const (
+	None Compatibility = "none"
+	Min  Compatibility = "min"
+	Max  Compatibility = "max"
+)
+
+// ErrOnlyFormRefused reports a refusal where the user allowed no other form.
+var ErrOnlyFormRefused = fault.Unsupported.Errorf("no other form is allowed")
+
+// forms returns the forms to try for r, in order.
+func (r Request) forms(storeRefusesForms bool) ([]Form, error) {
+	hasConfig := r.Config != nil || len(r.ConfigAnnotations) > 0
+	switch {
+	case r.Compatibility == None && (hasConfig || r.Form != ""):
+		return nil, fault.Usage.Errorf("compatibility none writes an artifact manifest, which has no config, platform or image-spec version")
+	case r.Compatibility == None:
+		return []Form{ArtifactForm}, nil
+	case r.Form == Image10 && r.Config != nil && r.Type != "":
+		return nil, fault.Usage.Errorf("a 1.0 image manifest takes its type from its config, so it cannot have both an artifact type and a config or platform")
+	case r.Form == Image11 && r.Config != nil && !r.ConfigIsPlatform && r.Type == "":
+		return nil, fault.Usage.Errorf("a 1.1 image manifest with a config needs an artifact type")
+	case r.Form != "":
+		return []Form{r.Form}, nil
+	case r.Config != nil && r.Type != "":
+		return []Form{Image11}, nil // 1.0 has room for only one of the two types
+	case r.Config != nil && !r.ConfigIsPlatform:
+		return []Form{Image10}, nil
+	case hasConfig || r.Compatibility == Max || !storeRefusesForms:
+		return []Form{Image11, Image10}, nil
+	}
+	return []Form{ArtifactForm, Image11, Image10}, nil
+}
+
+// ladder holds the rungs that a store has not refused yet.
+type ladder struct {
+	first Form
+	rungs []rung
+}
+
+func newLadder(forms []Form) *ladder {
+	l := &ladder{first: forms[0]}
+	for _, form := range forms {
+		switch form {
+		case ArtifactForm:
+			l.rungs = append(l.rungs, rung{form: form, plainSubject: true})
+		case Image11:
+			l.rungs = append(l.rungs, rung{form: form}, rung{form: form, plainSubject: true})
+		case Image10:
+			l.rungs = append(l.rungs, rung{form: form, plainSubject: true}, rung{form: form, plainSubject: true, placeholder: true})
+		}
+	}
+	return l
+}
+
+// put stores c on the first rung that the store takes. If want is set, only a
+// rung with that digest will do.
+func (l *ladder) put(ctx context.Context, s store.Store, c content, tag string, want digest.Digest) (*oci.Manifest, Form, error) {
+	var tried []digest.Digest
+	var refused error
+	for i, r := range l.rungs {
+		m, err := c.build(r)
+		if err != nil {
+			return nil, "", err
+		}
+		if slices.Contains(tried, m.Digest) || want != "" && m.Digest != want {
+			continue
+		}
+		tried = append(tried, m.Digest)
+		if refused = s.PutManifest(ctx, m, tag); !errors.Is(refused, store.ErrFormRefused) {
+			l.rungs = l.rungs[i:]
+			return m, r.form, refused
+		}
+		logrus.Debugf("the %s form is refused: %v", r.form, refused)
+	}
+	switch {
+	case refused == nil:
+		return nil, "", fault.Check.Errorf("digest mismatch: no form of this artifact has the digest %s", want)
+	case l.first == l.rungs[len(l.rungs)-1].form:
+		return nil, "", fmt.Errorf("%w (%s form; %w)", refused, l.first, ErrOnlyFormRefused)
+	}
+	return nil, "", fmt.Errorf("every form was tried, and for the last: %w", refused)
+}
+
+// announce tells of a form that the user may not expect.
+func (l *ladder) announce(form Form, compatibility Compatibility) {
+	switch {
+	case form == ArtifactForm && compatibility != None:
+		logrus.Info("stored as an artifact manifest, which OCI 1.1 dropped: most registries will refuse a copy; --compatibility max avoids that")
+	case form == Image10 && l.first != Image10:
+		logrus.Info("the registry refuses OCI 1.1 manifests; stored as a 1.0 image manifest, with the type in config.mediaType")
+	}
+}

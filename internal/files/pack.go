@@ -1,0 +1,121 @@
+package files
+
+import (
+	"archive/tar"
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"io/fs"
+	"os"
+	"path"
+	"path/filepath"
+	"runtime"
+	"time"
+
+	"github.com/klauspost/pgzip"
+	"github.com/opencontainers/go-digest"
+	"github.com/sirupsen/logrus"
+
+	"github.com/affix-oci/affix/internal/store"
+)
+
+// The block size and level shape the bytes, and so the digest. The number of cores does not.
+const (
+	gzipBlockSize = 1 << 20
+	gzipLevel     = 6
+	maxGzipBlocks = 12
+)
+
+// compressing lets one directory at a time have the cores and the buffers.
+var compressing = make(chan struct{}, 1)
+
+// packDirectory makes a gzipped tar whose entries start with title.
+func (l *Loader) packDirectory(ctx context.Context, dir, title string) (store.Blob, error) {
+	compressing <- struct{}{}
+	defer func() { <-compressing }()
+	tarDigest := digest.Canonical.Digester()
+	blob, err := l.spool(ctx, func(w io.Writer) error {
+		zip, err := pgzip.NewWriterLevel(w, gzipLevel)
+		if err != nil {
+			return err
+		}
+		if err := zip.SetConcurrency(gzipBlockSize, min(2*runtime.GOMAXPROCS(0), maxGzipBlocks)); err != nil {
+			return err
+		}
+		p := packer{tar.NewWriter(io.MultiWriter(zip, tarDigest.Hash())), dir, title, l.FixedTime, make([]byte, store.CopyBufferSize)}
+		// The separator makes the walk enter a directory that is named by a link.
+		err = filepath.WalkDir(dir+string(filepath.Separator), p.add)
+		if err == nil {
+			err = p.archive.Close()
+		}
+		return errors.Join(err, zip.Close())
+	})
+	if err != nil {
+		return blob, fmt.Errorf("pack %s: %w", dir, err)
+	}
+	blob.Annotations = map[string]string{annotationUnpack: "true", annotationTarDigest: string(tarDigest.Digest())}
+	return blob, nil
+}
+
+type packer struct {
+	archive    *tar.Writer
+	dir, title string
+	fixedTime  *time.Time
+	buffer     []byte
+}
+
+func (p packer) add(file string, entry fs.DirEntry, err error) error {
+	if err != nil {
+		return err
+	}
+	info, err := entry.Info()
+	if err != nil {
+		return err
+	}
+	relative, err := filepath.Rel(p.dir, file)
+	if err != nil {
+		return err
+	}
+	header := &tar.Header{
+		Name:    path.Join(p.title, filepath.ToSlash(relative)),
+		Mode:    int64(info.Mode().Perm()),
+		ModTime: info.ModTime().Truncate(time.Second),
+	}
+	if p.fixedTime != nil {
+		header.ModTime = *p.fixedTime
+	}
+	switch {
+	case info.IsDir() && isStage(entry.Name()):
+		return fs.SkipDir
+	case info.IsDir():
+		header.Typeflag = tar.TypeDir
+	case info.Mode().IsRegular():
+		header.Typeflag, header.Size = tar.TypeReg, info.Size()
+	case info.Mode()&fs.ModeSymlink != 0:
+		target, err := os.Readlink(file)
+		if err != nil {
+			return err
+		}
+		header.Typeflag, header.Linkname = tar.TypeSymlink, filepath.ToSlash(target)
+		if linkEscapes(header.Name, header.Linkname) {
+			logrus.Warnf("%s links outside, to %s, so pulling it needs --allow-path-traversal", header.Name, target)
+		}
+	default:
+		logrus.Warnf("leaving out %s, which is not a file, directory or link", file)
+		return nil
+	}
+	if err := p.archive.WriteHeader(header); err != nil || header.Size == 0 {
+		return err
+	}
+	f, err := os.Open(file)
+	if err != nil {
+		return err
+	}
+	defer f.Close()
+	n, err := io.CopyBuffer(p.archive, io.LimitReader(f, header.Size+1), p.buffer)
+	if errors.Is(err, tar.ErrWriteTooLong) || err == nil && n != header.Size {
+		return fmt.Errorf("%s changed while it was being packed", file)
+	}
+	return err
+}

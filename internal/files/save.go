@@ -1,0 +1,157 @@
+package files
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"os"
+	"path/filepath"
+	"slices"
+
+	"github.com/affix-oci/affix/internal/download"
+	"github.com/affix-oci/affix/internal/fault"
+	"github.com/affix-oci/affix/internal/oci"
+	"github.com/affix-oci/affix/internal/progress"
+	"github.com/affix-oci/affix/internal/safefile"
+	"github.com/affix-oci/affix/internal/store"
+)
+
+// ErrExists reports a file that SaveOptions.KeepExisting protects.
+var ErrExists = fault.Other.Errorf("it exists, and existing files are to be kept")
+
+// File is a blob and the name that it is saved under.
+type File struct {
+	store.Blob
+	Name string
+}
+
+// SaveOptions say where and how files are saved.
+type SaveOptions struct {
+	Dir          string
+	KeepExisting bool
+	// AllowOutside permits names and links that lead out of Dir.
+	AllowOutside bool
+	// UnpackLimit replaces the default bound on the size of each directory.
+	UnpackLimit int64
+	Progress    progress.Func
+}
+
+// Path is the absolute path that a name is saved to.
+func (o SaveOptions) Path(name string) (string, error) {
+	if name = filepath.FromSlash(name); !filepath.IsAbs(name) {
+		name = filepath.Join(o.Dir, name)
+	}
+	return filepath.Abs(name)
+}
+
+// Save downloads and verifies all files, and only then moves them into place.
+// If it fails, existing files are as they were.
+func Save(ctx context.Context, files []File, opts SaveOptions) (err error) {
+	stages, err := plan(files, opts)
+	if err != nil {
+		return err
+	}
+	// Only a download that may yet succeed is worth keeping for the next run.
+	resumable := false
+	defer func() {
+		for _, s := range stages {
+			s.close(resumable, err != nil)
+		}
+	}()
+	for _, s := range stages {
+		if err := s.open(); err != nil {
+			return err
+		}
+		if err := s.download(ctx); err != nil {
+			resumable = !fault.Check.Matches(err) && !fault.NotFound.Matches(err) && !errors.Is(err, ErrExists)
+			return err
+		}
+		if err := s.assemble(ctx); err != nil {
+			return err
+		}
+	}
+	for i, s := range stages {
+		if err := s.install(); err != nil {
+			for _, done := range slices.Backward(stages[:i+1]) {
+				err = errors.Join(err, done.rollBack())
+			}
+			return err
+		}
+	}
+	return nil
+}
+
+// plan groups the files by the directory that confines them. There is one,
+// unless names may lead outside.
+func plan(files []File, opts SaveOptions) ([]*stage, error) {
+	output, err := filepath.Abs(opts.Dir)
+	if err != nil {
+		return nil, err
+	}
+	var stages []*stage
+	taken := map[string]oci.Descriptor{}
+	for _, file := range files {
+		path, err := opts.Path(file.Name)
+		if err != nil {
+			return nil, err
+		}
+		if other, ok := taken[path]; ok {
+			if other.Digest != file.Digest {
+				return nil, fmt.Errorf("two different files have the name %q", file.Name)
+			}
+			continue
+		}
+		taken[path] = file.Descriptor
+		dir := output
+		name, err := filepath.Rel(output, path)
+		if err != nil || !filepath.IsLocal(name) {
+			if !opts.AllowOutside {
+				return nil, fmt.Errorf("the name %q: %w", file.Name, ErrOutside)
+			}
+			dir, name = filepath.Dir(path), filepath.Base(path)
+		}
+		if name == "." && !IsDirectory(file.Descriptor) {
+			return nil, fault.Check.Errorf("%q is no name for a file", file.Name)
+		}
+		i := slices.IndexFunc(stages, func(s *stage) bool { return s.dir == dir })
+		if i < 0 {
+			i, stages = len(stages), append(stages, &stage{dir: dir, opts: opts})
+		}
+		stages[i].items = append(stages[i].items, &item{Blob: file.Blob, name: name})
+	}
+	return stages, nil
+}
+
+// SaveAs writes one blob, as it is, to a path that the user chose.
+func SaveAs(ctx context.Context, blob store.Blob, path string, report progress.Func) error {
+	if !safefile.Replaceable(path) {
+		f, err := os.OpenFile(path, os.O_WRONLY|os.O_CREATE|os.O_TRUNC, 0o666)
+		if err != nil {
+			return err
+		}
+		return errors.Join(WriteTo(ctx, blob, f, report), f.Close())
+	}
+	blob.Annotations = nil
+	return Save(ctx, []File{{blob, filepath.Base(path)}}, SaveOptions{Dir: filepath.Dir(path), Progress: report})
+}
+
+// WriteTo sends a blob to w, which cannot be taken back. Up to verifyFirstSize
+// nothing is written unless it verifies; a larger blob fails after the fact.
+func WriteTo(ctx context.Context, blob store.Blob, w io.Writer, report progress.Func) (err error) {
+	const verifyFirstSize = 16 * download.ResumableSize
+	report.Report(blob.Descriptor, progress.Queued, progress.Started)
+	if blob.Size > verifyFirstSize {
+		blob.Progress = report
+		_, err = blob.Stream(ctx, w)
+	} else {
+		var data []byte
+		if data, err = blob.Bytes(ctx, verifyFirstSize); err == nil {
+			_, err = w.Write(data)
+		}
+	}
+	if err == nil {
+		report.Report(blob.Descriptor, progress.Done)
+	}
+	return err
+}

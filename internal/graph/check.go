@@ -1,0 +1,204 @@
+package graph
+
+import (
+	"cmp"
+	"context"
+	"fmt"
+	"maps"
+	"slices"
+
+	"github.com/opencontainers/go-digest"
+
+	"github.com/affix-oci/affix/internal/fault"
+	"github.com/affix-oci/affix/internal/oci"
+	"github.com/affix-oci/affix/internal/parallel"
+	"github.com/affix-oci/affix/internal/store"
+)
+
+// ProblemKind names what is wrong.
+type ProblemKind string
+
+// The problems that Check finds.
+const (
+	DanglingListing  ProblemKind = "dangling-listing"
+	StaleEntry       ProblemKind = "stale-entry"
+	WrongSubject     ProblemKind = "wrong-subject"
+	WrongEntry       ProblemKind = "wrong-entry"
+	UnlistedReferrer ProblemKind = "unlisted-referrer"
+	MissingManifest  ProblemKind = "missing-manifest"
+	MissingBlob      ProblemKind = "missing-blob"
+	CorruptBlob      ProblemKind = "corrupt-blob"
+)
+
+// Problem is one finding.
+type Problem struct {
+	Kind    ProblemKind   `json:"kind"`
+	Digest  digest.Digest `json:"digest"`
+	Subject digest.Digest `json:"subject,omitempty"`
+	Detail  string        `json:"detail"`
+	// Fixable says that mending a listing cures it.
+	Fixable bool `json:"fixable"`
+	Fixed   bool `json:"fixed"`
+}
+
+// Report is the outcome of Check.
+type Report struct {
+	Manifests int       `json:"manifests"`
+	Blobs     int       `json:"blobs"`
+	Problems  []Problem `json:"problems"`
+}
+
+// ErrProblems reports that a check left problems standing.
+var ErrProblems = fault.Check.Errorf("the check failed")
+
+// Err is nil if every problem is fixed.
+func (r *Report) Err() error {
+	left := slices.DeleteFunc(slices.Clone(r.Problems), func(p Problem) bool { return p.Fixed })
+	if len(left) == 0 {
+		return nil
+	}
+	return fmt.Errorf("%w with %d problem(s)", ErrProblems, len(left))
+}
+
+type checker struct {
+	*survey
+	report  *Report
+	repairs store.Changes
+}
+
+// Check looks for broken listings and missing content. With fix it mends the
+// listings; it never deletes an artifact.
+func Check(ctx context.Context, s store.Store, fix bool) (*Report, error) {
+	v, err := takeSurvey(ctx, s)
+	if err != nil {
+		return nil, err
+	}
+	c := &checker{v, &Report{Manifests: len(v.order), Problems: []Problem{}}, store.Changes{}}
+	for _, listing := range v.listings {
+		c.checkListing(listing)
+	}
+	c.checkDiscoverable()
+	if err := c.checkContent(ctx); err != nil {
+		return nil, err
+	}
+	problems := c.report.Problems
+	slices.SortStableFunc(problems, func(a, b Problem) int { return cmp.Or(cmp.Compare(a.Kind, b.Kind), cmp.Compare(a.Digest, b.Digest)) })
+	if !fix || len(c.repairs) == 0 {
+		return c.report, nil
+	}
+	if err := s.UpdateReferrers(ctx, c.repairs); err != nil {
+		return nil, err
+	}
+	for i := range problems {
+		problems[i].Fixed = problems[i].Fixable
+	}
+	return c.report, s.Commit(ctx)
+}
+
+func (c *checker) found(p Problem) { c.report.Problems = append(c.report.Problems, p) }
+
+func (c *checker) checkListing(listing store.Listing) {
+	subject, live := listing.Subject, 0
+	for _, entry := range listing.Entries {
+		n := c.nodes[entry.Digest]
+		problem := Problem{Digest: entry.Digest, Subject: subject, Fixable: true}
+		switch {
+		case c.damaged[entry.Digest] != nil:
+			live++
+			continue
+		case n == nil:
+			problem.Kind, problem.Detail = StaleEntry, listing.Name+" lists a manifest that is gone"
+			c.repairs.Remove(subject, entry.Digest)
+		case !n.RefersTo(subject):
+			problem.Kind, problem.Detail = WrongSubject, listing.Name+" lists a manifest that does not refer to its subject"
+			c.repairs.Remove(subject, entry.Digest)
+		default:
+			live++
+			if problem.Detail = entryFault(entry, n.Entry()); problem.Detail == "" {
+				continue
+			}
+			problem.Kind, problem.Detail = WrongEntry, listing.Name+" lists it "+problem.Detail
+			c.repairs.Of(subject).Correct = append(c.repairs.Of(subject).Correct, n.Manifest)
+		}
+		c.found(problem)
+	}
+	if !c.isGone(subject) {
+		return
+	}
+	// While it lists a referrer, it is the only way to find that referrer, and stays.
+	if live == 0 {
+		c.repairs.Of(subject).Tidy = true
+	}
+	c.found(Problem{
+		Kind: DanglingListing, Digest: subject, Subject: subject, Fixable: live == 0,
+		Detail: fmt.Sprintf("%s lists %d referrer(s) of a subject that is gone", listing.Name, live),
+	})
+}
+
+func entryFault(got, want oci.Descriptor) string {
+	switch {
+	case got.ArtifactType != want.ArtifactType:
+		return fmt.Sprintf("with the type %q instead of %q", got.ArtifactType, want.ArtifactType)
+	case got.MediaType != want.MediaType || got.Size != want.Size:
+		return "with the wrong media type or size"
+	}
+	for key, value := range want.Annotations {
+		if listed, ok := got.Annotations[key]; !ok || listed != value {
+			return "without all of its annotations"
+		}
+	}
+	return ""
+}
+
+// checkDiscoverable finds the referrers that asking the store about their subject does not show.
+func (c *checker) checkDiscoverable() {
+	for _, n := range c.unlisted {
+		c.repairs.Add(n.Manifest)
+		c.found(Problem{
+			Kind: UnlistedReferrer, Digest: n.Digest, Subject: n.Subject.Digest, Fixable: true,
+			Detail: "the store does not list it among the referrers of its subject",
+		})
+	}
+}
+
+func (c *checker) checkContent(ctx context.Context) error {
+	for _, d := range slices.Sorted(maps.Keys(c.damaged)) {
+		c.found(Problem{Kind: CorruptBlob, Digest: d, Detail: c.damaged[d].Error()})
+	}
+	for _, d := range c.named {
+		if c.isGone(d) {
+			c.found(Problem{Kind: MissingManifest, Digest: d, Detail: "the store names a manifest that it does not have"})
+		}
+	}
+	var blobs []oci.Descriptor
+	user := map[digest.Digest]digest.Digest{}
+	for _, n := range c.order {
+		for _, child := range n.Children {
+			if c.isGone(child.Digest) {
+				c.found(Problem{Kind: MissingManifest, Digest: child.Digest, Detail: "listed by the index " + string(n.Digest)})
+			}
+		}
+		for _, blob := range n.Blobs() {
+			if user[blob.Digest] == "" && !oci.IsForeign(blob) {
+				user[blob.Digest], blobs = n.Digest, append(blobs, blob)
+			}
+		}
+	}
+	c.report.Blobs = len(blobs)
+	kinds, err := parallel.Map(ctx, blobs, func(ctx context.Context, blob oci.Descriptor) (ProblemKind, error) {
+		switch err := c.store.CheckBlob(ctx, blob); {
+		case fault.NotFound.Matches(err):
+			return MissingBlob, nil
+		case fault.Check.Matches(err):
+			return CorruptBlob, nil
+		default:
+			return "", err
+		}
+	})
+	for i, kind := range kinds {
+		if kind != "" {
+			c.found(Problem{Kind: kind, Digest: blobs[i].Digest, Detail: "used by the manifest " + string(user[blobs[i].Digest])})
+		}
+	}
+	return err
+}

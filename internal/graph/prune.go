@@ -1,0 +1,117 @@
+package graph
+
+import (
+	"context"
+	"fmt"
+	"maps"
+	"slices"
+	"time"
+
+	"github.com/opencontainers/go-digest"
+
+	"github.com/affix-oci/affix/internal/fault"
+	"github.com/affix-oci/affix/internal/oci"
+	"github.com/affix-oci/affix/internal/store"
+)
+
+// orphanGrace is how long a referrer may wait for its subject to arrive.
+const orphanGrace = time.Hour
+
+// Retention says which attachments of live subjects go. With both rules, one
+// goes only if both agree.
+type Retention struct {
+	// Keep, if set, spares that many of the newest for each subject and type.
+	Keep *int
+	// Selector narrows what retention looks at; its Before is the rule of age.
+	Selector Selector
+}
+
+// PlanPrune works out what is left over in a store, and what retention lets go.
+func PlanPrune(ctx context.Context, s store.Store, retention Retention, now time.Time) (*Plan, error) {
+	if retention.Keep == nil && retention.Selector.Before.IsZero() && !retention.Selector.IsZero() {
+		return nil, fault.Usage.Errorf("a type or annotation only narrows retention, and there is none; give a number to keep or an age")
+	}
+	v, err := takeSurvey(ctx, s)
+	if err != nil {
+		return nil, err
+	}
+	if damaged := slices.Sorted(maps.Keys(v.damaged)); len(damaged) > 0 {
+		return nil, fmt.Errorf("it is not known what a damaged manifest uses, so nothing is pruned: %w", v.damaged[damaged[0]])
+	}
+	p := newPlanner()
+	p.tags, p.spared = v.tagsOf, v.spared()
+	for _, subject := range v.absent {
+		for _, a := range subject.Attachments {
+			if created, _ := a.Created(); now.Sub(created) >= orphanGrace {
+				p.remove(a, "its subject "+oci.Short(subject.Digest)+" is gone")
+			}
+		}
+	}
+	// What is attached to an attachment shares its fate, so that a kept SBOM keeps its signatures.
+	isAttachment := v.attachmentSet()
+	for _, n := range v.order {
+		if !isAttachment[n] {
+			for _, a := range retention.expired(n.Attachments) {
+				p.remove(a, "retention")
+			}
+		}
+	}
+	plan := p.finish()
+	for _, listing := range v.listings {
+		survives := func(entry oci.Descriptor) bool {
+			_, goes := p.heights[entry.Digest]
+			n := v.nodes[entry.Digest]
+			return n != nil && n.RefersTo(listing.Subject) && !goes
+		}
+		if _, goes := p.heights[listing.Subject]; (goes || v.isGone(listing.Subject)) && !slices.ContainsFunc(listing.Entries, survives) {
+			plan.Listings = append(plan.Listings, listing)
+		}
+	}
+	plan.Blobs, err = s.UnusedBlobs(ctx)
+	return plan, err
+}
+
+// spared returns the manifests that a user tagged or an index lists.
+func (v *survey) spared() map[digest.Digest]bool {
+	spared := map[digest.Digest]bool{}
+	for _, n := range v.order {
+		if slices.ContainsFunc(v.tagsOf[n.Digest], func(tag string) bool { return !oci.IsDigestTag(tag) }) {
+			spared[n.Digest] = true
+		}
+		for _, child := range n.Children {
+			spared[child.Digest] = true
+		}
+	}
+	return spared
+}
+
+func (v *survey) attachmentSet() map[*Node]bool {
+	set := map[*Node]bool{}
+	for _, n := range slices.Concat(v.order, v.absent) {
+		for _, a := range n.Attachments {
+			set[a.Node] = true
+		}
+	}
+	return set
+}
+
+// expired returns the referrers to delete from a list that is sorted oldest first.
+func (r Retention) expired(attachments []Attachment) (expired []Attachment) {
+	before := r.Selector.Before
+	if r.Keep == nil && before.IsZero() {
+		return nil
+	}
+	selector := r.Selector
+	selector.Before = time.Time{}
+	newer := map[string]int{}
+	for _, a := range slices.Backward(selector.apply(attachments)) {
+		created, dated := a.Created()
+		if !dated || a.CosignTag != "" {
+			continue
+		}
+		if newer[a.Type()]++; (r.Keep == nil || newer[a.Type()] > *r.Keep) && (before.IsZero() || created.Before(before)) {
+			expired = append(expired, a)
+		}
+	}
+	return expired
+}

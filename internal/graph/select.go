@@ -1,0 +1,72 @@
+package graph
+
+import (
+	"cmp"
+	"slices"
+	"time"
+
+	"github.com/affix-oci/affix/internal/oci"
+)
+
+// Selector picks attachments by what they are. Its zero value picks all.
+type Selector struct {
+	Type        string
+	Annotations []AnnotationMatch
+	// Before keeps those created before this time. The undated count as oldest.
+	Before time.Time
+	// Latest keeps only the newest of what else matches.
+	Latest bool
+}
+
+// AnnotationMatch asks for a key, with any value unless Exact.
+type AnnotationMatch struct {
+	Key, Value string
+	Exact      bool
+}
+
+// IsZero reports whether the selector picks everything.
+func (s Selector) IsZero() bool {
+	return s.Type == "" && len(s.Annotations) == 0 && s.Before.IsZero() && !s.Latest
+}
+
+func (s Selector) matches(a Attachment) bool {
+	for _, want := range s.Annotations {
+		if value, ok := a.Annotations[want.Key]; !ok || want.Exact && value != want.Value {
+			return false
+		}
+	}
+	created, _ := a.Created()
+	return (s.Type == "" || a.Type() == s.Type) && (s.Before.IsZero() || created.Before(s.Before))
+}
+
+// apply narrows a list that is sorted oldest first.
+func (s Selector) apply(found []Attachment) []Attachment {
+	found = slices.DeleteFunc(slices.Clone(found), func(a Attachment) bool { return !s.matches(a) })
+	if s.Latest && len(found) > 0 {
+		return found[len(found)-1:]
+	}
+	return found
+}
+
+// direct applies the selector to what is attached to the roots and their
+// children. What is attached to a chosen attachment comes along.
+func (s Selector) direct(depth int, found []Attachment) []Attachment {
+	if depth > 0 {
+		return found
+	}
+	return s.apply(found)
+}
+
+// compareAge orders by creation time, the undated first.
+func compareAge(a, b *oci.Manifest) int {
+	createdA, _ := a.Created()
+	createdB, _ := b.Created()
+	return createdA.Compare(createdB)
+}
+
+// sortAttachments puts the oldest first, in an order that does not depend on the store.
+func sortAttachments(found []Attachment) {
+	slices.SortFunc(found, func(a, b Attachment) int {
+		return cmp.Or(compareAge(a.Manifest, b.Manifest), cmp.Compare(a.Digest, b.Digest), cmp.Compare(a.CosignTag, b.CosignTag))
+	})
+}

@@ -1,0 +1,90 @@
+// Package probe finds out what a repository supports.
+package probe
+
+import (
+	"context"
+	"errors"
+	"fmt"
+
+	"github.com/affix-oci/affix/internal/fault"
+	"github.com/affix-oci/affix/internal/store/registry"
+)
+
+// The results of a trial. Authentication has its scheme as its result instead.
+const (
+	Yes     = "yes"
+	No      = "no"
+	Unknown = "unknown"
+)
+
+// Finding is the result of one trial.
+type Finding struct {
+	Feature string `json:"feature"`
+	Result  string `json:"result"`
+	Detail  string `json:"detail,omitempty"`
+}
+
+// Report is what a probe found.
+type Report struct {
+	Features []Finding `json:"features"`
+	// LeftBehind names what the probe pushed and could not remove.
+	LeftBehind []string `json:"leftBehind"`
+}
+
+// record notes a trial that ended in err, and reports whether it worked.
+func (r *Report) record(feature string, err error) bool {
+	finding := Finding{Feature: feature, Result: Yes}
+	if err != nil {
+		finding.Result, finding.Detail = No, err.Error()
+	}
+	if answer, ok := errors.AsType[*registry.ResponseError](err); ok {
+		finding.Detail = fmt.Sprintf("%d %s", answer.Status, answer.Message)
+	}
+	if errors.Is(err, registry.ErrUntried) || registry.IsTransient(err) {
+		finding.Result = Unknown
+	}
+	r.Features = append(r.Features, finding)
+	return err == nil
+}
+
+// Run probes a repository. Without write it changes nothing. A report that
+// comes with an error still tells what was left behind.
+func Run(ctx context.Context, client *registry.Client, repo *registry.Repository, write bool) (*Report, error) {
+	tags, more, tagsErr := repo.TagPage(ctx, 1)
+	if fault.Unauthorized.Matches(tagsErr) || registry.IsTransient(tagsErr) || fault.NotFound.Matches(tagsErr) && !write {
+		return nil, tagsErr
+	}
+	if fault.NotFound.Ignore(tagsErr) != nil {
+		if err := client.Ping(ctx); err != nil {
+			return nil, err
+		}
+	}
+	report := &Report{LeftBehind: []string{}}
+	report.Features = []Finding{{Feature: "auth", Result: client.AuthScheme(ctx)}}
+	switch {
+	case tagsErr == nil && len(tags) > 1:
+		tagsErr = errors.New("n is ignored")
+	case !more && fault.NotFound.Ignore(tagsErr) == nil:
+		tagsErr = fmt.Errorf("%w: it takes two tags", registry.ErrUntried)
+	}
+	report.record("tag-paging", tagsErr)
+	if !write {
+		return report, report.referrersAPI(ctx, repo)
+	}
+	w := &writer{report: report, repo: repo, trial: registry.Trial{Repository: repo}}
+	err := w.run(ctx)
+	w.cleanUp(ctx)
+	return report, errors.Join(err, ctx.Err())
+}
+
+func (r *Report) referrersAPI(ctx context.Context, repo *registry.Repository) error {
+	hasAPI, err := repo.HasReferrersAPI(ctx)
+	if err != nil {
+		return err
+	}
+	if !hasAPI {
+		err = errors.New("referrers are kept in referrers tags")
+	}
+	r.record("referrers-api", err)
+	return nil
+}
