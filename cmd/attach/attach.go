@@ -1,0 +1,128 @@
+// Package attach is the attach command.
+package attach
+
+import (
+	"context"
+
+	"github.com/opencontainers/go-digest"
+	"github.com/spf13/cobra"
+
+	"github.com/affix-oci/affix/internal/artifact"
+	"github.com/affix-oci/affix/internal/display"
+	"github.com/affix-oci/affix/internal/fault"
+	"github.com/affix-oci/affix/internal/oci"
+	"github.com/affix-oci/affix/internal/option"
+	"github.com/affix-oci/affix/internal/reference"
+	"github.com/affix-oci/affix/internal/store"
+)
+
+type options struct {
+	target   option.Target
+	packing  option.Packing
+	platform option.Platform
+	format   option.Format
+	attach   artifact.AttachOptions
+}
+
+type result struct {
+	display.Content
+	Form     artifact.Form   `json:"form"`
+	Subject  digest.Digest   `json:"subject"`
+	Platform string          `json:"platform,omitempty"`
+	Replaced []digest.Digest `json:"replaced,omitempty"`
+	Children []result        `json:"children,omitempty"`
+}
+
+// New returns the command.
+func New(console *display.Console) *cobra.Command {
+	var o options
+	cmd := &cobra.Command{
+		Use:   "attach NAME{:TAG|@DIGEST} --artifact-type TYPE [FILE[:TYPE]...]",
+		Short: "Attach files to an artifact or image as a referrer",
+		Long: `The subject is never changed. Success means that the referrer is listed, also
+when other jobs attach at the same time. A FILE of - reads standard input.`,
+		Example: `  # Attach an SBOM
+  affix attach localhost:5000/app:v1 --artifact-type application/spdx+json sbom.json
+
+  # Attach only annotations
+  affix attach localhost:5000/app:v1 --artifact-type application/vnd.example.review -a approved=yes
+
+  # Put a new SBOM in place of the old, on an index and each of its platforms
+  affix attach localhost:5000/app:multi --artifact-type application/spdx+json sbom.json --replace --children
+
+  # Add no duplicate when a job is run again
+  affix attach --oci-layout layout:v1 --artifact-type application/spdx+json sbom.json --reproducible`,
+		Args: option.Args(1, -1, "a reference and files"),
+		RunE: func(cmd *cobra.Command, args []string) error {
+			if len(args) == 1 && !cmd.Flags().Changed("annotation") && !cmd.Flags().Changed("annotation-file") {
+				return fault.Usage.Errorf("there is nothing to attach; give a file or an --annotation")
+			}
+			return o.run(cmd.Context(), console, args[0], args[1:])
+		},
+	}
+	o.target.Bind(cmd)
+	o.target.BindReferrerWrites()
+	o.target.BindUploads()
+	o.packing.Bind(cmd)
+	o.platform.Bind(cmd)
+	o.format.Bind(cmd)
+	cmd.Flags().BoolVar(&o.attach.Replace, "replace", false, "then delete the older referrers of this type, with their own referrers")
+	cmd.Flags().BoolVar(&o.attach.Children, "children", false, "attach to each platform of an index as well")
+	cmd.MarkFlagsMutuallyExclusive("children", "platform")
+	cobra.CheckErr(cmd.MarkFlagRequired("artifact-type"))
+	return cmd
+}
+
+func (o *options) run(ctx context.Context, console *display.Console, name string, paths []string) error {
+	ref, err := o.target.ParseOne(name)
+	if err != nil {
+		return err
+	}
+	if len(paths) == 0 && !o.format.IsData() {
+		console.Linef("Uploading empty artifact")
+	}
+	report, stop := console.Progress(display.Uploading, o.format.IsData())
+	defer stop()
+	defer o.packing.Close()
+	request, err := o.packing.Request(ctx, &o.target.Remote, paths, report)
+	if err != nil {
+		return err
+	}
+	s, err := o.target.Open(ctx, ref, store.Write)
+	if err != nil {
+		return err
+	}
+	defer s.Close()
+	o.attach.Platform = o.platform.One()
+	attached, err := artifact.Attach(ctx, s, ref.Name(), request, o.attach)
+	if err != nil {
+		return err
+	}
+	stop()
+	if err := o.packing.Export(attached[0].Manifest); err != nil {
+		return err
+	}
+	return o.show(console, ref, attached)
+}
+
+func (o *options) show(console *display.Console, ref reference.Reference, attached []artifact.Attached) error {
+	var results []result
+	for _, a := range attached {
+		results = append(results, result{
+			Content: display.Describe(ref, a.Entry()), Form: a.Form,
+			Subject: a.To.Digest, Platform: oci.FormatPlatform(a.To.Platform), Replaced: a.Replaced,
+		})
+	}
+	if o.format.IsData() {
+		results[0].Children = results[1:]
+		return option.Show(console, o.format, results[0])
+	}
+	for _, r := range results {
+		console.Linef("Attached to %s", display.NamedAt(ref, r.Subject))
+		for _, old := range r.Replaced {
+			console.Linef("Replaced %s", old)
+		}
+		console.Linef("Digest: %s", r.Digest)
+	}
+	return nil
+}

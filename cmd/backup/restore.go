@@ -1,0 +1,97 @@
+package backup
+
+import (
+	"context"
+	"time"
+
+	"github.com/spf13/cobra"
+
+	"github.com/affix-oci/affix/internal/display"
+	"github.com/affix-oci/affix/internal/graph"
+	"github.com/affix-oci/affix/internal/option"
+	"github.com/affix-oci/affix/internal/store"
+	"github.com/affix-oci/affix/internal/store/layout"
+)
+
+type restoreOptions struct {
+	target           option.Target
+	input            string
+	excludeReferrers bool
+	dryRun           bool
+}
+
+// NewRestore returns the restore command.
+func NewRestore(console *display.Console) *cobra.Command {
+	var o restoreOptions
+	cmd := &cobra.Command{
+		Use:   "restore NAME[:TAG[,TAG...]] --input PATH",
+		Short: "Push tags from an image layout or tar archive to a repository",
+		Long:  "Without tags, all are restored. What is attached to them comes along.",
+		Example: `  # Restore every tag
+  affix restore localhost:5000/restored --input layout
+
+  # See what restoring one tag would push
+  affix restore localhost:5000/restored:v1 --input layout --dry-run`,
+		Args: option.Args(1, 1, "one repository"),
+		RunE: func(cmd *cobra.Command, args []string) error { return o.run(cmd.Context(), console, args[0]) },
+	}
+	o.target.Bind(cmd)
+	o.target.BindReferrerWrites()
+	o.target.BindUploads()
+	cmd.Flags().StringVar(&o.input, "input", "", "`path` of the layout: a directory or a tar archive")
+	cmd.Flags().BoolVar(&o.excludeReferrers, "exclude-referrers", false, "leave out what is attached")
+	cmd.Flags().BoolVar(&o.dryRun, "dry-run", false, "list what would be pushed, and push nothing")
+	cobra.CheckErr(cmd.MarkFlagRequired("input"))
+	return cmd
+}
+
+func (o *restoreOptions) run(ctx context.Context, console *display.Console, name string) error {
+	start := time.Now()
+	ref, err := parseTags(&o.target, name, o.input)
+	if err != nil {
+		return err
+	}
+	from, err := layout.Open(ctx, o.input, layout.Options{Access: store.Read})
+	if err != nil {
+		return err
+	}
+	defer from.Close()
+	roots, err := graph.TaggedRoots(ctx, from, ref.Tags)
+	if err != nil {
+		return err
+	}
+	for _, root := range roots {
+		if err := ref.CheckTags(root.Tags); err != nil {
+			return err
+		}
+	}
+	if size, isArchive := from.ArchiveSize(); isArchive {
+		console.Linef("Loaded backup archive: %s (%s)", o.input, display.ArchiveSize(size))
+	}
+	console.Linef("Found %d tag(s) in the backup: %s", len(roots), tagList(roots))
+	var to store.Store
+	if !o.dryRun {
+		if to, err = o.target.Open(ctx, ref, store.Create); err != nil {
+			return err
+		}
+		defer to.Close()
+	}
+	report, stop := console.Progress(display.Restoring, false)
+	attachments, err := graph.Copy(ctx, from, to, roots, graph.CopyOptions{Recursive: !o.excludeReferrers, DryRun: o.dryRun, Progress: report})
+	if stop(); err != nil {
+		return err
+	}
+	verb := "Pushed"
+	if o.dryRun {
+		verb = "Dry run: would push"
+	}
+	for i, count := range attachments {
+		console.Linef("%s tag %s with %d referrer(s)", verb, roots[i].Tags[0], count)
+	}
+	if o.dryRun {
+		console.Linef("Dry run complete: %d tag(s) would be restored to %q (no data pushed)", len(roots), ref.Path())
+	} else {
+		console.Linef("Successfully restored %d tag(s) to %q in %s", len(roots), ref.Path(), display.Duration(time.Since(start)))
+	}
+	return nil
+}

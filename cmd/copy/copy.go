@@ -1,0 +1,107 @@
+// Package copy is the copy command.
+package copy
+
+import (
+	"context"
+	"fmt"
+
+	"github.com/spf13/cobra"
+
+	"github.com/affix-oci/affix/internal/display"
+	"github.com/affix-oci/affix/internal/fault"
+	"github.com/affix-oci/affix/internal/graph"
+	"github.com/affix-oci/affix/internal/oci"
+	"github.com/affix-oci/affix/internal/option"
+	"github.com/affix-oci/affix/internal/store"
+)
+
+type options struct {
+	from, to  option.Target
+	platforms option.Platform
+	selector  option.Selector
+	format    option.Format
+	copy      graph.CopyOptions
+}
+
+type result struct {
+	display.Content
+	Source      string `json:"source"`
+	Attachments int    `json:"attachments"`
+}
+
+// New returns the command.
+func New(console *display.Console) *cobra.Command {
+	var o options
+	cmd := &cobra.Command{
+		Use:     "copy SOURCE{:TAG|@DIGEST} TARGET[:TAG[,TAG...]]",
+		Aliases: []string{"cp"},
+		Short:   "Copy an artifact or image between registries and layouts",
+		Long: `Digests never change, and tags move last. Each side keeps referrers in its own
+way, and the target keeps those that it has. Run again, a copy adds what is missing.`,
+		Example: `  # Copy with everything that is attached, to its platforms too
+  affix copy -r localhost:5000/app:multi localhost:5000/release:v1
+
+  # Copy with only the SBOMs, and their signatures
+  affix copy -r --artifact-type application/spdx+json localhost:5000/app:v1 localhost:5000/public:v1
+
+  # Copy one platform to an image layout
+  affix copy --platform linux/amd64 localhost:5000/app:multi --to-oci-layout offline:amd64`,
+		Args: option.Args(2, 2, "a source and a target"),
+		RunE: func(cmd *cobra.Command, args []string) error { return o.run(cmd.Context(), console, args[0], args[1]) },
+	}
+	option.BindPair(cmd, &o.from, &o.to)
+	o.from.BindReferrers()
+	o.to.BindReferrerWrites()
+	o.to.BindUploads()
+	o.platforms.BindSeveral(cmd)
+	o.selector.BindLatest(cmd)
+	o.format.Bind(cmd)
+	cmd.Flags().BoolVarP(&o.copy.Recursive, "recursive", "r", false, "bring referrers and cosign tags, at every depth and of every child")
+	cmd.Flags().BoolVar(&o.copy.Force, "force", false, "look for the blobs even of manifests that the target has")
+	return cmd
+}
+
+func (o *options) run(ctx context.Context, console *display.Console, source, target string) error {
+	if o.copy.Selector = o.selector.Value(); !o.copy.Recursive && !o.copy.Selector.IsZero() {
+		return fault.Usage.Errorf("choosing referrers needs --recursive")
+	}
+	toRef, err := o.to.ParseDestination(target)
+	if err != nil {
+		return err
+	}
+	from, fromRef, err := o.from.OpenOne(ctx, source, store.Read)
+	if err != nil {
+		return err
+	}
+	defer from.Close()
+	root, err := graph.FindRoot(ctx, from, fromRef.Name(), o.platforms.List)
+	if err != nil {
+		return err
+	}
+	if toRef.Digest != "" && toRef.Digest != root.Digest {
+		return fmt.Errorf("the target names another digest: %w", oci.Verify(toRef.Digest, root.Digest))
+	}
+	to, err := o.to.Open(ctx, toRef, store.Create)
+	if err != nil {
+		return err
+	}
+	defer to.Close()
+	report, stop := console.Progress(display.Copying, o.format.IsData())
+	defer stop()
+	o.copy.Progress = report
+	attachments, err := graph.Copy(ctx, from, to, []graph.Root{{Manifest: root, Tags: toRef.Tags}}, o.copy)
+	if err != nil {
+		return err
+	}
+	stop()
+	if o.format.IsData() {
+		return option.Show(console, o.format, result{display.Describe(toRef, root.Entry()), fromRef.String(), attachments[0]})
+	}
+	if fromRef.Digest != "" {
+		fromRef.Digest = root.Digest // a platform's, if one was picked
+	}
+	console.Linef("Copied %s => %s", display.Named(fromRef), display.Named(toRef))
+	console.Tagged(toRef.Tags)
+	console.Linef("Digest: %s", root.Digest)
+	return nil
+}

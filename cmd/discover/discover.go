@@ -1,0 +1,99 @@
+// Package discover is the discover command.
+package discover
+
+import (
+	"context"
+
+	"github.com/sirupsen/logrus"
+	"github.com/spf13/cobra"
+
+	"github.com/affix-oci/affix/internal/display"
+	"github.com/affix-oci/affix/internal/fault"
+	"github.com/affix-oci/affix/internal/graph"
+	"github.com/affix-oci/affix/internal/oci"
+	"github.com/affix-oci/affix/internal/option"
+	"github.com/affix-oci/affix/internal/store"
+)
+
+type options struct {
+	target   option.Target
+	platform option.Platform
+	selector option.Selector
+	format   option.Format
+	discover graph.DiscoverOptions
+}
+
+// New returns the command.
+func New(console *display.Console) *cobra.Command {
+	var o options
+	cmd := &cobra.Command{
+		Use:   "discover NAME{:TAG|@DIGEST}",
+		Short: "Show what is attached to an artifact or image",
+		Long: `Referrers and cosign tags are shown oldest first. A digest need not exist yet.
+--artifact-type holds at every depth; the other filters pick among the direct
+referrers, which then show with all that is attached to them.
+
+--require checks presence only. It verifies no signature.`,
+		Example: `  # Show the whole tree
+  affix discover localhost:5000/app:v1
+
+  # Print the digest of the newest SBOM
+  affix discover localhost:5000/app:v1 --artifact-type application/spdx+json --latest --format 'go-template={{(first .referrers).digest}}'
+
+  # Exit 6 unless the index and every platform have an SBOM
+  affix discover localhost:5000/app:multi --children --require application/spdx+json
+
+  # Draw the graph for a pull request
+  affix discover --oci-layout layout:v1 --format mermaid`,
+		Args: option.Args(1, 1, "one reference"),
+		RunE: func(cmd *cobra.Command, args []string) error {
+			if cmd.Flags().Changed("depth") && o.discover.Depth < 1 {
+				return fault.Usage.Errorf("--depth must be at least 1")
+			}
+			return o.run(cmd.Context(), console, args[0])
+		},
+	}
+	o.target.Bind(cmd)
+	o.target.BindReferrers()
+	o.platform.Bind(cmd)
+	o.selector.BindLatest(cmd)
+	o.format.Bind(cmd, "tree", "table", "mermaid")
+	flags := cmd.Flags()
+	flags.StringVarP(&o.format.Name, "output", "o", o.format.Name, "older name of --format")
+	flags.IntVar(&o.discover.Depth, "depth", 0, "levels of referrers to show (default all)")
+	flags.BoolVar(&o.discover.Children, "children", false, "include the platforms of an index, and what is attached to them")
+	flags.StringArrayVar(&o.discover.Require, "require", nil, "exit 6 unless a referrer of this `type` is present; verifies no signature")
+	cmd.MarkFlagsMutuallyExclusive("format", "output")
+	option.SuggestTypes(cmd, "require")
+	return cmd
+}
+
+func (o *options) run(ctx context.Context, console *display.Console, name string) error {
+	s, ref, err := o.target.OpenOne(ctx, name, store.Read)
+	if err != nil {
+		return err
+	}
+	defer s.Close()
+	o.discover.Platform, o.discover.Selector = o.platform.One(), o.selector.Value()
+	tree, err := graph.Discover(ctx, s, ref.Name(), o.discover)
+	if err != nil {
+		return err
+	}
+	switch o.format.Name {
+	case "tree":
+		console.Tree(ref, tree)
+	case "mermaid":
+		console.Mermaid(ref, tree)
+	case "table":
+		err = console.ReferrersTable(ref, tree)
+	default:
+		err = option.Show(console, o.format, display.DescribeTree(ref, tree))
+	}
+	if err != nil {
+		return err
+	}
+	if oci.IsIndexType(tree.MediaType) && !o.discover.Children {
+		logrus.Info("this is an index; add --children to see what is attached to its platforms")
+	}
+	return tree.Unmet()
+}

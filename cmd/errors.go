@@ -1,0 +1,79 @@
+package cmd
+
+import (
+	"context"
+	"errors"
+	"strings"
+	"syscall"
+
+	"github.com/spf13/cobra"
+
+	"github.com/affix-oci/affix/internal/display"
+	"github.com/affix-oci/affix/internal/fault"
+)
+
+const (
+	exitFailure      = 1
+	exitUsage        = 2
+	exitNotFound     = 3
+	exitUnauthorized = 4
+	exitUnsupported  = 5
+	exitCheck        = 6
+	exitInterrupted  = 130
+)
+
+// usageError is a command line that was not understood.
+type usageError struct{ error }
+
+func (e usageError) Unwrap() error { return e.error }
+
+// report shows err, if there is one, and returns the exit code.
+func report(ctx context.Context, console *display.Console, cmd *cobra.Command, err error) int {
+	switch {
+	case err == nil:
+		return 0
+	case ctx.Err() != nil:
+		console.Notice("Interrupted.")
+		return exitInterrupted
+	case errors.Is(console.WriteErr(), syscall.EPIPE):
+		return exitFailure // the reader has left, as head does
+	}
+	console.Notice("Error: " + activity(cmd, err) + strings.TrimSpace(err.Error()))
+	if hint := hintFor(cmd, err); hint != "" {
+		console.Notice("Hint: " + hint)
+	}
+	return exitCode(err)
+}
+
+// activity says what failed, and on which reference. Bad input names itself,
+// and is not echoed whole, as it may hold a secret.
+func activity(cmd *cobra.Command, err error) string {
+	args := cmd.Flags().Args()
+	if fault.Usage.Matches(err) || len(args) == 0 {
+		return ""
+	}
+	what := strings.TrimPrefix(cmd.CommandPath(), cmd.Root().Name()+" ") + " " + args[0]
+	if hasTwoSides(cmd) && len(args) > 1 {
+		what += " to " + args[1]
+	}
+	return what + ": "
+}
+
+func hasTwoSides(cmd *cobra.Command) bool { return cmd.Flags().Lookup("to-oci-layout") != nil }
+
+func exitCode(err error) int {
+	switch fault.KindOf(err) {
+	case fault.Usage:
+		return exitUsage
+	case fault.NotFound:
+		return exitNotFound
+	case fault.Unauthorized:
+		return exitUnauthorized
+	case fault.Unsupported:
+		return exitUnsupported
+	case fault.Check:
+		return exitCheck
+	default:
+		return exitFailure
+	}
+}

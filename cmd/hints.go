@@ -1,0 +1,117 @@
+package cmd
+
+import (
+	"crypto/x509"
+	"errors"
+	"net"
+	"net/http"
+	"regexp"
+	"syscall"
+
+	"github.com/spf13/cobra"
+
+	"github.com/affix-oci/affix/internal/artifact"
+	"github.com/affix-oci/affix/internal/display"
+	"github.com/affix-oci/affix/internal/fault"
+	"github.com/affix-oci/affix/internal/files"
+	"github.com/affix-oci/affix/internal/graph"
+	"github.com/affix-oci/affix/internal/oci"
+	"github.com/affix-oci/affix/internal/reference"
+	"github.com/affix-oci/affix/internal/store"
+	"github.com/affix-oci/affix/internal/store/registry"
+	"github.com/affix-oci/affix/internal/store/registry/reftag"
+	"github.com/affix-oci/affix/internal/store/registry/transport"
+)
+
+const (
+	fullReferenceHint = "a reference starts with its registry, as in localhost:5000/app:v1 or docker.io/library/alpine:3; for an image layout add --oci-layout"
+	smallerManifest   = "put many files in one directory, and long annotations in a file; if it is a list of referrers, prune it with affix repo prune --keep N"
+)
+
+// remedies is searched in order, so a specific cause stands before a general one.
+var remedies = []struct {
+	cause error
+	hint  string
+}{
+	{reference.ErrLooksLikeLayout, "for an image layout add --oci-layout"},
+	{reference.ErrNoRegistry, fullReferenceHint},
+	{files.ErrAbsolutePath, "change to its directory and give a relative path, or keep the absolute name with --disable-path-validation"},
+	{files.ErrOutside, "if you trust the artifact, add --allow-path-traversal"},
+	{files.ErrUnpackLimit, "if you trust the artifact, raise the limit with --max-unpack-size"},
+	{files.ErrExists, "remove it, pull to another directory with --output, or leave out --keep-old-files"},
+	{artifact.ErrSeveralReferrers, "add --latest for the newest, --annotation to narrow the choice, or --all-referrers for all"},
+	{artifact.ErrSeveralFiles, "pick one with --file NAME"},
+	{artifact.ErrNoMediaType, "name it with --media-type"},
+	{display.ErrNoAnswer, "nothing was changed; to run without a prompt, give the answers as flags, such as --force or --password-stdin"},
+	{graph.ErrProblems, "--fix mends listings; affix repo prune removes what has lost its subject; push or copy missing content again"},
+	{registry.ErrImmutableReferrersTag, "exempt tags that match sha256-* from the registry's immutability rule, then run this again"},
+	{registry.ErrImmutableTag, "use a new tag, or lift the registry's immutability rule for this one"},
+	{registry.ErrReferrersTagTaken, "see what it holds with affix manifest fetch; if that can go, remove it with affix tag --delete"},
+	{registry.ErrNoReferrersAPI, "leave out --distribution-spec, and the referrers tag is used"},
+	{registry.ErrManifestTooLarge, smallerManifest},
+	{oci.ErrManifestTooLarge, smallerManifest},
+	{registry.ErrTypeNotAllowed, "no manifest form helps; use media types that the registry allows, or have yours added to its list"},
+	{registry.ErrEmptyBlobRefused, "leave the empty file out, or push the directory that holds it"},
+	{registry.ErrDeleteDisabled, "enable deletes in the registry (distribution: storage.delete.enabled), or use its own interface"},
+	{registry.ErrDeleteWhileListed, "delete the index that lists it first, and do not use --strict; a superseded referrers index that another client left needs the registry's own interface or garbage collection"},
+	{registry.ErrDeleteWhileTagged, "remove its tags in the registry's own interface, then run this again"},
+	{registry.ErrCannotUntag, "use the registry's own interface, or delete the manifest with affix manifest delete"},
+	{artifact.ErrOnlyFormRefused, "let affix choose the form: leave out --compatibility none, --image-spec, --config and --artifact-platform"},
+	{store.ErrFormRefused, "a manifest keeps its digest only in its own form; push it again with --compatibility max or --image-spec v1.0. affix probe --write shows the forms that a registry takes"},
+	{reftag.ErrUnconfirmed, "the manifest is stored but may not be listed; run this again, or affix repo check --fix. A cache in front of the registry must not keep sha256-* tags"},
+	{http.ErrSchemeMismatch, "this port speaks plain HTTP; add --plain-http"},
+	{registry.ErrPortSpeaksTLS, "leave out --plain-http, and any http:// before the reference"},
+	{transport.ErrStalled, "run this again; on a slow link, raise --stall-timeout"},
+	{syscall.ECONNREFUSED, "check the host and port, and that the registry is running"},
+	{syscall.ENOSPC, "free some disk space and run this again; what was there before is intact"},
+}
+
+var sidedFlag = regexp.MustCompile(`--(oci-layout|plain-http|ca-file|insecure|distribution-spec|cert-file|key-file)\b`)
+
+// hintFor returns what to try after err, or nothing.
+func hintFor(cmd *cobra.Command, err error) string {
+	if _, ok := errors.AsType[usageError](err); ok {
+		return "run " + cmd.CommandPath() + " --help for examples and flags"
+	}
+	hint := remedy(cmd, err)
+	if hasTwoSides(cmd) {
+		return sidedFlag.ReplaceAllString(hint, "--from-$1 or --to-$1")
+	}
+	return hint
+}
+
+func remedy(cmd *cobra.Command, err error) string {
+	for _, r := range remedies {
+		if errors.Is(err, r.cause) {
+			return r.hint
+		}
+	}
+	if _, ok := errors.AsType[x509.UnknownAuthorityError](err); ok {
+		return "trust the registry's certificate authority with --ca-file, or put it in ~/.docker/certs.d/HOST:PORT/ca.crt; --insecure skips the check"
+	}
+	if _, ok := errors.AsType[x509.HostnameError](err); ok {
+		return "use a name that the certificate has, with --resolve if need be; --insecure skips the check"
+	}
+	if _, ok := errors.AsType[*net.DNSError](err); ok {
+		return fullReferenceHint
+	}
+	if failed, ok := errors.AsType[*net.OpError](err); ok && failed.Op == "remote error" {
+		return "the registry ended the TLS handshake; it may want a client certificate, given with --cert-file and --key-file"
+	}
+	answer, answered := errors.AsType[*registry.ResponseError](err)
+	switch {
+	case fault.Unauthorized.Matches(err) && cmd.Name() == "login":
+		return "check the user name and the password or token"
+	case fault.Unauthorized.Matches(err):
+		return "credentials may be missing, expired or lack this permission; run affix login REGISTRY. Some registries also say this of a repository that does not exist"
+	case fault.NotFound.Matches(err) && answered:
+		return "check the name; affix repo tags REPOSITORY lists what is there"
+	case answered && answer.Status == http.StatusTooManyRequests:
+		return "the registry limits the request rate; wait, log in for a higher limit, or lower --concurrency"
+	case answered && answer.Status == http.StatusRequestEntityTooLarge:
+		return "a proxy limits the size of requests, and the registry takes no smaller chunks; raise that limit"
+	case answered && answer.Status >= http.StatusInternalServerError:
+		return "the registry kept failing; run this again later, with --debug to see each request"
+	}
+	return ""
+}

@@ -1,0 +1,103 @@
+package manifest
+
+import (
+	"context"
+	"fmt"
+
+	"github.com/sirupsen/logrus"
+	"github.com/spf13/cobra"
+
+	"github.com/affix-oci/affix/internal/display"
+	"github.com/affix-oci/affix/internal/fault"
+	"github.com/affix-oci/affix/internal/graph"
+	"github.com/affix-oci/affix/internal/oci"
+	"github.com/affix-oci/affix/internal/option"
+)
+
+type deleteOptions struct {
+	target     option.Target
+	confirm    option.Confirm
+	descriptor option.Descriptor
+	format     option.Format
+	delete     graph.DeleteOptions
+}
+
+func newDelete(console *display.Console) *cobra.Command {
+	var o deleteOptions
+	cmd := &cobra.Command{
+		Use:     "delete NAME{:TAG|@DIGEST}",
+		Aliases: []string{"remove", "rm"},
+		Short:   "Delete a manifest, with all its tags",
+		Long: `The children of an index stay. In a layout, the blobs that only the deleted
+manifests used go too. To remove just a tag, use affix tag --delete.`,
+		Example: `  # See what would go with everything that is attached
+  affix manifest delete localhost:5000/app:v1 -r --dry-run
+
+  # Delete all that without being asked
+  affix manifest delete localhost:5000/app:v1 -r --force`,
+		Args: option.Args(1, 1, "one reference"),
+		RunE: func(cmd *cobra.Command, args []string) error { return o.run(cmd.Context(), console, args[0]) },
+	}
+	o.target.Bind(cmd)
+	o.target.BindReferrerWrites()
+	o.confirm.Bind(cmd, "do not ask, and do not fail if it is not there")
+	o.descriptor.Bind(cmd)
+	o.format.Bind(cmd)
+	cmd.Flags().BoolVarP(&o.delete.Recursive, "recursive", "r", false, "also delete its referrers and cosign tags, at every depth")
+	cmd.Flags().BoolVar(&o.delete.KeepListings, "strict", false, "change and remove no referrers tag")
+	cmd.MarkFlagsMutuallyExclusive("format", "descriptor")
+	return cmd
+}
+
+func (o *deleteOptions) run(ctx context.Context, console *display.Console, name string) error {
+	if o.descriptor.Wanted && o.confirm.Asks() {
+		return fault.Usage.Errorf("--descriptor needs --force, since there is no prompt with it")
+	}
+	if err := o.confirm.Check(&o.target.Remote); err != nil {
+		return err
+	}
+	s, ref, err := o.target.OpenOne(ctx, name, o.confirm.Access())
+	if err != nil {
+		return err
+	}
+	defer s.Close()
+	parseable := o.format.IsData() || o.descriptor.Wanted
+	m, err := s.Manifest(ctx, ref.Name())
+	switch {
+	case !fault.NotFound.Matches(err) || !o.confirm.Force || o.descriptor.Wanted:
+	case parseable:
+		return option.Show(console, o.format, display.DescribePlan(ref, &graph.Plan{}, false))
+	default:
+		console.Linef("Missing %s", ref)
+		return nil
+	}
+	if err != nil {
+		return err
+	}
+	o.delete.LookUpTags = o.confirm.Asks() || o.confirm.DryRun
+	plan, err := graph.PlanDelete(ctx, s, []*oci.Manifest{m}, o.delete)
+	if err != nil {
+		return err
+	}
+	if plan.Orphans > 0 {
+		logrus.Infof("deleting it leaves %s orphaned; --recursive takes them along", display.Plural(plan.Orphans, "referrer"))
+	}
+	question := fmt.Sprintf("Are you sure you want to delete the manifest %q and all tags associated with it?", m.Digest)
+	deleted, err := o.confirm.Execute(ctx, console, s, plan, question, parseable)
+	switch {
+	case err != nil:
+		return err
+	case o.descriptor.Wanted:
+		return o.descriptor.Show(console, m.Descriptor)
+	case parseable:
+		return option.Show(console, o.format, display.DescribePlan(ref, plan, deleted))
+	case deleted:
+		for _, r := range plan.Removals {
+			if r.Digest != m.Digest && !r.OnlyTag {
+				console.Linef("Deleted %s", display.NamedAt(ref, r.Digest))
+			}
+		}
+		console.Linef("Deleted %s", display.Named(ref))
+	}
+	return nil
+}

@@ -1,0 +1,74 @@
+package repo
+
+import (
+	"cmp"
+	"context"
+
+	"github.com/spf13/cobra"
+
+	"github.com/affix-oci/affix/internal/display"
+	"github.com/affix-oci/affix/internal/graph"
+	"github.com/affix-oci/affix/internal/option"
+	"github.com/affix-oci/affix/internal/store"
+)
+
+type checkOptions struct {
+	target option.Target
+	format option.Format
+	fix    bool
+}
+
+func newCheck(console *display.Console) *cobra.Command {
+	var o checkOptions
+	cmd := &cobra.Command{
+		Use:   "check NAME",
+		Short: "Find broken lists of referrers and missing content",
+		Long: `Exits 6 if a problem is left. In a layout every blob is hashed. A registry
+shows only what its tags lead to.`,
+		Example: `  # Check a repository
+  affix repo check localhost:5000/app
+
+  # Check a layout, and mend its lists of referrers
+  affix repo check --oci-layout layout --fix`,
+		Args: option.Args(1, 1, "one repository"),
+		RunE: func(cmd *cobra.Command, args []string) error { return o.run(cmd.Context(), console, args[0]) },
+	}
+	o.target.Bind(cmd)
+	o.target.BindReferrerWrites()
+	o.format.Bind(cmd)
+	cmd.Flags().BoolVar(&o.fix, "fix", false, "mend lists of referrers; never deletes an artifact")
+	return cmd
+}
+
+func (o *checkOptions) run(ctx context.Context, console *display.Console, name string) error {
+	ref, err := o.target.ParseRepository(name)
+	if err != nil {
+		return err
+	}
+	access := store.Read
+	if o.fix {
+		access = store.Write
+	}
+	s, err := o.target.Open(ctx, ref, access)
+	if err != nil {
+		return err
+	}
+	defer s.Close()
+	report, err := graph.Check(ctx, s, o.fix)
+	if err != nil {
+		return err
+	}
+	if o.format.IsData() {
+		return cmp.Or(option.Show(console, o.format, report), report.Err())
+	}
+	for _, p := range report.Problems {
+		state := "Found"
+		if p.Fixed {
+			state = "Fixed"
+		}
+		console.Linef("%s %s %s: %s", state, p.Kind, p.Digest, p.Detail)
+	}
+	console.Linef("Checked %s and %s in %s: %s", display.Plural(report.Manifests, "manifest"),
+		display.Plural(report.Blobs, "blob"), display.Named(ref), display.Plural(len(report.Problems), "problem"))
+	return report.Err()
+}

@@ -1,0 +1,94 @@
+package repo
+
+import (
+	"context"
+	"time"
+
+	"github.com/spf13/cobra"
+
+	"github.com/affix-oci/affix/internal/display"
+	"github.com/affix-oci/affix/internal/graph"
+	"github.com/affix-oci/affix/internal/option"
+)
+
+type pruneOptions struct {
+	target    option.Target
+	selector  option.Selector
+	confirm   option.Confirm
+	format    option.Format
+	retention graph.Retention
+}
+
+func newPrune(console *display.Console) *cobra.Command {
+	var o pruneOptions
+	var keep uint16
+	cmd := &cobra.Command{
+		Use:   "prune NAME",
+		Short: "Delete what attachments leave behind, and apply retention",
+		Long: `Deletes referrers, referrers tags and cosign tags whose subject is gone, and the
+unused blobs of a layout. --keep and --older-than also delete older referrers of
+live subjects; with both, a referrer goes only if both say so. --artifact-type
+and --annotation narrow that retention.
+
+Never deleted: a manifest that you tagged or that an index lists, an orphan less
+than an hour old and, by retention, an undated referrer or what is attached to a
+kept one.`,
+		Example: `  # See what is left over
+  affix repo prune localhost:5000/app --dry-run
+
+  # Also delete SBOMs older than 30 days, but keep the newest 3 of each subject
+  affix repo prune localhost:5000/app --artifact-type application/spdx+json --older-than 30d --keep 3 --force`,
+		Args: option.Args(1, 1, "one repository"),
+		RunE: func(cmd *cobra.Command, args []string) error {
+			if cmd.Flags().Changed("keep") {
+				o.retention.Keep = new(int(keep))
+			}
+			return o.run(cmd.Context(), console, args[0])
+		},
+	}
+	o.target.Bind(cmd)
+	o.target.BindReferrerWrites()
+	o.selector.Bind(cmd)
+	o.confirm.Bind(cmd, "do not ask")
+	o.format.Bind(cmd)
+	cmd.Flags().Uint16Var(&keep, "keep", 0, "keep this `number` of the newest referrers for each subject and type")
+	return cmd
+}
+
+func (o *pruneOptions) run(ctx context.Context, console *display.Console, name string) error {
+	o.retention.Selector = o.selector.Value()
+	ref, err := o.target.ParseRepository(name)
+	if err != nil {
+		return err
+	}
+	if err := o.confirm.Check(&o.target.Remote); err != nil {
+		return err
+	}
+	s, err := o.target.Open(ctx, ref, o.confirm.Access())
+	if err != nil {
+		return err
+	}
+	defer s.Close()
+	plan, err := graph.PlanPrune(ctx, s, o.retention, time.Now())
+	if err != nil {
+		return err
+	}
+	deleted := false
+	if !plan.IsEmpty() {
+		if deleted, err = o.confirm.Execute(ctx, console, s, plan, "Delete these from "+ref.Path()+"?", o.format.IsData()); err != nil {
+			return err
+		}
+	}
+	switch {
+	case o.format.IsData():
+		return option.Show(console, o.format, display.DescribePlan(ref, plan, deleted))
+	case plan.IsEmpty():
+		console.Linef("Nothing to prune in %s", display.Named(ref))
+	case deleted && o.confirm.Force:
+		console.Lines(display.PlanLines("Deleted:", plan))
+		fallthrough
+	case deleted:
+		console.Linef("Pruned %s", display.Named(ref))
+	}
+	return nil
+}

@@ -1,0 +1,76 @@
+package repo
+
+import (
+	"context"
+	"strings"
+
+	"github.com/spf13/cobra"
+
+	"github.com/affix-oci/affix/internal/display"
+	"github.com/affix-oci/affix/internal/option"
+	"github.com/affix-oci/affix/internal/reference"
+	"github.com/affix-oci/affix/internal/store"
+)
+
+type tagsOptions struct {
+	target option.Target
+	format option.Format
+	filter store.TagFilter
+}
+
+type tagsResult struct {
+	Tags []string `json:"tags"`
+}
+
+func newTags(console *display.Console) *cobra.Command {
+	var o tagsOptions
+	cmd := &cobra.Command{
+		Use:     "tags NAME[:TAG|@DIGEST]",
+		Aliases: []string{"show-tags"},
+		Short:   "List the tags of a repository, or of one manifest",
+		Example: `  # List the tags that people chose
+  affix repo tags localhost:5000/app --exclude-digest-tags
+
+  # List every tag of the manifest that v1 names
+  affix repo tags localhost:5000/app:v1`,
+		Args: option.Args(1, 1, "one repository"),
+		RunE: func(cmd *cobra.Command, args []string) error { return o.run(cmd.Context(), console, args[0]) },
+	}
+	o.target.Bind(cmd)
+	o.format.Bind(cmd)
+	cmd.Flags().StringVar(&o.filter.After, "last", "", "start after this `tag`")
+	cmd.Flags().BoolVar(&o.filter.UserTags, "exclude-digest-tags", false, "leave out referrers tags and cosign tags")
+	return cmd
+}
+
+func (o *tagsOptions) run(ctx context.Context, console *display.Console, name string) error {
+	ref, err := o.target.Parse(name)
+	if err != nil {
+		return err
+	}
+	o.filter.SameAs = ref.Name()
+	// Such a layout may hold several repositories, under tags that are whole image names.
+	if o.target.LayoutPath() != "" && strings.Contains(name, "/") {
+		image, err := reference.ParseRegistry(name)
+		if err != nil {
+			return err
+		}
+		if o.filter.Prefix = image.Path() + ":"; image.Name() == "" {
+			o.filter.SameAs = ""
+		}
+	}
+	s, err := o.target.Open(ctx, ref, store.Read)
+	if err != nil {
+		return err
+	}
+	defer s.Close()
+	tags, err := store.ListTags(ctx, s, o.filter)
+	if err != nil {
+		return err
+	}
+	if o.format.IsData() {
+		return option.Show(console, o.format, tagsResult{tags})
+	}
+	console.Lines(tags)
+	return nil
+}

@@ -1,0 +1,128 @@
+// Package cmd is the command tree, and the one place where errors become hints and exit codes.
+package cmd
+
+import (
+	"cmp"
+	"context"
+	"io"
+
+	"github.com/spf13/cobra"
+
+	"github.com/affix-oci/affix/cmd/attach"
+	"github.com/affix-oci/affix/cmd/backup"
+	"github.com/affix-oci/affix/cmd/blob"
+	copycmd "github.com/affix-oci/affix/cmd/copy"
+	"github.com/affix-oci/affix/cmd/discover"
+	"github.com/affix-oci/affix/cmd/login"
+	"github.com/affix-oci/affix/cmd/manifest"
+	"github.com/affix-oci/affix/cmd/probe"
+	"github.com/affix-oci/affix/cmd/pull"
+	"github.com/affix-oci/affix/cmd/push"
+	"github.com/affix-oci/affix/cmd/repo"
+	"github.com/affix-oci/affix/cmd/resolve"
+	"github.com/affix-oci/affix/cmd/tag"
+	"github.com/affix-oci/affix/cmd/version"
+	"github.com/affix-oci/affix/internal/display"
+	"github.com/affix-oci/affix/internal/fault"
+)
+
+// Run runs one command line and returns its exit code.
+func Run(ctx context.Context, args []string, in io.Reader, out, errOut io.Writer) int {
+	console := display.NewConsole(ctx, in, out, errOut)
+	root := NewRoot(console)
+	root.SetArgs(args)
+	root.SetIn(console.Stdin())
+	root.SetOut(console)
+	root.SetErr(errOut)
+
+	// Whatever fails before the flags have been accepted is wrong usage.
+	accepted := false
+	prepare := root.PersistentPreRunE
+	root.PersistentPreRunE = func(cmd *cobra.Command, args []string) error {
+		err := cmp.Or(cmd.ValidateRequiredFlags(), cmd.ValidateFlagGroups(), prepare(cmd, args))
+		accepted = err == nil
+		return err
+	}
+	ran, err := root.ExecuteContextC(ctx)
+	if err != nil && !accepted {
+		err = fault.Usage.Wrap(usageError{err})
+	}
+	return report(ctx, console, ran, cmp.Or(err, console.WriteErr()))
+}
+
+// NewRoot returns the whole command tree.
+func NewRoot(console *display.Console) *cobra.Command {
+	var debug, verbose bool
+	root := &cobra.Command{
+		Use:   "affix",
+		Short: "Store files in OCI registries and layouts, and keep what is attached to them attached",
+		Example: `  # Push a file, attach its SBOM, see the tree, and get the SBOM back
+  affix push localhost:5000/app:v1 app.bin
+  affix attach localhost:5000/app:v1 --artifact-type application/spdx+json sbom.json
+  affix discover localhost:5000/app:v1
+  affix pull localhost:5000/app:v1 --artifact-type application/spdx+json --latest -o out`,
+		SilenceErrors: true,
+		SilenceUsage:  true,
+		PersistentPreRunE: func(*cobra.Command, []string) error {
+			console.TakeLog(debug)
+			console.NoTTY = console.NoTTY || debug
+			console.Terse = !verbose
+			return nil
+		},
+	}
+	flags := root.PersistentFlags()
+	flags.BoolVarP(&debug, "debug", "d", false, "log each request to standard error; implies --no-tty")
+	flags.BoolVar(&console.NoTTY, "no-tty", false, "plain lines instead of progress bars and colour")
+	flags.BoolVarP(&verbose, "verbose", "v", true, "")
+	flags.Lookup("verbose").Hidden = true // oras has deprecated it, and old scripts pass it
+
+	root.SetHelpTemplate(helpTemplate)
+	root.AddCommand(
+		push.New(console), attach.New(console), discover.New(console), pull.New(console), copycmd.New(console),
+		manifest.New(console), blob.New(console), repo.New(console), tag.New(console), resolve.New(console),
+		backup.New(console), backup.NewRestore(console), probe.New(console),
+		login.New(console), login.NewLogout(), version.New(console),
+	)
+	rejectUnknownSubcommands(root)
+	return root
+}
+
+// rejectUnknownSubcommands makes a typo after a noun fail. Cobra would show help and exit 0.
+func rejectUnknownSubcommands(parent *cobra.Command) {
+	for _, cmd := range parent.Commands() {
+		if cmd.HasSubCommands() {
+			cmd.Args = cobra.NoArgs
+			cmd.RunE = func(cmd *cobra.Command, _ []string) error { return cmd.Help() }
+			rejectUnknownSubcommands(cmd)
+		}
+	}
+}
+
+const helpTemplate = `{{.Short}}
+{{- if .HasExample}}
+
+Examples:
+{{.Example}}{{end}}
+{{- with .Long}}
+
+{{.}}{{end}}
+
+Usage:
+  {{if .HasAvailableSubCommands}}{{.CommandPath}} COMMAND{{else}}{{.UseLine}}{{end}}
+{{- if .Aliases}}
+
+Aliases:
+  {{.NameAndAliases}}{{end}}
+{{- if .HasAvailableSubCommands}}
+
+Commands:{{range .Commands}}{{if .IsAvailableCommand}}
+  {{rpad .Name .NamePadding}} {{.Short}}{{end}}{{end}}{{end}}
+{{- if .HasAvailableLocalFlags}}
+
+Flags:
+{{.LocalFlags.FlagUsages | trimTrailingWhitespaces}}{{end}}
+{{- if .HasAvailableInheritedFlags}}
+
+Global flags:
+{{.InheritedFlags.FlagUsages | trimTrailingWhitespaces}}{{end}}
+`

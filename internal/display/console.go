@@ -1,0 +1,199 @@
+// Package display shows progress and results as text, trees, JSON or templates.
+package display
+
+import (
+	"bufio"
+	"context"
+	"fmt"
+	"io"
+	"os"
+	"strconv"
+	"strings"
+	"sync"
+	"unicode"
+	"unicode/utf8"
+
+	"github.com/sirupsen/logrus"
+	"golang.org/x/term"
+)
+
+// Console is the three standard streams. All output goes through it, so that
+// nothing tears through the progress bars.
+type Console struct {
+	// NoTTY treats a terminal as a pipe.
+	NoTTY bool
+	// Terse leaves out the status lines of content that has no name.
+	Terse bool
+
+	rawIn    io.Reader
+	in       *bufio.Reader
+	out, err io.Writer
+	ctx      context.Context
+
+	mu       sync.Mutex
+	live     *live
+	writeErr error
+}
+
+// NewConsole returns a console whose reads end when ctx does.
+func NewConsole(ctx context.Context, in io.Reader, out, err io.Writer) *Console {
+	return &Console{rawIn: in, in: bufio.NewReaderSize(interruptible{ctx, in}, 64<<10), out: out, err: err, ctx: ctx}
+}
+
+// Stdin returns standard input.
+func (c *Console) Stdin() io.Reader { return c.in }
+
+type interruptible struct {
+	ctx context.Context
+	r   io.Reader
+}
+
+func (i interruptible) Read(p []byte) (int, error) {
+	// A read that is abandoned must not write to p later.
+	buffer := make([]byte, len(p))
+	var n int
+	var err error
+	done := make(chan struct{})
+	go func() {
+		n, err = i.r.Read(buffer)
+		close(done)
+	}()
+	select {
+	case <-done:
+		return copy(p, buffer[:n]), err
+	case <-i.ctx.Done():
+		return 0, i.ctx.Err()
+	}
+}
+
+// terminal returns the descriptor of stream if it is a terminal.
+func terminal(stream io.Writer) (fd int, ok bool) {
+	f, isFile := stream.(*os.File)
+	if !isFile {
+		return 0, false
+	}
+	return int(f.Fd()), term.IsTerminal(int(f.Fd()))
+}
+
+func (c *Console) isRich(w io.Writer) bool {
+	fd, ok := terminal(w)
+	return ok && !c.NoTTY && os.Getenv("TERM") != "dumb" && enableEscapes(fd)
+}
+
+func colourAllowed() bool { return os.Getenv("NO_COLOR") == "" }
+
+// Write writes to standard output as it is.
+func (c *Console) Write(p []byte) (int, error) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if c.live != nil && c.live.sharesStdout {
+		c.live.erase()
+	}
+	n, err := c.out.Write(p)
+	if c.writeErr == nil {
+		c.writeErr = err
+	}
+	return n, err
+}
+
+// WriteErr is the first failure to write to standard output.
+func (c *Console) WriteErr() error {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	return c.writeErr
+}
+
+func (c *Console) print(text string) {
+	_, _ = c.Write([]byte(text)) // kept for WriteErr
+}
+
+// Linef writes one line to standard output, with control characters escaped.
+func (c *Console) Linef(format string, args ...any) {
+	c.print(Escape(fmt.Sprintf(format, args...)) + "\n")
+}
+
+// Lines writes each line to standard output, escaped.
+func (c *Console) Lines(lines []string) {
+	var text strings.Builder
+	for _, line := range lines {
+		text.WriteString(Escape(line) + "\n")
+	}
+	c.print(text.String())
+}
+
+// Notice writes text, which may have several lines, to standard error.
+func (c *Console) Notice(text string) {
+	c.printErr(escapeLines(text) + "\n")
+}
+
+func (c *Console) printErr(text string) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if c.live != nil {
+		c.live.erase()
+	}
+	_, _ = io.WriteString(c.err, text) // there is nowhere left to report this
+}
+
+// TakeLog sends logrus to standard error.
+func (c *Console) TakeLog(debug bool) {
+	logrus.SetOutput(logWriter{c})
+	logrus.SetFormatter(logFormat{})
+	logrus.SetLevel(logrus.InfoLevel)
+	if debug {
+		logrus.SetLevel(logrus.DebugLevel)
+	}
+}
+
+type logWriter struct{ console *Console }
+
+func (w logWriter) Write(p []byte) (int, error) {
+	w.console.printErr(string(p))
+	return len(p), nil
+}
+
+type logFormat struct{}
+
+func (logFormat) Format(entry *logrus.Entry) ([]byte, error) {
+	prefix := "Warning:"
+	switch entry.Level {
+	case logrus.InfoLevel:
+		prefix = "Notice:"
+	case logrus.DebugLevel:
+		prefix = entry.Time.Format("15:04:05.000") + " DEBUG"
+	default:
+	}
+	return []byte(prefix + " " + Escape(entry.Message) + "\n"), nil
+}
+
+func isUnsafe(r rune) bool {
+	return unicode.IsControl(r) || unicode.Is(unicode.Bidi_Control, r) || r == '\u2028' || r == '\u2029'
+}
+
+// Escape spells out the characters that would steer a terminal.
+func Escape(text string) string {
+	if utf8.ValidString(text) && !strings.ContainsFunc(text, isUnsafe) {
+		return text
+	}
+	var escaped strings.Builder
+	for _, r := range text {
+		if isUnsafe(r) {
+			escaped.WriteString(strings.Trim(strconv.QuoteRuneToASCII(r), "'"))
+		} else {
+			escaped.WriteRune(r)
+		}
+	}
+	return escaped.String()
+}
+
+func escapeLines(text string) string {
+	lines := strings.Split(text, "\n")
+	for i, line := range lines {
+		cells := strings.Split(line, "\t")
+		for j, cell := range cells {
+			cells[j] = Escape(cell)
+		}
+		lines[i] = strings.Join(cells, "\t")
+	}
+	return strings.Join(lines, "\n")
+}

@@ -1,0 +1,65 @@
+package display
+
+import (
+	"cmp"
+	"fmt"
+	"strings"
+	"unicode"
+
+	"github.com/opencontainers/go-digest"
+
+	"github.com/affix-oci/affix/internal/graph"
+	"github.com/affix-oci/affix/internal/oci"
+	"github.com/affix-oci/affix/internal/reference"
+)
+
+// Mermaid draws a tree of referrers as a flowchart.
+func (c *Console) Mermaid(ref reference.Reference, tree *graph.Tree) {
+	chart := &flowchart{lines: []string{"flowchart LR"}, ids: map[digest.Digest]string{}}
+	name := ref.String()
+	if ref.Digest != "" {
+		name = ref.Path()
+	}
+	chart.add(tree, name)
+	c.Lines(chart.lines)
+}
+
+type flowchart struct {
+	lines []string
+	ids   map[digest.Digest]string
+}
+
+func (f *flowchart) add(tree *graph.Tree, label string) (id string) {
+	if id = f.ids[tree.Digest]; id != "" {
+		return id
+	}
+	id = fmt.Sprintf("n%d", len(f.ids))
+	f.ids[tree.Digest] = id
+	f.lines = append(f.lines, fmt.Sprintf(`  %s["%s<br/>%s"]`, id, mermaidText(label), oci.Short(tree.Digest)))
+	for _, referrer := range tree.Referrers {
+		link := "referrer"
+		if referrer.CosignTag != "" {
+			link = "cosign tag"
+		}
+		to := f.add(referrer, cmp.Or(referrer.ArtifactType, unknownType))
+		f.lines = append(f.lines, fmt.Sprintf("  %s -->|%s| %s", id, link, to))
+	}
+	for _, child := range tree.Children {
+		to := f.add(child, childLabel(child))
+		f.lines = append(f.lines, fmt.Sprintf("  %s -.->|child| %s", id, to))
+	}
+	return id
+}
+
+// mermaidText writes as an entity all that Mermaid, HTML or Markdown could take for syntax.
+func mermaidText(text string) string {
+	var out strings.Builder
+	for _, r := range Escape(text) {
+		if unicode.IsLetter(r) || unicode.IsDigit(r) || strings.ContainsRune(" ./:+-", r) {
+			out.WriteRune(r)
+		} else {
+			fmt.Fprintf(&out, "#%d;", r)
+		}
+	}
+	return out.String()
+}

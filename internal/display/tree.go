@@ -1,0 +1,173 @@
+package display
+
+import (
+	"cmp"
+	"encoding/json"
+	"maps"
+	"slices"
+	"strconv"
+	"strings"
+	"time"
+
+	"github.com/morikuni/aec"
+	"go.yaml.in/yaml/v3"
+
+	"github.com/affix-oci/affix/internal/graph"
+	"github.com/affix-oci/affix/internal/oci"
+	"github.com/affix-oci/affix/internal/reference"
+)
+
+const unknownType = "<unknown>"
+
+// Discovered is a tree of referrers as JSON shows it.
+type Discovered struct {
+	Content
+	Platform  string       `json:"platform,omitempty"`
+	CosignTag string       `json:"cosignTag,omitempty"`
+	Absent    bool         `json:"absent,omitempty"`
+	Missing   []string     `json:"missing,omitempty"`
+	Referrers []Discovered `json:"referrers"`
+	Children  []Discovered `json:"children,omitempty"`
+}
+
+// DescribeTree returns the JSON result for a tree.
+func DescribeTree(ref reference.Reference, tree *graph.Tree) Discovered {
+	result := Discovered{
+		Content: Describe(ref, tree.Descriptor), CosignTag: tree.CosignTag,
+		Absent: tree.Manifest == nil, Missing: tree.Missing, Referrers: []Discovered{},
+	}
+	for _, referrer := range tree.Referrers {
+		result.Referrers = append(result.Referrers, DescribeTree(ref, referrer))
+	}
+	for _, child := range tree.Children {
+		described := DescribeTree(ref, child)
+		described.Platform = oci.FormatPlatform(child.Platform)
+		result.Children = append(result.Children, described)
+	}
+	return result
+}
+
+// branch is a line of a drawn tree. Its label is already escaped.
+type branch struct {
+	label string
+	below []*branch
+}
+
+func (b *branch) add(label string) *branch {
+	next := &branch{label: label}
+	b.below = append(b.below, next)
+	return next
+}
+
+func (b *branch) draw(out *strings.Builder, indent string) {
+	out.WriteString(b.label + "\n")
+	for i, next := range b.below {
+		fork, rail := "├── ", "│   "
+		if i == len(b.below)-1 {
+			fork, rail = "└── ", "    "
+		}
+		out.WriteString(indent + fork)
+		next.draw(out, indent+rail)
+	}
+}
+
+// Tree draws a tree of referrers: a line for each on a terminal, and in full,
+// as oras scripts read it, anywhere else.
+func (c *Console) Tree(ref reference.Reference, tree *graph.Tree) {
+	root := &branch{label: Escape(ref.At(tree.Digest))}
+	if c.isRich(c.out) {
+		root.label = paint(colourAllowed(), root.label, aec.Bold)
+		addCompact(root, tree, colourAllowed(), time.Now())
+	} else {
+		addFull(root, tree, !c.Terse)
+	}
+	var out strings.Builder
+	root.draw(&out, "")
+	c.print(out.String())
+}
+
+func childLabel(child *graph.Tree) string {
+	if child.Platform == nil && oci.IsIndexType(child.MediaType) {
+		return "index"
+	}
+	return cmp.Or(oci.FormatPlatform(child.Platform), "manifest")
+}
+
+func addCompact(at *branch, tree *graph.Tree, colour bool, now time.Time) {
+	for _, referrer := range tree.Referrers {
+		label := paint(colour, Escape(cmp.Or(referrer.ArtifactType, unknownType)), aec.CyanF) + "  " + paint(colour, oci.Short(referrer.Digest), aec.YellowF)
+		if created, dated := referrer.Manifest.Created(); dated {
+			label += "  " + paint(colour, age(now.Sub(created)), aec.Faint)
+		}
+		if referrer.CosignTag != "" {
+			label += "  " + paint(colour, "cosign tag", aec.Faint)
+		}
+		addCompact(at.add(label), referrer, colour, now)
+	}
+	for _, child := range tree.Children {
+		label := paint(colour, Escape(childLabel(child)), aec.MagentaF) + "  " + paint(colour, oci.Short(child.Digest), aec.YellowF)
+		addCompact(at.add(label), child, colour, now)
+	}
+}
+
+func addFull(at *branch, tree *graph.Tree, annotations bool) {
+	byType := map[string]*branch{}
+	for _, referrer := range tree.Referrers {
+		if byType[referrer.ArtifactType] == nil {
+			byType[referrer.ArtifactType] = at.add(Escape(cmp.Or(referrer.ArtifactType, unknownType)))
+		}
+		next := byType[referrer.ArtifactType].add(string(referrer.Digest))
+		if referrer.CosignTag != "" {
+			next.add("[cosign tag] " + referrer.CosignTag)
+		}
+		if annotations && len(referrer.Annotations) > 0 {
+			list := next.add("[annotations]")
+			for _, key := range slices.Sorted(maps.Keys(referrer.Annotations)) {
+				list.add(scalar(key) + ": " + scalar(referrer.Annotations[key]))
+			}
+		}
+		addFull(next, referrer, annotations)
+	}
+	for _, child := range tree.Children {
+		addFull(at.add("[child] "+Escape(childLabel(child))).add(string(child.Digest)), child, annotations)
+	}
+}
+
+// scalar writes text as YAML on one line.
+func scalar(text string) string {
+	encoded, err := yaml.Marshal(text)
+	line := strings.TrimSuffix(string(encoded), "\n")
+	if err != nil || Escape(line) != line {
+		return Escape(strconv.Quote(text))
+	}
+	return line
+}
+
+// ReferrersTable lists the direct referrers in the table that oras has deprecated.
+func (c *Console) ReferrersTable(ref reference.Reference, tree *graph.Tree) error {
+	c.Linef("Discovered %s referencing %s", Plural(len(tree.Referrers), "artifact"), ref)
+	c.Linef("Digest: %s", tree.Digest)
+	if len(tree.Referrers) == 0 {
+		return nil
+	}
+	rows := [][]string{{"Artifact Type", "Digest"}}
+	for _, referrer := range tree.Referrers {
+		rows = append(rows, []string{referrer.ArtifactType, string(referrer.Digest)})
+	}
+	lines := align(rows)
+	c.Lines([]string{"", lines[0]})
+	for i, referrer := range tree.Referrers {
+		c.Lines(lines[i+1 : i+2])
+		if c.Terse {
+			continue
+		}
+		data, err := json.Marshal(referrer.Descriptor)
+		if err == nil {
+			err = c.JSON(data, true)
+		}
+		if err != nil {
+			return err
+		}
+	}
+	return nil
+}

@@ -1,0 +1,61 @@
+package option
+
+import (
+	"context"
+	"strings"
+
+	"github.com/spf13/cobra"
+
+	"github.com/affix-oci/affix/internal/display"
+	"github.com/affix-oci/affix/internal/graph"
+	"github.com/affix-oci/affix/internal/store"
+)
+
+// Confirm is the flags of a command that asks before it deletes.
+type Confirm struct {
+	Force  bool
+	DryRun bool
+}
+
+// Bind adds the flags.
+func (c *Confirm) Bind(cmd *cobra.Command, forceUsage string) {
+	cmd.Flags().BoolVarP(&c.Force, "force", "f", false, forceUsage)
+	cmd.Flags().BoolVar(&c.DryRun, "dry-run", false, "list what would go, and delete nothing")
+}
+
+// Asks reports whether the command is going to read an answer.
+func (c *Confirm) Asks() bool { return !c.Force && !c.DryRun }
+
+// Check fails if the answer cannot be read, because remote has taken standard input.
+func (c *Confirm) Check(remote *Remote) error {
+	if !c.Asks() {
+		return nil
+	}
+	return remote.LeaveStdin("the answer to a prompt; add --force")
+}
+
+// Execute shows the plan and asks, as the flags say, and reports whether it was carried out.
+func (c *Confirm) Execute(ctx context.Context, console *display.Console, s store.Store, plan *graph.Plan, question string, parseable bool) (bool, error) {
+	if c.DryRun {
+		if !parseable {
+			console.Lines(display.PlanLines("Would delete:", plan))
+		}
+		return false, nil
+	}
+	if c.Asks() {
+		console.Notice(strings.Join(display.PlanLines("This will delete:", plan), "\n"))
+		if yes, err := console.Confirm(question, parseable); !yes {
+			return false, err
+		}
+	}
+	err := plan.Execute(ctx, s)
+	return err == nil, err
+}
+
+// Access is what the command needs of its store.
+func (c *Confirm) Access() store.Access {
+	if c.DryRun {
+		return store.Read
+	}
+	return store.Write
+}

@@ -1,0 +1,46 @@
+package option
+
+import (
+	"strings"
+	"time"
+
+	"github.com/spf13/cobra"
+
+	"github.com/affix-oci/affix/internal/graph"
+)
+
+// Selector is the flags that pick attachments.
+type Selector struct {
+	artifactType string
+	annotations  []string
+	olderThan    Span
+	latest       bool
+}
+
+// Bind adds the flags for type, annotations and age.
+func (s *Selector) Bind(cmd *cobra.Command) {
+	flags := cmd.Flags()
+	flags.StringVar(&s.artifactType, "artifact-type", "", "only referrers of this `type`")
+	flags.StringArrayVar(&s.annotations, "annotation", nil, "only referrers with this annotation: `key[=value]`")
+	flags.Var(&s.olderThan, "older-than", "only referrers created longer ago than this, such as 12h or 30d")
+	SuggestTypes(cmd, "artifact-type")
+}
+
+// BindLatest is Bind with the flag for the newest.
+func (s *Selector) BindLatest(cmd *cobra.Command) {
+	s.Bind(cmd)
+	cmd.Flags().BoolVar(&s.latest, "latest", false, "only the newest matching referrer")
+}
+
+// Value returns the selector, with ages counted from now.
+func (s *Selector) Value() graph.Selector {
+	selector := graph.Selector{Type: s.artifactType, Latest: s.latest}
+	if s.olderThan > 0 {
+		selector.Before = time.Now().Add(-time.Duration(s.olderThan))
+	}
+	for _, text := range s.annotations {
+		key, value, exact := strings.Cut(text, "=")
+		selector.Annotations = append(selector.Annotations, graph.AnnotationMatch{Key: key, Value: value, Exact: exact})
+	}
+	return selector
+}

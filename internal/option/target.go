@@ -1,0 +1,172 @@
+package option
+
+import (
+	"context"
+	"os"
+	"time"
+
+	"github.com/sirupsen/logrus"
+	"github.com/spf13/cobra"
+
+	"github.com/affix-oci/affix/internal/fault"
+	"github.com/affix-oci/affix/internal/reference"
+	"github.com/affix-oci/affix/internal/store"
+	"github.com/affix-oci/affix/internal/store/cache"
+	"github.com/affix-oci/affix/internal/store/layout"
+	"github.com/affix-oci/affix/internal/store/registry"
+)
+
+const (
+	specReferrersAPI = "v1.1-referrers-api"
+	specReferrersTag = "v1.1-referrers-tag"
+)
+
+// Target is the store that a reference names: a registry, or a layout if a flag says so.
+type Target struct {
+	Remote
+	// Accept narrows the manifest types that a registry is asked for.
+	Accept []string
+
+	isLayout   bool
+	layoutPath string
+	spec       string
+	convention layout.Convention
+	wait       Span
+	chunkSize  Size
+}
+
+// Bind adds the flags that every command with a store has.
+func (t *Target) Bind(cmd *cobra.Command) {
+	t.bind(cmd, "", bindNetwork(cmd.Flags()))
+	cmd.ValidArgsFunction = func(_ *cobra.Command, args []string, typed string) ([]string, cobra.ShellCompDirective) {
+		if len(args) > 0 {
+			return nil, cobra.ShellCompDirectiveDefault
+		}
+		return t.completeTags(typed)
+	}
+}
+
+// BindPair adds the flags of a source and a destination.
+func BindPair(cmd *cobra.Command, from, to *Target) {
+	shared := bindNetwork(cmd.Flags())
+	from.bind(cmd, "from-", shared)
+	to.bind(cmd, "to-", shared)
+	cmd.ValidArgsFunction = func(_ *cobra.Command, args []string, typed string) ([]string, cobra.ShellCompDirective) {
+		if len(args) > 0 {
+			return to.completeTags(typed)
+		}
+		return from.completeTags(typed)
+	}
+}
+
+func (t *Target) bind(cmd *cobra.Command, prefix string, shared *network) {
+	t.Remote.bind(cmd, prefix, shared)
+	cmd.Flags().BoolVar(&t.isLayout, prefix+"oci-layout", false, "the reference is an image layout: path[:tag|@digest]")
+	cmd.Flags().StringVar(&t.layoutPath, prefix+"oci-layout-path", "", "image layout `path`; the whole reference is then a tag or digest in it")
+	cmd.MarkFlagsMutuallyExclusive(prefix+"oci-layout", prefix+"oci-layout-path")
+}
+
+// BindReferrers adds the flag of a command that reads referrers.
+func (t *Target) BindReferrers() {
+	bindChoice(t.cmd, &t.spec, t.prefix+"distribution-spec", "how the registry keeps referrers, instead of detecting it", specReferrersAPI, specReferrersTag)
+}
+
+// BindReferrerWrites adds the flags of a command that changes referrers.
+func (t *Target) BindReferrerWrites() {
+	t.BindReferrers()
+	t.convention = layout.ByEntry
+	bindChoice(t.cmd, &t.convention, "layout-referrers", "how to record referrers in a layout", layout.ByEntry, layout.ByTag, layout.ByAnnotation)
+	t.cmd.Flags().Var(&t.wait, "referrers-wait", "least time to wait before reading a referrers tag back; raise it if other writers can be slow")
+}
+
+// BindUploads adds the flag of a command that uploads blobs.
+func (t *Target) BindUploads() {
+	t.cmd.Flags().Var(&t.chunkSize, "chunk-size", "upload large blobs in chunks of this size, such as 32MiB, instead of one stream")
+}
+
+// Parse reads a reference that may have no name, or several tags.
+func (t *Target) Parse(text string) (reference.Reference, error) {
+	switch {
+	case t.layoutPath != "":
+		return reference.InLayout(t.layoutPath, text)
+	case t.isLayout:
+		return reference.ParseLayout(text)
+	}
+	return reference.ParseRegistry(text)
+}
+
+// ParseDestination is Parse for a reference that is written to.
+func (t *Target) ParseDestination(text string) (reference.Reference, error) {
+	ref, err := t.Parse(text)
+	if err == nil && ref.IgnoredTag != "" {
+		logrus.Infof("a reference with a digest sets no tag; leave the digest out to set %s", ref.IgnoredTag)
+	}
+	return ref, err
+}
+
+// ParseOne reads a reference to exactly one manifest or blob.
+func (t *Target) ParseOne(text string) (reference.Reference, error) {
+	ref, err := t.Parse(text)
+	switch {
+	case err != nil:
+	case ref.Name() == "":
+		err = fault.Usage.Errorf("%q has no tag or digest; write %s:TAG or %s@DIGEST", text, ref.Path(), ref.Path())
+	case len(ref.Tags) > 1:
+		err = fault.Usage.Errorf("%q has several tags, and one is needed", text)
+	}
+	return ref, err
+}
+
+// ParseRepository reads a reference to a whole store.
+func (t *Target) ParseRepository(text string) (reference.Reference, error) {
+	ref, err := t.Parse(text)
+	if err == nil && ref.Name() != "" {
+		err = fault.Usage.Errorf("this works on a whole repository or layout; write %s", ref.Path())
+	}
+	return ref, err
+}
+
+// LayoutPath is the layout that was given apart from the reference, if any.
+func (t *Target) LayoutPath() string { return t.layoutPath }
+
+// Open opens the store that ref names.
+func (t *Target) Open(ctx context.Context, ref reference.Reference, access store.Access) (store.Store, error) {
+	if ref.Layout != "" {
+		l, err := layout.Open(ctx, ref.Layout, layout.Options{Access: access, Referrers: t.convention})
+		if err != nil {
+			return nil, err
+		}
+		return l, nil
+	}
+	client, err := t.Client(ref)
+	if err != nil {
+		return nil, err
+	}
+	opts := registry.Options{Access: access, ReferrersWait: time.Duration(t.wait), ChunkSize: int64(t.chunkSize), Accept: t.Accept}
+	switch t.spec {
+	case specReferrersAPI:
+		opts.Referrers = registry.ReferrersAPI
+	case specReferrersTag:
+		opts.Referrers = registry.ReferrersTag
+	}
+	return client.Repository(ref.Repository, opts), nil
+}
+
+// OpenOne is ParseOne and Open together.
+func (t *Target) OpenOne(ctx context.Context, text string, access store.Access) (store.Store, reference.Reference, error) {
+	ref, err := t.ParseOne(text)
+	if err != nil {
+		return nil, ref, err
+	}
+	s, err := t.Open(ctx, ref, access)
+	return s, ref, err
+}
+
+// OpenCached is OpenOne for reading, through the cache in ORAS_CACHE if that is set.
+func (t *Target) OpenCached(ctx context.Context, text string) (store.Store, reference.Reference, error) {
+	s, ref, err := t.OpenOne(ctx, text, store.Read)
+	if dir := os.Getenv("ORAS_CACHE"); err == nil && dir != "" && ref.Layout == "" {
+		s = cache.Wrap(ctx, s, dir)
+	}
+	return s, ref, err
+}
