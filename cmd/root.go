@@ -97,32 +97,3 @@ func rejectUnknownSubcommands(parent *cobra.Command) {
 		}
 	}
 }
-
-const helpTemplate = `{{.Short}}
-{{- if .HasExample}}
-
-Examples:
-{{.Example}}{{end}}
-{{- with .Long}}
-
-{{.}}{{end}}
-
-Usage:
-  {{if .HasAvailableSubCommands}}{{.CommandPath}} COMMAND{{else}}{{.UseLine}}{{end}}
-{{- if .Aliases}}
-
-Aliases:
-  {{.NameAndAliases}}{{end}}
-{{- if .HasAvailableSubCommands}}
-
-Commands:{{range .Commands}}{{if .IsAvailableCommand}}
-  {{rpad .Name .NamePadding}} {{.Short}}{{end}}{{end}}{{end}}
-{{- if .HasAvailableLocalFlags}}
-
-Flags:
-{{.LocalFlags.FlagUsages | trimTrailingWhitespaces}}{{end}}
-{{- if .HasAvailableInheritedFlags}}
-
-Global flags:
-{{.InheritedFlags.FlagUsages | trimTrailingWhitespaces}}{{end}}
-`

@@ -55,7 +55,7 @@ func newIndexCreate(console *display.Console) *cobra.Command {
 		},
 	}
 	o.bind(cmd)
-	cmd.Flags().StringArrayVarP(&annotations, "annotation", "a", nil, "annotation of the index: `key=value`")
+	cmd.Flags().StringArrayVarP(&annotations, "annotation", "a", nil, "`key=value` annotation of the index")
 	return cmd
 }
 

@@ -40,10 +40,10 @@ func (p *Packing) Bind(cmd *cobra.Command) {
 	p.cmd = cmd
 	flags := cmd.Flags()
 	flags.StringVar(&p.artifactType, "artifact-type", "", "media `type` that says what the artifact is")
-	flags.StringArrayVarP(&p.annotations, "annotation", "a", nil, "annotation of the manifest: `key=value`")
+	flags.StringArrayVarP(&p.annotations, "annotation", "a", nil, "`key=value` annotation of the manifest")
 	flags.StringVar(&p.annotationFile, "annotation-file", "", "JSON `file` of annotations for $manifest, $config and each file")
 	flags.StringVar(&p.config, "config", "", "`file[:type]` to use as the config; implies an image manifest")
-	p.platform.bind(cmd, "artifact-platform", "give the artifact a platform; implies an image manifest")
+	p.platform.bind(cmd, "artifact-platform", "platform of the artifact, which implies an image manifest")
 	bindChoice(cmd, &p.imageSpec, "image-spec", "write exactly this version of image manifest", "v1.1", "v1.0")
 	bindChoice(cmd, &p.compatibility, "compatibility", "how far to step down from an artifact manifest (default $AFFIX_COMPATIBILITY, or min)", compatibilities...)
 	flags.BoolVar(&p.reproducible, "reproducible", false, "keep the clock and file times out of the digest (on if $SOURCE_DATE_EPOCH is set)")

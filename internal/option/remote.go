@@ -48,7 +48,7 @@ type network struct {
 	resolve []string
 }
 
-const resolveUsage = "connect to another address for a host: `host:port:address[:address_port]`"
+const resolveUsage = "`rule` for connecting to another address: host:port:address[:address_port]"
 
 func bindNetwork(flags *pflag.FlagSet) *network {
 	n := &network{stall: Span(transport.DefaultStallTimeout)}

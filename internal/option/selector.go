@@ -21,7 +21,7 @@ type Selector struct {
 func (s *Selector) Bind(cmd *cobra.Command) {
 	flags := cmd.Flags()
 	flags.StringVar(&s.artifactType, "artifact-type", "", "only referrers of this `type`")
-	flags.StringArrayVar(&s.annotations, "annotation", nil, "only referrers with this annotation: `key[=value]`")
+	flags.StringArrayVar(&s.annotations, "annotation", nil, "only referrers with this `key[=value]` annotation")
 	flags.Var(&s.olderThan, "older-than", "only referrers created longer ago than this, such as 12h or 30d")
 	SuggestTypes(cmd, "artifact-type")
 }

@@ -1,0 +1,280 @@
+//go:build linux
+
+package main
+
+import (
+	"bytes"
+	"fmt"
+	"io"
+	"math/rand/v2"
+	"os"
+	"path/filepath"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/affix-oci/affix/internal/graph"
+	"github.com/affix-oci/affix/internal/store"
+	"github.com/affix-oci/affix/internal/store/layout"
+	"github.com/affix-oci/affix/test/rig"
+)
+
+var slow = link{delay: 20 * time.Millisecond}
+
+var works = []work{
+	{"push 500 files of 4 KiB", 8, 1.5, pushFiles(500, 4<<10, rig.Olareg(), slow), true},
+	{"pull 500 files of 4 KiB", 5, 0, pullFiles(500, 4<<10, rig.Olareg(), slow), true},
+	{"copy -r 225 manifests, to olareg", 6, 3, copyTree(rig.Olareg(), false), true},
+	{"copy -r 225 manifests, to distribution 3", 3, 0, copyTree(rig.Distribution3, false), false},
+	{"copy -r again, nothing new", 5, 0, copyTree(rig.Olareg(), true), false},
+	{"discover 225 manifests", 15, 0, discoverTree, true},
+	{"pull 256 MiB at 25 MiB/s a connection", 3, 0, pullFiles(1, 256<<20, rig.Distribution3, link{slow.delay, 25 << 20}), true},
+	{"push 512 MiB at 100 MiB/s a connection", 1.3, 0, pushFiles(1, 512<<20, rig.Distribution3, link{slow.delay, 100 << 20}), true},
+	{"push Go's src directory", 2, 0, pushDirectory, false},
+	{"layout of 10,000 manifests: discover", 5, 0, layoutDiscover, true},
+	{"layout of 10,000 manifests: copy -r into it", 8, 0, layoutCopy, false},
+	{"layout of 10,000 manifests: resolve", 1, 0, layoutResolve, false},
+	{"attach one file, referrers API", 1, 0, attachOne(rig.Olareg()), false},
+	{"attach one file, referrers tag", 0.4, 0, attachOne(rig.Distribution3), false},
+}
+
+// each makes a setUp for every program from its command line, in which words
+// such as REF stand for what one trial supplies.
+func each(lines map[string]string, setUpFor func(s *scope, program string) (trial, map[string][]string)) map[string]setUp {
+	setUps := map[string]setUp{}
+	for program, line := range lines {
+		setUps[program] = func(s *scope) trial {
+			t, values := setUpFor(s, program)
+			for word := range strings.FieldsSeq(line) {
+				if value, ok := values[word]; ok {
+					t.command = append(t.command, value...)
+				} else {
+					t.command = append(t.command, word)
+				}
+			}
+			return t
+		}
+	}
+	return setUps
+}
+
+// makeFiles scales the number of files, or the size of a single one.
+func makeFiles(s *scope, count, size, scale int) (dir string, names []string) {
+	if count == 1 {
+		size *= scale
+	} else {
+		count *= scale
+	}
+	dir = s.TempDir()
+	noise := rand.NewChaCha8([32]byte{})
+	for i := range count {
+		names = append(names, fmt.Sprintf("f%05d", i))
+		f, err := os.Create(filepath.Join(dir, names[i]))
+		rig.Must(s, err)
+		_, err = io.CopyN(f, noise, int64(size))
+		rig.Must(s, err)
+		rig.Must(s, f.Close())
+	}
+	return dir, names
+}
+
+func pushFiles(count, size int, backend rig.Backend, l link) func(*scope, int) map[string]setUp {
+	return func(shared *scope, scale int) map[string]setUp {
+		dir, names := makeFiles(shared, count, size, scale)
+		want := hashTree(shared, dir)
+		var flagged []string
+		for _, name := range names {
+			flagged = append(flagged, "-f", name, "-m", "application/octet-stream")
+		}
+		lines := map[string]string{
+			affix: "affix push REF FILES", "oras": "oras push REF FILES",
+			"regctl": "regctl artifact put REF --artifact-type a/b --file-title FLAGGED",
+		}
+		if count > 1 {
+			lines[tuned] = "oras push --concurrency 32 REF FILES"
+		}
+		return each(lines, func(s *scope, _ string) (trial, map[string][]string) {
+			p := rig.Start(s, backend)
+			check := func([]byte) string { holdsLayers(s, p.Repository("app"), want); return "" }
+			return trial{dir: dir, link: l, proxies: []*rig.Proxy{p}, check: check},
+				map[string][]string{"REF": {p.Host + "/app:v1"}, "FILES": names, "FLAGGED": flagged}
+		})
+	}
+}
+
+func pullFiles(count, size int, backend rig.Backend, l link) func(*scope, int) map[string]setUp {
+	return func(shared *scope, scale int) map[string]setUp {
+		dir, names := makeFiles(shared, count, size, scale)
+		want, p := hashTree(shared, dir), rig.Start(shared, backend)
+		command(shared, dir, append([]string{"oras", "push", p.Host + "/app:v1"}, names...)...)
+		lines := map[string]string{affix: "affix pull REF", "oras": "oras pull REF", "regctl": "regctl artifact get REF -o ."}
+		if count > 1 {
+			lines[tuned] = "oras pull --concurrency 32 REF"
+		} else {
+			lines["crane"] = "sh -c CRANE"
+		}
+		crane := fmt.Sprintf("exec crane blob %s/app@%s >%s", p.Host, want[names[0]], names[0])
+		return each(lines, func(s *scope, _ string) (trial, map[string][]string) {
+			out := s.TempDir()
+			check := func([]byte) string { sameTree(s, want, out); return "" }
+			return trial{dir: out, link: l, proxies: []*rig.Proxy{p}, check: check}, map[string][]string{"REF": {p.Host + "/app:v1"}, "CRANE": {crane}}
+		})
+	}
+}
+
+// release serves an index of 8 platforms with 12 signed SBOMs on it and on each.
+func release(s *scope, scale int) (p *rig.Proxy, total int) {
+	p = rig.Start(s, rig.Olareg())
+	(&rig.Seeder{T: s, Store: p.Repository("app")}).Release("v1", 9*scale-1, 12)
+	return p, 225 * scale
+}
+
+func copyTree(backend rig.Backend, again bool) func(*scope, int) map[string]setUp {
+	return func(shared *scope, scale int) map[string]setUp {
+		from, total := release(shared, scale)
+		return each(map[string]string{
+			affix: "affix copy -r FROM TO", "oras": "oras cp -r FROM TO", tuned: "oras cp -r --concurrency 32 FROM TO",
+			"regctl": "regctl image copy --referrers --force-recursive FROM TO",
+		}, func(s *scope, program string) (trial, map[string][]string) {
+			to := rig.Start(s, backend)
+			if again {
+				command(s, "", affix, "copy", "-r", from.Host+"/app:v1", to.Host+"/copy:v1")
+			}
+			check := func([]byte) string { return lost(s, program, total-len(reachable(s, to.Repository("copy"))), total) }
+			return trial{link: slow, proxies: []*rig.Proxy{from, to}, check: check},
+				map[string][]string{"FROM": {from.Host + "/app:v1"}, "TO": {to.Host + "/copy:v1"}}
+		})
+	}
+}
+
+// names returns a check that the output has the digest of every manifest in the tree of v1.
+func names(s *scope, in store.Store) func([]byte) string {
+	want := reachable(s, in)
+	return func(stdout []byte) string {
+		for d := range want {
+			if !bytes.Contains(stdout, []byte(d)) {
+				s.Fatal("the output lacks ", d)
+			}
+		}
+		return ""
+	}
+}
+
+func discoverTree(shared *scope, scale int) map[string]setUp {
+	p, _ := release(shared, scale)
+	check := names(shared, p.Repository("app"))
+	lines := map[string]string{affix: "affix discover --children REF", "regctl": "regctl artifact tree REF"}
+	return each(lines, func(*scope, string) (trial, map[string][]string) {
+		return trial{link: slow, proxies: []*rig.Proxy{p}, check: check}, map[string][]string{"REF": {p.Host + "/app:v1"}}
+	})
+}
+
+func pushDirectory(shared *scope, _ int) map[string]setUp {
+	root := strings.TrimSpace(string(command(shared, "", "go", "env", "GOROOT")))
+	want := hashTree(shared, filepath.Join(root, "src"))
+	return each(map[string]string{
+		affix: "affix push REF src", "oras": "oras push REF src", "regctl": "regctl artifact put REF --artifact-type a/b --file-title -f src",
+	}, func(s *scope, _ string) (trial, map[string][]string) {
+		p := rig.Start(s, rig.Distribution3)
+		check := func([]byte) string {
+			m, err := p.Repository("app").Manifest(ctx, "v1")
+			rig.Must(s, err)
+			out := s.TempDir()
+			command(s, out, "sh", "-c", fmt.Sprintf("oras blob fetch -o - %s/app@%s | tar xz", p.Host, m.Layers[0].Digest))
+			// regctl leaves the name of the directory out of the archive.
+			if _, err := os.Stat(filepath.Join(out, "src")); err == nil {
+				out = filepath.Join(out, "src")
+			}
+			sameTree(s, want, out)
+			return fmt.Sprintf("(%.1f MB)", float64(m.Layers[0].Size)/1e6)
+		}
+		return trial{dir: root, link: link{slow.delay, 100 << 20}, proxies: []*rig.Proxy{p}, check: check}, map[string][]string{"REF": {p.Host + "/app:v1"}}
+	})
+}
+
+func openLayout(s *scope, dir string, access store.Access, convention layout.Convention) store.Store {
+	l, err := layout.Open(ctx, dir, layout.Options{Access: access, Referrers: convention})
+	rig.Must(s, err)
+	s.Cleanup(func() { _ = l.Close() })
+	return l
+}
+
+// bigLayout has 5,000 tagged artifacts, each with an SBOM.
+func bigLayout(s *scope, scale int) string {
+	dir := s.TempDir()
+	seeder := &rig.Seeder{T: s, Store: openLayout(s, dir, store.Create, layout.ByEntry)}
+	for i := range 5000 * scale {
+		subject := seeder.Put(rig.Artifact{Name: fmt.Sprint("app ", i), Tag: fmt.Sprint("t", i), Created: time.Unix(1e9, 0)})
+		seeder.Put(rig.Artifact{Name: fmt.Sprint("sbom ", i), Type: rig.SBOM, Subject: subject, Created: time.Unix(1e9, 0)})
+	}
+	seeder.Commit()
+	return dir
+}
+
+func layoutDiscover(shared *scope, scale int) map[string]setUp {
+	dir := bigLayout(shared, scale)
+	command(shared, "", affix, "tag", "--oci-layout", dir+":t7", "v1")
+	check := names(shared, openLayout(shared, dir, store.Read, ""))
+	lines := map[string]string{affix: "affix discover --oci-layout REF", "oras": "oras discover --oci-layout REF"}
+	return each(lines, func(*scope, string) (trial, map[string][]string) {
+		return trial{check: check}, map[string][]string{"REF": {dir + ":v1"}}
+	})
+}
+
+func layoutResolve(shared *scope, scale int) map[string]setUp {
+	dir := bigLayout(shared, scale)
+	want, err := openLayout(shared, dir, store.Read, "").Resolve(ctx, "t4321")
+	rig.Must(shared, err)
+	check := func(stdout []byte) string {
+		if strings.TrimSpace(string(stdout)) != string(want.Digest) {
+			shared.Fatal("resolved to ", string(stdout))
+		}
+		return ""
+	}
+	lines := map[string]string{affix: "affix resolve --oci-layout REF", "oras": "oras resolve --oci-layout REF", "regctl": "regctl image digest URL"}
+	return each(lines, func(*scope, string) (trial, map[string][]string) {
+		return trial{check: check}, map[string][]string{"REF": {dir + ":t4321"}, "URL": {"ocidir://" + dir + ":t4321"}}
+	})
+}
+
+// layoutCopy copies the release from a small layout. regctl is left out: it reads
+// only referrers tags, and removes the untagged content of its target.
+func layoutCopy(shared *scope, scale int) map[string]setUp {
+	big, small := bigLayout(shared, scale), shared.TempDir()
+	(&rig.Seeder{T: shared, Store: openLayout(shared, small, store.Create, layout.ByEntry)}).Release("v1", 8, 12)
+	const flags = " -r --from-oci-layout FROM --to-oci-layout TO"
+	return each(map[string]string{affix: "affix copy" + flags, "oras": "oras cp" + flags}, func(s *scope, program string) (trial, map[string][]string) {
+		dir := s.TempDir()
+		command(s, "", "cp", "-al", filepath.Join(big, "blobs"), dir)
+		command(s, big, "cp", "index.json", "oci-layout", dir)
+		check := func([]byte) string {
+			return lost(s, program, 225-len(reachable(s, openLayout(s, dir, store.Read, ""))), 225)
+		}
+		return trial{check: check}, map[string][]string{"FROM": {small + ":v1"}, "TO": {dir + ":v1"}}
+	})
+}
+
+// attachOne adds a second referrer, so that there is a list to extend.
+func attachOne(backend rig.Backend) func(*scope, int) map[string]setUp {
+	return func(shared *scope, _ int) map[string]setUp {
+		dir, files := makeFiles(shared, 1, 4<<10, 1)
+		return each(map[string]string{
+			affix: "affix attach REF --artifact-type a/b FILE", "oras": "oras attach REF --artifact-type a/b FILE",
+			"regctl": "regctl artifact put --subject REF --artifact-type a/b --file-title -f FILE",
+		}, func(s *scope, _ string) (trial, map[string][]string) {
+			p := rig.Start(s, backend)
+			seeder := &rig.Seeder{T: s, Store: p.Repository("app")}
+			seeder.Put(rig.Artifact{Name: "sbom", Type: rig.SBOM, Subject: seeder.Put(rig.Artifact{Name: "app", Tag: "v1"})})
+			seeder.Commit()
+			check := func([]byte) string {
+				tree, err := graph.Discover(ctx, p.Repository("app"), "v1", graph.DiscoverOptions{})
+				rig.Must(s, err)
+				if len(tree.Referrers) != 2 || !slices.ContainsFunc(tree.Referrers, func(t *graph.Tree) bool { return t.ArtifactType == "a/b" }) {
+					s.Fatal("the referrer is not listed")
+				}
+				return ""
+			}
+			return trial{dir: dir, link: slow, proxies: []*rig.Proxy{p}, check: check}, map[string][]string{"REF": {p.Host + "/app:v1"}, "FILE": files}
+		})
+	}
+}

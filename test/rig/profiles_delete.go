@@ -1,0 +1,91 @@
+package rig
+
+import (
+	"encoding/json"
+	"net/http"
+	"slices"
+	"strings"
+	"sync"
+
+	"github.com/opencontainers/go-digest"
+	ocispec "github.com/opencontainers/image-spec/specs-go/v1"
+
+	"github.com/affix-oci/affix/internal/oci"
+)
+
+const (
+	deleteDigest = "^DELETE .*/manifests/sha256:"
+	deleteTag    = "^DELETE .*/manifests/[^:]*$"
+)
+
+var unsupported = Refusal(http.StatusMethodNotAllowed, "UNSUPPORTED", "the operation is unsupported")
+
+// DeleteProfiles refuse deletes, or delete more than was asked.
+var DeleteProfiles = map[string]Profile{
+	"no-delete":  {withoutAPI, always("^DELETE ", unsupported)},
+	"listed-405": {withoutAPI, refusedWhileListed(unsupported)},
+	"listed-409": {withoutAPI, refusedWhileListed(Refusal(http.StatusConflict, "MANIFEST_REFERENCED", "manifest is referenced by a manifest list"))},
+	"listed-412": {withoutAPI, refusedWhileListed(Refusal(http.StatusPreconditionFailed, "VIOLATEFOREIGNKEYCONSTRAINT", "it is referenced by others"))},
+	"tagged-403": {withoutAPI, fixed(refusedWhileTagged(Refusal(http.StatusForbidden, "DENIED", "it is still referenced")), On(deleteTag, unsupported))},
+	"tagged-400": {withoutAPI, fixed(refusedWhileTagged(Refusal(http.StatusBadRequest, "GOOGLE_MANIFEST_DANGLING_TAG", "it is still referenced by a tag")))},
+	"tag-takes-manifest": {withoutAPI, always(deleteTag, func(w http.ResponseWriter, r *http.Request, next http.Handler) {
+		if d := digestOfTag(next, r, referenceOf(r)); d != "" {
+			r.URL.Path = strings.TrimSuffix(r.URL.Path, referenceOf(r)) + d
+		}
+		next.ServeHTTP(w, r)
+	})},
+	"subject-takes-referrers": {withAPI, always(deleteDigest, func(w http.ResponseWriter, r *http.Request, next http.Handler) {
+		deleteReferrers(next, r, referenceOf(r))
+		next.ServeHTTP(w, r)
+	})},
+}
+
+func digestOfTag(next http.Handler, r *http.Request, tag string) string {
+	return ask(next, r, http.MethodHead, "manifests/"+tag).Header().Get("Docker-Content-Digest")
+}
+
+func deleteReferrers(next http.Handler, r *http.Request, subject string) {
+	var index ocispec.Index
+	_ = json.Unmarshal(ask(next, r, http.MethodGet, "referrers/"+subject).Body.Bytes(), &index)
+	for _, entry := range index.Manifests {
+		deleteReferrers(next, r, string(entry.Digest))
+		ask(next, r, http.MethodDelete, "manifests/"+string(entry.Digest))
+	}
+}
+
+// refusedWhileListed remembers every index that was pushed and not deleted, tagged or not.
+func refusedWhileListed(refuse Handler) func() Habit {
+	return func() Habit {
+		var mu sync.Mutex
+		indexes := map[[2]string][]oci.Descriptor{}
+		return On("^(PUT|DELETE) .*/manifests/", func(w http.ResponseWriter, r *http.Request, next http.Handler) {
+			mu.Lock()
+			defer mu.Unlock()
+			if m, err := oci.Parse(bodyOf(r), "", digest.Canonical); err == nil {
+				indexes[[2]string{repositoryOf(r), string(m.Digest)}] = m.Children
+			}
+			if r.Method == http.MethodDelete {
+				for key, children := range indexes {
+					if key[0] == repositoryOf(r) && oci.Lists(children, digest.Digest(referenceOf(r))) {
+						refuse(w, r, next)
+						return
+					}
+				}
+				delete(indexes, [2]string{repositoryOf(r), referenceOf(r)})
+			}
+			next.ServeHTTP(w, r)
+		})
+	}
+}
+
+func refusedWhileTagged(refuse Handler) Habit {
+	return On(deleteDigest, func(w http.ResponseWriter, r *http.Request, next http.Handler) {
+		var list struct{ Tags []string }
+		_ = json.Unmarshal(ask(next, r, http.MethodGet, "tags/list").Body.Bytes(), &list)
+		if slices.ContainsFunc(list.Tags, func(tag string) bool { return digestOfTag(next, r, tag) == referenceOf(r) }) {
+			refuse(w, r, next)
+		} else {
+			next.ServeHTTP(w, r)
+		}
+	})
+}
