@@ -50,6 +50,7 @@ var remedies = []struct {
 	{registry.ErrNoReferrersAPI, "leave out --distribution-spec, and the referrers tag is used"},
 	{registry.ErrManifestTooLarge, smallerManifest},
 	{oci.ErrManifestTooLarge, smallerManifest},
+	{registry.ErrContentMissing, "push its blobs and children first; if affix has just sent them, the registry's garbage collection may have run in between, so run this again"},
 	{registry.ErrTypeNotAllowed, "no manifest form helps; use media types that the registry allows, or have yours added to its list"},
 	{registry.ErrEmptyBlobRefused, "leave the empty file out, or push the directory that holds it"},
 	{registry.ErrDeleteDisabled, "enable deletes in the registry (distribution: storage.delete.enabled), or use its own interface"},

@@ -4,6 +4,7 @@ package reference
 import (
 	"os"
 	"path/filepath"
+	"regexp"
 	"slices"
 	"strings"
 
@@ -21,6 +22,8 @@ var ErrLooksLikeLayout = fault.Usage.Errorf("this is a path, not a registry refe
 
 // ErrNoRegistry reports a reference that does not start with a registry.
 var ErrNoRegistry = fault.Usage.Errorf("the registry or the repository is missing")
+
+var startsLikeDigest = regexp.MustCompile(`^@sha\d+:`)
 
 // Reference names a store and perhaps something in it.
 type Reference struct {
@@ -181,7 +184,7 @@ func (r *Reference) setName(tags, digestText string, hasDigest bool) (err error)
 
 func splitLayout(text string) (path, tags, digestText string, hasDigest bool) {
 	path = text
-	if at := strings.LastIndexByte(text, '@'); at >= 0 && strings.HasPrefix(text[at+1:], "sha") && !strings.ContainsAny(text[at:], `/\`) {
+	if at := strings.LastIndexByte(text, '@'); at >= 0 && startsLikeDigest.MatchString(text[at:]) && !strings.ContainsAny(text[at:], `/\`) {
 		path, digestText, hasDigest = text[:at], text[at+1:], true
 	}
 	if colon := strings.LastIndexByte(path, ':'); colon >= 0 && !strings.ContainsAny(path[colon:], `/\`) && !isLayout(path) {
@@ -214,5 +217,5 @@ func isLayout(path string) bool {
 
 // hasUserInfo tells user:password@host, which must not be echoed, from name@digest.
 func hasUserInfo(text string) bool {
-	return strings.Contains(text, "@") && !strings.Contains(text, "@sha")
+	return strings.Contains(text, "@") && !startsLikeDigest.MatchString(text[strings.LastIndexByte(text, '@'):])
 }

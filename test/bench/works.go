@@ -192,17 +192,10 @@ func pushDirectory(shared *scope, _ int) map[string]setUp {
 	})
 }
 
-func openLayout(s *scope, dir string, access store.Access, convention layout.Convention) store.Store {
-	l, err := layout.Open(ctx, dir, layout.Options{Access: access, Referrers: convention})
-	rig.Must(s, err)
-	s.Cleanup(func() { _ = l.Close() })
-	return l
-}
-
 // bigLayout has 5,000 tagged artifacts, each with an SBOM.
 func bigLayout(s *scope, scale int) string {
 	dir := s.TempDir()
-	seeder := &rig.Seeder{T: s, Store: openLayout(s, dir, store.Create, layout.ByEntry)}
+	seeder := &rig.Seeder{T: s, Store: rig.Layout(s, dir, layout.ByEntry)}
 	for i := range 5000 * scale {
 		subject := seeder.Put(rig.Artifact{Name: fmt.Sprint("app ", i), Tag: fmt.Sprint("t", i), Created: time.Unix(1e9, 0)})
 		seeder.Put(rig.Artifact{Name: fmt.Sprint("sbom ", i), Type: rig.SBOM, Subject: subject, Created: time.Unix(1e9, 0)})
@@ -214,7 +207,7 @@ func bigLayout(s *scope, scale int) string {
 func layoutDiscover(shared *scope, scale int) map[string]setUp {
 	dir := bigLayout(shared, scale)
 	command(shared, "", affix, "tag", "--oci-layout", dir+":t7", "v1")
-	check := names(shared, openLayout(shared, dir, store.Read, ""))
+	check := names(shared, rig.Layout(shared, dir, layout.ByEntry))
 	lines := map[string]string{affix: "affix discover --oci-layout REF", "oras": "oras discover --oci-layout REF"}
 	return each(lines, func(*scope, string) (trial, map[string][]string) {
 		return trial{check: check}, map[string][]string{"REF": {dir + ":v1"}}
@@ -223,7 +216,7 @@ func layoutDiscover(shared *scope, scale int) map[string]setUp {
 
 func layoutResolve(shared *scope, scale int) map[string]setUp {
 	dir := bigLayout(shared, scale)
-	want, err := openLayout(shared, dir, store.Read, "").Resolve(ctx, "t4321")
+	want, err := rig.Layout(shared, dir, layout.ByEntry).Resolve(ctx, "t4321")
 	rig.Must(shared, err)
 	check := func(stdout []byte) string {
 		if strings.TrimSpace(string(stdout)) != string(want.Digest) {
@@ -241,14 +234,14 @@ func layoutResolve(shared *scope, scale int) map[string]setUp {
 // only referrers tags, and removes the untagged content of its target.
 func layoutCopy(shared *scope, scale int) map[string]setUp {
 	big, small := bigLayout(shared, scale), shared.TempDir()
-	(&rig.Seeder{T: shared, Store: openLayout(shared, small, store.Create, layout.ByEntry)}).Release("v1", 8, 12)
+	(&rig.Seeder{T: shared, Store: rig.Layout(shared, small, layout.ByEntry)}).Release("v1", 8, 12)
 	const flags = " -r --from-oci-layout FROM --to-oci-layout TO"
 	return each(map[string]string{affix: "affix copy" + flags, "oras": "oras cp" + flags}, func(s *scope, program string) (trial, map[string][]string) {
 		dir := s.TempDir()
 		command(s, "", "cp", "-al", filepath.Join(big, "blobs"), dir)
 		command(s, big, "cp", "index.json", "oci-layout", dir)
 		check := func([]byte) string {
-			return lost(s, program, 225-len(reachable(s, openLayout(s, dir, store.Read, ""))), 225)
+			return lost(s, program, 225-len(reachable(s, rig.Layout(s, dir, layout.ByEntry))), 225)
 		}
 		return trial{check: check}, map[string][]string{"FROM": {small + ":v1"}, "TO": {dir + ":v1"}}
 	})

@@ -1,13 +1,17 @@
 package rig
 
 import (
+	"crypto/ed25519"
 	"crypto/rand"
+	"crypto/x509"
+	"encoding/pem"
 	"fmt"
 	"net/http"
 	"os"
 	"path/filepath"
 	"strings"
 	"sync"
+	"time"
 
 	"github.com/olareg/olareg/config"
 	"golang.org/x/crypto/bcrypt"
@@ -82,4 +86,16 @@ func Tokens(uses int) Habit {
 			Refuse(w, http.StatusUnauthorized, "UNAUTHORIZED", "the token is missing or has expired")
 		})
 	}
+}
+
+// ClientCertificate returns a self-signed certificate and its key, as PEM.
+func ClientCertificate(t T) (cert, key []byte) {
+	public, private, err := ed25519.GenerateKey(nil)
+	Must(t, err)
+	template := &x509.Certificate{NotAfter: time.Now().Add(time.Hour)}
+	cert, err = x509.CreateCertificate(rand.Reader, template, template, public, private)
+	Must(t, err)
+	key, err = x509.MarshalPKCS8PrivateKey(private)
+	Must(t, err)
+	return pem.EncodeToMemory(&pem.Block{Type: "CERTIFICATE", Bytes: cert}), pem.EncodeToMemory(&pem.Block{Type: "PRIVATE KEY", Bytes: key})
 }

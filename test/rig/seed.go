@@ -10,6 +10,7 @@ import (
 
 	"github.com/affix-oci/affix/internal/oci"
 	"github.com/affix-oci/affix/internal/store"
+	"github.com/affix-oci/affix/internal/store/layout"
 	"github.com/affix-oci/affix/internal/store/registry"
 )
 
@@ -23,6 +24,23 @@ const (
 func (p *Proxy) Repository(name string) *registry.Repository {
 	client := registry.NewClient(registry.Connection{Registry: p.Host, PlainHTTP: true})
 	return client.Repository(name, registry.Options{Access: store.Create})
+}
+
+// Stores opens an empty store for each way of keeping referrers.
+var Stores = map[string]func(T) store.Store{
+	"registry with API":       func(t T) store.Store { return Start(t, Olareg(SmallPages)).Repository("app") },
+	"registry with tags":      func(t T) store.Store { return Start(t, Olareg(NoAPI)).Repository("app") },
+	"layout with entries":     func(t T) store.Store { return Layout(t, t.TempDir(), layout.ByEntry) },
+	"layout with tags":        func(t T) store.Store { return Layout(t, t.TempDir(), layout.ByTag) },
+	"layout with annotations": func(t T) store.Store { return Layout(t, t.TempDir(), layout.ByAnnotation) },
+}
+
+// Layout opens, or makes, the layout in dir.
+func Layout(t T, dir string, convention layout.Convention) store.Store {
+	l, err := layout.Open(context.Background(), dir, layout.Options{Access: store.Create, Referrers: convention})
+	Must(t, err)
+	t.Cleanup(func() { _ = l.Close() })
+	return l
 }
 
 // Noise returns bytes that do not compress, the same for the same seed.

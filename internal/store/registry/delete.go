@@ -5,6 +5,7 @@ import (
 	"crypto/rand"
 	"errors"
 	"fmt"
+	"hash/crc32"
 	"net/http"
 	"time"
 
@@ -24,6 +25,11 @@ const (
 
 // DeleteManifest implements store.Store.
 func (r *Repository) DeleteManifest(ctx context.Context, m *oci.Manifest, mayUnlist bool) error {
+	if m.Subject != nil {
+		turn := &r.deleting[crc32.ChecksumIEEE([]byte(m.Subject.Digest))%uint32(len(r.deleting))]
+		turn.Lock()
+		defer turn.Unlock()
+	}
 	err := r.deleteReference(ctx, string(m.Digest))
 	if !blocked(err) {
 		return err
@@ -60,8 +66,6 @@ func (r *Repository) deleteListed(ctx context.Context, m *oci.Manifest, mayUnlis
 	if m.Subject == nil || !mayUnlist {
 		return fmt.Errorf("%w: %w", ErrDeleteWhileListed, refused)
 	}
-	r.unlisting.Lock()
-	defer r.unlisting.Unlock()
 	tag := referrersTag{r, m.Subject.Digest}
 	before, err := tag.Read(ctx)
 	if err != nil || !oci.Lists(before.Entries, m.Digest) {

@@ -34,6 +34,7 @@ var (
 	ErrDeleteWhileListed     = fault.Unsupported.Errorf("the registry does not delete a manifest while an index lists it")
 	ErrDeleteWhileTagged     = fault.Unsupported.Errorf("the registry does not delete a manifest while it has a tag")
 	ErrCannotUntag           = fault.Unsupported.Errorf("this registry cannot remove a tag and keep its manifest")
+	ErrContentMissing        = fault.Other.Errorf("the registry lacks something that the manifest points to")
 	ErrPortSpeaksTLS         = errors.New("this port speaks HTTPS, and plain HTTP was used")
 )
 
@@ -126,7 +127,9 @@ func manifestRefusal(err error) error {
 		cause = ErrManifestTooLarge
 	case answer.is(http.StatusForbidden) && answer.says("schema 1", "schema1", "schema-1"):
 		cause = store.ErrFormRefused
-	case answer.lacksContent(), answer.hasCode("DIGEST_INVALID", "SIZE_INVALID", "NAME_INVALID", "NAME_UNKNOWN", "DENIED", "UNAUTHORIZED"):
+	case answer.hasCode("MANIFEST_BLOB_UNKNOWN", "BLOB_UNKNOWN", "MANIFEST_UNKNOWN"):
+		cause = ErrContentMissing
+	case answer.hasCode("DIGEST_INVALID", "SIZE_INVALID", "NAME_INVALID", "NAME_UNKNOWN", "DENIED", "UNAUTHORIZED"):
 		return err
 	case answer.is(http.StatusBadRequest) && answer.says("unknown media type"):
 		// The unknown type may be one that only this form uses.
@@ -137,10 +140,6 @@ func manifestRefusal(err error) error {
 		return err
 	}
 	return fmt.Errorf("%w: %w", cause, err)
-}
-
-func (e *ResponseError) lacksContent() bool {
-	return e.hasCode("MANIFEST_BLOB_UNKNOWN", "BLOB_UNKNOWN", "MANIFEST_UNKNOWN")
 }
 
 const (

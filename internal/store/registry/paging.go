@@ -27,7 +27,7 @@ const (
 )
 
 var (
-	linkPattern = regexp.MustCompile(`<([^>]*)>([^<]*)`)
+	linkPattern = regexp.MustCompile(`<([^>]*)>((?:"[^"]*"|[^<])*)`)
 	nextPattern = regexp.MustCompile(`(?i)\brel\s*=\s*"?next\b`)
 )
 

@@ -89,7 +89,21 @@ func (t referrersTag) Write(ctx context.Context, entries []oci.Descriptor, over 
 }
 
 func (t referrersTag) Delete(ctx context.Context, index digest.Digest) error {
-	_, err := t.repo.client.callOnce(ctx, t.repo.request(http.MethodDelete, "manifests/"+string(index)), 0)
+	return t.delete(ctx, string(index))
+}
+
+// Remove goes by digest where it can, since that spares an index that a rival has just written.
+func (t referrersTag) Remove(ctx context.Context, index digest.Digest) error {
+	err := t.Delete(ctx, index)
+	if blocked(err) && t.delete(ctx, t.name()) == nil {
+		_ = t.Delete(ctx, index) // it was refused for its tag; now it is only garbage
+		return nil
+	}
+	return err
+}
+
+func (t referrersTag) delete(ctx context.Context, reference string) error {
+	_, err := t.repo.client.callOnce(ctx, t.repo.request(http.MethodDelete, "manifests/"+reference), 0)
 	return fault.NotFound.Ignore(err)
 }
 
@@ -113,7 +127,7 @@ func (t referrersTag) unlist(ctx context.Context, d digest.Digest) error {
 			return err
 		}
 		rest := slices.DeleteFunc(old.Entries, func(e oci.Descriptor) bool { return e.Digest == d })
-		if len(rest) == 0 && t.Delete(ctx, old.Digest) == nil {
+		if len(rest) == 0 && t.Remove(ctx, old.Digest) == nil {
 			return nil
 		}
 		if _, err := t.Write(ctx, rest, old); err != nil {

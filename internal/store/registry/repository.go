@@ -47,8 +47,10 @@ type Repository struct {
 		sync.Mutex
 		digests map[digest.Digest]bool
 	}
-	uploads   uploadHabits
-	unlisting sync.Mutex
+	uploads uploadHabits
+	// deleting lets the referrers of one subject go one at a time. A registry that
+	// rewrites its list for each would otherwise put one of them back.
+	deleting [64]sync.Mutex
 }
 
 var _ store.Store = (*Repository)(nil)
@@ -59,7 +61,9 @@ func (c *Client) Repository(name string, opts Options) *Repository {
 	if opts.Access != store.Read {
 		r.scope = auth.ScopeRepository(name, auth.ActionPull, auth.ActionPush) // one token for the whole command
 	}
-	r.referrersMode.Store(int32(opts.Referrers))
+	if opts.Referrers == ReferrersTag {
+		r.referrersMode.Store(int32(ReferrersTag)) // an API that the user names still has to answer
+	}
 	r.silentPuts.digests = map[digest.Digest]bool{}
 	r.uploads.chunkSize = opts.ChunkSize
 	r.uploads.large = make(chan struct{}, maxLargeUploads)

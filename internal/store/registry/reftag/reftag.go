@@ -59,7 +59,7 @@ type Index struct {
 	Unique bool
 }
 
-// Tag is one referrers tag. Read, Write and Delete make a single attempt.
+// Tag is one referrers tag. Its requests make a single attempt.
 type Tag interface {
 	// Reserve lets the calls made with its context run without queueing.
 	Reserve(ctx context.Context) (reserved context.Context, release func(), err error)
@@ -67,6 +67,8 @@ type Tag interface {
 	Write(ctx context.Context, entries []oci.Descriptor, over Index) (digest.Digest, error)
 	// Delete removes an index, and with it the tag if that points to it.
 	Delete(ctx context.Context, index digest.Digest) error
+	// Remove is Delete for the index that the tag points to, and is a write.
+	Remove(ctx context.Context, index digest.Digest) error
 	// IsReferrer reports whether the manifest exists and has this tag's subject.
 	IsReferrer(ctx context.Context, manifest digest.Digest) (bool, error)
 	// Retryable says how often in a row err may be tried again, and how soon.
@@ -112,7 +114,7 @@ func (w *Writer) observe(readPlusWrite time.Duration) {
 
 // Apply makes the edit and returns once it is confirmed.
 func (w *Writer) Apply(ctx context.Context, tag Tag, edit Edit) error {
-	r := &run{Writer: w, tag: tag, view: newView(edit), superseded: map[digest.Digest]bool{}}
+	r := w.newRun(tag, edit)
 	if err := r.settle(ctx); err != nil {
 		return err
 	}
@@ -142,6 +144,10 @@ type run struct {
 	refusals      int
 	replaced      *Index                 // what the last write went over, until the next read
 	superseded    map[digest.Digest]bool // index digests to delete, and whether each is unique
+}
+
+func (w *Writer) newRun(tag Tag, edit Edit) *run {
+	return &run{Writer: w, tag: tag, view: newView(edit), superseded: map[digest.Digest]bool{}}
 }
 
 func (r *run) settle(ctx context.Context) error {
@@ -250,7 +256,7 @@ func (r *run) write(ctx context.Context, over Index) (err error) {
 	// The last try goes without a precondition, in case that is what is refused.
 	over.Unconditional = over.Unconditional || r.refusals > 1
 	var written digest.Digest
-	if len(entries) > 0 || r.tag.Delete(ctx, over.Digest) != nil {
+	if len(entries) > 0 || r.tag.Remove(ctx, over.Digest) != nil {
 		if written, err = r.tag.Write(ctx, entries, over); err != nil {
 			r.replaced = &over
 			return err

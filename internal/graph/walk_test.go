@@ -1,0 +1,73 @@
+package graph_test
+
+import (
+	"fmt"
+	"strings"
+	"testing"
+
+	"github.com/affix-oci/affix/internal/graph"
+	"github.com/affix-oci/affix/internal/oci"
+	"github.com/affix-oci/affix/internal/store/layout"
+	"github.com/affix-oci/affix/test/rig"
+)
+
+func newSeeder(t *testing.T) *rig.Seeder {
+	return &rig.Seeder{T: t, Store: rig.Layout(t, t.TempDir(), layout.ByEntry)}
+}
+
+func TestAnIndexThatListsItsOwnSubject(t *testing.T) {
+	from, to := newSeeder(t), newSeeder(t)
+	subject := from.Put(rig.Artifact{Name: "subject", Tag: "v1"})
+	doc := oci.NewIndex([]oci.Descriptor{subject.Descriptor})
+	doc.Subject = &subject.Descriptor
+	index, err := oci.Encode(doc)
+	rig.Must(t, err)
+	from.Manifest(index, "")
+	from.Commit()
+
+	_, err = graph.Copy(t.Context(), from.Store, to.Store, []graph.Root{{Manifest: subject, Tags: []string{"v1"}}}, graph.CopyOptions{Recursive: true})
+	rig.Must(t, err)
+	tree, err := graph.Discover(t.Context(), to.Store, "v1", graph.DiscoverOptions{Children: true})
+	rig.Must(t, err)
+	if again := tree.Referrers[0].Children[0]; again.Digest != subject.Digest || len(again.Referrers) > 0 {
+		t.Fatalf("%+v", again)
+	}
+}
+
+func TestLimitsOfAWalk(t *testing.T) {
+	seeder := newSeeder(t)
+	chain := seeder.Put(rig.Artifact{Name: "chain", Tag: "deep"})
+	for i := range 110 {
+		chain = seeder.Put(rig.Artifact{Name: fmt.Sprint(i), Subject: chain})
+	}
+	// A few indexes that each list the next twice unfold to an endless tree.
+	doubling := seeder.Put(rig.Artifact{Name: "leaf"})
+	for range 60 {
+		doubling = seeder.Index("wide", doubling, doubling)
+	}
+	seeder.Commit()
+	for tag, want := range map[string]string{"deep": "deeper than the limit of 100", "wide": "limit of 200000 manifests"} {
+		if _, err := graph.Discover(t.Context(), seeder.Store, tag, graph.DiscoverOptions{Children: true}); err == nil || !strings.Contains(err.Error(), want) {
+			t.Errorf("%s: %v", tag, err)
+		}
+	}
+}
+
+func TestASharedCosignManifestGoesWithItsLastTag(t *testing.T) {
+	seeder := newSeeder(t)
+	subjects := []*oci.Manifest{seeder.Put(rig.Artifact{Name: "a", Tag: "a"}), seeder.Put(rig.Artifact{Name: "b", Tag: "b"})}
+	var sbom *oci.Manifest
+	for _, subject := range subjects {
+		sbom = seeder.Put(rig.Artifact{Name: "same", Tag: oci.CosignTags(subject.Digest)[2]})
+	}
+	seeder.Commit()
+	for i, subject := range subjects {
+		plan, err := graph.PlanDelete(t.Context(), seeder.Store, []*oci.Manifest{subject}, graph.DeleteOptions{Recursive: true})
+		rig.Must(t, err)
+		rig.Must(t, plan.Execute(t.Context(), seeder.Store))
+		tags, _ := seeder.Store.Tags(t.Context(), "")
+		if has, _ := seeder.Store.HasManifest(t.Context(), sbom.Digest); has != (i == 0) || len(tags) != 2*(1-i) {
+			t.Fatalf("after delete %d: the SBOM is there: %t, tags %v", i+1, has, tags)
+		}
+	}
+}

@@ -1,0 +1,265 @@
+package reftag
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"math/rand/v2"
+	"slices"
+	"strings"
+	"sync"
+	"testing"
+	"testing/synctest"
+	"time"
+
+	"github.com/opencontainers/go-digest"
+
+	"github.com/affix-oci/affix/internal/oci"
+)
+
+// registry is a model of one tag on a registry without conditional writes.
+type registry struct {
+	mu        sync.Mutex
+	tag       Index
+	manifests map[digest.Digest]bool
+	indexes   map[digest.Digest]bool
+	// validates refuses an index that lists a missing manifest, as distribution does.
+	validates bool
+	// conditional honours If-Match.
+	conditional bool
+	writes      int
+}
+
+func newRegistry() *registry {
+	return &registry{manifests: map[digest.Digest]bool{}, indexes: map[digest.Digest]bool{}}
+}
+
+// client reaches the registry in virtual time. A request takes effect at some
+// point of its round trip.
+type client struct {
+	*registry
+	random *rand.Rand
+	// stall delays each write on its way.
+	stall time.Duration
+}
+
+func (c *client) jitter(limit time.Duration) time.Duration {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	return time.Duration(c.random.Int64N(int64(limit)))
+}
+
+func (c *client) roundTrip(effect func()) {
+	total := 20*time.Millisecond + c.jitter(20*time.Millisecond)
+	there := c.jitter(total)
+	time.Sleep(there)
+	c.mu.Lock()
+	effect()
+	c.mu.Unlock()
+	time.Sleep(total - there)
+}
+
+func (c *client) Reserve(ctx context.Context) (context.Context, func(), error) {
+	return ctx, func() {}, nil
+}
+func (c *client) Retryable(error) (int, time.Duration) { return 0, 0 }
+
+func (c *client) Read(context.Context) (index Index, _ error) {
+	c.roundTrip(func() { index = c.tag })
+	return index, nil
+}
+
+func (c *client) Write(_ context.Context, entries []oci.Descriptor, over Index) (written digest.Digest, err error) {
+	time.Sleep(c.stall)
+	c.roundTrip(func() {
+		if c.validates && slices.ContainsFunc(entries, func(e oci.Descriptor) bool { return !c.manifests[e.Digest] }) ||
+			c.conditional && !over.Unconditional && over.Digest != c.tag.Digest {
+			err = &RefusedError{errors.New("refused")}
+			return
+		}
+		c.writes++
+		written = digest.FromString(fmt.Sprint("index ", c.writes))
+		c.tag, c.indexes[written] = Index{Digest: written, Entries: entries, Unique: true}, true
+	})
+	return written, err
+}
+
+func (c *client) Delete(_ context.Context, index digest.Digest) error {
+	c.roundTrip(func() {
+		if delete(c.indexes, index); c.tag.Digest == index {
+			c.tag = Index{}
+		}
+	})
+	return nil
+}
+
+func (c *client) Remove(ctx context.Context, index digest.Digest) error { return c.Delete(ctx, index) }
+
+func (c *client) IsReferrer(_ context.Context, d digest.Digest) (exists bool, _ error) {
+	c.roundTrip(func() { exists = c.manifests[d] })
+	return exists, nil
+}
+
+type protocol func(*client, Edit) error
+
+func withReadBack(c *client, edit Edit) error {
+	w := NewWriter(0)
+	w.jitter = c.jitter
+	return w.Apply(context.Background(), c, edit)
+}
+
+// withoutReadBack is the same writer, stopped after its first write.
+func withoutReadBack(c *client, edit Edit) error {
+	r := NewWriter(0).newRun(c, edit)
+	_, err := r.step(context.Background())
+	return err
+}
+
+func entry(name string, i int) oci.Descriptor {
+	return oci.Descriptor{Digest: digest.FromString(fmt.Sprint(name, i))}
+}
+
+// simulate lets writers attach and delete at about the same time, and returns what went wrong.
+func simulate(t *testing.T, seed uint64, apply protocol) (faults []string) {
+	synctest.Test(t, func(*testing.T) {
+		random := rand.New(rand.NewPCG(seed, 0))
+		reg := newRegistry()
+		reg.validates, reg.conditional = random.IntN(2) == 0, random.IntN(8) == 0
+		var existing []oci.Descriptor
+		for i := range random.IntN(6) {
+			existing = append(existing, entry("old", i))
+			reg.manifests[existing[i].Digest] = true
+		}
+		if len(existing) > 0 {
+			reg.tag = Index{Digest: digest.FromString("first"), Entries: existing}
+		}
+		spread := []time.Duration{time.Millisecond, 100 * time.Millisecond, time.Second}[random.IntN(3)]
+		var group sync.WaitGroup
+		for i := range 2 + random.IntN(31) {
+			c := &client{registry: reg, random: rand.New(rand.NewPCG(seed, uint64(i+1)))}
+			edit, manifest := Edit{Add: []oci.Descriptor{entry("new", i)}}, entry("new", i).Digest
+			if i < len(existing) && random.IntN(3) > 0 {
+				edit, manifest = Edit{Remove: []digest.Digest{existing[i].Digest}, Tidy: true}, existing[i].Digest
+			}
+			group.Go(func() {
+				time.Sleep(c.jitter(spread))
+				c.roundTrip(func() { reg.manifests[manifest] = len(edit.Add) > 0 })
+				if err := apply(c, edit); err != nil {
+					c.roundTrip(func() { faults = append(faults, err.Error()) })
+				}
+			})
+		}
+		group.Wait()
+		for d, exists := range reg.manifests {
+			if listed := oci.Lists(reg.tag.Entries, d); listed != exists {
+				faults = append(faults, fmt.Sprintf("%s: exists %t, listed %t", oci.Short(d), exists, listed))
+			}
+		}
+		// Where the tag never rests, a writer may leave before its own index is superseded.
+		if delete(reg.indexes, reg.tag.Digest); len(reg.indexes) > 1 {
+			faults = append(faults, fmt.Sprintf("%d superseded indexes remain", len(reg.indexes)))
+		}
+	})
+	return faults
+}
+
+func TestNoInterleavingLosesAnEntry(t *testing.T) {
+	for seed := range uint64(400) {
+		if faults := simulate(t, seed, withReadBack); len(faults) > 0 {
+			t.Errorf("seed %d: %v", seed, faults)
+		}
+	}
+}
+
+// This shows that the simulation can tell.
+func TestEntriesAreLostWithoutReadBack(t *testing.T) {
+	losing := 0
+	for seed := range uint64(100) {
+		if slices.ContainsFunc(simulate(t, seed, withoutReadBack), func(fault string) bool { return strings.HasSuffix(fault, "exists true, listed false") }) {
+			losing++
+		}
+	}
+	if losing < 50 {
+		t.Fatalf("only %d of 100 runs lost an entry", losing)
+	}
+}
+
+// The stated bound: a writer that stalls beyond the wait overwrites others, and a longer wait covers it.
+func TestALongerWaitCoversAStalledWriter(t *testing.T) {
+	for wait, wantListed := range map[time.Duration]bool{0: false, 3 * time.Second: true} {
+		synctest.Test(t, func(t *testing.T) {
+			reg := newRegistry()
+			var group sync.WaitGroup
+			for i, stall := range []time.Duration{0, 2 * time.Second} {
+				reg.manifests[entry("", i).Digest] = true
+				c := &client{reg, rand.New(rand.NewPCG(1, uint64(i))), stall}
+				group.Go(func() {
+					time.Sleep(time.Duration(1-i) * time.Second)
+					if err := NewWriter(wait).Apply(t.Context(), c, Edit{Add: []oci.Descriptor{entry("", i)}}); err != nil {
+						t.Error(err)
+					}
+				})
+			}
+			group.Wait()
+			if listed := oci.Lists(reg.tag.Entries, entry("", 0).Digest); listed != wantListed {
+				t.Errorf("with a wait of %s: listed is %t", wait, listed)
+			}
+		})
+	}
+}
+
+// sabotaged is a tag that another client empties after every write.
+type sabotaged struct{ *client }
+
+func (s sabotaged) Write(ctx context.Context, _ []oci.Descriptor, over Index) (digest.Digest, error) {
+	_, err := s.client.Write(ctx, nil, over)
+	return digest.FromString("overwritten"), err
+}
+
+func TestAWriterThatCannotConfirmFails(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		c := &client{registry: newRegistry(), random: rand.New(rand.NewPCG(1, 1))}
+		err := NewWriter(0).Apply(t.Context(), sabotaged{c}, Edit{Add: []oci.Descriptor{entry("", 0)}})
+		if !errors.Is(err, ErrUnconfirmed) {
+			t.Fatal(err)
+		}
+	})
+}
+
+func TestARequiredManifestThatIsGoneFails(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		c := &client{registry: newRegistry(), random: rand.New(rand.NewPCG(1, 1))}
+		c.validates = true
+		for _, required := range []bool{true, false} {
+			err := NewWriter(0).Apply(t.Context(), c, Edit{Add: []oci.Descriptor{entry("", 0)}, Required: required})
+			if (err != nil) != required {
+				t.Errorf("required %t: %v", required, err)
+			}
+		}
+	})
+}
+
+// restoring is a tag to which another client writes the old digest just before that is deleted.
+type restoring struct {
+	*client
+	old Index
+}
+
+func (r restoring) Delete(ctx context.Context, index digest.Digest) error {
+	if index == r.old.Digest {
+		r.roundTrip(func() { r.tag = r.old })
+	}
+	return r.client.Delete(ctx, index)
+}
+
+func TestCleaningUpCannotTakeTheTag(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		c := &client{registry: newRegistry(), random: rand.New(rand.NewPCG(1, 1))}
+		c.tag = Index{Digest: digest.FromString("first"), Entries: []oci.Descriptor{entry("", 0)}}
+		c.manifests[entry("", 0).Digest], c.manifests[entry("", 1).Digest] = true, true
+		err := NewWriter(0).Apply(t.Context(), restoring{c, c.tag}, Edit{Add: []oci.Descriptor{entry("", 1)}})
+		if err != nil || len(c.tag.Entries) != 2 {
+			t.Fatalf("%d entries, %v", len(c.tag.Entries), err)
+		}
+	})
+}

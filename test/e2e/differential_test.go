@@ -1,0 +1,331 @@
+//go:build interop && unix
+
+package e2e
+
+import (
+	"bytes"
+	"cmp"
+	"encoding/json"
+	"fmt"
+	"io/fs"
+	"maps"
+	"os"
+	"path/filepath"
+	"regexp"
+	"slices"
+	"strings"
+	"testing"
+
+	"github.com/opencontainers/go-digest"
+
+	"github.com/affix-oci/affix/internal/oci"
+	"github.com/affix-oci/affix/internal/store"
+	"github.com/affix-oci/affix/internal/store/layout"
+	"github.com/affix-oci/affix/test/rig"
+)
+
+// aspect is what a comparison looks at.
+type aspect string
+
+const (
+	success aspect = "success"
+	stdout  aspect = "stdout"
+	stored  aspect = "stored"
+)
+
+// differences names what a marked line may differ in. docs/oras.md lists the same names.
+var differences = map[string][]aspect{
+	"repeat-lines":       {stdout},
+	"no-tag-json":        {stdout},
+	"directory-digest":   {stdout, stored},
+	"executable":         {stdout, stored},
+	"forgiving-input":    {success, stored},
+	"absent-subject":     {success},
+	"untitled-hint":      {stdout},
+	"no-answer":          {success},
+	"layout-delete":      {stored},
+	"version":            {stdout},
+	"unknown-subcommand": {success},
+	"digest-tags":        {stdout},
+	"cosign-tags":        {stdout},
+	"conversion":         {success, stored},
+}
+
+// everywhere names the differences that every comparison leaves out, and
+// ownTests those that a test of their own shows.
+var (
+	everywhere = []string{"exit-codes", "stderr", "line-order", "json-fields", "referrers-tags", "durations"}
+	ownTests   = []string{"artifact-manifest", "source-date-epoch"}
+)
+
+func TestTheDocsListExactlyTheAllowedDifferences(t *testing.T) {
+	page, err := os.ReadFile("../../docs/oras.md")
+	rig.Must(t, err)
+	var listed []string
+	for _, row := range regexp.MustCompile("(?m)^\\| `([a-z-]+)` \\|").FindAllSubmatch(page, -1) {
+		listed = append(listed, string(row[1]))
+	}
+	sameSet(t, "differences", listed, slices.Concat(slices.Collect(maps.Keys(differences)), everywhere, ownTests)...)
+}
+
+func TestDifferencesWithTestsOfTheirOwn(t *testing.T) {
+	t.Parallel()
+	field := func(program, ref, template string, env ...string) string {
+		sh := newShell(t)
+		sh.env = append(sh.env, env...)
+		return sh.exec(program, "push", ref, "--format", "go-template="+template).ok()
+	}
+	permissive := rig.Start(t, rig.Permissive(true)).Host + "/app:v1"
+	equal(t, "artifact-manifest", field("affix", permissive, "{{.mediaType}}"), oci.MediaTypeArtifactManifest)
+	equal(t, "with max", field("affix", permissive, "{{.mediaType}}", "AFFIX_COMPATIBILITY=max"), field("oras", permissive, "{{.mediaType}}"))
+	const epoch = "SOURCE_DATE_EPOCH=1000000000"
+	if ours, theirs := field("affix", permissive, "{{.annotations}}", epoch), field("oras", permissive, "{{.annotations}}", epoch); !strings.Contains(ours, "2001-09-09") || ours == theirs {
+		t.Fatalf("source-date-epoch: %s and %s", ours, theirs)
+	}
+}
+
+func TestEveryFlagAndAliasOfOrasIsTaken(t *testing.T) {
+	t.Parallel()
+	sh := newShell(t)
+	flag := regexp.MustCompile(`(?m)^  (?:(-\w), |    )(--[\w-]+)`)
+	flags := 0
+	for queue := [][]string{nil}; len(queue) > 0; queue = queue[1:] {
+		path := slices.Clip(queue[0])
+		theirs, ours := sh.exec("oras", append(path, "--help")...).ok(), sh.affix(append(path, "--help")...)
+		for _, match := range flag.FindAllStringSubmatch(theirs, -1) {
+			if flags++; !regexp.MustCompile(match[1] + ",? " + match[2] + `\s`).MatchString(ours) {
+				t.Errorf("%v lacks %s %s", path, match[1], match[2])
+			}
+		}
+		if _, aliases, ok := strings.Cut(theirs, "\nAliases:\n"); ok {
+			line, _, _ := strings.Cut(aliases, "\n")
+			for alias := range strings.SplitSeq(strings.TrimSpace(line), ", ") {
+				equal(t, "help of the alias "+alias, sh.affix(slices.Concat(path[:len(path)-1], []string{alias, "--help"})...), ours)
+			}
+		}
+		if _, commands, ok := strings.Cut(theirs, "\nAvailable Commands:\n"); ok {
+			list, _, _ := strings.Cut(commands, "\n\n")
+			for line := range strings.SplitSeq(list, "\n") {
+				queue = append(queue, append(path, strings.Fields(line)[0]))
+			}
+		}
+	}
+	if flags < 400 {
+		t.Fatalf("only %d flags were found in the help of oras", flags)
+	}
+}
+
+// side is one program with its own registry and directory.
+type side struct {
+	program string
+	sh      *shell
+	proxy   *rig.Proxy
+	state   map[string]string
+}
+
+func newSide(t *testing.T, program string, backend rig.Backend) *side {
+	s := &side{program: program, sh: newShell(t), proxy: rig.Start(t, backend)}
+	for name, content := range map[string]string{
+		"a.txt": "a\n", "b.txt": "b\n", "twin1": "twin", "twin2": "twin", "co:lon": "colon", "zero": "", "dir/file": "file", "run.sh": "run",
+		"config.json": `{"a":1}`, "yes": "y\n", "no": "n\n", "answers": "ci\nsecret\n",
+		"notes.json":    `{"$config":{"c":"1"},"$manifest":{"org.opencontainers.image.created":"2020-01-01T00:00:00Z"},"a.txt":{"org.opencontainers.image.title":"renamed"}}`,
+		"artifact.json": `{"mediaType":"` + oci.MediaTypeArtifactManifest + `","artifactType":"a/b"}`,
+	} {
+		s.sh.write(name, []byte(content))
+	}
+	rig.Must(t, os.Chmod(s.sh.path("run.sh"), 0o755))
+	return s
+}
+
+// observation is what a line did: for what is stored, the change that it made.
+type observation struct {
+	outcome
+	changes []string
+}
+
+func (s *side) run(line string) observation {
+	t := s.sh.t
+	line = os.Expand(line, func(name string) string {
+		switch name {
+		case "R":
+			return s.proxy.Host
+		case "T":
+			return "-a org.opencontainers.image.created=2020-01-01T00:00:00Z"
+		case "A":
+			return string(digest.FromString("a\n"))
+		}
+		tag, asTag := strings.CutSuffix(name, "_TAG")
+		desc, err := s.proxy.Repository("app").Resolve(t.Context(), tag)
+		if rig.Must(t, err); asTag {
+			return oci.ReferrersTag(desc.Digest)
+		}
+		return string(desc.Digest)
+	})
+	line, input, piped := strings.Cut(line, " <")
+	cmd := s.sh.command(s.program, strings.Fields(line)...)
+	if piped {
+		data, err := os.ReadFile(s.sh.path(input))
+		rig.Must(t, err)
+		cmd.Stdin = bytes.NewReader(data)
+	}
+	got := observation{outcome: s.sh.start(cmd)()}
+	neutral := strings.NewReplacer(s.proxy.Host, "REGISTRY", s.sh.dir, "DIR")
+	got.stdout = neutral.Replace(got.stdout)
+	before := s.state
+	s.state = s.snapshot(line, neutral)
+	for key := range maps.Keys(before) {
+		if _, kept := s.state[key]; !kept {
+			got.changes = append(got.changes, "removed "+key)
+		}
+	}
+	for key, value := range s.state {
+		if old, existed := before[key]; !existed || old != value {
+			got.changes = append(got.changes, key+" = "+value)
+		}
+	}
+	slices.Sort(got.changes)
+	return got
+}
+
+// snapshot reads all local files and layouts, and the repositories that line names.
+func (s *side) snapshot(line string, neutral *strings.Replacer) map[string]string {
+	t, state := s.sh.t, map[string]string{}
+	for key, value := range s.state {
+		if repository, ok := strings.CutPrefix(key, "registry "); ok && !strings.Contains(strings.ToLower(line), "/"+strings.Fields(repository)[0]) {
+			state[key] = value
+		}
+	}
+	for _, match := range regexp.MustCompile(s.proxy.Host+`/(\w+)`).FindAllStringSubmatch(strings.ToLower(line), -1) {
+		describeStore(t, state, "registry "+match[1], s.proxy.Repository(match[1]))
+	}
+	rig.Must(t, filepath.WalkDir(s.sh.dir, func(path string, entry fs.DirEntry, err error) error {
+		name := neutral.Replace(path)
+		if l, err := layout.Open(t.Context(), path, layout.Options{}); err == nil {
+			defer l.Close()
+			if describeStore(t, state, name, l); entry.IsDir() {
+				return fs.SkipDir
+			}
+		} else if data, err := os.ReadFile(path); err == nil {
+			state[name] = neutral.Replace(string(data))
+		}
+		return err
+	}))
+	if data, err := os.ReadFile(filepath.Join(strings.TrimPrefix(s.sh.env[2], "DOCKER_CONFIG="), "config.json")); err == nil {
+		state["credentials"] = neutral.Replace(string(data))
+	}
+	return state
+}
+
+// describeStore notes each tag and all that can be reached from tags and entries.
+func describeStore(t *testing.T, state map[string]string, name string, s store.Store) {
+	ctx := t.Context()
+	tags, _ := s.Tags(ctx, "") // a repository may not exist yet
+	queue, err := s.Untagged(ctx)
+	rig.Must(t, err)
+	for _, tag := range tags {
+		if _, listing := oci.ParseReferrersTag(tag); !listing {
+			desc, err := s.Resolve(ctx, tag)
+			rig.Must(t, err)
+			state[name+" tag "+tag], queue = string(desc.Digest), append(queue, desc)
+		}
+	}
+	for ; len(queue) > 0; queue = queue[1:] {
+		key := name + " manifest " + string(queue[0].Digest)
+		if _, seen := state[key]; seen {
+			continue
+		}
+		m, err := s.Manifest(ctx, string(queue[0].Digest))
+		rig.Must(t, err)
+		referrers, err := s.Referrers(ctx, m.Digest, "")
+		rig.Must(t, err)
+		referrers = slices.SortedFunc(slices.Values(referrers), func(a, b oci.Descriptor) int { return cmp.Compare(a.Digest, b.Digest) })
+		for _, blob := range m.Blobs() {
+			rig.Must(t, s.CheckBlob(ctx, blob))
+		}
+		state[key], queue = fmt.Sprint(referrers), slices.Concat(queue, m.Children, referrers)
+	}
+}
+
+var (
+	duration     = regexp.MustCompile(` in [\d.]+[mµ]?s| \([\d.]+ KB\)`)
+	treeBranch   = strings.NewReplacer("├", "└", "│", " ")
+	addedFields  = []string{"form", "subject"}
+	unorderedKey = []string{"referrers", "files", "tags"}
+)
+
+// canonical reduces output to what has to be the same.
+func canonical(output string) string {
+	var document any
+	if json.Unmarshal([]byte(output), &document) == nil && strings.Contains(output, `"reference"`) && !strings.Contains(output, `"content"`) || strings.Contains(output, `"tags"`) {
+		data, _ := json.Marshal(canonicalJSON(document))
+		return string(data)
+	}
+	if strings.HasPrefix(output, "{") {
+		return output
+	}
+	lines := strings.Split(treeBranch.Replace(duration.ReplaceAllString(output, "")), "\n")
+	// Scripts take the digest from the last line, so that one must stay last.
+	last := ""
+	if at := strings.LastIndex(output, "Digest: "); at >= 0 && strings.Count(output[at:], "\n") == 1 {
+		last = output[at:]
+	}
+	slices.Sort(lines)
+	return strings.Join(slices.Compact(lines), "\n") + "\n" + last
+}
+
+func canonicalJSON(value any) any {
+	object, ok := value.(map[string]any)
+	if !ok {
+		return value
+	}
+	maps.DeleteFunc(object, func(key string, _ any) bool { return slices.Contains(addedFields, key) || key == "platform" })
+	for _, key := range unorderedKey {
+		if list, ok := object[key].([]any); ok {
+			for i := range list {
+				list[i] = canonicalJSON(list[i])
+			}
+			slices.SortFunc(list, func(a, b any) int { return cmp.Compare(fmt.Sprint(a), fmt.Sprint(b)) })
+		}
+	}
+	return object
+}
+
+func compare(theirs, ours observation) (differing []aspect) {
+	if (theirs.code == 0) != (ours.code == 0) {
+		differing = append(differing, success)
+	} else if ours.code == 0 && canonical(theirs.stdout) != canonical(ours.stdout) {
+		differing = append(differing, stdout)
+	}
+	if !slices.Equal(theirs.changes, ours.changes) {
+		differing = append(differing, stored)
+	}
+	return differing
+}
+
+func TestDifferential(t *testing.T) {
+	t.Parallel()
+	script, err := os.ReadFile("testdata/differential.txt")
+	rig.Must(t, err)
+	for name, backend := range map[string]rig.Backend{"distribution-2": rig.Distribution2, "api": rig.Olareg()} {
+		t.Run(name, func(t *testing.T) {
+			t.Parallel()
+			oras, affix := newSide(t, "oras", backend), newSide(t, "affix", backend)
+			unused := maps.Clone(differences)
+			for line := range strings.Lines(string(script)) {
+				line, difference, _ := strings.Cut(strings.TrimSpace(line), " ~ ")
+				if line == "" || strings.HasPrefix(line, "#") {
+					continue
+				}
+				delete(unused, difference)
+				theirs, ours := oras.run(line), affix.run(line)
+				if got := compare(theirs, ours); !slices.Equal(got, differences[difference]) {
+					t.Errorf("%s\ndiffers in %v, want %v\n--- oras, exit %d\n%s%s%q\n--- affix, exit %d\n%s%s%q", line, got, differences[difference],
+						theirs.code, theirs.stdout, theirs.stderr, theirs.changes, ours.code, ours.stdout, ours.stderr, ours.changes)
+				}
+			}
+			if len(unused) > 0 {
+				t.Errorf("no line shows %v", unused)
+			}
+		})
+	}
+}
