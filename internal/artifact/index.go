@@ -107,7 +107,7 @@ func describeChild(ctx context.Context, s store.Store, reference string) (oci.De
 		return oci.Descriptor{}, fmt.Errorf("%s: %w", reference, err)
 	}
 	child := oci.Plain(m.Descriptor)
-	child.ArtifactType = m.Type()
+	child.ArtifactType = m.TypeInIndex()
 	child.Platform, err = graph.PlatformOf(ctx, s, m)
 	return child, err
 }

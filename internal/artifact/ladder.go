@@ -86,6 +86,11 @@ func (l *ladder) put(ctx context.Context, s store.Store, c content, tag string, 
 			continue
 		}
 		tried = append(tried, m.Digest)
+		if r.placeholder {
+			if _, err := s.PutBlob(ctx, emptyBlob()); err != nil {
+				return nil, "", err
+			}
+		}
 		if refused = s.PutManifest(ctx, m, tag); !errors.Is(refused, store.ErrFormRefused) {
 			l.rungs = l.rungs[i:]
 			return m, r.form, refused

@@ -96,7 +96,7 @@ func splitTags(tags []string) (first string, rest []string) {
 	return tags[0], tags[1:]
 }
 
-// upload stores every blob that any allowed form needs, each once.
+// upload stores the blobs that the allowed forms need, each once.
 func (r Request) upload(ctx context.Context, s store.Store) (content, *ladder, error) {
 	if err := r.Validate(); err != nil {
 		return content{}, nil, err
@@ -110,7 +110,7 @@ func (r Request) upload(ctx context.Context, s store.Store) (content, *ladder, e
 	if r.Config != nil {
 		blobs, c.config = append(blobs, *r.Config), &r.Config.Descriptor
 	}
-	if r.Compatibility != None && (r.Config == nil || len(r.Layers) == 0) {
+	if r.Compatibility != None && (r.Config == nil || len(r.Layers) == 0 && forms[0] != Image10) {
 		empty := emptyBlob()
 		if r.Config == nil && forms[0] == Image10 {
 			empty.MediaType = cmp.Or(r.Type, UnknownConfigType)

@@ -56,7 +56,7 @@ func Resolve(ctx context.Context, s store.Store, reference string, platform *oci
 
 // PlatformOf reads the platform in the config of an image. It is nil for anything else.
 func PlatformOf(ctx context.Context, s store.Store, m *oci.Manifest) (*ocispec.Platform, error) {
-	if m.Config == nil || m.Config.MediaType != ocispec.MediaTypeImageConfig && m.Config.MediaType != oci.MediaTypeDockerConfig {
+	if !m.IsImage() {
 		return nil, nil
 	}
 	config, err := store.BlobIn(s, *m.Config).Bytes(ctx, oci.MaxManifestSize)

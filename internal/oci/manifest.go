@@ -146,6 +146,19 @@ func (m *Manifest) Type() string {
 	return m.ArtifactType
 }
 
+// IsImage reports whether the manifest has the config of a container image.
+func (m *Manifest) IsImage() bool {
+	return m.Config != nil && (m.Config.MediaType == ocispec.MediaTypeImageConfig || m.Config.MediaType == MediaTypeDockerConfig)
+}
+
+// TypeInIndex is the artifact type that an ordinary index gives the manifest: none for a plain image.
+func (m *Manifest) TypeInIndex() string {
+	if m.IsImage() {
+		return m.ArtifactType
+	}
+	return m.Type()
+}
+
 // Blobs returns the config and the layers.
 func (m *Manifest) Blobs() []Descriptor {
 	if m.Config == nil {

@@ -33,7 +33,7 @@ func (f *Format) Bind(cmd *cobra.Command, own ...string) {
 	if len(own) == 0 {
 		own = []string{"text"}
 	}
-	f.allowed = append(own, formatJSON, formatTemplate)
+	f.allowed = slices.Concat(own, []string{formatJSON, formatTemplate})
 	cmd.Flags().StringVar(&f.Name, "format", own[0], "output format: "+strings.Join(f.allowed, ", ")+"[=TEMPLATE]")
 	cmd.Flags().StringVar(&f.source, "template", "", "Go template for --format go-template")
 	Suggest(cmd, "format", f.allowed...)

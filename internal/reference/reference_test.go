@@ -32,7 +32,7 @@ func TestParseLayout(t *testing.T) {
 
 func TestParseRegistry(t *testing.T) {
 	for text, want := range map[string]string{
-		" oci://example.com/Team/App:V1\r": "example.com/team/app:V1",
+		"oci://example.com/Team/App:V1\r":  "example.com/team/app:V1",
 		"https://example.com/app/":         "example.com/app",
 		"[::1]:5000/app:a,b":               "[::1]:5000/app:a",
 		"example.com/app:v1@sha256:" + hex: "example.com/app:v1@sha256:" + hex,

@@ -15,6 +15,7 @@ import (
 	"slices"
 	"strings"
 	"testing"
+	"unicode/utf8"
 
 	"github.com/opencontainers/go-digest"
 
@@ -44,6 +45,7 @@ var differences = map[string][]aspect{
 	"untitled-hint":      {stdout},
 	"no-answer":          {success},
 	"layout-delete":      {stored},
+	"wrong-digest":       {success},
 	"version":            {stdout},
 	"unknown-subcommand": {success},
 	"digest-tags":        {stdout},
@@ -115,6 +117,9 @@ func TestEveryFlagAndAliasOfOrasIsTaken(t *testing.T) {
 	}
 }
 
+// blobA is the content of a.txt, which the blob commands work on.
+var blobA = digest.FromString("a\n")
+
 // side is one program with its own registry and directory.
 type side struct {
 	program string
@@ -127,7 +132,7 @@ func newSide(t *testing.T, program string, backend rig.Backend) *side {
 	s := &side{program: program, sh: newShell(t), proxy: rig.Start(t, backend)}
 	for name, content := range map[string]string{
 		"a.txt": "a\n", "b.txt": "b\n", "twin1": "twin", "twin2": "twin", "co:lon": "colon", "zero": "", "dir/file": "file", "run.sh": "run",
-		"config.json": `{"a":1}`, "yes": "y\n", "no": "n\n", "answers": "ci\nsecret\n",
+		"config.json": `{"a":1}`, "platform.json": `{"os":"linux","architecture":"arm64"}`, "yes": "y\n", "no": "n\n", "answers": "ci\nsecret\n",
 		"notes.json":    `{"$config":{"c":"1"},"$manifest":{"org.opencontainers.image.created":"2020-01-01T00:00:00Z"},"a.txt":{"org.opencontainers.image.title":"renamed"}}`,
 		"artifact.json": `{"mediaType":"` + oci.MediaTypeArtifactManifest + `","artifactType":"a/b"}`,
 	} {
@@ -152,7 +157,7 @@ func (s *side) run(line string) observation {
 		case "T":
 			return "-a org.opencontainers.image.created=2020-01-01T00:00:00Z"
 		case "A":
-			return string(digest.FromString("a\n"))
+			return string(blobA)
 		}
 		tag, asTag := strings.CutSuffix(name, "_TAG")
 		desc, err := s.proxy.Repository("app").Resolve(t.Context(), tag)
@@ -187,17 +192,24 @@ func (s *side) run(line string) observation {
 	return got
 }
 
-// snapshot reads all local files and layouts, and the repositories that line names.
+// snapshot reads all local files and layouts, and the repositories that line wrote to.
 func (s *side) snapshot(line string, neutral *strings.Replacer) map[string]string {
 	t, state := s.sh.t, map[string]string{}
 	for key, value := range s.state {
-		if repository, ok := strings.CutPrefix(key, "registry "); ok && !strings.Contains(strings.ToLower(line), "/"+strings.Fields(repository)[0]) {
+		if strings.HasPrefix(key, "registry ") {
 			state[key] = value
 		}
 	}
 	for _, match := range regexp.MustCompile(s.proxy.Host+`/(\w+)`).FindAllStringSubmatch(strings.ToLower(line), -1) {
-		describeStore(t, state, "registry "+match[1], s.proxy.Repository(match[1]))
+		if name := "registry " + match[1]; s.proxy.Count("^(PUT|DELETE|POST) /v2/"+match[1]+"/") > 0 {
+			maps.DeleteFunc(state, func(key, _ string) bool { return strings.HasPrefix(key, name+" ") })
+			describeStore(t, state, name, s.proxy.Repository(match[1]))
+			if _, err := s.proxy.Repository(match[1]).StatBlob(t.Context(), blobA); err == nil {
+				state[name+" blob"] = string(blobA)
+			}
+		}
 	}
+	s.proxy.SetHabits()
 	rig.Must(t, filepath.WalkDir(s.sh.dir, func(path string, entry fs.DirEntry, err error) error {
 		name := neutral.Replace(path)
 		if l, err := layout.Open(t.Context(), path, layout.Options{}); err == nil {
@@ -248,22 +260,35 @@ func describeStore(t *testing.T, state map[string]string, name string, s store.S
 
 var (
 	duration     = regexp.MustCompile(` in [\d.]+[mµ]?s| \([\d.]+ KB\)`)
-	treeBranch   = strings.NewReplacer("├", "└", "│", " ")
-	addedFields  = []string{"form", "subject"}
+	treeLine     = regexp.MustCompile(`^((?:│   |    )*)[├└]── (.*)`)
+	transferred  = regexp.MustCompile(`(?m)^(?:Copied|Mounted|Pulled|Pushed|Uploaded) +([0-9a-f]{12}) `)
+	addedFields  = []string{"form", "subject", "platform"}
 	unorderedKey = []string{"referrers", "files", "tags"}
 )
 
 // canonical reduces output to what has to be the same.
 func canonical(output string) string {
-	var document any
-	if json.Unmarshal([]byte(output), &document) == nil && strings.Contains(output, `"reference"`) && !strings.Contains(output, `"content"`) || strings.Contains(output, `"tags"`) {
-		data, _ := json.Marshal(canonicalJSON(document))
+	var result map[string]any
+	if json.Unmarshal([]byte(output), &result) == nil {
+		if result["reference"] == nil && result["tags"] == nil {
+			return output // a manifest or descriptor, whose bytes count
+		}
+		data, _ := json.Marshal(canonicalJSON(result))
 		return string(data)
 	}
-	if strings.HasPrefix(output, "{") {
-		return output
+	lines := strings.Split(duration.ReplaceAllString(output, ""), "\n")
+	// A line of a tree is put down with all that is above it.
+	var above []string
+	for i, line := range lines {
+		if match := treeLine.FindStringSubmatch(line); match != nil {
+			above = append(above[:utf8.RuneCountInString(match[1])/4], match[2])
+			lines[i] = strings.Join(above, " > ")
+		}
 	}
-	lines := strings.Split(treeBranch.Replace(duration.ReplaceAllString(output, "")), "\n")
+	// Whether a blob that two manifests share is also said to exist is a matter of timing.
+	for _, match := range transferred.FindAllStringSubmatch(output, -1) {
+		lines = slices.DeleteFunc(lines, func(line string) bool { return strings.HasPrefix(line, "Exists") && strings.Contains(line, match[1]) })
+	}
 	// Scripts take the digest from the last line, so that one must stay last.
 	last := ""
 	if at := strings.LastIndex(output, "Digest: "); at >= 0 && strings.Count(output[at:], "\n") == 1 {
@@ -278,7 +303,7 @@ func canonicalJSON(value any) any {
 	if !ok {
 		return value
 	}
-	maps.DeleteFunc(object, func(key string, _ any) bool { return slices.Contains(addedFields, key) || key == "platform" })
+	maps.DeleteFunc(object, func(key string, _ any) bool { return slices.Contains(addedFields, key) })
 	for _, key := range unorderedKey {
 		if list, ok := object[key].([]any); ok {
 			for i := range list {

@@ -42,12 +42,11 @@ func TestTransferProfiles(t *testing.T) {
 				sh.affix("login", p.Host, "-u", rig.User, "-p", rig.Password)
 			}
 			sh.write("empty", nil)
-			if got := sh.try("push", app+":empty", "empty"); strings.HasPrefix(name, "empty-blob") {
-				got.exits(5, "refuses blobs of zero bytes.*Hint: leave the empty file out")
+			if strings.HasPrefix(name, "empty-blob") {
+				sh.try("push", app+":empty", "empty").exits(5, "refuses blobs of zero bytes.*Hint: leave the empty file out")
 				return
-			} else {
-				got.ok()
 			}
+			sh.affix("push", app+":empty", "empty")
 			sh.files("small")
 			tags := "a,b,c,d,e,f,g,h,i,j,k,l,m,n,o,p"
 			sh.affix("push", app+":"+tags, "small")

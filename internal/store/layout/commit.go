@@ -223,9 +223,7 @@ func entryFor(m *oci.Manifest, tag string) oci.Descriptor {
 	desc.Annotations = withTag(desc.Annotations, tag)
 	delete(desc.Annotations, annotationSubject)
 	delete(desc.Annotations, annotationOlaregSubject)
-	if m.ArtifactType == "" && (desc.ArtifactType == ocispec.MediaTypeImageConfig || desc.ArtifactType == oci.MediaTypeDockerConfig) {
-		desc.ArtifactType = "" // an image is no artifact
-	}
+	desc.ArtifactType = m.TypeInIndex()
 	return desc
 }
 

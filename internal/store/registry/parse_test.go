@@ -50,7 +50,7 @@ func FuzzRefusalsAreShortAndHoldNoQuery(f *testing.F) {
 		}
 		address, _ := url.Parse("https://user:secret@example.com/blob?signature=secret")
 		body = strings.ReplaceAll(body, "URL", "https://example.com/blob?signature=secret")
-		text := readRefusal(&http.Response{StatusCode: 403, Request: &http.Request{URL: address}, Body: io.NopCloser(strings.NewReader(body))}).Error()
+		text := readRefusal(&http.Response{StatusCode: http.StatusForbidden, Request: &http.Request{URL: address}, Body: io.NopCloser(strings.NewReader(body))}).Error()
 		if len(text) > 2*maxErrorMessage || strings.Contains(text, "\n") || strings.Contains(text, "secret") {
 			t.Fatalf("%q", text)
 		}

@@ -41,7 +41,7 @@ func (f TLSFiles) Config(host, dockerDir string) (*tls.Config, error) {
 			}
 		}
 	}
-	config := &tls.Config{InsecureSkipVerify: f.Insecure, ClientSessionCache: tls.NewLRUClientSessionCache(0)} //nolint:gosec // the user asks for it
+	config := &tls.Config{InsecureSkipVerify: f.Insecure, ClientSessionCache: tls.NewLRUClientSessionCache(0)}
 	for _, file := range authorities {
 		if err := trust(config, file); err != nil {
 			return nil, fault.Usage.Errorf("certificate authority %s: %w", file, err)

@@ -1,0 +1,65 @@
+version: "2"
+
+run:
+  build-tags: [interop]
+  timeout: 15m
+
+linters:
+  default: standard
+  enable:
+    - bodyclose
+    - copyloopvar
+    - depguard
+    - errorlint
+    - gocritic
+    - misspell
+    - nolintlint
+    - revive
+    - unconvert
+    - unparam
+    - usestdlibvars
+  settings:
+    errcheck:
+      # Closing what was only read. Files that are written check their Close.
+      exclude-functions:
+        - (io.Closer).Close
+        - (io.ReadCloser).Close
+        - (net.Conn).Close
+        - (*os.File).Close
+        - (*os.Root).Close
+        - (github.com/affix-oci/affix/internal/store.Store).Close
+        - (*github.com/affix-oci/affix/internal/store/layout.Layout).Close
+        - fmt.Fprintf
+        - os.RemoveAll
+    depguard:
+      rules:
+        operations-and-stores:
+          files:
+            - "**/internal/**"
+            - "!**/internal/option/**"
+            - "!**/internal/display/**"
+          deny:
+            - { pkg: github.com/spf13, desc: flags belong to cmd and option }
+            - { pkg: github.com/affix-oci/affix/cmd, desc: imports point from commands to operations to stores }
+            - { pkg: github.com/affix-oci/affix/internal/option, desc: operations take plain options }
+            - { pkg: github.com/affix-oci/affix/internal/display, desc: operations emit events and return results }
+        stores:
+          files: ["**/internal/store/**"]
+          deny:
+            - { pkg: github.com/affix-oci/affix/internal/artifact, desc: stores know no operations }
+            - { pkg: github.com/affix-oci/affix/internal/files, desc: stores know no operations }
+            - { pkg: github.com/affix-oci/affix/internal/graph, desc: stores know no operations }
+        store-agnostic:
+          files: ["**/internal/artifact/**", "**/internal/files/**", "**/internal/graph/**"]
+          deny:
+            - { pkg: github.com/affix-oci/affix/internal/store/registry, desc: operations use the Store interface }
+            - { pkg: github.com/affix-oci/affix/internal/store/layout, desc: operations use the Store interface }
+  exclusions:
+    rules:
+      - { path: _test\.go, linters: [depguard] }
+
+formatters:
+  enable: [gofmt, goimports]
+  settings:
+    goimports:
+      local-prefixes: [github.com/affix-oci/affix]

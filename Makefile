@@ -1,0 +1,74 @@
+# Tools are pinned here and stay out of go.mod. Each installs once, on first use.
+TOOLS ?= $(shell go env GOCACHE)/../affix-tools
+ORAS       := oras.land/oras/cmd/oras@v1.3.6
+REGCTL     := github.com/regclient/regclient/cmd/regctl@v0.12.0
+CRANE      := github.com/google/go-containerregistry/cmd/crane@v0.22.1
+REGISTRY   := github.com/distribution/distribution/v3/cmd/registry@v3.1.3
+LINT       := github.com/golangci/golangci-lint/v2/cmd/golangci-lint@v2.15.0
+GORELEASER := github.com/goreleaser/goreleaser/v2@v2.17.0
+
+tool = $(abspath $(TOOLS))/$(subst @,/,$(1))
+PEERS := $(foreach t,ORAS REGCTL CRANE REGISTRY,$(call tool,$($(t))))
+space := $() $()
+WITH_PEERS := PATH="$(CURDIR)/bin:$(subst $(space),:,$(PEERS)):$$PATH"
+
+# TESTFLAGS=-race turns the race detector on, for the binary under test too.
+TESTFLAGS ?=
+FUZZTIME ?= 20s
+
+.PHONY: build install demo test test-interop soak fuzz bench lint cross docs snapshot release debian-peers
+
+build:
+	go build -o bin/ .
+
+install:
+	go install .
+
+demo: build
+	PATH="$(CURDIR)/bin:$$PATH" sh tools/demo.sh
+
+test:
+	go test -timeout 40m $(TESTFLAGS) ./...
+
+test-interop: $(PEERS) debian-peers
+	$(WITH_PEERS) go test -count=1 -timeout 40m -tags interop $(TESTFLAGS) ./test/e2e \
+		-run 'Scenarios|CopyMatrix|Concurrent(Attaches|Mix|Replaces)|Peers|Differen|Oras|Distribution' -rounds 2
+
+soak: $(PEERS) debian-peers
+	$(WITH_PEERS) go test -count=1 -timeout 40m -tags interop -v ./test/e2e -run 'TestConcurrentAttaches/distribution' -rounds 20
+
+fuzz:
+	@set -e; grep -rHo --include='*_test.go' '^func Fuzz[A-Za-z]*' internal | while IFS=': ' read -r file _ name; do \
+		go test -run '^$$' -fuzz "^$$name$$" -fuzztime $(FUZZTIME) "./$$(dirname $$file)"; done
+
+bench: build $(PEERS)
+	$(WITH_PEERS) go run ./test/bench $(BENCHFLAGS)
+
+lint: $(call tool,$(LINT))
+	go build ./...
+	go vet -tags interop ./...
+	$</golangci-lint run
+
+cross:
+	set -e; for os in darwin windows; do for arch in amd64 arm64; do \
+		GOOS=$$os GOARCH=$$arch CGO_ENABLED=0 go build -o /dev/null .; done; done
+
+docs:
+	go run ./tools/gendocs > docs/commands.md
+
+snapshot: $(call tool,$(GORELEASER))
+	$</goreleaser release --snapshot --clean
+
+release: $(call tool,$(GORELEASER))
+	$</goreleaser release --clean
+
+debian-peers:
+	@command -v docker-registry >/dev/null && command -v skopeo >/dev/null || \
+		{ echo "This needs the Debian packages docker-registry and skopeo." >&2; exit 1; }
+
+define install-tool
+$(call tool,$(1)):
+	GOBIN=$$@.new go install $(1)
+	mv $$@.new $$@
+endef
+$(foreach t,ORAS REGCTL CRANE REGISTRY LINT GORELEASER,$(eval $(call install-tool,$($(t)))))
