@@ -38,7 +38,11 @@ func report(ctx context.Context, console *display.Console, cmd *cobra.Command, e
 	case errors.Is(console.WriteErr(), syscall.EPIPE):
 		return exitFailure // the reader has left, as head does
 	}
-	console.Notice("Error: " + activity(cmd, err) + strings.TrimSpace(err.Error()))
+	message := strings.TrimSpace(err.Error())
+	if fault.NotFound.Matches(err) && !strings.Contains(message, "not found") {
+		message = "not found: " + message // scripts written for oras look for these words
+	}
+	console.Notice("Error: " + activity(cmd, err) + message)
 	if hint := hintFor(cmd, err); hint != "" {
 		console.Notice("Hint: " + hint)
 	}

@@ -38,6 +38,7 @@ var remedies = []struct {
 	{files.ErrAbsolutePath, "change to its directory and give a relative path, or keep the absolute name with --disable-path-validation"},
 	{files.ErrOutside, "if you trust the artifact, add --allow-path-traversal"},
 	{files.ErrUnpackLimit, "if you trust the artifact, raise the limit with --max-unpack-size"},
+	{files.ErrSameName, "pull one manifest at a time, with --platform or by digest"},
 	{files.ErrExists, "remove it, pull to another directory with --output, or leave out --keep-old-files"},
 	{artifact.ErrSeveralReferrers, "add --latest for the newest, --annotation to narrow the choice, or --all-referrers for all"},
 	{artifact.ErrSeveralFiles, "pick one with --file NAME"},

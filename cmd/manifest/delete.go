@@ -62,7 +62,7 @@ func (o *deleteOptions) run(ctx context.Context, console *display.Console, name 
 	}
 	defer s.Close()
 	parseable := o.format.IsData() || o.descriptor.Wanted
-	m, err := s.Manifest(ctx, ref.Name())
+	m, err := graph.FindToDelete(ctx, s, ref.Name())
 	switch {
 	case !fault.NotFound.Matches(err) || !o.confirm.Force || o.descriptor.Wanted:
 	case parseable:

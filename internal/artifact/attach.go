@@ -4,6 +4,7 @@ import (
 	"context"
 	"fmt"
 	"slices"
+	"sync"
 
 	"github.com/opencontainers/go-digest"
 	ocispec "github.com/opencontainers/image-spec/specs-go/v1"
@@ -40,8 +41,17 @@ func Attach(ctx context.Context, s store.Store, reference string, r Request, opt
 	if r.Type == "" {
 		return nil, fault.Usage.Errorf("a referrer needs an artifact type")
 	}
+	// Nothing is sent before the subject is found, but asking need not wait.
+	var asking sync.WaitGroup
+	if len(r.Layers) == 1 && r.Layers[0].Digest != "" && !opts.Replace {
+		r.Layers = slices.Clone(r.Layers)
+		asking.Go(func() {
+			_, err := s.StatBlob(ctx, r.Layers[0].Digest)
+			r.Layers[0].Absent = fault.NotFound.Matches(err)
+		})
+	}
 	subjects, err := findSubjects(ctx, s, reference, opts)
-	if err != nil {
+	if asking.Wait(); err != nil {
 		return nil, err
 	}
 	if !opts.Replace {

@@ -72,7 +72,7 @@ func (l *live) report(e progress.Event) {
 	}
 	switch {
 	case item.finished:
-	case e.Stage == progress.Started && !oci.IsManifestType(desc.MediaType):
+	case e.Stage == progress.Started && !oci.IsManifestType(desc.MediaType) && !slices.Contains(state.active, item):
 		state.active = append(state.active, item)
 	case e.Stage == progress.Moved:
 		if item.done > 0 || e.Bytes <= 1<<20 { // a first leap is what an earlier run fetched

@@ -20,6 +20,9 @@ import (
 // ErrExists reports a file that SaveOptions.KeepExisting protects.
 var ErrExists = fault.Other.Errorf("it exists, and existing files are to be kept")
 
+// ErrSameName reports files that would overwrite each other.
+var ErrSameName = fault.Other.Errorf("two different files have one name")
+
 // File is a blob and the name that it is saved under.
 type File struct {
 	store.Blob
@@ -98,7 +101,7 @@ func plan(files []File, opts SaveOptions) ([]*stage, error) {
 		}
 		if other, ok := taken[path]; ok {
 			if other.Digest != file.Digest {
-				return nil, fmt.Errorf("two different files have the name %q", file.Name)
+				return nil, fmt.Errorf("%w: %q", ErrSameName, file.Name)
 			}
 			continue
 		}

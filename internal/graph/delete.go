@@ -58,6 +58,20 @@ type DeleteOptions struct {
 	LookUpTags bool
 }
 
+// FindToDelete returns the manifest that reference names. One that is damaged
+// comes back as its descriptor alone, or there would be no way to be rid of it.
+func FindToDelete(ctx context.Context, s store.Store, reference string) (*oci.Manifest, error) {
+	m, err := s.Manifest(ctx, reference)
+	if !fault.Check.Matches(err) {
+		return m, err
+	}
+	if d, byDigest := oci.AsDigest(reference); byDigest {
+		logrus.Warnf("its subject and blobs are not known: %v", err)
+		return &oci.Manifest{Descriptor: oci.Descriptor{Digest: d}}, nil
+	}
+	return nil, fmt.Errorf("a damaged manifest can be deleted only by its digest: %w", err)
+}
+
 // PlanDelete works out what deleting the roots removes.
 func PlanDelete(ctx context.Context, s store.Store, roots []*oci.Manifest, opts DeleteOptions) (*Plan, error) {
 	f := follow{attachments: true, tolerant: true}
@@ -66,8 +80,11 @@ func PlanDelete(ctx context.Context, s store.Store, roots []*oci.Manifest, opts 
 	}
 	w := newWalker(s, f)
 	nodes, err := w.walk(ctx, roots...)
-	if err != nil {
+	if err != nil && (opts.Recursive || ctx.Err() != nil) {
 		return nil, err
+	}
+	if err != nil {
+		logrus.Warnf("could not count the referrers that this leaves orphaned: %v", err)
 	}
 	p := newPlanner()
 	p.plan.keepListings = opts.KeepListings

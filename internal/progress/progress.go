@@ -20,7 +20,8 @@ const (
 	Skipped
 )
 
-// Event reports one stage. A large file has no digest until its final event.
+// Event reports one stage. A large file may start without a digest, and be
+// reported as started again once it has one.
 type Event struct {
 	Stage      Stage
 	Descriptor ocispec.Descriptor

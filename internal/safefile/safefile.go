@@ -8,12 +8,18 @@ import (
 	"os"
 	"path/filepath"
 	"runtime"
+	"strings"
 )
+
+const tempPrefix = ".affix-tmp-"
+
+// IsTemp reports whether Temp made this name.
+func IsTemp(name string) bool { return strings.HasPrefix(name, tempPrefix) }
 
 // Temp creates a file with a fresh name in dir. Unlike os.CreateTemp it leaves
 // the mode to the umask, since the file is going to be renamed into place.
 func Temp(dir string) (*os.File, error) {
-	return os.OpenFile(filepath.Join(dir, ".affix-tmp-"+rand.Text()), os.O_RDWR|os.O_CREATE|os.O_EXCL, 0o666)
+	return os.OpenFile(filepath.Join(dir, tempPrefix+rand.Text()), os.O_RDWR|os.O_CREATE|os.O_EXCL, 0o666)
 }
 
 // Install syncs and closes f, then renames it to path.

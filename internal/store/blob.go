@@ -24,7 +24,9 @@ type Blob struct {
 	Open func(ctx context.Context, from, to int64) (io.ReadCloser, error)
 	// Origin is the store that the content comes from, if any. Such content is
 	// verified on its way, and a registry may mount it.
-	Origin   Store
+	Origin Store
+	// Absent says that the destination has just been asked, and lacks the blob.
+	Absent   bool
 	Progress progress.Func
 }
 

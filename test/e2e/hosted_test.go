@@ -262,3 +262,21 @@ func TestPruneNeedsADefiniteNotFound(t *testing.T) {
 	_, tagErr := p.Repository("app").Manifest(context.Background(), oci.ReferrersTag(subject.Digest))
 	rig.Must(t, errors.Join(err, tagErr))
 }
+
+func TestWarningsOfTheRegistryShowOnce(t *testing.T) {
+	t.Parallel()
+	p := rig.Start(t, rig.Olareg(), rig.On("", rig.EditHeader(func(status int, h http.Header) int {
+		h.Set("Warning", `299 - "this host retires in May"`)
+		return status
+	})))
+	newShell(t).try("push", p.Host+"/app:v1").exits(0, `\AWarning: \S+ says: this host retires in May\n\z`)
+}
+
+func TestAPlainDeleteDoesNotNeedTheReferrers(t *testing.T) {
+	t.Parallel()
+	p, sh := rig.Start(t, rig.Olareg(), rig.On("/referrers/", rig.Refusal(http.StatusForbidden, "DENIED", "no"))), newShell(t)
+	sh.affix("push", p.Host+"/app:v1")
+	sh.try("manifest", "delete", "-rf", p.Host+"/app:v1").exits(4, "")
+	sh.try("manifest", "delete", "-f", p.Host+"/app:v1").exits(0, "could not count")
+	sh.try("resolve", p.Host+"/app:v1").exits(3, "not found")
+}

@@ -19,6 +19,8 @@ import (
 	"github.com/affix-oci/affix/internal/store"
 )
 
+const downloadPrefix = "download-"
+
 func blobName(d digest.Digest) string {
 	return ocispec.ImageBlobsDir + "/" + d.Algorithm().String() + "/" + d.Encoded()
 }
@@ -108,7 +110,7 @@ func (l *Layout) write(ctx context.Context, blob store.Blob) (digest.Digest, err
 
 // download keeps its file under the blob's own name, for a later run to continue.
 func (l *Layout) download(ctx context.Context, blob store.Blob) error {
-	name := blob.Digest.Encoded()
+	name := downloadPrefix + blob.Digest.Encoded()
 	unlock, err := l.locks.lock(ctx, name+".lock")
 	if err != nil {
 		return err

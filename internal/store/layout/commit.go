@@ -92,11 +92,7 @@ func (m *merge) commit(ctx context.Context) error {
 	l.mu.Lock()
 	m.staged, l.staged = l.staged, staging{}
 	l.mu.Unlock()
-	defer func() {
-		l.mu.Lock()
-		defer l.mu.Unlock()
-		l.loaded = nil
-	}()
+	defer l.forgetSnapshot()
 
 	m.applyDeletes(ctx)
 	listed, err := m.applyReferrers(ctx)

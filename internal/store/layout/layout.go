@@ -86,13 +86,21 @@ func (l *Layout) open(ctx context.Context) error {
 		return err
 	}
 	if l.opts.Access == store.Read {
-		return l.locks.holdIfShared(ctx)
+		return nil
 	}
 	if err := os.MkdirAll(l.work(), 0o777); err != nil {
 		return err
 	}
+	if info, err := os.Lstat(l.work()); err != nil || !info.IsDir() {
+		return fault.Check.Errorf("%s must be a directory, and not a link", l.work())
+	}
 	if err := l.locks.hold(ctx); err != nil {
 		return err
+	}
+	if len(l.leftovers(false)) > 0 {
+		if err := l.locks.alone(ctx, false, func() error { l.removeLeftovers(false); return nil }); err != nil {
+			return err
+		}
 	}
 	return l.initialise(ctx)
 }

@@ -19,9 +19,10 @@ const (
 // locks order the processes that use one layout. The system frees them when a
 // process dies, so none goes stale.
 //
-// Every open layout shares the content lock, and blobs are removed only by who
-// has it alone. A blob that a push has found in place therefore stays until
-// that push has committed.
+// Every writer shares the content lock, and blobs are removed only by who has
+// it alone. A blob that a push has found in place therefore stays until that
+// push has committed. Readers take no lock, so one that is stuck in a pipe
+// holds nobody up.
 type locks struct {
 	dir     string
 	content *flock.Flock
@@ -49,18 +50,10 @@ func (l *locks) hold(ctx context.Context) error {
 	return await(ctx, l.content, l.content.TryRLockContext)
 }
 
-// holdIfShared is hold for a reader. It creates nothing, and does without the
-// lock where there is none to be had.
-func (l *locks) holdIfShared(ctx context.Context) error {
-	l.content = flock.New(l.content.Path(), flock.SetFlag(os.O_RDONLY))
-	_ = l.hold(ctx)
-	return ctx.Err()
-}
-
 func (l *locks) release() error { return l.content.Unlock() }
 
-// alone runs do while no other process has the layout open. Without wait, do
-// is skipped if one has.
+// alone runs do while no other process is writing to the layout. Without wait, do
+// is skipped if one is.
 func (l *locks) alone(ctx context.Context, wait bool, do func() error) error {
 	err := l.release()
 	locked := wait

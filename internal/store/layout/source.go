@@ -9,6 +9,7 @@ import (
 	"os"
 	"path"
 	"path/filepath"
+	"syscall"
 
 	"github.com/affix-oci/affix/internal/fault"
 	"github.com/affix-oci/affix/internal/store"
@@ -40,22 +41,19 @@ type directory string
 
 func (d directory) open(name string) (store.Section, error) {
 	file := filepath.Join(string(d), filepath.FromSlash(name))
-	// Before the open, which would block on a pipe.
-	if info, err := os.Stat(file); err != nil {
-		return store.Section{}, err
-	} else if !info.Mode().IsRegular() {
-		return store.Section{}, fault.Check.Errorf("%s is not a regular file", file)
-	}
-	f, err := os.Open(file)
+	f, err := os.OpenFile(file, os.O_RDONLY|syscall.O_NONBLOCK, 0) // a pipe in its place must not block
 	if err != nil {
 		return store.Section{}, err
 	}
-	// From the open file, as index.json may have been replaced since the Stat.
-	size, err := f.Seek(0, io.SeekEnd)
-	if err != nil {
-		return store.Section{}, errors.Join(err, f.Close())
+	info, err := f.Stat()
+	if err == nil && !info.Mode().IsRegular() {
+		err = fault.Check.Errorf("%s is not a regular file", file)
 	}
-	return store.Section{SectionReader: io.NewSectionReader(f, 0, size), Closer: f}, nil
+	if err != nil {
+		_ = f.Close()
+		return store.Section{}, err
+	}
+	return store.Section{SectionReader: io.NewSectionReader(f, 0, info.Size()), Closer: f}, nil
 }
 
 func (d directory) Close() error { return nil }

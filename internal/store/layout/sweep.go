@@ -15,6 +15,7 @@ import (
 
 	"github.com/affix-oci/affix/internal/fault"
 	"github.com/affix-oci/affix/internal/oci"
+	"github.com/affix-oci/affix/internal/safefile"
 )
 
 // Untagged implements store.Store.
@@ -122,19 +123,25 @@ func (l *Layout) sweep(ctx context.Context, staged staging, superseded []digest.
 				return err
 			}
 		}
-		if asked {
-			l.removeLeftovers()
-		}
+		l.removeLeftovers(asked)
 		return nil
 	})
 }
 
-// removeLeftovers clears away the unfinished files of processes that died.
-func (l *Layout) removeLeftovers() {
+// leftovers returns the unfinished files. Downloads can be continued, and count only if asked for.
+func (l *Layout) leftovers(downloads bool) (paths []string) {
 	files, _ := os.ReadDir(l.work()) // they do no harm if they stay
 	for _, file := range files {
-		if name := file.Name(); name != "index.lock" && name != "content.lock" {
-			_ = os.Remove(filepath.Join(l.work(), name))
+		if name := file.Name(); safefile.IsTemp(name) || downloads && strings.HasPrefix(name, downloadPrefix) {
+			paths = append(paths, filepath.Join(l.work(), name))
 		}
+	}
+	return paths
+}
+
+// removeLeftovers needs the content lock alone: only then are their makers known to be dead.
+func (l *Layout) removeLeftovers(downloads bool) {
+	for _, path := range l.leftovers(downloads) {
+		_ = os.Remove(path)
 	}
 }

@@ -50,6 +50,7 @@ type Client struct {
 	tlsProbe      sync.Once
 	speaksTLS     bool
 	pauseNotice   sync.Once
+	warnings      warnings
 }
 
 // NewClient returns a client for the registry. It sends nothing yet.
@@ -257,6 +258,7 @@ func (c *Client) send(ctx context.Context, r request, plain bool) (*http.Respons
 	if err != nil {
 		return nil, transportFailure(err)
 	}
+	c.warnings.show(c.host, resp.Header)
 	if resp.StatusCode/100 != 2 {
 		defer resp.Body.Close()
 		return nil, readRefusal(resp)

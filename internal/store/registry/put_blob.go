@@ -72,8 +72,10 @@ func (r *Repository) hasBlob(ctx context.Context, d digest.Digest) (bool, error)
 func (r *Repository) putBlob(ctx context.Context, blob *store.Blob) (progress.Stage, error) {
 	var session *session
 	if blob.Digest != "" {
-		if exists, err := r.hasBlob(ctx, blob.Digest); exists || err != nil {
-			return progress.Exists, err
+		if !blob.Absent {
+			if exists, err := r.hasBlob(ctx, blob.Digest); exists || err != nil {
+				return progress.Exists, err
+			}
 		}
 		var mounted bool
 		if mounted, session = r.mount(ctx, *blob); mounted {

@@ -9,6 +9,7 @@ import (
 	"github.com/opencontainers/go-digest"
 
 	"github.com/affix-oci/affix/internal/oci"
+	"github.com/affix-oci/affix/internal/progress"
 	"github.com/affix-oci/affix/internal/store"
 )
 
@@ -66,7 +67,11 @@ func (s *source) hashAhead(ctx context.Context, exists func(context.Context, dig
 		close(s.hashed)
 		if stored, _ := exists(ctx, d); stored { // if the question fails, the upload goes on
 			s.abort(errAlreadyStored)
+			return
 		}
+		desc := s.blob.Descriptor
+		desc.Digest = d
+		s.blob.Progress.Report(desc, progress.Started)
 	}()
 }
 

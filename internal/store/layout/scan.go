@@ -1,0 +1,141 @@
+package layout
+
+import (
+	"bytes"
+	"cmp"
+	"context"
+	"errors"
+	"runtime"
+	"slices"
+	"sync"
+
+	"github.com/opencontainers/go-digest"
+	"github.com/sirupsen/logrus"
+
+	"github.com/affix-oci/affix/internal/fault"
+	"github.com/affix-oci/affix/internal/oci"
+	"github.com/affix-oci/affix/internal/parallel"
+)
+
+// errOvertaken says that a writer has replaced a listing since index.json was read.
+var errOvertaken = errors.New("the layout changed while it was read")
+
+// Referrers implements store.Store. Its first call reads every manifest that
+// index.json leads to. That covers all three conventions, as a listing is an index.
+func (l *Layout) Referrers(ctx context.Context, subject digest.Digest, _ string) ([]oci.Descriptor, error) {
+	snap, err := l.snapshot()
+	if err != nil {
+		return nil, err
+	}
+	snap.scan.Do(func() {
+		if snap.candidates, snap.scanErr = l.findCandidates(ctx, snap); errors.Is(snap.scanErr, errOvertaken) {
+			l.forgetSnapshot()
+		}
+	})
+	if errors.Is(snap.scanErr, errOvertaken) {
+		return l.Referrers(ctx, subject, "")
+	}
+	var entries []oci.Descriptor
+	for _, desc := range snap.candidates[subject] {
+		m, err := l.load(desc)
+		if err != nil {
+			warnUnreadable(desc, err)
+		} else if m.RefersTo(subject) {
+			entries = append(entries, m.Entry())
+		}
+	}
+	slices.SortFunc(entries, func(a, b oci.Descriptor) int { return cmp.Compare(a.Digest, b.Digest) })
+	return oci.Unique(entries), snap.scanErr
+}
+
+func warnUnreadable(desc oci.Descriptor, err error) {
+	if !fault.NotFound.Matches(err) && oci.IsManifestType(desc.MediaType) {
+		logrus.Warnf("skipping an unreadable manifest: %v", err)
+	}
+}
+
+// findCandidates parses only indexes, and manifests with escapes in their text.
+// The rest, which in a large layout is nearly all, is searched as bytes.
+func (l *Layout) findCandidates(ctx context.Context, snap *snapshot) (map[digest.Digest][]oci.Descriptor, error) {
+	isCurrent := sync.OnceValue(func() bool { return l.isCurrent(snap) })
+	var mu sync.Mutex
+	candidates := map[digest.Digest][]oci.Descriptor{}
+	note := func(desc oci.Descriptor, subjects ...digest.Digest) {
+		mu.Lock()
+		defer mu.Unlock()
+		for _, subject := range subjects {
+			candidates[subject] = append(candidates[subject], oci.Plain(desc))
+		}
+	}
+	read := func(desc oci.Descriptor) (m *oci.Manifest, _ error) {
+		raw, err := l.readManifest(desc.Digest)
+		if fault.NotFound.Matches(err) && isListing(desc) && !isCurrent() {
+			return nil, errOvertaken
+		}
+		if bytes.Contains(raw, []byte(`"manifests"`)) || bytes.Contains(raw, []byte(`\u00`)) {
+			m, err = parseManifest(raw, desc)
+		} else {
+			note(desc, digestsAfterSubject(raw)...)
+		}
+		if err != nil {
+			warnUnreadable(desc, err)
+		}
+		return m, nil
+	}
+	err := traverse(ctx, snap.entries, read, func(m *oci.Manifest) []oci.Descriptor {
+		if m.Subject != nil {
+			note(m.Descriptor, m.Subject.Digest)
+		}
+		return m.Children
+	})
+	return candidates, err
+}
+
+// digestsAfterSubject returns some strings, among them the subject's digest if raw has one.
+func digestsAfterSubject(raw []byte) (digests []digest.Digest) {
+	_, rest, _ := bytes.Cut(raw, []byte(`"subject"`))
+	for text := range bytes.SplitSeq(rest, []byte(`"`)) {
+		if bytes.HasPrefix(text, []byte("sha")) {
+			digests = append(digests, digest.Digest(text))
+		}
+	}
+	return digests
+}
+
+// traverse reads the roots, and in turn what visit returns, each digest once.
+// read runs concurrently and may return nil to skip; visit runs in order.
+func traverse(ctx context.Context, roots []oci.Descriptor, read func(oci.Descriptor) (*oci.Manifest, error), visit func(*oci.Manifest) []oci.Descriptor) error {
+	const batch = 1024 // bounds the manifests in memory
+	seen := make(map[digest.Digest]bool, len(roots))
+	var queue []oci.Descriptor
+	enqueue := func(descs []oci.Descriptor) {
+		for _, desc := range descs {
+			if !seen[desc.Digest] {
+				seen[desc.Digest] = true
+				queue = append(queue, desc)
+			}
+		}
+	}
+	enqueue(roots)
+	for len(queue) > 0 {
+		current := queue[:min(batch, len(queue))]
+		queue = queue[len(current):]
+		manifests := make([]*oci.Manifest, len(current))
+		workers := runtime.GOMAXPROCS(0)
+		err := parallel.Each(ctx, parallel.Indexes(workers), func(_ context.Context, first int) (err error) {
+			for i := first; i < len(current) && err == nil; i += workers {
+				manifests[i], err = read(current[i])
+			}
+			return err
+		})
+		if err != nil {
+			return err
+		}
+		for _, m := range manifests {
+			if m != nil {
+				enqueue(visit(m))
+			}
+		}
+	}
+	return nil
+}
