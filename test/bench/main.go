@@ -38,10 +38,10 @@ type work struct {
 type setUp func(s *scope) trial
 
 type result struct {
-	time     time.Duration
-	requests int
-	memory   int64
-	note     string
+	time, cpu time.Duration
+	requests  int
+	memory    int64
+	note      string
 }
 
 func main() {
@@ -67,11 +67,11 @@ func main() {
 	if !*scaling {
 		return
 	}
-	fmt.Println("\n| Work, at ten times the size | Median | Against the plain size | Peak memory |\n|---|--:|--:|--:|")
+	fmt.Println("\n| Work, at ten times the size | Median | Time against the plain size | CPU time against it | Peak memory |\n|---|--:|--:|--:|--:|")
 	for _, w := range chosen {
 		if w.scales {
 			r := compare(w, 10, *runs, false)[affix]
-			fmt.Printf("| %s | %.2f s | %.1fx | %d MiB |\n", w.name, r.time.Seconds(), ratio(r, base[w.name]), r.memory>>20)
+			fmt.Printf("| %s | %.2f s | %.1fx | %.1fx | %d MiB |\n", w.name, r.time.Seconds(), ratio(r, base[w.name]), r.cpu.Seconds()/base[w.name].cpu.Seconds(), r.memory>>20)
 		}
 	}
 }

@@ -74,8 +74,8 @@ type trial struct {
 const measureCommand = "measure"
 
 type measurement struct {
-	Time   time.Duration
-	Memory int64
+	Time, CPU time.Duration
+	Memory    int64
 }
 
 func measure(args []string) {
@@ -85,7 +85,8 @@ func measure(args []string) {
 	if err := cmd.Run(); err != nil {
 		log.Fatal(err)
 	}
-	data, _ := json.Marshal(measurement{time.Since(start), cmd.ProcessState.SysUsage().(*syscall.Rusage).Maxrss << 10})
+	state := cmd.ProcessState
+	data, _ := json.Marshal(measurement{time.Since(start), state.UserTime() + state.SystemTime(), state.SysUsage().(*syscall.Rusage).Maxrss << 10})
 	if err := os.WriteFile(args[0], data, 0o600); err != nil {
 		log.Fatal(err)
 	}
@@ -122,7 +123,7 @@ func run(shared *scope, setUp setUp) result {
 	data, err := os.ReadFile(report)
 	rig.Must(s, err)
 	rig.Must(s, json.Unmarshal(data, &m))
-	r.time, r.memory, r.note = m.Time, m.Memory, t.check(stdout.Bytes())
+	r.time, r.cpu, r.memory, r.note = m.Time, m.CPU, m.Memory, t.check(stdout.Bytes())
 	return r
 }
 

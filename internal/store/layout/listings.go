@@ -39,7 +39,7 @@ func (l *Layout) Listings(ctx context.Context) ([]store.Listing, error) {
 // one if the convention calls for it. It returns the referrers that are
 // recorded by a listing alone.
 func (m *merge) applyReferrers(ctx context.Context) (listed map[digest.Digest]bool, err error) {
-	listed = map[digest.Digest]bool{}
+	listed, m.otherTags = map[digest.Digest]bool{}, map[string]bool{}
 	// Both kinds of listing are found by the name of the subject's referrers tag.
 	positions := map[string][]int{}
 	for i, e := range m.index.entries {
@@ -48,6 +48,8 @@ func (m *merge) applyReferrers(ctx context.Context) (listed map[digest.Digest]bo
 				name = oci.ReferrersTag(subject)
 			}
 			positions[name] = append(positions[name], i)
+		} else {
+			m.otherTags[name] = true
 		}
 	}
 	convention := m.layout.opts.Referrers
@@ -91,7 +93,7 @@ func (m *merge) ensureListing(positions []int, subject digest.Digest) ([]int, er
 			return positions, nil
 		}
 	}
-	if slices.ContainsFunc(m.index.entries, func(e entry) bool { return e.Annotations[key] == value }) {
+	if m.layout.opts.Referrers == ByTag && m.otherTags[value] {
 		return nil, fault.Unsupported.Errorf("%s holds something other than an index of referrers", value)
 	}
 	listing := oci.Descriptor{MediaType: ocispec.MediaTypeImageIndex, Annotations: map[string]string{key: value}}

@@ -1,0 +1,183 @@
+package layout
+
+import (
+	"bytes"
+	"cmp"
+	"context"
+	"maps"
+	"slices"
+
+	"github.com/opencontainers/go-digest"
+	ocispec "github.com/opencontainers/image-spec/specs-go/v1"
+
+	"github.com/affix-oci/affix/internal/oci"
+	"github.com/affix-oci/affix/internal/safefile"
+)
+
+// merge applies staged changes to index.json as it stands.
+type merge struct {
+	layout     *Layout
+	staged     staging
+	index      *indexFile
+	superseded []digest.Digest // listings that were replaced
+	otherTags  map[string]bool // the tags that are not those of a listing
+}
+
+func (m *merge) commit(ctx context.Context) error {
+	l := m.layout
+	unlock, err := l.locks.lockIndex(ctx)
+	if err != nil {
+		return err
+	}
+	defer unlock()
+	if m.index, err = l.readIndex(); err != nil {
+		return err
+	}
+	before, err := m.index.encode()
+	if err != nil {
+		return err
+	}
+	l.mu.Lock()
+	m.staged, l.staged = l.staged, staging{}
+	l.mu.Unlock()
+	defer l.forgetSnapshot()
+
+	m.applyDeletes(ctx)
+	listed, err := m.applyReferrers(ctx)
+	if err != nil {
+		return err
+	}
+	m.applyPuts(listed)
+
+	// Blobs must be on disk before the index that names them.
+	for _, dir := range slices.Concat(m.staged.dirs, l.staged.dirs) {
+		if err := safefile.SyncDir(dir); err != nil {
+			return err
+		}
+	}
+	if after, err := m.index.encode(); err != nil || bytes.Equal(before, after) {
+		return err
+	}
+	return l.writeIndex(m.index)
+}
+
+func (m *merge) applyDeletes(ctx context.Context) {
+	gone := m.staged.named()
+	m.index.entries = slices.DeleteFunc(m.index.entries, func(e entry) bool { return gone[e.Digest] })
+	// The children of a deleted index stay, so they need entries of their own.
+	for _, manifest := range m.staged.deletes {
+		for _, child := range manifest.Children {
+			if _, err := m.layout.StatBlob(ctx, child.Digest); err == nil && !gone[child.Digest] {
+				m.staged.kept = append(m.staged.kept, child)
+			}
+		}
+	}
+}
+
+// applyPuts moves tags and adds entries. The manifests in listed are reached
+// through a listing and need no entry.
+func (m *merge) applyPuts(listed map[digest.Digest]bool) {
+	tagged := map[string]oci.Descriptor{}
+	var untagged []entry
+	for _, desc := range m.staged.kept {
+		untagged = append(untagged, entry{Descriptor: desc}.untagged())
+	}
+	for _, p := range m.staged.puts {
+		if desc := entryFor(p.manifest, p.tag); p.tag != "" {
+			tagged[p.tag] = desc
+		} else if !listed[desc.Digest] {
+			untagged = append(untagged, entry{Descriptor: desc})
+		}
+	}
+	untagged = append(untagged, m.takeTags(tagged)...)
+	m.addTags(tagged)
+	m.addUntagged(untagged)
+}
+
+// takeTags removes the entries whose tag goes or moves, and returns the ones
+// that their manifests need instead. A tag that is already right leaves tagged.
+func (m *merge) takeTags(tagged map[string]oci.Descriptor) (untagged []entry) {
+	moving := maps.Clone(tagged)
+	m.index.entries = slices.DeleteFunc(m.index.entries, func(e entry) bool {
+		tag := tagOf(e.Descriptor)
+		_, moves := moving[tag]
+		switch {
+		case moves && tagged[tag].Digest == e.Digest:
+			delete(tagged, tag)
+			return false
+		case !moves && !slices.Contains(m.staged.untags, tag):
+			return false
+		case isListing(e.Descriptor):
+			untagged = append(untagged, m.entriesOf(e)...)
+		default:
+			untagged = append(untagged, e.untagged())
+		}
+		return true
+	})
+	return untagged
+}
+
+// addTags puts a manifest's first tag on the entry that it had without one.
+func (m *merge) addTags(tagged map[string]oci.Descriptor) {
+	bare := map[digest.Digest]int{}
+	for i, e := range m.index.entries {
+		if tagOf(e.Descriptor) == "" && !isListing(e.Descriptor) {
+			bare[e.Digest] = i
+		}
+	}
+	for _, tag := range slices.Sorted(maps.Keys(tagged)) {
+		i, found := bare[tagged[tag].Digest]
+		if !found {
+			m.index.entries = append(m.index.entries, entry{Descriptor: tagged[tag]})
+			continue
+		}
+		desc := m.index.entries[i].Descriptor
+		desc.Annotations = withTag(desc.Annotations, tag)
+		m.index.entries[i] = m.index.entries[i].with(desc)
+		delete(bare, desc.Digest)
+	}
+}
+
+// addUntagged adds the entries whose manifest has none and is not being deleted.
+func (m *merge) addUntagged(entries []entry) {
+	settled := m.staged.named()
+	for _, e := range m.index.entries {
+		settled[e.Digest] = true
+	}
+	slices.SortStableFunc(entries, func(a, b entry) int { return cmp.Compare(a.Digest, b.Digest) })
+	for _, e := range entries {
+		if !settled[e.Digest] {
+			m.index.entries, settled[e.Digest] = append(m.index.entries, e), true
+		}
+	}
+}
+
+// entriesOf returns entries for what a listing lists, which must outlive its tag.
+func (m *merge) entriesOf(listing entry) (entries []entry) {
+	if index, err := m.layout.load(listing.Descriptor); err == nil {
+		for _, child := range index.Children {
+			entries = append(entries, entry{Descriptor: child}.untagged())
+		}
+	}
+	return entries
+}
+
+// entryFor describes m in index.json. Annotations that mean something there
+// are not taken from the manifest, or content could claim a tag.
+func entryFor(m *oci.Manifest, tag string) oci.Descriptor {
+	desc := m.Entry()
+	desc.Annotations = withTag(desc.Annotations, tag)
+	delete(desc.Annotations, annotationSubject)
+	delete(desc.Annotations, annotationOlaregSubject)
+	desc.ArtifactType = m.TypeInIndex()
+	return desc
+}
+
+func withTag(annotations map[string]string, tag string) map[string]string {
+	with := map[string]string{}
+	maps.Copy(with, annotations)
+	if with[ocispec.AnnotationRefName] = tag; tag == "" {
+		delete(with, ocispec.AnnotationRefName)
+	}
+	return with
+}
