@@ -5,6 +5,7 @@ import (
 	"errors"
 	"net"
 	"net/http"
+	"os/exec"
 	"regexp"
 	"syscall"
 
@@ -44,6 +45,7 @@ var remedies = []struct {
 	{artifact.ErrSeveralFiles, "pick one with --file NAME"},
 	{artifact.ErrNoMediaType, "name it with --media-type"},
 	{display.ErrNoAnswer, "nothing was changed; to run without a prompt, give the answers as flags, such as --force or --password-stdin"},
+	{graph.ErrStillListed, "affix repo check --fix removes the entry"},
 	{graph.ErrProblems, "--fix mends listings; affix repo prune removes what has lost its subject; push or copy missing content again"},
 	{registry.ErrImmutableReferrersTag, "exempt tags that match sha256-* from the registry's immutability rule, then run this again"},
 	{registry.ErrImmutableTag, "use a new tag, or lift the registry's immutability rule for this one"},
@@ -64,6 +66,7 @@ var remedies = []struct {
 	{http.ErrSchemeMismatch, "this port speaks plain HTTP; add --plain-http"},
 	{registry.ErrPortSpeaksTLS, "leave out --plain-http, and any http:// before the reference"},
 	{transport.ErrStalled, "run this again; on a slow link, raise --stall-timeout"},
+	{exec.ErrNotFound, "install that credential helper, or take credsStore or credHelpers out of the Docker config"},
 	{syscall.ECONNREFUSED, "check the host and port, and that the registry is running"},
 	{syscall.ENOSPC, "free some disk space and run this again; what was there before is intact"},
 }
@@ -101,11 +104,14 @@ func remedy(cmd *cobra.Command, err error) string {
 		return "the registry ended the TLS handshake; it may want a client certificate, given with --cert-file and --key-file"
 	}
 	answer, answered := errors.AsType[*registry.ResponseError](err)
+	denied, unauthorized := errors.AsType[*registry.AuthError](err)
 	switch {
-	case fault.Unauthorized.Matches(err) && cmd.Name() == "login":
+	case unauthorized && cmd.Name() == "login":
 		return "check the user name and the password or token"
-	case fault.Unauthorized.Matches(err):
-		return "credentials may be missing, expired or lack this permission; run affix login REGISTRY. Some registries also say this of a repository that does not exist"
+	case unauthorized && denied.HadCredential:
+		return "the credentials may have expired, or lack this permission; run affix login " + denied.Registry
+	case unauthorized:
+		return "no credentials were sent; run affix login " + denied.Registry + ". Some registries also say this of a repository that does not exist"
 	case fault.NotFound.Matches(err) && answered:
 		return "check the name; affix repo tags REPOSITORY lists what is there"
 	case answered && answer.Status == http.StatusTooManyRequests:

@@ -24,6 +24,7 @@ import (
 	"github.com/affix-oci/affix/cmd/version"
 	"github.com/affix-oci/affix/internal/display"
 	"github.com/affix-oci/affix/internal/fault"
+	"github.com/affix-oci/affix/internal/option"
 )
 
 // Run runs one command line and returns its exit code.
@@ -39,7 +40,7 @@ func Run(ctx context.Context, args []string, in io.Reader, out, errOut io.Writer
 	accepted := false
 	prepare := root.PersistentPreRunE
 	root.PersistentPreRunE = func(cmd *cobra.Command, args []string) error {
-		err := cmp.Or(cmd.ValidateRequiredFlags(), cmd.ValidateFlagGroups(), prepare(cmd, args))
+		err := cmp.Or(cmd.ValidateRequiredFlags(), option.CheckExclusive(cmd), prepare(cmd, args))
 		accepted = err == nil
 		return err
 	}

@@ -68,7 +68,7 @@ when other jobs attach at the same time. A FILE of - reads standard input.`,
 	o.format.Bind(cmd)
 	cmd.Flags().BoolVar(&o.attach.Replace, "replace", false, "then delete the older referrers of this type, with their own referrers")
 	cmd.Flags().BoolVar(&o.attach.Children, "children", false, "attach to each platform of an index as well")
-	cmd.MarkFlagsMutuallyExclusive("children", "platform")
+	option.Exclusive(cmd, "children", "platform")
 	cobra.CheckErr(cmd.MarkFlagRequired("artifact-type"))
 	return cmd
 }

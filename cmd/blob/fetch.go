@@ -6,6 +6,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/affix-oci/affix/internal/display"
+	"github.com/affix-oci/affix/internal/fault"
 	"github.com/affix-oci/affix/internal/files"
 	"github.com/affix-oci/affix/internal/option"
 	"github.com/affix-oci/affix/internal/store"
@@ -31,11 +32,13 @@ func newFetch(console *display.Console) *cobra.Command {
 	o.target.Bind(cmd)
 	o.descriptor.Bind(cmd)
 	cmd.Flags().StringVarP(&o.output, "output", "o", "", "`file` to write the blob to, or - for standard output")
-	cmd.MarkFlagsOneRequired("output", "descriptor")
 	return cmd
 }
 
 func (o *fetchOptions) run(ctx context.Context, console *display.Console, name string) error {
+	if o.output == "" && !o.descriptor.Wanted {
+		return fault.Usage.Errorf("give --output or --descriptor")
+	}
 	if err := o.descriptor.CheckOutput(o.output); err != nil {
 		return err
 	}

@@ -63,7 +63,7 @@ referrers, which then show with all that is attached to them.
 	flags.IntVar(&o.discover.Depth, "depth", 0, "levels of referrers to show (default all)")
 	flags.BoolVar(&o.discover.Children, "children", false, "include the platforms of an index, and what is attached to them")
 	flags.StringArrayVar(&o.discover.Require, "require", nil, "exit 6 unless a referrer of this `type` is present; verifies no signature")
-	cmd.MarkFlagsMutuallyExclusive("format", "output")
+	option.Exclusive(cmd, "format", "output")
 	option.SuggestTypes(cmd, "require")
 	return cmd
 }

@@ -2,6 +2,7 @@ package manifest
 
 import (
 	"context"
+	"errors"
 	"fmt"
 
 	"github.com/sirupsen/logrus"
@@ -10,7 +11,6 @@ import (
 	"github.com/affix-oci/affix/internal/display"
 	"github.com/affix-oci/affix/internal/fault"
 	"github.com/affix-oci/affix/internal/graph"
-	"github.com/affix-oci/affix/internal/oci"
 	"github.com/affix-oci/affix/internal/option"
 )
 
@@ -45,7 +45,7 @@ manifests used go too. To remove just a tag, use affix tag --delete.`,
 	o.format.Bind(cmd)
 	cmd.Flags().BoolVarP(&o.delete.Recursive, "recursive", "r", false, "also delete its referrers and cosign tags, at every depth")
 	cmd.Flags().BoolVar(&o.delete.KeepListings, "strict", false, "change and remove no referrers tag")
-	cmd.MarkFlagsMutuallyExclusive("format", "descriptor")
+	option.Exclusive(cmd, "format", "descriptor")
 	return cmd
 }
 
@@ -62,20 +62,16 @@ func (o *deleteOptions) run(ctx context.Context, console *display.Console, name 
 	}
 	defer s.Close()
 	parseable := o.format.IsData() || o.descriptor.Wanted
-	m, err := graph.FindToDelete(ctx, s, ref.Name())
+	o.delete.LookUpTags = o.confirm.Asks() || o.confirm.DryRun
+	plan, m, err := graph.PlanDeleteOf(ctx, s, ref.Name(), o.delete)
 	switch {
-	case !fault.NotFound.Matches(err) || !o.confirm.Force || o.descriptor.Wanted:
+	case !errors.Is(err, graph.ErrNothingToDelete) || !o.confirm.Force || o.descriptor.Wanted:
 	case parseable:
 		return option.Show(console, o.format, display.DescribePlan(ref, &graph.Plan{}, false))
 	default:
 		console.Linef("Missing %s", ref)
 		return nil
 	}
-	if err != nil {
-		return err
-	}
-	o.delete.LookUpTags = o.confirm.Asks() || o.confirm.DryRun
-	plan, err := graph.PlanDelete(ctx, s, []*oci.Manifest{m}, o.delete)
 	if err != nil {
 		return err
 	}
@@ -88,7 +84,7 @@ func (o *deleteOptions) run(ctx context.Context, console *display.Console, name 
 	case err != nil:
 		return err
 	case o.descriptor.Wanted:
-		return o.descriptor.Show(console, m.Descriptor)
+		return o.descriptor.Show(console, m)
 	case parseable:
 		return option.Show(console, o.format, display.DescribePlan(ref, plan, deleted))
 	case deleted:

@@ -46,9 +46,9 @@ func newFetch(console *display.Console) *cobra.Command {
 	o.format.Bind(cmd)
 	cmd.Flags().StringVarP(&o.output, "output", "o", "", "`file` to write the manifest to, or - for standard output")
 	cmd.Flags().StringSliceVar(&o.target.Accept, "media-type", nil, "manifest `types` to accept from the registry")
-	cmd.MarkFlagsMutuallyExclusive("format", "descriptor")
-	cmd.MarkFlagsMutuallyExclusive("format", "pretty")
-	cmd.MarkFlagsMutuallyExclusive("media-type", "oci-layout")
+	option.Exclusive(cmd, "format", "descriptor")
+	option.Exclusive(cmd, "format", "pretty")
+	option.Exclusive(cmd, "media-type", "oci-layout")
 	return cmd
 }
 

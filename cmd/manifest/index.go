@@ -1,6 +1,7 @@
 package manifest
 
 import (
+	"cmp"
 	"context"
 
 	"github.com/opencontainers/go-digest"
@@ -101,10 +102,12 @@ func newIndexUpdate(console *display.Console) *cobra.Command {
 }
 
 func (o *indexOptions) run(ctx context.Context, console *display.Console, ref reference.Reference, base string, tags []string) error {
-	if err := ref.CheckNames(o.edit.Add, o.edit.Merge); err != nil {
-		return err
-	}
-	if err := ref.CheckTags(tags); err != nil {
+	edit := o.edit
+	var addErr, mergeErr error
+	edit.Add, addErr = ref.Names(edit.Add)
+	edit.Merge, mergeErr = ref.Names(edit.Merge)
+	tags, err := ref.NewTags(tags)
+	if err = cmp.Or(addErr, mergeErr, err); err != nil {
 		return err
 	}
 	access := store.Create
@@ -116,7 +119,7 @@ func (o *indexOptions) run(ctx context.Context, console *display.Console, ref re
 		return err
 	}
 	defer s.Close()
-	index, err := artifact.EditIndex(ctx, s, base, o.edit)
+	index, err := artifact.EditIndex(ctx, s, base, edit)
 	if err != nil {
 		return err
 	}

@@ -43,13 +43,14 @@ func New(console *display.Console) *cobra.Command {
 	return cmd
 }
 
-func tag(ctx context.Context, console *display.Console, target *option.Target, name string, tags []string) error {
+func tag(ctx context.Context, console *display.Console, target *option.Target, name string, typed []string) error {
 	s, ref, err := target.OpenOne(ctx, name, store.Write)
 	if err != nil {
 		return err
 	}
 	defer s.Close()
-	if err := ref.CheckTags(tags); err != nil {
+	tags, err := ref.NewTags(typed)
+	if err != nil {
 		return err
 	}
 	m, err := artifact.Tag(ctx, s, ref.Name(), tags)
@@ -57,7 +58,7 @@ func tag(ctx context.Context, console *display.Console, target *option.Target, n
 		return err
 	}
 	console.Linef("Tagging %s", display.NamedAt(ref, m.Digest))
-	for _, tag := range tags {
+	for _, tag := range typed {
 		console.Linef("Tagged %s", tag)
 	}
 	return nil

@@ -157,22 +157,33 @@ func (r Request) replace(ctx context.Context, s store.Store, subjects []oci.Desc
 			case rival.Digest == ours.Digest:
 			case supersedes(ours.Manifest, rival.Manifest, wasThere):
 				older = append(older, rival.Manifest)
-				attached[i].Replaced = append(attached[i].Replaced, rival.Digest)
 			case wasThere:
 				logrus.Infof("%s stays, as it is dated later than the new referrer", rival.Digest)
 			}
 		}
 	}
 	if len(older) > 0 {
-		plan, err := graph.PlanDelete(ctx, s, older, graph.DeleteOptions{Recursive: true})
+		plan, err := graph.PlanDelete(ctx, s, older, graph.DeleteOptions{Recursive: true, SpareTagged: true})
 		if err != nil {
 			return err
 		}
 		if err := plan.Execute(ctx, s); err != nil {
 			return err
 		}
+		noteReplaced(attached, older, plan)
 	}
 	return r.ensureOneLeft(ctx, s, subjects, attached)
+}
+
+func noteReplaced(attached []Attached, older []*oci.Manifest, plan *graph.Plan) {
+	for _, old := range older {
+		if !slices.ContainsFunc(plan.Removals, func(r graph.Removal) bool { return r.Digest == old.Digest }) {
+			logrus.Infof("%s stays, as it has a tag or a tagged index lists it", old.Digest)
+			continue
+		}
+		i := slices.IndexFunc(attached, func(a Attached) bool { return old.RefersTo(a.To.Digest) })
+		attached[i].Replaced = append(attached[i].Replaced, old.Digest)
+	}
 }
 
 // ensureOneLeft attaches again where no referrer of the type is left. Jobs that

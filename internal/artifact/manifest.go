@@ -7,6 +7,7 @@ import (
 	"fmt"
 
 	"github.com/opencontainers/go-digest"
+	ocispec "github.com/opencontainers/image-spec/specs-go/v1"
 	"github.com/sirupsen/logrus"
 
 	"github.com/affix-oci/affix/internal/fault"
@@ -23,8 +24,9 @@ var ErrNoMediaType = fault.Usage.Errorf("the manifest has no mediaType field")
 // unless they are in an encoding that no registry reads as JSON. If want is
 // set, they must have that digest.
 func ReadManifest(data []byte, mediaType string, want digest.Digest) (*oci.Manifest, error) {
-	var fields struct {
-		MediaType string `json:"mediaType"`
+	var fields struct { // typed, so that a wrong value is reported with its place
+		ocispec.Manifest
+		Manifests, Blobs []oci.Descriptor
 	}
 	if err := textfile.Unmarshal(data, &fields); err != nil {
 		return nil, err
@@ -43,6 +45,9 @@ func ReadManifest(data []byte, mediaType string, want digest.Digest) (*oci.Manif
 	m, err := oci.Parse(text, mediaType, algorithm)
 	if err != nil {
 		return nil, fault.Usage.Wrap(err)
+	}
+	if fields.SchemaVersion != 2 && oci.IsManifestType(m.MediaType) && m.MediaType != oci.MediaTypeArtifactManifest {
+		logrus.Warnf(`the manifest lacks "schemaVersion": 2, without which registries refuse it`)
 	}
 	if !bytes.Equal(text, data) {
 		logrus.Infof("the manifest was saved as UTF-16 or with a byte-order mark; pushing it as plain UTF-8, with the digest %s", m.Digest)

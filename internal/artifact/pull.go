@@ -84,6 +84,7 @@ func Pull(ctx context.Context, s store.Store, reference string, opts PullOptions
 	}
 	for _, m := range p.visited {
 		report.Report(oci.Plain(m.Descriptor), progress.Queued, progress.Started, progress.Processing)
+		report.Moved(oci.Plain(m.Descriptor), m.Size)
 	}
 	for _, desc := range oci.Unique(p.skipped) {
 		p.pulled.SkippedUntitled = true

@@ -16,6 +16,7 @@ import (
 	"slices"
 	"strings"
 
+	"github.com/sirupsen/logrus"
 	"oras.land/oras-go/v2/registry/remote/auth"
 	"oras.land/oras-go/v2/registry/remote/credentials"
 
@@ -164,6 +165,11 @@ func (f Files) Remove(ctx context.Context, address string) error {
 			if err := store.Delete(ctx, key); err != nil {
 				return err
 			}
+		}
+	}
+	for _, key := range slices.Sorted(maps.Keys(cfg.Auths)) {
+		if strings.HasPrefix(scopeOf(key), scopeOf(server)+"/") {
+			logrus.Infof("the credentials for %s stay; log out of that name to remove them", key)
 		}
 	}
 	return store.Delete(ctx, server)

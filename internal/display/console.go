@@ -75,6 +75,15 @@ func terminal(stream io.Writer) (fd int, ok bool) {
 	return int(f.Fd()), term.IsTerminal(int(f.Fd()))
 }
 
+func terminalSize(w io.Writer) (width, height int) {
+	fd, _ := terminal(w)
+	width, height, err := term.GetSize(fd)
+	if err != nil || width <= 0 || height <= 0 {
+		return 80, 24
+	}
+	return width, height
+}
+
 func (c *Console) isRich(w io.Writer) bool {
 	fd, ok := terminal(w)
 	return ok && !c.NoTTY && os.Getenv("TERM") != "dumb" && enableEscapes(fd)

@@ -2,6 +2,7 @@ package display
 
 import (
 	"fmt"
+	"slices"
 	"strings"
 	"time"
 
@@ -54,9 +55,14 @@ func (f *frame) render(width, height int) []string {
 		}
 		return []string{cells.Truncate(fmt.Sprintf("Preparing %s", Plural(f.preparing, "file")), width, "")}
 	}
-	shown := min(len(f.active), maxBars, max(0, height-3))
+	// Those that have not had a byte yet may only be waiting for their turn.
+	moving := slices.DeleteFunc(slices.Clone(f.active), func(b *bar) bool { return b.done == 0 })
+	if len(moving) == 0 {
+		moving = f.active[:min(1, len(f.active))]
+	}
+	shown := min(len(moving), maxBars, max(0, height-3))
 	var lines []string
-	for _, b := range f.active[:shown] {
+	for _, b := range moving[:shown] {
 		lines = append(lines, f.row(width, Escape(b.name), b.done, b.size, fmt.Sprintf("%3d%% %9s", percent(b.done, b.size), Size(b.size))))
 	}
 	if more := len(f.active) - shown; more > 0 && shown > 0 {

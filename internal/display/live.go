@@ -3,13 +3,14 @@ package display
 import (
 	"cmp"
 	"io"
+	"os"
+	"os/signal"
 	"slices"
 	"strings"
 	"sync"
 	"time"
 
 	"github.com/morikuni/aec"
-	"golang.org/x/term"
 
 	"github.com/affix-oci/affix/internal/oci"
 	"github.com/affix-oci/affix/internal/progress"
@@ -75,7 +76,7 @@ func (l *live) report(e progress.Event) {
 	case e.Stage == progress.Started && !oci.IsManifestType(desc.MediaType) && !slices.Contains(state.active, item):
 		state.active = append(state.active, item)
 	case e.Stage == progress.Moved:
-		if item.done > 0 || e.Bytes <= 1<<20 { // a first leap is what an earlier run fetched
+		if !oci.IsManifestType(desc.MediaType) && (item.done > 0 || e.Bytes <= 1<<20) { // a first leap is what an earlier run fetched
 			state.moved += max(0, e.Bytes-item.done)
 		}
 		state.done += e.Bytes - item.done
@@ -95,23 +96,20 @@ func (l *live) run() {
 	defer close(l.ended)
 	ticker := time.NewTicker(frameInterval)
 	defer ticker.Stop()
+	suspended := make(chan os.Signal, 1)
+	notifySuspend(suspended)
+	defer signal.Stop(suspended)
 	for {
 		select {
+		case <-suspended:
+			l.console.printErr("") // which takes the bars away
+			suspend()
 		case <-ticker.C:
 			l.draw()
 		case <-l.done:
 			return
 		}
 	}
-}
-
-func (l *live) size() (width, height int) {
-	fd, _ := terminal(l.console.err)
-	width, height, err := term.GetSize(fd)
-	if err != nil || width <= 0 || height <= 0 {
-		return 80, 24
-	}
-	return width, height
 }
 
 func (l *live) draw() {
@@ -122,7 +120,7 @@ func (l *live) draw() {
 	if oldest := l.samples[0]; now.After(oldest.at) {
 		l.state.speed = float64(l.state.moved-oldest.moved) / now.Sub(oldest.at).Seconds()
 	}
-	lines := l.state.render(l.size())
+	lines := l.state.render(terminalSize(l.console.err))
 	l.mu.Unlock()
 	if len(lines) == 0 {
 		return
@@ -148,7 +146,7 @@ func (l *live) stop() {
 	close(l.done)
 	<-l.ended
 	l.mu.Lock()
-	width, _ := l.size()
+	width, _ := terminalSize(l.console.err)
 	summary := l.state.summary(width, time.Since(l.start))
 	l.mu.Unlock()
 	c := l.console

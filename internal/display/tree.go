@@ -10,6 +10,7 @@ import (
 	"time"
 
 	"github.com/morikuni/aec"
+	"github.com/opencontainers/go-digest"
 	"go.yaml.in/yaml/v3"
 
 	"github.com/affix-oci/affix/internal/graph"
@@ -76,8 +77,14 @@ func (b *branch) draw(out *strings.Builder, indent string) {
 func (c *Console) Tree(ref reference.Reference, tree *graph.Tree) {
 	root := &branch{label: Escape(ref.At(tree.Digest))}
 	if c.isRich(c.out) {
-		root.label = paint(colourAllowed(), root.label, aec.Bold)
-		addCompact(root, tree, colourAllowed(), time.Now())
+		compact := compactTree{colourAllowed(), time.Now()}
+		width, _ := terminalSize(c.out)
+		if cells.StringWidth(root.label) < width {
+			root.label = paint(compact.colour, root.label, aec.Bold)
+		} else {
+			root.label = compact.label(width-1, ref.Path(), aec.Bold, tree.Digest)
+		}
+		compact.add(root, tree, width-1)
 	} else {
 		addFull(root, tree, !c.Terse)
 	}
@@ -93,20 +100,38 @@ func childLabel(child *graph.Tree) string {
 	return cmp.Or(oci.FormatPlatform(child.Platform), "manifest")
 }
 
-func addCompact(at *branch, tree *graph.Tree, colour bool, now time.Time) {
+// compactTree gives each manifest one line, which is to fit the terminal.
+type compactTree struct {
+	colour bool
+	now    time.Time
+}
+
+// label shortens the name to leave room for the digest and the notes.
+func (c compactTree) label(width int, name string, style aec.ANSI, d digest.Digest, notes ...string) string {
+	const leastName = 12
+	note := strings.Join(append([]string{""}, notes...), "  ")
+	name = shorten(Escape(name), max(leastName, width-len("  "+oci.Short(d)+note)))
+	label := paint(c.colour, name, style) + "  " + paint(c.colour, oci.Short(d), aec.YellowF)
+	if note == "" {
+		return label
+	}
+	return label + paint(c.colour, note, aec.Faint)
+}
+
+func (c compactTree) add(at *branch, tree *graph.Tree, width int) {
+	width -= cells.StringWidth("├── ")
 	for _, referrer := range tree.Referrers {
-		label := paint(colour, Escape(cmp.Or(referrer.ArtifactType, unknownType)), aec.CyanF) + "  " + paint(colour, oci.Short(referrer.Digest), aec.YellowF)
+		var notes []string
 		if created, dated := referrer.Manifest.Created(); dated {
-			label += "  " + paint(colour, age(now.Sub(created)), aec.Faint)
+			notes = append(notes, age(c.now.Sub(created)))
 		}
 		if referrer.CosignTag != "" {
-			label += "  " + paint(colour, "cosign tag", aec.Faint)
+			notes = append(notes, "cosign tag")
 		}
-		addCompact(at.add(label), referrer, colour, now)
+		c.add(at.add(c.label(width, cmp.Or(referrer.ArtifactType, unknownType), aec.CyanF, referrer.Digest, notes...)), referrer, width)
 	}
 	for _, child := range tree.Children {
-		label := paint(colour, Escape(childLabel(child)), aec.MagentaF) + "  " + paint(colour, oci.Short(child.Digest), aec.YellowF)
-		addCompact(at.add(label), child, colour, now)
+		c.add(at.add(c.label(width, childLabel(child), aec.MagentaF, child.Digest)), child, width)
 	}
 }
 

@@ -92,12 +92,18 @@ func plan(files []File, opts SaveOptions) ([]*stage, error) {
 	if err != nil {
 		return nil, err
 	}
+	output = resolveLinks(output)
 	var stages []*stage
 	taken := map[string]oci.Descriptor{}
 	for _, file := range files {
 		path, err := opts.Path(file.Name)
 		if err != nil {
 			return nil, err
+		}
+		if IsDirectory(file.Descriptor) {
+			path = resolveLinks(path)
+		} else {
+			path = filepath.Join(resolveLinks(filepath.Dir(path)), filepath.Base(path))
 		}
 		if other, ok := taken[path]; ok {
 			if other.Digest != file.Digest {
@@ -124,6 +130,18 @@ func plan(files []File, opts SaveOptions) ([]*stage, error) {
 		stages[i].items = append(stages[i].items, &item{Blob: file.Blob, name: name})
 	}
 	return stages, nil
+}
+
+// resolveLinks follows the links in as much of an absolute path as exists. It
+// only picks the directory to confine a file to; os.Root does the confining.
+func resolveLinks(path string) string {
+	if resolved, err := filepath.EvalSymlinks(path); err == nil {
+		return resolved
+	}
+	if parent := filepath.Dir(path); parent != path {
+		return filepath.Join(resolveLinks(parent), filepath.Base(path))
+	}
+	return path
 }
 
 // SaveAs writes one blob, as it is, to a path that the user chose.

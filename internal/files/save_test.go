@@ -132,6 +132,15 @@ func TestOldLinksAreReplacedNotWrittenThrough(t *testing.T) {
 	}
 }
 
+func TestALinkThatStaysInsideIsFollowed(t *testing.T) {
+	_, out := site(t)
+	must(t, errors.Join(os.Mkdir(filepath.Join(out, "real"), 0o755), os.Symlink(filepath.Join(out, "real"), filepath.Join(out, "link"))))
+	must(t, Save(t.Context(), []File{plain("link/sub/file")}, SaveOptions{Dir: out}))
+	if got, err := os.ReadFile(filepath.Join(out, "real", "sub", "file")); string(got) != "link/sub/file" {
+		t.Fatal(got, err)
+	}
+}
+
 func FuzzArchivesStayInside(f *testing.F) {
 	f.Add("d", "d/\nd/a\nd/l -> a\nd/h => d/a")
 	f.Add(".", "l -> up\nl/neighbour\nup/neighbour")

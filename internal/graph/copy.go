@@ -1,10 +1,13 @@
 package graph
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 	"maps"
 	"slices"
+
+	"github.com/opencontainers/go-digest"
 
 	"github.com/affix-oci/affix/internal/oci"
 	"github.com/affix-oci/affix/internal/parallel"
@@ -35,6 +38,7 @@ type Root struct {
 // attachments came with each root.
 func Copy(ctx context.Context, from, to store.Store, roots []Root, opts CopyOptions) (attachments []int, err error) {
 	w := newWalker(from, follow{children: true, subjects: true, attachments: opts.Recursive, choose: opts.Selector.direct})
+	roots = slices.Clone(roots)
 	starts, err := startingPoints(ctx, w, roots)
 	if err != nil {
 		return nil, err
@@ -59,31 +63,28 @@ func Copy(ctx context.Context, from, to store.Store, roots []Root, opts CopyOpti
 	return counts, to.Commit(ctx)
 }
 
-// isListing reports whether the root is an index that is to go under a referrers tag.
-func (r Root) isListing() bool {
-	if len(r.Tags) != 1 || !r.Manifest.IsIndex() {
-		return false
-	}
-	_, ok := oci.ParseReferrersTag(r.Tags[0])
-	return ok
-}
-
 // startingPoints returns the manifests that each root stands for. A referrers
-// tag stands for what it lists: written as it is, it would drop what the
-// target lists.
+// tag stands for what it lists, and loses its tag: written as it is, it would
+// drop what the target lists.
 func startingPoints(ctx context.Context, w *walker, roots []Root) ([][]*oci.Manifest, error) {
+	subjects, err := parallel.Map(ctx, roots, func(ctx context.Context, root Root) (digest.Digest, error) {
+		if len(root.Tags) != 1 {
+			return "", nil
+		}
+		return store.ListedSubject(ctx, w.store, root.Tags[0], root.Manifest)
+	})
 	var entries []oci.Descriptor
-	for _, root := range roots {
-		if root.isListing() {
-			entries = append(entries, root.Manifest.Children...)
+	for i, root := range roots {
+		if subjects[i] != "" {
+			entries, roots[i].Tags = append(entries, root.Manifest.Children...), nil
 		}
 	}
-	if err := w.load(ctx, entries); err != nil {
+	if err = cmp.Or(err, w.load(ctx, entries)); err != nil {
 		return nil, err
 	}
 	starts := make([][]*oci.Manifest, len(roots))
 	for i, root := range roots {
-		if !root.isListing() {
+		if subjects[i] == "" {
 			starts[i] = []*oci.Manifest{root.Manifest}
 			continue
 		}
@@ -198,7 +199,7 @@ func (c *copier) link(ctx context.Context, nodes []*Node, roots []Root) error {
 		for _, tag := range root.Tags {
 			if _, ok := oci.ParseCosignTag(tag); ok {
 				cosign[tag] = root.Manifest
-			} else if !root.isListing() {
+			} else {
 				tags[tag] = root.Manifest
 			}
 		}

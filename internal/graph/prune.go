@@ -57,6 +57,13 @@ func PlanPrune(ctx context.Context, s store.Store, retention Retention, now time
 		}
 	}
 	plan := p.finish()
+	plan.withListings = true
+	plan.replan = func(ctx context.Context) (*Plan, error) {
+		if err := s.Commit(ctx); err != nil { // so that reads start afresh
+			return nil, err
+		}
+		return PlanPrune(ctx, s, retention, now)
+	}
 	for _, listing := range v.listings {
 		survives := func(entry oci.Descriptor) bool {
 			_, goes := p.heights[entry.Digest]
@@ -75,7 +82,7 @@ func PlanPrune(ctx context.Context, s store.Store, retention Retention, now time
 func (v *survey) spared() map[digest.Digest]bool {
 	spared := map[digest.Digest]bool{}
 	for _, n := range v.order {
-		if slices.ContainsFunc(v.tagsOf[n.Digest], func(tag string) bool { return !oci.IsDigestTag(tag) }) {
+		if v.tagsOf[n.Digest].ByUser() {
 			spared[n.Digest] = true
 		}
 		for _, child := range n.Children {

@@ -16,7 +16,7 @@ import (
 // entries and from listings, and on through every link.
 type survey struct {
 	*walker
-	tagsOf   map[digest.Digest][]string
+	tagsOf   map[digest.Digest]store.Tagged
 	listings []store.Listing
 	// absent holds a node for each subject that is gone, with what is attached to it.
 	absent []*Node
@@ -77,7 +77,7 @@ func (v *survey) starts(ctx context.Context) (starts []oci.Descriptor, err error
 	v.tags, v.tagsAsked, v.allTags = map[string]bool{}, true, true
 	for _, d := range slices.Sorted(maps.Keys(v.tagsOf)) {
 		v.named = append(v.named, d)
-		for _, tag := range v.tagsOf[d] {
+		for _, tag := range v.tagsOf[d].Tags {
 			v.tags[tag] = true
 			if !isListing[tag] {
 				starts = append(starts, oci.Descriptor{Digest: d})

@@ -23,7 +23,7 @@ func ParseAnnotations(pairs []string) (map[string]string, error) {
 	annotations := map[string]string{}
 	for _, pair := range pairs {
 		key, value, found := strings.Cut(pair, "=")
-		if !found || key == "" {
+		if !found {
 			return nil, fault.Usage.Errorf("the annotation %q does not have the form key=value", pair)
 		}
 		if _, repeated := annotations[key]; repeated {

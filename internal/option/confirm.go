@@ -47,6 +47,9 @@ func (c *Confirm) Execute(ctx context.Context, console *display.Console, s store
 		if yes, err := console.Confirm(question, parseable); !yes {
 			return false, err
 		}
+		if err := plan.Recheck(ctx); err != nil {
+			return false, err
+		}
 	}
 	err := plan.Execute(ctx, s)
 	return err == nil, err

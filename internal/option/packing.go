@@ -50,8 +50,8 @@ func (p *Packing) Bind(cmd *cobra.Command) {
 	flags.StringVar(&p.exportPath, "export-manifest", "", "also write the manifest to this `file`")
 	flags.BoolVar(&p.loader.AllowAbsolute, "disable-path-validation", false, "allow absolute paths as file names")
 	flags.StringVar(&p.loader.StdinName, "stdin-name", "stdin", "file `name` for what is read from standard input, given as -")
-	cmd.MarkFlagsMutuallyExclusive("annotation", "annotation-file")
-	cmd.MarkFlagsMutuallyExclusive("config", "artifact-platform")
+	Exclusive(cmd, "annotation", "annotation-file")
+	Exclusive(cmd, "config", "artifact-platform")
 	SuggestTypes(cmd, "artifact-type")
 }
 

@@ -82,17 +82,16 @@ func (r *Remote) bind(cmd *cobra.Command, prefix string, shared *network) {
 	flags.StringVar(&r.tls.Cert, prefix+"cert-file", "", "PEM `file` of a client certificate")
 	flags.StringVar(&r.tls.Key, prefix+"key-file", "", "PEM `file` of the client certificate's key")
 	flags.StringArrayVarP(&r.headers, prefix+"header", short("H"), nil, "extra request `header`, as \"Name: value\"")
-	cmd.MarkFlagsRequiredTogether(prefix+"cert-file", prefix+"key-file")
-	cmd.MarkFlagsMutuallyExclusive(prefix+"username", prefix+"identity-token")
+	Exclusive(cmd, prefix+"username", prefix+"identity-token")
 	if prefix != "" {
 		flags.StringArrayVar(&r.resolve, prefix+"resolve", nil, resolveUsage)
-		cmd.MarkFlagsMutuallyExclusive(prefix+"password", prefix+"identity-token")
+		Exclusive(cmd, prefix+"password", prefix+"identity-token")
 		return
 	}
 	flags.BoolVar(&r.passwordStdin, "password-stdin", false, "read the password from standard input")
 	flags.BoolVar(&r.tokenStdin, "identity-token-stdin", false, "read the identity token from standard input")
-	cmd.MarkFlagsMutuallyExclusive("password", "password-stdin", "identity-token", "identity-token-stdin")
-	cmd.MarkFlagsMutuallyExclusive("username", "identity-token-stdin")
+	Exclusive(cmd, "password", "password-stdin", "identity-token", "identity-token-stdin")
+	Exclusive(cmd, "username", "identity-token-stdin")
 }
 
 // LeaveStdin fails if a secret is to be read from standard input, which the caller needs.
@@ -117,9 +116,7 @@ func (r *Remote) Given() (auth.Credential, error) {
 		if err != nil {
 			return auth.EmptyCredential, err
 		}
-		if secret = strings.TrimRight(string(data), "\r\n"); secret == "" {
-			return auth.EmptyCredential, fault.Usage.Errorf("the secret on standard input is empty")
-		}
+		secret = strings.TrimRight(string(data), "\r\n")
 	}
 	if r.username == "" {
 		return auth.Credential{RefreshToken: secret}, nil
@@ -158,7 +155,7 @@ func (r *Remote) ClientAs(ref reference.Reference, given auth.Credential) (_ *re
 			if given == auth.EmptyCredential {
 				given, findErr = credential.Files(r.Configs).Find(ctx, ref.Registry, ref.Repository)
 			} else if given.Username != "" && given.Password == "" {
-				findErr = fault.Usage.Errorf("a user name was given without a password")
+				findErr = fault.Usage.Errorf("the registry asks for a password, and the one given is missing or empty")
 			}
 		})
 		return given, findErr

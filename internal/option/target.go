@@ -63,7 +63,7 @@ func (t *Target) bind(cmd *cobra.Command, prefix string, shared *network) {
 	t.Remote.bind(cmd, prefix, shared)
 	cmd.Flags().BoolVar(&t.isLayout, prefix+"oci-layout", false, "the reference is an image layout: path[:tag|@digest]")
 	cmd.Flags().StringVar(&t.layoutPath, prefix+"oci-layout-path", "", "image layout `path`; the whole reference is then a tag or digest in it")
-	cmd.MarkFlagsMutuallyExclusive(prefix+"oci-layout", prefix+"oci-layout-path")
+	Exclusive(cmd, prefix+"oci-layout", prefix+"oci-layout-path")
 }
 
 // BindReferrers adds the flag of a command that reads referrers.

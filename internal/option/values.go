@@ -26,6 +26,9 @@ func (c choice[T]) String() string { return string(*c.value) }
 func (c choice[T]) Type() string   { return "string" }
 
 func (c choice[T]) Set(text string) error {
+	if text == "" {
+		return nil // as from an unset variable
+	}
 	if !slices.Contains(c.allowed, T(text)) {
 		return fmt.Errorf("it must be one of: %s", strings.Join(c.words(), ", "))
 	}

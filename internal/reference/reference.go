@@ -5,7 +5,6 @@ import (
 	"os"
 	"path/filepath"
 	"regexp"
-	"slices"
 	"strings"
 
 	"github.com/opencontainers/go-digest"
@@ -80,6 +79,9 @@ func (r Reference) CheckTags(tags []string) error {
 		if r.Layout != "" && tag != "" && !isDigest {
 			continue
 		}
+		if isDigest {
+			return fault.Usage.Errorf("%q is a digest, not a tag; a digest follows @", tag)
+		}
 		if (registry.Reference{Reference: tag}).ValidateReferenceAsTag() != nil {
 			return fault.Usage.Errorf("invalid tag %q: use up to 128 letters, digits, '_', '.' and '-', not starting with '.' or '-'", tag)
 		}
@@ -87,9 +89,33 @@ func (r Reference) CheckTags(tags []string) error {
 	return nil
 }
 
-// CheckNames fails if one of the names is neither a digest nor a possible tag.
-func (r Reference) CheckNames(lists ...[]string) error {
-	return r.CheckTags(slices.DeleteFunc(slices.Concat(lists...), func(name string) bool { _, ok := oci.AsDigest(name); return ok }))
+// Names returns the tag or digest in each text, which may be a whole reference to this repository.
+func (r Reference) Names(texts []string) ([]string, error) {
+	names := make([]string, len(texts))
+	for i, text := range texts {
+		names[i] = text
+		if r.Layout == "" && strings.Contains(text, "/") {
+			other, err := ParseRegistry(text)
+			if err != nil || other.Path() != r.Path() || other.Name() == "" {
+				return nil, fault.Usage.Errorf("%q names no tag or digest in %s", text, r.Path())
+			}
+			names[i] = other.Name()
+		} else if d, ok := oci.AsDigest(text[strings.LastIndexByte(text, '@')+1:]); ok {
+			names[i] = string(d)
+		} else if err := r.CheckTags([]string{text}); err != nil {
+			return nil, err
+		}
+	}
+	return names, nil
+}
+
+// NewTags is Names for tags that are to be set.
+func (r Reference) NewTags(texts []string) ([]string, error) {
+	tags, err := r.Names(texts)
+	if err != nil {
+		return nil, err
+	}
+	return tags, r.CheckTags(tags)
 }
 
 // ParseHost reads registry[/path], with or without a scheme.
@@ -176,8 +202,9 @@ func (r *Reference) setName(tags, digestText string, hasDigest bool) (err error)
 		r.IgnoredTag = tags
 		return nil
 	}
-	if tags != "" {
-		r.Tags = strings.Split(tags, ",")
+	r.Tags = strings.FieldsFunc(tags, func(c rune) bool { return c == ',' })
+	if tags != "" && len(r.Tags) <= strings.Count(tags, ",") {
+		logrus.Warnf("%q has an empty tag, which is left out", tags)
 	}
 	return r.CheckTags(r.Tags)
 }
@@ -187,7 +214,7 @@ func splitLayout(text string) (path, tags, digestText string, hasDigest bool) {
 	if at := strings.LastIndexByte(text, '@'); at >= 0 && startsLikeDigest.MatchString(text[at:]) && !strings.ContainsAny(text[at:], `/\`) {
 		path, digestText, hasDigest = text[:at], text[at+1:], true
 	}
-	if colon := strings.LastIndexByte(path, ':'); colon >= 0 && !strings.ContainsAny(path[colon:], `/\`) && !isLayout(path) {
+	if colon := strings.LastIndexByte(path, ':'); colon >= 0 && (colon != 1 || !HasDrive(path)) && !isLayout(path) {
 		path, tags = path[:colon], path[colon+1:]
 	}
 	return path, tags, digestText, hasDigest

@@ -4,6 +4,7 @@ package safefile
 import (
 	"crypto/rand"
 	"errors"
+	"fmt"
 	"io"
 	"os"
 	"path/filepath"
@@ -41,7 +42,7 @@ func Discard(f *os.File) {
 func Replace(path, tempDir string, write func(io.Writer) error) error {
 	f, err := Temp(tempDir)
 	if err != nil {
-		return err
+		return fmt.Errorf("write %s: %w", path, errors.Unwrap(err)) // without the temporary name
 	}
 	defer Discard(f)
 	if old, err := os.Stat(path); err == nil {

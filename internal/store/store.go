@@ -64,7 +64,7 @@ type Blobs interface {
 
 // Tags lists and removes tags.
 type Tags interface {
-	// Tags returns the tags that sort after last.
+	// Tags returns the tags that sort after last, sorted.
 	Tags(ctx context.Context, last string) ([]string, error)
 	// QuickTags returns all tags if one cheap look shows them all.
 	QuickTags(ctx context.Context) (tags []string, complete bool)
@@ -111,7 +111,7 @@ type Change struct {
 	// Correct rewrites the entries of these manifests in a listing that exists.
 	Correct []*oci.Manifest
 	Remove  []digest.Digest
-	// Tidy removes the listing if it is empty. Remove implies it.
+	// Tidy removes the listing if it lists no referrer.
 	Tidy bool
 }
 

@@ -13,21 +13,31 @@ import (
 	"github.com/affix-oci/affix/internal/parallel"
 )
 
-// TagsByDigest resolves every tag of s and returns the sorted tags of each manifest.
-func TagsByDigest(ctx context.Context, s Store) (map[digest.Digest][]string, error) {
+// Tagged is a manifest with its sorted tags.
+type Tagged struct {
+	oci.Descriptor
+	Tags []string
+}
+
+// ByUser reports whether one of the tags is neither a referrers tag nor a cosign tag.
+func (t Tagged) ByUser() bool {
+	return slices.ContainsFunc(t.Tags, func(tag string) bool { return !oci.IsDigestTag(tag) })
+}
+
+// TagsByDigest resolves every tag of s.
+func TagsByDigest(ctx context.Context, s Store) (map[digest.Digest]Tagged, error) {
 	tags, err := s.Tags(ctx, "")
 	if err != nil {
 		return nil, err
 	}
-	slices.Sort(tags)
 	descs, err := parallel.Map(ctx, tags, func(ctx context.Context, tag string) (oci.Descriptor, error) {
 		desc, err := s.Resolve(ctx, tag)
 		return desc, fault.NotFound.Ignore(err) // removed since it was listed
 	})
-	byDigest := map[digest.Digest][]string{}
+	byDigest := map[digest.Digest]Tagged{}
 	for i, desc := range descs {
 		if desc.Digest != "" {
-			byDigest[desc.Digest] = append(byDigest[desc.Digest], tags[i])
+			byDigest[desc.Digest] = Tagged{oci.Plain(desc), append(byDigest[desc.Digest].Tags, tags[i])}
 		}
 	}
 	return byDigest, err
@@ -41,39 +51,6 @@ func PutTags(ctx context.Context, s Store, m *oci.Manifest, tags []string) error
 		}
 		return nil
 	})
-}
-
-// TaggedListings reads every referrers tag of s.
-func TaggedListings(ctx context.Context, s Store) ([]Listing, error) {
-	tags, err := s.Tags(ctx, "")
-	if err != nil {
-		return nil, err
-	}
-	listings, err := parallel.Map(ctx, tags, func(ctx context.Context, tag string) (Listing, error) {
-		subject, ok := oci.ParseReferrersTag(tag)
-		if !ok {
-			return Listing{}, nil
-		}
-		index, err := s.Manifest(ctx, tag)
-		if err != nil || !index.IsIndex() || index.Digest == subject {
-			return Listing{}, fault.NotFound.Ignore(err)
-		}
-		if subject == "" {
-			subject = subjectOfTruncatedTag(ctx, s, tag, index.Children)
-		}
-		return Listing{Name: tag, Subject: subject, Entries: index.Children}, nil
-	})
-	return slices.DeleteFunc(listings, func(l Listing) bool { return l.Subject == "" }), err
-}
-
-// subjectOfTruncatedTag finds the whole digest in one of the listed manifests.
-func subjectOfTruncatedTag(ctx context.Context, s Store, tag string, entries []oci.Descriptor) digest.Digest {
-	for _, entry := range entries {
-		if m, err := s.Manifest(ctx, string(entry.Digest)); err == nil && m.Subject != nil && oci.ReferrersTag(m.Subject.Digest) == tag {
-			return m.Subject.Digest
-		}
-	}
-	return ""
 }
 
 // TagFilter narrows a list of tags.
@@ -113,5 +90,5 @@ func tagsOf(ctx context.Context, s Store, filter TagFilter) ([]string, error) {
 		d = desc.Digest
 	}
 	byManifest, err := TagsByDigest(ctx, s)
-	return byManifest[d], err
+	return byManifest[d].Tags, err
 }

@@ -46,6 +46,8 @@ var differences = map[string][]aspect{
 	"no-answer":          {success},
 	"layout-delete":      {stored},
 	"wrong-digest":       {success},
+	"spellings":          {stdout, stored},
+	"empty-digest":       {success},
 	"version":            {stdout},
 	"unknown-subcommand": {success},
 	"digest-tags":        {stdout},
@@ -134,6 +136,7 @@ func newSide(t *testing.T, program string, backend rig.Backend) *side {
 		"a.txt": "a\n", "b.txt": "b\n", "twin1": "twin", "twin2": "twin", "co:lon": "colon", "zero": "", "dir/file": "file", "run.sh": "run",
 		"config.json": `{"a":1}`, "platform.json": `{"os":"linux","architecture":"arm64"}`, "yes": "y\n", "no": "n\n", "answers": "ci\nsecret\n",
 		"notes.json":    `{"$config":{"c":"1"},"$manifest":{"org.opencontainers.image.created":"2020-01-01T00:00:00Z"},"a.txt":{"org.opencontainers.image.title":"renamed"}}`,
+		"dotted.json":   `{"$manifest":{"org.opencontainers.image.created":"2020-01-01T00:00:00Z"},"./a.txt":{"k":"v"}}`,
 		"artifact.json": `{"mediaType":"` + oci.MediaTypeArtifactManifest + `","artifactType":"a/b"}`,
 	} {
 		s.sh.write(name, []byte(content))

@@ -3,6 +3,7 @@
 package e2e
 
 import (
+	"errors"
 	"fmt"
 	"io"
 	"net/http"
@@ -160,6 +161,14 @@ func TestInterruptsRestoreTheCursor(t *testing.T) {
 	for _, interrupt := range []func(*terminal){
 		func(term *terminal) { term.keys("\x03") },
 		func(term *terminal) { rig.Must(t, term.cmd.Process.Signal(syscall.SIGTERM)) },
+		func(term *terminal) {
+			term.keys("\x1a") // Ctrl-Z
+			term.await(0, regexp.QuoteMeta(showCursor))
+			var stopped syscall.WaitStatus
+			_, err := syscall.Wait4(term.cmd.Process.Pid, &stopped, syscall.WUNTRACED, nil)
+			rig.Must(t, errors.Join(err, term.cmd.Process.Signal(syscall.SIGCONT)))
+			term.keys("\x03")
+		},
 	} {
 		term := sh.inTerminal(60, "pull", p.Host+"/app:v1", "-o", "out")
 		term.await(0, "file.*0%")
@@ -181,6 +190,11 @@ func TestPlainOutputOnRequest(t *testing.T) {
 	coloured := sh.inTerminal(80, discover...).finish(0)
 	if want := "└── application/spdx+json  " + sbom[7:19] + "  3d ago\r\n"; !colour.MatchString(coloured) || !strings.HasSuffix(colour.ReplaceAllString(coloured, ""), want) {
 		t.Errorf("the tree: %q", coloured)
+	}
+	for line := range strings.Lines(colour.ReplaceAllString(sh.inTerminal(40, discover...).finish(0), "")) {
+		if runewidth.StringWidth(strings.TrimSpace(line)) >= 40 {
+			t.Errorf("in 40 columns: %q", line)
+		}
 	}
 	sh.env = append(sh.env, "NO_COLOR=1")
 	equal(t, "NO_COLOR", sh.inTerminal(80, discover...).finish(0), colour.ReplaceAllString(coloured, ""))

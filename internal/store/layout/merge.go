@@ -20,7 +20,6 @@ type merge struct {
 	staged     staging
 	index      *indexFile
 	superseded []digest.Digest // listings that were replaced
-	otherTags  map[string]bool // the tags that are not those of a listing
 }
 
 func (m *merge) commit(ctx context.Context) error {

@@ -20,6 +20,7 @@ import (
 	orasregistry "oras.land/oras-go/v2/registry"
 	"oras.land/oras-go/v2/registry/remote/auth"
 
+	"github.com/affix-oci/affix/internal/fault"
 	"github.com/affix-oci/affix/internal/store/registry/transport"
 )
 
@@ -40,22 +41,23 @@ type Connection struct {
 
 // Client sends requests to one registry.
 type Client struct {
-	host          string
-	auth          *auth.Client
-	authorization string // given by the user as a header
-	limit         *transport.Limit
-	plainHTTP     atomic.Bool
-	eitherScheme  bool
-	answered      atomic.Bool // the scheme is known to be right
-	tlsProbe      sync.Once
-	speaksTLS     bool
-	pauseNotice   sync.Once
-	warnings      warnings
+	registry, host string
+	auth           *auth.Client
+	authorization  string // given by the user as a header
+	limit          *transport.Limit
+	plainHTTP      atomic.Bool
+	eitherScheme   bool
+	answered       atomic.Bool // the scheme is known to be right
+	hasCredential  atomic.Bool
+	tlsProbe       sync.Once
+	speaksTLS      bool
+	pauseNotice    sync.Once
+	warnings       warnings
 }
 
 // NewClient returns a client for the registry. It sends nothing yet.
 func NewClient(conn Connection) *Client {
-	c := &Client{host: orasregistry.Reference{Registry: conn.Registry}.Host(), eitherScheme: conn.EitherScheme}
+	c := &Client{registry: conn.Registry, host: orasregistry.Reference{Registry: conn.Registry}.Host(), eitherScheme: conn.EitherScheme}
 	c.limit = cmp.Or(conn.Hosts, &transport.Hosts{}).Limit(c.host)
 	c.plainHTTP.Store(conn.PlainHTTP)
 	header := conn.Header.Clone()
@@ -70,7 +72,9 @@ func NewClient(conn Connection) *Client {
 			if host != c.host || conn.Credential == nil {
 				return auth.EmptyCredential, nil
 			}
-			return conn.Credential(ctx)
+			cred, err := conn.Credential(ctx)
+			c.hasCredential.Store(cred != auth.EmptyCredential)
+			return cred, err
 		},
 	}
 	return c
@@ -158,6 +162,9 @@ func (c *Client) open(ctx context.Context, r request) (*http.Response, error) {
 			c.slowDown(sent, answer.retryAfter())
 		}
 		release()
+		if fault.Unauthorized.Matches(err) {
+			err = &AuthError{err, c.registry, c.hasCredential.Load() || c.authorization != ""}
+		}
 		return nil, err
 	}
 	c.limit.Succeeded()

@@ -2,7 +2,6 @@ package registry
 
 import (
 	"context"
-	"crypto/rand"
 	"errors"
 	"fmt"
 	"hash/crc32"
@@ -10,7 +9,6 @@ import (
 	"time"
 
 	"github.com/opencontainers/go-digest"
-	ocispec "github.com/opencontainers/image-spec/specs-go/v1"
 
 	"github.com/affix-oci/affix/internal/fault"
 	"github.com/affix-oci/affix/internal/oci"
@@ -31,6 +29,12 @@ func (r *Repository) DeleteManifest(ctx context.Context, m *oci.Manifest, mayUnl
 		defer turn.Unlock()
 	}
 	err := r.deleteReference(ctx, string(m.Digest))
+	if fault.NotFound.Matches(err) {
+		// A registry without a route for deletes says the same.
+		if there, _ := r.HasManifest(ctx, m.Digest); there {
+			return fmt.Errorf("%w: %w", ErrDeleteDisabled, err)
+		}
+	}
 	if !blocked(err) {
 		return err
 	}
@@ -97,7 +101,7 @@ func (r *Repository) deleteListed(ctx context.Context, m *oci.Manifest, mayUnlis
 // deleteTagged removes the tags of m first, and puts them back if the delete still fails.
 func (r *Repository) deleteTagged(ctx context.Context, m *oci.Manifest, mayUnlist bool, refused error) error {
 	byDigest, err := store.TagsByDigest(ctx, r)
-	tags := byDigest[m.Digest]
+	tags := byDigest[m.Digest].Tags
 	if err != nil || len(tags) == 0 {
 		return errors.Join(refused, err)
 	}
@@ -125,65 +129,6 @@ func undo(ctx context.Context, failure error, restore func(context.Context) erro
 		return fmt.Errorf("%w; putting things back failed too: %w", failure, err)
 	}
 	return failure
-}
-
-// Untag implements store.Store. Some registries delete the manifest along with
-// a tag, and others delete only by digest. So the tag is moved to a throwaway
-// manifest, and that is what gets deleted.
-func (r *Repository) Untag(ctx context.Context, tag string) error {
-	m, err := r.Manifest(ctx, tag)
-	if err != nil {
-		return err
-	}
-	if !r.deletesWork(ctx) {
-		// Nothing can be deleted by digest, but tags may be another matter.
-		if err := r.deleteReference(ctx, "affix-absent-"+rand.Text()); fault.NotFound.Ignore(err) != nil {
-			return untagRefusal(err)
-		}
-	}
-	throwaway, err := r.putThrowaway(ctx, tag)
-	if err != nil {
-		return err
-	}
-	if err = r.deleteReference(ctx, string(throwaway)); err != nil {
-		if err = r.deleteReference(ctx, tag); err == nil {
-			_ = r.deleteReference(ctx, string(throwaway)) // the tag is gone, which is what counts
-		}
-	}
-	if err == nil {
-		return nil
-	}
-	return undo(ctx, untagRefusal(err), func(ctx context.Context) error {
-		err := r.PutManifest(ctx, m, tag)
-		_ = r.deleteReference(ctx, string(throwaway)) // works where only its tag was in the way
-		return err
-	})
-}
-
-func untagRefusal(err error) error {
-	if answer := refusal(err); answer.final() && !answer.is(http.StatusUnauthorized) {
-		return fmt.Errorf("%w: %w", ErrCannotUntag, err)
-	}
-	return err
-}
-
-// putThrowaway points tag at a new manifest in the form that every registry takes.
-func (r *Repository) putThrowaway(ctx context.Context, tag string) (digest.Digest, error) {
-	content := ocispec.DescriptorEmptyJSON.Data
-	config, layer := oci.Describe(ocispec.MediaTypeImageConfig, content), oci.Describe(ocispec.MediaTypeImageLayer, content)
-	if _, err := r.PutBlob(ctx, store.BytesBlob(config, content)); err != nil {
-		return "", err
-	}
-	doc := ocispec.Manifest{
-		MediaType: ocispec.MediaTypeImageManifest, Config: config, Layers: []oci.Descriptor{layer},
-		Annotations: map[string]string{annotationRevision: rand.Text()},
-	}
-	doc.SchemaVersion = 2
-	m, err := oci.Encode(doc)
-	if err != nil {
-		return "", err
-	}
-	return m.Digest, r.PutManifest(ctx, m, tag)
 }
 
 // DeleteBlob implements store.Store.

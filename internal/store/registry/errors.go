@@ -72,6 +72,15 @@ func (e *ResponseError) Kind() fault.Kind {
 	return fault.Other
 }
 
+// AuthError is a request that was not authorised, and who made it.
+type AuthError struct {
+	error
+	Registry      string
+	HadCredential bool
+}
+
+func (e *AuthError) Unwrap() error { return e.error }
+
 // refusal returns the registry's answer in err. Without one it returns a
 // ResponseError that matches nothing, which keeps callers flat.
 func refusal(err error) *ResponseError {

@@ -118,7 +118,11 @@ func (r *Repository) UpdateReferrers(ctx context.Context, changes store.Changes)
 	writer := reftag.NewWriter(r.opts.ReferrersWait)
 	subjects := slices.Sorted(maps.Keys(changes))
 	return parallel.Limited(ctx, max(1, len(subjects)), subjects, func(ctx context.Context, subject digest.Digest) error {
-		if err := r.updateSubject(ctx, writer, subject, *changes[subject]); err != nil {
+		err := r.updateSubject(ctx, writer, subject, *changes[subject])
+		if errors.Is(err, ErrReferrersTagTaken) && len(changes[subject].Add) == 0 {
+			return nil // it lists nothing that could be removed
+		}
+		if err != nil {
 			return fmt.Errorf("update the referrers of %s: %w", subject, err)
 		}
 		return nil

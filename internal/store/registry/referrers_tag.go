@@ -14,6 +14,8 @@ import (
 
 	"github.com/affix-oci/affix/internal/fault"
 	"github.com/affix-oci/affix/internal/oci"
+	"github.com/affix-oci/affix/internal/parallel"
+	"github.com/affix-oci/affix/internal/store"
 	"github.com/affix-oci/affix/internal/store/registry/reftag"
 )
 
@@ -21,6 +23,8 @@ import (
 // writer can then bring back an old digest, which makes a superseded index safe
 // to delete, and any write visible as a change.
 const annotationRevision = "io.github.affix-oci.revision"
+
+const maxTagsToResolve = 128
 
 // referrersTag is the referrers tag of one subject, as the reftag protocol uses it.
 type referrersTag struct {
@@ -104,7 +108,24 @@ func (t referrersTag) Remove(ctx context.Context, index digest.Digest) error {
 
 func (t referrersTag) delete(ctx context.Context, reference string) error {
 	_, err := t.repo.client.callOnce(ctx, t.repo.request(http.MethodDelete, "manifests/"+reference), 0)
-	return fault.NotFound.Ignore(err)
+	if refusal(err).hasCode("MANIFEST_UNKNOWN") {
+		return nil // a bare 404 may only mean that there are no deletes
+	}
+	return err
+}
+
+// IsDisposable costs a request for each tag, so in a large repository it says no.
+func (t referrersTag) IsDisposable(ctx context.Context, index digest.Digest) bool {
+	r := t.repo
+	r.userTags.once.Do(func() {
+		tags, complete := r.QuickTags(ctx)
+		if tags = slices.DeleteFunc(tags, oci.IsDigestTag); complete && len(tags) <= maxTagsToResolve {
+			var err error
+			r.userTags.manifests, err = parallel.Map(ctx, tags, r.Resolve)
+			r.userTags.known = err == nil
+		}
+	})
+	return r.userTags.known && !oci.Lists(r.userTags.manifests, index)
 }
 
 func (t referrersTag) IsReferrer(ctx context.Context, d digest.Digest) (bool, error) {
@@ -125,6 +146,12 @@ func (t referrersTag) unlist(ctx context.Context, d digest.Digest) error {
 		old, err := t.Read(ctx)
 		if err != nil || !oci.Lists(old.Entries, d) {
 			return err
+		}
+		if !old.Unique {
+			tagged, err := store.TagsByDigest(ctx, t.repo)
+			if err != nil || tagged[old.Digest].ByUser() {
+				return err // the index is somebody's, and goes on blocking the delete
+			}
 		}
 		rest := slices.DeleteFunc(old.Entries, func(e oci.Descriptor) bool { return e.Digest == d })
 		if len(rest) == 0 && t.Remove(ctx, old.Digest) == nil {

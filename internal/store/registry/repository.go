@@ -9,6 +9,7 @@ import (
 	"github.com/opencontainers/go-digest"
 	"oras.land/oras-go/v2/registry/remote/auth"
 
+	"github.com/affix-oci/affix/internal/oci"
 	"github.com/affix-oci/affix/internal/store"
 )
 
@@ -46,6 +47,12 @@ type Repository struct {
 	silentPuts struct {
 		sync.Mutex
 		digests map[digest.Digest]bool
+	}
+	// userTags holds what the tags that people chose pointed to, when first needed.
+	userTags struct {
+		once      sync.Once
+		known     bool
+		manifests []oci.Descriptor
 	}
 	uploads uploadHabits
 	// deleting lets the referrers of one subject go one at a time. A registry that

@@ -35,6 +35,7 @@ type upload struct {
 	session  *session
 	noResume bool
 	backoff  backoff
+	best     int64 // the furthest that any session got; only passing it is progress
 	// The request in flight: its method, its size, and whether it is one of several chunks.
 	method  string
 	size    int64
@@ -113,11 +114,10 @@ func (u *upload) resumeOrRestart(ctx context.Context, err error) {
 	if u.session == nil || refusal(err).is(http.StatusTooManyRequests) {
 		return // turned away at the door, so the session is as it was
 	}
-	before := u.session.offset
 	if u.noResume || !u.session.resume(ctx, u.source.furthest()) {
 		u.restart(ctx)
-	} else if u.session.offset > before {
-		u.backoff = backoff{}
+	} else if u.session.offset > u.best {
+		u.backoff, u.best = backoff{}, u.session.offset
 	}
 }
 

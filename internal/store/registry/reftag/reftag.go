@@ -55,7 +55,7 @@ type Index struct {
 	ETag    string
 	// Unconditional makes a write over this index carry no precondition.
 	Unconditional bool
-	// Unique says that no writer can produce this digest again.
+	// Unique says that a writer of ours made it, and that none can make it again.
 	Unique bool
 }
 
@@ -69,6 +69,8 @@ type Tag interface {
 	Delete(ctx context.Context, index digest.Digest) error
 	// Remove is Delete for the index that the tag points to, and is a write.
 	Remove(ctx context.Context, index digest.Digest) error
+	// IsDisposable reports whether another client's index is known to have no tag.
+	IsDisposable(ctx context.Context, index digest.Digest) bool
 	// IsReferrer reports whether the manifest exists and has this tag's subject.
 	IsReferrer(ctx context.Context, manifest digest.Digest) (bool, error)
 	// Retryable says how often in a row err may be tried again, and how soon.
@@ -200,6 +202,9 @@ func (r *run) readAndWrite(ctx context.Context) (unverified []digest.Digest, set
 	if err := r.note(index); err != nil {
 		return nil, false, err
 	}
+	if index.Digest == "" && r.view.isIdle() {
+		return nil, true, nil // only asked to tidy, and there is no tag
+	}
 	if !r.calmSince.IsZero() {
 		return nil, start.Sub(r.calmSince) >= r.wait() || start.Sub(r.completeSince) >= busyWaits*r.wait(), nil
 	}
@@ -256,7 +261,8 @@ func (r *run) write(ctx context.Context, over Index) (err error) {
 	// The last try goes without a precondition, in case that is what is refused.
 	over.Unconditional = over.Unconditional || r.refusals > 1
 	var written digest.Digest
-	if len(entries) > 0 || r.tag.Remove(ctx, over.Digest) != nil {
+	// Another client's index may have more tags, so the tag is moved off it first.
+	if len(entries) > 0 || !over.Unique || r.tag.Remove(ctx, over.Digest) != nil {
 		if written, err = r.tag.Write(ctx, entries, over); err != nil {
 			r.replaced = &over
 			return err
@@ -267,8 +273,11 @@ func (r *run) write(ctx context.Context, over Index) (err error) {
 		r.superseded[over.Digest] = over.Unique
 	}
 	r.view.wrote(over)
+	r.view.tidy = len(entries) == 0 && !over.Unique
 	r.current, r.replaced, r.refusals = written, &over, 0
-	r.calmSince, r.completeSince = time.Now(), time.Now()
+	if !r.view.tidy {
+		r.calmSince, r.completeSince = time.Now(), time.Now()
+	}
 	return nil
 }
 
@@ -324,7 +333,13 @@ func (r *run) cleanUp(ctx context.Context) (risky bool) {
 	}
 	ctx, cancel := context.WithTimeout(ctx, cleanUpTimeout)
 	defer cancel()
-	if err := parallel.Each(ctx, old, r.tag.Delete); err != nil {
+	err := parallel.Each(ctx, old, func(ctx context.Context, d digest.Digest) error {
+		if !r.superseded[d] && !r.tag.IsDisposable(ctx, d) {
+			return nil
+		}
+		return r.tag.Delete(ctx, d)
+	})
+	if err != nil {
 		logrus.Debugf("a superseded referrers index stays: %v", err)
 	}
 	return risky

@@ -95,6 +95,8 @@ func (c *client) Delete(_ context.Context, index digest.Digest) error {
 
 func (c *client) Remove(ctx context.Context, index digest.Digest) error { return c.Delete(ctx, index) }
 
+func (c *client) IsDisposable(context.Context, digest.Digest) bool { return true }
+
 func (c *client) IsReferrer(_ context.Context, d digest.Digest) (exists bool, _ error) {
 	c.roundTrip(func() { exists = c.manifests[d] })
 	return exists, nil

@@ -61,6 +61,9 @@ func (v *view) missing(index Index) []digest.Digest {
 	return slices.DeleteFunc(slices.Clone(v.order), func(d digest.Digest) bool { return listed[d] || v.gone[d] })
 }
 
+// isIdle reports whether there is no entry to add, remove or keep.
+func (v *view) isIdle() bool { return len(v.seen)+len(v.gone) == 0 }
+
 func (v *view) satisfiedBy(index Index) bool {
 	if v.tidy && index.Digest != "" && len(index.Entries) == 0 {
 		return false
@@ -110,7 +113,7 @@ func (v *view) wrote(over Index) {
 			v.restored[d] = true
 		}
 	}
-	v.written, v.tidy = true, false
+	v.written = true
 }
 
 func (v *view) restoredEntries() []digest.Digest {

@@ -21,6 +21,9 @@ type TLSFiles struct {
 // Config trusts the system's authorities, the named one, and those that Docker
 // keeps for host under certs.d.
 func (f TLSFiles) Config(host, dockerDir string) (*tls.Config, error) {
+	if (f.Cert == "") != (f.Key == "") {
+		return nil, fault.Usage.Errorf("a client certificate and its key go together")
+	}
 	var authorities []string
 	var pairs [][2]string
 	if f.CA != "" {

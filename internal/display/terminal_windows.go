@@ -1,6 +1,10 @@
 package display
 
-import "golang.org/x/sys/windows"
+import (
+	"os"
+
+	"golang.org/x/sys/windows"
+)
 
 // enableEscapes turns on escape sequences, which a Windows console has off by default.
 func enableEscapes(fd int) bool {
@@ -9,3 +13,7 @@ func enableEscapes(fd int) bool {
 	return windows.GetConsoleMode(handle, &mode) == nil &&
 		windows.SetConsoleMode(handle, mode|windows.ENABLE_VIRTUAL_TERMINAL_PROCESSING) == nil
 }
+
+// Windows has no job control.
+func notifySuspend(chan<- os.Signal) {}
+func suspend()                       {}

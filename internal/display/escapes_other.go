@@ -1,5 +1,0 @@
-//go:build !windows
-
-package display
-
-func enableEscapes(int) bool { return true }

@@ -1,0 +1,88 @@
+package registry
+
+import (
+	"context"
+	"crypto/rand"
+	"fmt"
+	"net/http"
+
+	ocispec "github.com/opencontainers/image-spec/specs-go/v1"
+
+	"github.com/affix-oci/affix/internal/fault"
+	"github.com/affix-oci/affix/internal/oci"
+	"github.com/affix-oci/affix/internal/store"
+)
+
+// Untag implements store.Store. Some registries delete the manifest along with
+// a tag, and others delete only by digest. So the tag is moved to a throwaway
+// manifest, and that is what gets deleted.
+func (r *Repository) Untag(ctx context.Context, tag string) error {
+	m, err := r.Manifest(ctx, tag)
+	if err != nil {
+		return err
+	}
+	if !r.deletesWork(ctx) {
+		// Nothing can be deleted by digest, but tags may be another matter.
+		if err := r.deleteReference(ctx, "affix-absent-"+rand.Text()); fault.NotFound.Ignore(err) != nil {
+			return untagRefusal(err)
+		}
+	}
+	throwaway, err := r.prepareThrowaway(ctx)
+	if err != nil {
+		return err
+	}
+	// From here an interrupt must not leave the tag on the throwaway.
+	ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), undoTimeout)
+	defer cancel()
+	if err = r.PutManifest(ctx, throwaway, tag); err == nil {
+		err = untagRefusal(r.deleteWithTag(ctx, throwaway, tag))
+	}
+	if err == nil {
+		return nil
+	}
+	return undo(ctx, err, func(ctx context.Context) error {
+		if current, err := r.Resolve(ctx, tag); err == nil && current.Digest != throwaway.Digest {
+			return nil
+		}
+		if err := r.PutManifest(ctx, m, tag); err != nil {
+			return fmt.Errorf("%s pointed to %s: %w", tag, m.Digest, err)
+		}
+		_ = r.deleteReference(ctx, string(throwaway.Digest)) // works where only its tag was in the way
+		return nil
+	})
+}
+
+func (r *Repository) deleteWithTag(ctx context.Context, m *oci.Manifest, tag string) error {
+	if r.deleteReference(ctx, string(m.Digest)) == nil {
+		if _, err := r.Resolve(ctx, tag); fault.NotFound.Matches(err) {
+			return nil
+		}
+	}
+	err := r.deleteReference(ctx, tag)
+	if err == nil {
+		_ = r.deleteReference(ctx, string(m.Digest)) // the tag is gone, which is what counts
+	}
+	return err
+}
+
+func untagRefusal(err error) error {
+	if answer := refusal(err); answer.final() && !answer.is(http.StatusUnauthorized) {
+		return fmt.Errorf("%w: %w", ErrCannotUntag, err)
+	}
+	return err
+}
+
+// prepareThrowaway returns a new manifest in the form that every registry takes, and stores its blob.
+func (r *Repository) prepareThrowaway(ctx context.Context) (*oci.Manifest, error) {
+	content := ocispec.DescriptorEmptyJSON.Data
+	config, layer := oci.Describe(ocispec.MediaTypeImageConfig, content), oci.Describe(ocispec.MediaTypeImageLayer, content)
+	if _, err := r.PutBlob(ctx, store.BytesBlob(config, content)); err != nil {
+		return nil, err
+	}
+	doc := ocispec.Manifest{
+		MediaType: ocispec.MediaTypeImageManifest, Config: config, Layers: []oci.Descriptor{layer},
+		Annotations: map[string]string{annotationRevision: rand.Text()},
+	}
+	doc.SchemaVersion = 2
+	return oci.Encode(doc)
+}
