@@ -78,28 +78,20 @@ func (o *options) run(ctx context.Context, console *display.Console, name string
 	if err != nil {
 		return err
 	}
-	if len(paths) == 0 && !o.format.IsData() {
-		console.Linef("Uploading empty artifact")
-	}
-	report, stop := console.Progress(display.Uploading, o.format.IsData())
-	defer stop()
-	defer o.packing.Close()
-	request, err := o.packing.Request(ctx, &o.target.Remote, paths, report)
-	if err != nil {
-		return err
-	}
-	s, err := o.target.Open(ctx, ref, store.Write)
-	if err != nil {
-		return err
-	}
-	defer s.Close()
 	o.attach.Platform = o.platform.One()
-	attached, err := artifact.Attach(ctx, s, ref.Name(), request, o.attach)
+	var attached []artifact.Attached
+	err = o.packing.Pack(ctx, console, &o.target.Remote, paths, o.format.IsData(), func(ctx context.Context, r artifact.Request) (*oci.Manifest, error) {
+		s, err := o.target.Open(ctx, ref, store.Write)
+		if err != nil {
+			return nil, err
+		}
+		defer s.Close()
+		if attached, err = artifact.Attach(ctx, s, ref.Name(), r, o.attach); err != nil {
+			return nil, err
+		}
+		return attached[0].Manifest, nil
+	})
 	if err != nil {
-		return err
-	}
-	stop()
-	if err := o.packing.Export(attached[0].Manifest); err != nil {
 		return err
 	}
 	return o.show(console, ref, attached)

@@ -35,10 +35,7 @@ func newDelete(console *display.Console) *cobra.Command {
 }
 
 func (o *deleteOptions) run(ctx context.Context, console *display.Console, name string) error {
-	if o.descriptor.Wanted && o.confirm.Asks() {
-		return fault.Usage.Errorf("--descriptor needs --force, since there is no prompt with it")
-	}
-	if err := o.confirm.Check(&o.target.Remote); err != nil {
+	if err := o.confirm.Check(&o.target.Remote, o.descriptor.Wanted); err != nil {
 		return err
 	}
 	s, ref, err := o.target.OpenOne(ctx, name, o.confirm.Access())

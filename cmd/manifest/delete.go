@@ -9,7 +9,6 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/affix-oci/affix/internal/display"
-	"github.com/affix-oci/affix/internal/fault"
 	"github.com/affix-oci/affix/internal/graph"
 	"github.com/affix-oci/affix/internal/option"
 )
@@ -50,10 +49,7 @@ manifests used go too. To remove just a tag, use affix tag --delete.`,
 }
 
 func (o *deleteOptions) run(ctx context.Context, console *display.Console, name string) error {
-	if o.descriptor.Wanted && o.confirm.Asks() {
-		return fault.Usage.Errorf("--descriptor needs --force, since there is no prompt with it")
-	}
-	if err := o.confirm.Check(&o.target.Remote); err != nil {
+	if err := o.confirm.Check(&o.target.Remote, o.descriptor.Wanted); err != nil {
 		return err
 	}
 	s, ref, err := o.target.OpenOne(ctx, name, o.confirm.Access())

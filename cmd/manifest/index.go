@@ -4,7 +4,6 @@ import (
 	"cmp"
 	"context"
 
-	"github.com/opencontainers/go-digest"
 	"github.com/spf13/cobra"
 
 	"github.com/affix-oci/affix/internal/artifact"
@@ -126,16 +125,11 @@ func (o *indexOptions) run(ctx context.Context, console *display.Console, ref re
 	if o.output == "-" {
 		return console.JSON(index.Raw, o.json.Pretty)
 	}
-	o.showSteps(console, base, index)
+	console.IndexSteps(base, o.edit, index)
 	if o.output != "" {
 		err = safefile.Output(o.output, index.Raw)
-	} else if ref.Digest != "" && ref.Digest != index.Digest {
-		err = oci.Verify(ref.Digest, index.Digest)
-	} else if _, err = artifact.PushManifest(ctx, s, index.Manifest, artifact.ManifestOptions{Tags: tags}); err == nil {
-		console.Linef("Pushed    %s", display.Named(ref))
-		for _, tag := range tags[min(1, len(ref.Tags)):] {
-			console.Linef("Tagged %s", tag)
-		}
+	} else {
+		err = pushIndex(ctx, console, s, ref, index.Manifest, tags)
 	}
 	if err == nil {
 		console.Linef("Digest: %s", index.Digest)
@@ -143,33 +137,16 @@ func (o *indexOptions) run(ctx context.Context, console *display.Console, ref re
 	return err
 }
 
-// showSteps prints the lines that oras prints as it builds an index.
-func (o *indexOptions) showSteps(console *display.Console, base string, index artifact.Edited) {
-	fetched := func(name string, d digest.Digest, then string) {
-		console.Linef("Fetching  %s", name)
-		if name != string(d) {
-			name = string(d) + " " + name
-		}
-		console.Linef("Fetched   %s", name)
-		if base != "" && then != "" {
-			console.Linef("%-9s %s", then, name)
-		}
+func pushIndex(ctx context.Context, console *display.Console, s store.Store, ref reference.Reference, index *oci.Manifest, tags []string) error {
+	if err := oci.Verify(cmp.Or(ref.Digest, index.Digest), index.Digest); err != nil {
+		return err
 	}
-	if base != "" {
-		fetched(base, index.Base, "")
+	if _, err := artifact.PushManifest(ctx, s, index, artifact.ManifestOptions{Tags: tags}); err != nil {
+		return err
 	}
-	for _, d := range o.edit.Remove {
-		console.Linef("Removed   %s", d)
+	console.Linef("Pushed    %s", display.Named(ref))
+	for _, tag := range tags[min(1, len(ref.Tags)):] {
+		console.Linef("Tagged %s", tag)
 	}
-	for i, name := range o.edit.Add {
-		fetched(name, index.Added[i], "Added")
-	}
-	for i, name := range o.edit.Merge {
-		fetched(name, index.Merged[i], "Merged")
-	}
-	if base != "" {
-		console.Linef("Updated   %s", index.Digest)
-	} else {
-		console.Linef("Packed    %s %s", oci.Short(index.Digest), index.MediaType)
-	}
+	return nil
 }

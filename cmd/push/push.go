@@ -8,6 +8,7 @@ import (
 
 	"github.com/affix-oci/affix/internal/artifact"
 	"github.com/affix-oci/affix/internal/display"
+	"github.com/affix-oci/affix/internal/oci"
 	"github.com/affix-oci/affix/internal/option"
 	"github.com/affix-oci/affix/internal/store"
 )
@@ -60,27 +61,17 @@ func (o *options) run(ctx context.Context, console *display.Console, name string
 	if err != nil {
 		return err
 	}
-	if len(paths) == 0 && !o.format.IsData() {
-		console.Linef("Uploading empty artifact")
-	}
-	report, stop := console.Progress(display.Uploading, o.format.IsData())
-	defer stop()
-	defer o.packing.Close()
-	request, err := o.packing.Request(ctx, &o.target.Remote, paths, report)
+	var pushed artifact.Stored
+	err = o.packing.Pack(ctx, console, &o.target.Remote, paths, o.format.IsData(), func(ctx context.Context, r artifact.Request) (*oci.Manifest, error) {
+		s, err := o.target.Open(ctx, ref, store.Create)
+		if err != nil {
+			return nil, err
+		}
+		defer s.Close()
+		pushed, err = artifact.Push(ctx, s, r, ref.Tags, ref.Digest)
+		return pushed.Manifest, err
+	})
 	if err != nil {
-		return err
-	}
-	s, err := o.target.Open(ctx, ref, store.Create)
-	if err != nil {
-		return err
-	}
-	defer s.Close()
-	pushed, err := artifact.Push(ctx, s, request, ref.Tags, ref.Digest)
-	if err != nil {
-		return err
-	}
-	stop()
-	if err := o.packing.Export(pushed.Manifest); err != nil {
 		return err
 	}
 	if o.format.IsData() {

@@ -61,7 +61,7 @@ func (o *pruneOptions) run(ctx context.Context, console *display.Console, name s
 	if err != nil {
 		return err
 	}
-	if err := o.confirm.Check(&o.target.Remote); err != nil {
+	if err := o.confirm.Check(&o.target.Remote, false); err != nil {
 		return err
 	}
 	s, err := o.target.Open(ctx, ref, o.confirm.Access())

@@ -9,9 +9,11 @@ import (
 	"sync"
 	"time"
 
+	"github.com/opencontainers/go-digest"
 	"github.com/sirupsen/logrus"
 
 	"github.com/affix-oci/affix/internal/fault"
+	"github.com/affix-oci/affix/internal/oci"
 	"github.com/affix-oci/affix/internal/parallel"
 	"github.com/affix-oci/affix/internal/store"
 )
@@ -22,70 +24,85 @@ const unlistGrace = 10 * time.Second
 // ErrStillListed reports a manifest that is gone and has kept its entry.
 var ErrStillListed = errors.New("deleted, but still listed")
 
-// Execute carries the plan out and commits it. Each layer of leaves is deleted
-// and unlisted before the next, so a run that is cut short can be repeated.
+// Execute carries the plan out and commits it. Leaves go first, and a listing
+// goes just before its subject. So each listing is written once, and a run that
+// is cut short leaves all that remains within reach of the next.
 func (p *Plan) Execute(ctx context.Context, s store.Store) error {
-	for rest := p.Removals; len(rest) > 0; {
+	// What has begun runs to its end, or a manifest could be gone and still listed.
+	lasting, cancel := context.WithCancel(context.WithoutCancel(ctx))
+	defer cancel()
+	defer context.AfterFunc(ctx, func() { time.AfterFunc(unlistGrace, cancel) })()
+
+	e := &execution{Plan: p, store: s, lasting: lasting, unlist: store.Changes{}, dropped: map[digest.Digest]bool{}}
+	maps.Copy(e.unlist, p.staleEntries)
+	var err error
+	for rest := p.Removals; len(rest) > 0 && err == nil; {
 		end := slices.IndexFunc(rest, func(r Removal) bool { return r.height != rest[0].height })
 		if end < 0 {
 			end = len(rest)
 		}
-		if err := p.removeLayer(ctx, s, rest[:end]); err != nil {
-			return err
-		}
-		rest = rest[end:]
+		err, rest = e.removeLayer(ctx, rest[:end]), rest[end:]
 	}
-	changes := store.Changes{}
-	maps.Copy(changes, p.staleEntries)
-	for _, listing := range p.Listings {
-		changes.Of(listing.Subject).Tidy = true
-		for _, entry := range listing.Entries {
-			changes.Remove(listing.Subject, entry.Digest)
+	if err == nil {
+		for _, listing := range p.Listings {
+			if !e.dropped[listing.Subject] {
+				e.dropListing(listing.Subject, listing.Entries)
+			}
 		}
 	}
-	if err := s.UpdateReferrers(ctx, changes); err != nil {
+	if unlistErr := s.UpdateReferrers(lasting, e.unlist); unlistErr != nil {
+		err = errors.Join(err, fmt.Errorf("%w: %w", ErrStillListed, unlistErr))
+	}
+	if err != nil {
 		return err
 	}
 	s.DropUnused(p.Blobs)
 	return s.Commit(ctx)
 }
 
-func (p *Plan) removeLayer(ctx context.Context, s store.Store, layer []Removal) error {
-	// Leftover entries go while their subject can still lead a repeat run to them.
-	stale := store.Changes{}
+type execution struct {
+	*Plan
+	store   store.Store
+	lasting context.Context
+	dropped map[digest.Digest]bool // the subjects whose listing is dealt with
+
+	mu     sync.Mutex
+	unlist store.Changes // what is gone and still listed
+}
+
+func (e *execution) dropListing(subject digest.Digest, entries []oci.Descriptor) {
+	e.unlist.Of(subject).Tidy = true
+	for _, entry := range entries {
+		e.unlist.Remove(subject, entry.Digest)
+	}
+}
+
+func (e *execution) removeLayer(ctx context.Context, layer []Removal) error {
+	due := store.Changes{}
 	for _, r := range layer {
-		if p.withListings && !r.OnlyTag {
-			stale.Of(r.Digest).Tidy = true
-			for _, entry := range r.Stale {
-				stale.Remove(r.Digest, entry.Digest)
-			}
+		if e.withListings && !r.OnlyTag {
+			e.dropListing(r.Digest, r.Stale)
+			due[r.Digest] = e.unlist[r.Digest]
 		}
 	}
-	if err := s.UpdateReferrers(ctx, stale); err != nil {
+	if err := e.store.UpdateReferrers(ctx, due); err != nil {
 		return err
 	}
-
-	// What has begun runs to its end, or a manifest could be gone and still listed.
-	lasting, cancel := context.WithCancel(context.WithoutCancel(ctx))
-	defer cancel()
-	defer context.AfterFunc(ctx, func() { time.AfterFunc(unlistGrace, cancel) })()
-	var mu sync.Mutex
-	changes := store.Changes{}
-	err := parallel.Each(ctx, layer, func(_ context.Context, r Removal) error {
-		if err := p.removeOne(lasting, s, r); err != nil {
+	for subject := range due {
+		delete(e.unlist, subject)
+		e.dropped[subject] = true
+	}
+	return parallel.Each(ctx, layer, func(_ context.Context, r Removal) error {
+		if err := e.removeOne(e.lasting, e.store, r); err != nil {
 			return fmt.Errorf("manifest %s: %w", r.Digest, err)
 		}
-		if r.Subject != nil && !r.OnlyTag && !p.keepListings {
-			mu.Lock()
-			defer mu.Unlock()
-			changes.Remove(r.Subject.Digest, r.Digest)
+		if r.Subject != nil && !r.OnlyTag && !e.keepListings {
+			e.mu.Lock()
+			defer e.mu.Unlock()
+			e.unlist.Remove(r.Subject.Digest, r.Digest)
 		}
 		return nil
 	})
-	if unlistErr := s.UpdateReferrers(lasting, changes); unlistErr != nil {
-		err = errors.Join(err, fmt.Errorf("%w: %w", ErrStillListed, unlistErr))
-	}
-	return err
 }
 
 // removeOne takes "not found" for done: a registry may delete referrers with their subject.

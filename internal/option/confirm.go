@@ -7,6 +7,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/affix-oci/affix/internal/display"
+	"github.com/affix-oci/affix/internal/fault"
 	"github.com/affix-oci/affix/internal/graph"
 	"github.com/affix-oci/affix/internal/store"
 )
@@ -26,10 +27,14 @@ func (c *Confirm) Bind(cmd *cobra.Command, forceUsage string) {
 // Asks reports whether the command is going to read an answer.
 func (c *Confirm) Asks() bool { return !c.Force && !c.DryRun }
 
-// Check fails if the answer cannot be read, because remote has taken standard input.
-func (c *Confirm) Check(remote *Remote) error {
+// Check fails if there can be no prompt, because a descriptor needs standard
+// output or remote has taken standard input.
+func (c *Confirm) Check(remote *Remote, printsDescriptor bool) error {
 	if !c.Asks() {
 		return nil
+	}
+	if printsDescriptor {
+		return fault.Usage.Errorf("--descriptor needs --force, since there is no prompt with it")
 	}
 	return remote.LeaveStdin("the answer to a prompt; add --force")
 }

@@ -11,6 +11,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/affix-oci/affix/internal/artifact"
+	"github.com/affix-oci/affix/internal/display"
 	"github.com/affix-oci/affix/internal/fault"
 	"github.com/affix-oci/affix/internal/files"
 	"github.com/affix-oci/affix/internal/oci"
@@ -55,8 +56,30 @@ func (p *Packing) Bind(cmd *cobra.Command) {
 	SuggestTypes(cmd, "artifact-type")
 }
 
-// Request reads the flags and the files. Call Close when it has been stored.
-func (p *Packing) Request(ctx context.Context, remote *Remote, paths []string, report progress.Func) (artifact.Request, error) {
+// StoreFunc stores an artifact and returns its manifest.
+type StoreFunc func(context.Context, artifact.Request) (*oci.Manifest, error)
+
+// Pack makes an artifact of the files and has it stored, showing progress unless quiet.
+func (p *Packing) Pack(ctx context.Context, console *display.Console, remote *Remote, paths []string, quiet bool, store StoreFunc) error {
+	if len(paths) == 0 && !quiet {
+		console.Linef("Uploading empty artifact")
+	}
+	report, stop := console.Progress(display.Uploading, quiet)
+	defer stop()
+	defer p.loader.Close()
+	request, err := p.request(ctx, remote, paths, report)
+	if err != nil {
+		return err
+	}
+	m, err := store(ctx, request)
+	if err != nil || p.exportPath == "" {
+		return err
+	}
+	stop()
+	return safefile.Output(p.exportPath, m.Raw)
+}
+
+func (p *Packing) request(ctx context.Context, remote *Remote, paths []string, report progress.Func) (artifact.Request, error) {
 	r := artifact.Request{Type: p.artifactType, Progress: report}
 	p.loader.Stdin, p.loader.Progress = p.cmd.InOrStdin(), report
 	args := make([]files.Argument, len(paths))
@@ -151,14 +174,3 @@ func (p *Packing) fillConfig(ctx context.Context, r *artifact.Request, config fi
 	r.Config = &blob
 	return files.Hash(ctx, r.Config)
 }
-
-// Export writes the manifest where --export-manifest says, if it does.
-func (p *Packing) Export(m *oci.Manifest) error {
-	if p.exportPath == "" {
-		return nil
-	}
-	return safefile.Output(p.exportPath, m.Raw)
-}
-
-// Close removes temporary files.
-func (p *Packing) Close() { p.loader.Close() }

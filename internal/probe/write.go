@@ -54,6 +54,7 @@ func (w *writer) run(ctx context.Context) error {
 	}
 	w.tryUploads(ctx)
 	var accepted *oci.Manifest
+	var acceptedForm artifact.Form
 	for _, form := range []artifact.Form{artifact.ArtifactForm, artifact.Image11, artifact.Image10} {
 		m, err := artifact.Sample(form, sampleType, config, layer)
 		if err != nil {
@@ -61,16 +62,21 @@ func (w *writer) run(ctx context.Context) error {
 		}
 		err = w.repo.PutManifest(ctx, m, "")
 		if w.report.record(string(form)+"-manifest", err) {
-			accepted = m
+			accepted, acceptedForm = m, form
 		}
 		if !errors.Is(err, store.ErrFormRefused) {
 			w.manifests = append(w.manifests, m)
 		}
 	}
-	if accepted != nil {
-		w.tryTag(ctx, accepted)
+	if accepted == nil {
+		return nil
 	}
-	return nil
+	other, err := artifact.Sample(acceptedForm, sampleType, layer, config)
+	if err == nil {
+		w.manifests = append(w.manifests, other)
+		w.tryTag(ctx, accepted, other)
+	}
+	return err
 }
 
 func (w *writer) tryUploads(ctx context.Context) {
@@ -83,13 +89,13 @@ func (w *writer) tryUploads(ctx context.Context) {
 	w.report.record("upload-resume", w.trial.UploadStatus(ctx, data))
 }
 
-func (w *writer) tryTag(ctx context.Context, m *oci.Manifest) {
+func (w *writer) tryTag(ctx context.Context, m, other *oci.Manifest) {
 	w.tag = "affix-probe-" + oci.Short(m.Digest)
 	if !w.report.record("tag", w.repo.PutManifest(ctx, m, w.tag)) {
 		return
 	}
 	// An immutable tag answers as a failed precondition does.
-	if w.report.record("tag-overwrite", w.repo.PutManifest(ctx, w.manifests[0], w.tag)) {
+	if w.report.record("tag-overwrite", w.repo.PutManifest(ctx, other, w.tag)) {
 		w.report.record("conditional-write", w.trial.ConditionalPut(ctx, m, w.tag))
 	}
 	current, err := w.repo.Resolve(ctx, w.tag)
@@ -124,7 +130,9 @@ func (w *writer) cleanUp(ctx context.Context) {
 		results = nil
 	}
 	for _, m := range w.manifests {
-		leftIf("manifest "+string(m.Digest), w.repo.DeleteManifest(ctx, m, false))
+		if there, err := w.repo.HasManifest(ctx, m.Digest); there || err != nil {
+			leftIf("manifest "+string(m.Digest), w.repo.DeleteManifest(ctx, m, false))
+		}
 	}
 	record("delete-manifest")
 	if w.tag != "" {

@@ -53,7 +53,7 @@ func main() {
 	runs := flag.Int("runs", 3, "trials of each program; the median is shown")
 	only := flag.String("only", "", "run only the works whose name matches")
 	peers := flag.Bool("peers", true, "run the other programs too")
-	scaling := flag.Bool("scaling", true, "also run affix at ten times the size")
+	scaling := flag.Bool("scaling", true, "also run affix once at ten times the size")
 	flag.Parse()
 	chosen := slices.DeleteFunc(slices.Clone(works), func(w work) bool { return !regexp.MustCompile(*only).MatchString(w.name) })
 
@@ -70,7 +70,7 @@ func main() {
 	fmt.Println("\n| Work, at ten times the size | Median | Time against the plain size | CPU time against it | Peak memory |\n|---|--:|--:|--:|--:|")
 	for _, w := range chosen {
 		if w.scales {
-			r := compare(w, 10, *runs, false)[affix]
+			r := compare(w, 10, 1, false)[affix]
 			fmt.Printf("| %s | %.2f s | %.1fx | %.1fx | %d MiB |\n", w.name, r.time.Seconds(), ratio(r, base[w.name]), r.cpu.Seconds()/base[w.name].cpu.Seconds(), r.memory>>20)
 		}
 	}

@@ -119,3 +119,15 @@ func TestCopyKeepsTheCosignSignaturesOfBothSides(t *testing.T) {
 	sh.affix(copyArgs...)
 	equal(t, "layers", sh.affix("manifest", "fetch", "--oci-layout", "to:"+tag, "--format", "go-template={{len .content.layers}}"), "2")
 }
+
+// olareg keeps each repository as a layout, with its own spelling of the annotation.
+func TestALayoutThatOlaregWrote(t *testing.T) {
+	t.Parallel()
+	sh := newShell(t)
+	app := rig.Start(t, rig.Olareg(rig.OnDisk(sh.dir))).Host + "/app:v1"
+	sh.affix("push", app)
+	served := sh.digest("attach", app, "--artifact-type", "a/served", "-a", "k=v")
+	local := sh.digest("attach", "--oci-layout", "app:v1", "--artifact-type", "a/local", "-a", "k=v")
+	sameSet(t, "in the layout", sh.discover("--oci-layout", "app:v1").digests(), served, local)
+	sameSet(t, "served again", sh.discover(rig.Start(t, rig.Olareg(rig.OnDisk(sh.dir))).Host+"/app:v1").digests(), served, local)
+}

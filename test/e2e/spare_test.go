@@ -160,3 +160,14 @@ func TestAnUploadThatNeverGetsFurtherEnds(t *testing.T) {
 	sh.write("large", rig.Noise(1, mib))
 	sh.try("push", p.Host+"/app:v1", "large").exits(1, "broken")
 }
+
+func TestARecursiveDeleteWritesEachTagOnce(t *testing.T) {
+	t.Parallel()
+	p, sh := rig.Start(t, rig.Olareg(rig.NoAPI)), newShell(t)
+	seeder := &rig.Seeder{T: t, Store: p.Repository("app")}
+	seeder.Put(rig.Artifact{Name: "unsigned", Subject: seeder.Release("v1", 0, 3)})
+	seeder.Commit()
+	p.SetHabits()
+	sh.affix("manifest", "delete", "-rf", p.Host+"/app:v1")
+	equal(t, "writes: 8 manifests and 4 referrers tags", p.Count("^(PUT|DELETE)"), 12)
+}
