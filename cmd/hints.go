@@ -51,6 +51,7 @@ var remedies = []struct {
 	{registry.ErrImmutableTag, "use a new tag, or lift the registry's immutability rule for this one"},
 	{registry.ErrReferrersTagTaken, "see what it holds with affix manifest fetch; if that can go, remove it with affix tag --delete"},
 	{registry.ErrNoReferrersAPI, "leave out --distribution-spec, and the referrers tag is used"},
+	{registry.ErrNotListed, "run this again; if the API never lists anything, have it turned off, or give every client --distribution-spec v1.1-referrers-tag"},
 	{registry.ErrManifestTooLarge, smallerManifest},
 	{oci.ErrManifestTooLarge, smallerManifest},
 	{registry.ErrContentMissing, "push its blobs and children first; if affix has just sent them, the registry's garbage collection may have run in between, so run this again"},

@@ -5,8 +5,11 @@ import (
 	"context"
 	"errors"
 	"net/http"
+	"path"
 	"strings"
 	"testing"
+
+	"github.com/opencontainers/go-digest"
 
 	"github.com/affix-oci/affix/internal/oci"
 	"github.com/affix-oci/affix/test/rig"
@@ -49,6 +52,7 @@ var expectations = map[string]expectation{
 	"passing-503":   {form: "artifact"},
 
 	"tag-always-gives-subject": {refusals: []refusal{{"attach", 1, "does not serve them.*Hint: "}}},
+	"api-lists-nothing":        {refusals: []refusal{{"attach", 5, "API does not list it.*Hint: .*referrers-tag"}}},
 
 	"no-delete": {refusals: []refusal{
 		{"untag", 5, "cannot remove a tag.*Hint: "}, {"delete referrer", 5, "does not allow deletes.*Hint: enable deletes"},
@@ -243,6 +247,37 @@ func TestArtifactManifestThatTheAPILeavesOut(t *testing.T) {
 	attached := sh.digest("attach", p.Host+"/app:v1", "--artifact-type", "a/b", "-a", "k=v")
 	sameSet(t, "referrers", sh.discover(p.Host+"/app:v1").digests(), attached)
 	sh.try("attach", p.Host+"/app:v1", "--artifact-type", "a/b", "-a", "k=w", "--compatibility", "none").exits(5, "does not list them")
+}
+
+func TestASilentAPIIsTriedOnAThrowaway(t *testing.T) {
+	t.Parallel()
+	p, sh := rig.ReferrersProfiles["silent-cached-api"].Start(t), newShell(t)
+	subject := sh.digest("push", p.Host+"/app:v1")
+	stored := make(chan string, 10)
+	p.SetHabits(rig.On("^PUT .*/manifests/", func(w http.ResponseWriter, r *http.Request, next http.Handler) {
+		stored <- path.Base(r.URL.Path)
+		next.ServeHTTP(w, r)
+	}), rig.ReferrersProfiles["silent-cached-api"].Habit())
+	attached := sh.digest("attach", p.Host+"/app:v1", "--artifact-type", "a/b", "-a", "k=v", "--compatibility", "max")
+	equal(t, "looks that fill the cache", p.Count("GET .*/referrers/"+subject), 0)
+	equal(t, "manifests stored", p.Count("^PUT .*/manifests/"), 2)
+	equal(t, "the first", <-stored, attached)
+	sh.try("resolve", p.Host+"/app@"+<-stored).exits(3, "")
+}
+
+// The answer about one missing subject must not hide the referrers of the next.
+func TestAnAPIThatRefusesAMissingSubject(t *testing.T) {
+	t.Parallel()
+	p, sh := rig.ReferrersProfiles["api-wants-the-subject"].Start(t), newShell(t)
+	subject := sh.digest("push", p.Host+"/app:v1")
+	sh.affix("attach", p.Host+"/app:v1", "--artifact-type", "a/b", "-a", "k=v")
+	sh.affix("tag", "--delete", p.Host+"/app:"+oci.ReferrersTag(digest.Digest(subject)))
+	repo := p.Repository("app")
+	for i, d := range []digest.Digest{digest.FromString("missing"), digest.Digest(subject)} {
+		found, err := repo.Referrers(context.Background(), d, "")
+		rig.Must(t, err)
+		equal(t, "referrers", len(found), i)
+	}
 }
 
 func TestPruneNeedsADefiniteNotFound(t *testing.T) {

@@ -143,8 +143,16 @@ var ReferrersProfiles = map[string]Profile{
 		}),
 		On("^GET /home", Answer(http.StatusOK, "text/html", "<html>Welcome</html>")))},
 	"silent-cached-api": {withAPI, func() Habit {
-		return All(On(putManifest, EditHeader(func(status int, h http.Header) int { h.Del("OCI-Subject"); return status })), On(getReferrers, cached()))
+		return All(noSubjectHeader, On(getReferrers, cached()))
 	}},
+	"api-wants-the-subject": {withAPI, fixed(noSubjectHeader, On(getReferrers, func(w http.ResponseWriter, r *http.Request, next http.Handler) {
+		if ask(next, r, http.MethodHead, "manifests/"+referenceOf(r)).Code == http.StatusNotFound {
+			Refuse(w, http.StatusBadRequest, "MANIFEST_INVALID", "manifest invalid")
+		} else {
+			next.ServeHTTP(w, r)
+		}
+	}))},
+	"api-lists-nothing": {withoutAPI, always(getReferrers, Answer(http.StatusOK, ocispec.MediaTypeImageIndex, `{"manifests":[]}`))},
 	"subject-header-without-api": {withoutAPI, always(putManifest, func(w http.ResponseWriter, r *http.Request, next http.Handler) {
 		if m, err := oci.Parse(bodyOf(r), "", digest.Canonical); err == nil && m.Subject != nil {
 			w.Header().Set("OCI-Subject", string(m.Subject.Digest))
@@ -168,6 +176,11 @@ var ReferrersProfiles = map[string]Profile{
 	})},
 	"bare-tag-entries": {withoutAPI, always("^PUT /v2/app"+referrersTagURL, bareEntries)},
 }
+
+var noSubjectHeader = On(putManifest, EditHeader(func(status int, h http.Header) int {
+	h.Del("OCI-Subject")
+	return status
+}))
 
 // cached answers each URL as it did the first time, as a cache would all through a test.
 func cached() Handler {

@@ -107,12 +107,12 @@ func (r *Repository) PutManifest(ctx context.Context, m *oci.Manifest, tag strin
 	if m.Subject == nil || tag != "" || got.header.Get("OCI-Subject") != "" {
 		return nil
 	}
-	r.silentPuts.Lock()
-	r.silentPuts.digests[m.Digest] = true
-	r.silentPuts.Unlock()
 	if m.MediaType == oci.MediaTypeArtifactManifest {
 		return r.confirmArtifactListed(ctx, m)
 	}
+	r.silentPuts.Lock()
+	r.silentPuts.digests[m.Digest] = true
+	r.silentPuts.Unlock()
 	return nil
 }
 

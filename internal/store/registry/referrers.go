@@ -10,7 +10,6 @@ import (
 	"net/url"
 	"slices"
 	"strings"
-	"time"
 
 	"github.com/opencontainers/go-digest"
 	"github.com/sirupsen/logrus"
@@ -24,9 +23,6 @@ import (
 
 // absentDigest names nothing, so asking about it changes and caches nothing.
 var absentDigest = digest.NewDigestFromEncoded(digest.SHA256, strings.Repeat("0", 64))
-
-// apiPatience outlasts the minute for which some registries cache a list.
-const apiPatience = 70 * time.Second
 
 // Referrers implements store.Store.
 func (r *Repository) Referrers(ctx context.Context, subject digest.Digest, artifactType string) ([]oci.Descriptor, error) {
@@ -96,8 +92,8 @@ func (r *Repository) askAPI(ctx context.Context, subject digest.Digest, artifact
 		return entries, true, nil
 	case !meansNoAPI(err):
 		return nil, false, err
-	case refusal(err).hasCode("NAME_UNKNOWN"):
-		// A repository that is not there yet tells nothing about the registry.
+	case refusal(err).hasCode("NAME_UNKNOWN", "MANIFEST_INVALID"):
+		// A repository or a subject that is not there yet tells nothing about the registry.
 	case r.opts.Referrers == ReferrersAPI:
 		return nil, false, fmt.Errorf("%w: %w", ErrNoReferrersAPI, err)
 	default:
@@ -153,78 +149,4 @@ func (r *Repository) updateSubject(ctx context.Context, writer *reftag.Writer, s
 		return fault.NotFound.Ignore(err)
 	}
 	return writer.Apply(ctx, tag, edit)
-}
-
-// confirmInAPI sees to it that the API, if there is one, lists what change adds.
-// Registries lose entries too: when referrers of one subject arrive at the same
-// moment, or were pushed before the API existed. Another PUT cures both.
-func (r *Repository) confirmInAPI(ctx context.Context, subject digest.Digest, change store.Change) (hasAPI bool, err error) {
-	manifests, start := change.Add, time.Now()
-	for round := 0; ; round++ {
-		// A registry that sends no OCI-Subject may cache its lists, and a look
-		// would hide the next referrer from everyone. Its API is taken on trust.
-		r.silentPuts.Lock()
-		manifests = slices.DeleteFunc(slices.Clone(manifests), func(m *oci.Manifest) bool { return r.silentPuts.digests[m.Digest] })
-		r.silentPuts.Unlock()
-		if len(manifests) == 0 {
-			return r.HasReferrersAPI(ctx)
-		}
-		entries, hasAPI, err := r.askAPI(ctx, subject, "")
-		if err != nil || !hasAPI {
-			return false, err
-		}
-		listed := make(map[digest.Digest]bool, len(entries))
-		for _, entry := range entries {
-			listed[entry.Digest] = true
-		}
-		manifests = slices.DeleteFunc(manifests, func(m *oci.Manifest) bool { return listed[m.Digest] })
-		if len(manifests) == 0 {
-			return true, nil
-		}
-		if time.Since(start) > apiPatience {
-			return true, fault.Unsupported.Errorf("%w: the referrers API still does not list %s", reftag.ErrUnconfirmed, manifests[0].Digest)
-		}
-		if round == 6 {
-			logrus.Infof("waiting for the registry to list %s", manifests[0].Digest)
-		}
-		if manifests, err = r.putAgain(ctx, manifests, round, change.Required); err != nil {
-			return true, err
-		}
-	}
-}
-
-// putAgain repeats the PUT of each manifest, one at a time, and returns those
-// that another job has not deleted in the meantime.
-func (r *Repository) putAgain(ctx context.Context, manifests []*oci.Manifest, round int, required bool) (left []*oci.Manifest, err error) {
-	if round > 0 {
-		if err := parallel.Sleep(ctx, min(maxBackoff, firstBackoff<<min(round-1, 8))); err != nil {
-			return nil, err
-		}
-	}
-	for _, m := range manifests {
-		exists, err := r.HasManifest(ctx, m.Digest)
-		if exists {
-			left = append(left, m)
-			err = r.PutManifest(ctx, m, "")
-		} else if required && err == nil {
-			err = reftag.Vanished(m.Digest)
-		}
-		if err != nil {
-			return nil, err
-		}
-	}
-	return left, nil
-}
-
-// confirmArtifactListed treats an artifact manifest that is stored but left out
-// of the API as refused: the spec obliges an API to list image manifests only.
-func (r *Repository) confirmArtifactListed(ctx context.Context, m *oci.Manifest) error {
-	entries, hasAPI, err := r.askAPI(ctx, m.Subject.Digest, "")
-	if err != nil || !hasAPI || oci.Lists(entries, m.Digest) {
-		return err
-	}
-	if err := r.deleteReference(ctx, string(m.Digest)); err != nil {
-		logrus.Debugf("could not remove the unlisted manifest: %v", err)
-	}
-	return fmt.Errorf("%w: it stores artifact manifests but its referrers API does not list them", store.ErrFormRefused)
 }

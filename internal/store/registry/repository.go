@@ -47,6 +47,9 @@ type Repository struct {
 	silentPuts struct {
 		sync.Mutex
 		digests map[digest.Digest]bool
+		// getListed tells, after the trial, whether the API lists such referrers.
+		trial     sync.Once
+		getListed bool
 	}
 	// userTags holds what the tags that people chose pointed to, when first needed.
 	userTags struct {

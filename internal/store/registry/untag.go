@@ -27,7 +27,7 @@ func (r *Repository) Untag(ctx context.Context, tag string) error {
 			return untagRefusal(err)
 		}
 	}
-	throwaway, err := r.prepareThrowaway(ctx)
+	throwaway, err := r.prepareThrowaway(ctx, nil)
 	if err != nil {
 		return err
 	}
@@ -73,14 +73,14 @@ func untagRefusal(err error) error {
 }
 
 // prepareThrowaway returns a new manifest in the form that every registry takes, and stores its blob.
-func (r *Repository) prepareThrowaway(ctx context.Context) (*oci.Manifest, error) {
+func (r *Repository) prepareThrowaway(ctx context.Context, subject *oci.Descriptor) (*oci.Manifest, error) {
 	content := ocispec.DescriptorEmptyJSON.Data
 	config, layer := oci.Describe(ocispec.MediaTypeImageConfig, content), oci.Describe(ocispec.MediaTypeImageLayer, content)
 	if _, err := r.PutBlob(ctx, store.BytesBlob(config, content)); err != nil {
 		return nil, err
 	}
 	doc := ocispec.Manifest{
-		MediaType: ocispec.MediaTypeImageManifest, Config: config, Layers: []oci.Descriptor{layer},
+		MediaType: ocispec.MediaTypeImageManifest, Config: config, Layers: []oci.Descriptor{layer}, Subject: subject,
 		Annotations: map[string]string{annotationRevision: rand.Text()},
 	}
 	doc.SchemaVersion = 2

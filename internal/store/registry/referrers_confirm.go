@@ -1,0 +1,140 @@
+package registry
+
+import (
+	"context"
+	"crypto/rand"
+	"fmt"
+	"slices"
+	"time"
+
+	"github.com/opencontainers/go-digest"
+	ocispec "github.com/opencontainers/image-spec/specs-go/v1"
+	"github.com/sirupsen/logrus"
+
+	"github.com/affix-oci/affix/internal/oci"
+	"github.com/affix-oci/affix/internal/parallel"
+	"github.com/affix-oci/affix/internal/store"
+	"github.com/affix-oci/affix/internal/store/registry/reftag"
+)
+
+// apiPatience outlasts the minute for which some registries cache a list.
+const apiPatience = 70 * time.Second
+
+// confirmInAPI sees to it that the API, if there is one, lists what change adds.
+// Registries lose entries too: when referrers of one subject arrive at the same
+// moment, or were pushed before the API existed. Another PUT cures both.
+func (r *Repository) confirmInAPI(ctx context.Context, subject digest.Digest, change store.Change) (hasAPI bool, err error) {
+	manifests, start := change.Add, time.Now()
+	for round := 0; ; round++ {
+		if manifests, err = r.needingALook(ctx, manifests); err != nil {
+			return false, err
+		}
+		if len(manifests) == 0 {
+			return r.HasReferrersAPI(ctx)
+		}
+		entries, hasAPI, err := r.askAPI(ctx, subject, "")
+		if err != nil || !hasAPI {
+			return false, err
+		}
+		listed := make(map[digest.Digest]bool, len(entries))
+		for _, entry := range entries {
+			listed[entry.Digest] = true
+		}
+		manifests = slices.DeleteFunc(manifests, func(m *oci.Manifest) bool { return listed[m.Digest] })
+		if len(manifests) == 0 {
+			return true, nil
+		}
+		if time.Since(start) > apiPatience {
+			return true, fmt.Errorf("%w: %s", ErrNotListed, manifests[0].Digest)
+		}
+		if round == 6 {
+			logrus.Infof("waiting for the registry to list %s", manifests[0].Digest)
+		}
+		if manifests, err = r.putAgain(ctx, manifests, round, change.Required); err != nil {
+			return true, err
+		}
+	}
+}
+
+// needingALook leaves out the manifests that are known to be listed without one.
+// A registry that sends no OCI-Subject may cache its lists, so that a look would
+// hide the subject's next referrer from everyone. Its API is tried on a throwaway.
+func (r *Repository) needingALook(ctx context.Context, manifests []*oci.Manifest) ([]*oci.Manifest, error) {
+	silent := &r.silentPuts
+	silent.Lock()
+	rest := slices.DeleteFunc(slices.Clone(manifests), func(m *oci.Manifest) bool { return silent.digests[m.Digest] })
+	silent.Unlock()
+	if len(rest) == len(manifests) {
+		return manifests, nil
+	}
+	if hasAPI, err := r.HasReferrersAPI(ctx); err != nil || !hasAPI {
+		return nil, err
+	}
+	silent.trial.Do(func() {
+		err := r.listThrowaway(ctx)
+		if silent.getListed = err == nil; err != nil {
+			logrus.Debugf("the referrers API is not taken on trust: %v", err)
+		}
+	})
+	if silent.getListed {
+		return rest, nil
+	}
+	return manifests, nil
+}
+
+// listThrowaway stores a referrer of a subject that nobody has, and fails unless the API lists it.
+func (r *Repository) listThrowaway(ctx context.Context) error {
+	subject := oci.Describe(ocispec.MediaTypeImageManifest, []byte(rand.Text()))
+	throwaway, err := r.prepareThrowaway(ctx, &subject)
+	if err != nil {
+		return err
+	}
+	// From here an interrupt must not leave it behind.
+	ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), undoTimeout)
+	defer cancel()
+	if err := r.PutManifest(ctx, throwaway, ""); err != nil {
+		return err
+	}
+	entries, _, err := r.askAPI(ctx, subject.Digest, "")
+	_ = r.deleteReference(ctx, string(throwaway.Digest)) // at worst it is garbage that nothing points to
+	if err == nil && !oci.Lists(entries, throwaway.Digest) {
+		return ErrNotListed
+	}
+	return err
+}
+
+// putAgain repeats the PUT of each manifest, one at a time, and returns those
+// that another job has not deleted in the meantime.
+func (r *Repository) putAgain(ctx context.Context, manifests []*oci.Manifest, round int, required bool) (left []*oci.Manifest, err error) {
+	if round > 0 {
+		if err := parallel.Sleep(ctx, min(maxBackoff, firstBackoff<<min(round-1, 8))); err != nil {
+			return nil, err
+		}
+	}
+	for _, m := range manifests {
+		exists, err := r.HasManifest(ctx, m.Digest)
+		if exists {
+			left = append(left, m)
+			err = r.PutManifest(ctx, m, "")
+		} else if required && err == nil {
+			err = reftag.Vanished(m.Digest)
+		}
+		if err != nil {
+			return nil, err
+		}
+	}
+	return left, nil
+}
+
+// confirmArtifactListed treats an artifact manifest that is stored but left out
+// of the API as refused: the spec obliges an API to list image manifests only.
+func (r *Repository) confirmArtifactListed(ctx context.Context, m *oci.Manifest) error {
+	entries, hasAPI, err := r.askAPI(ctx, m.Subject.Digest, "")
+	if err != nil || !hasAPI || oci.Lists(entries, m.Digest) {
+		return err
+	}
+	if err := r.deleteReference(ctx, string(m.Digest)); err != nil {
+		logrus.Debugf("could not remove the unlisted manifest: %v", err)
+	}
+	return fmt.Errorf("%w: it stores artifact manifests but its referrers API does not list them", store.ErrFormRefused)
+}
