@@ -1,12 +1,15 @@
 package e2e
 
 import (
+	"bytes"
 	"cmp"
 	"context"
 	"errors"
 	"net/http"
+	"net/http/httptest"
 	"path"
 	"strings"
+	"sync/atomic"
 	"testing"
 
 	"github.com/opencontainers/go-digest"
@@ -263,6 +266,30 @@ func TestASilentAPIIsTriedOnAThrowaway(t *testing.T) {
 	equal(t, "manifests stored", p.Count("^PUT .*/manifests/"), 2)
 	equal(t, "the first", <-stored, attached)
 	sh.try("resolve", p.Host+"/app@"+<-stored).exits(3, "")
+}
+
+func TestASilentAPIThatDropsAnEntry(t *testing.T) {
+	t.Parallel()
+	for _, profile := range []string{"silent-cached-api", "api-wants-the-subject"} {
+		from, sh := rig.Start(t, rig.Olareg()).Host+"/app:v1", newShell(t)
+		sh.affix("push", from)
+		kept := sh.digest("attach", from, "--artifact-type", "a/b", "-a", "k=1")
+		dropped := sh.digest("attach", from, "--artifact-type", "a/b", "-a", "k=2")
+		// The first PUT is stored, and left out of the list until there is another.
+		var puts atomic.Int32
+		to := rig.ReferrersProfiles[profile].Start(t,
+			rig.On("^PUT .*"+dropped, func(w http.ResponseWriter, r *http.Request, next http.Handler) {
+				puts.Add(1)
+				next.ServeHTTP(w, r)
+			}),
+			rig.On("^GET .*/referrers/", rig.Rewrite(func(_ *http.Request, answer *httptest.ResponseRecorder) {
+				if puts.Load() < 2 {
+					answer.Body = bytes.NewBufferString(strings.ReplaceAll(answer.Body.String(), dropped, kept))
+				}
+			}))).Host + "/app:v1"
+		sh.affix("copy", "-r", from, to)
+		sameSet(t, profile, sh.discover(to).digests(), kept, dropped)
+	}
 }
 
 // The answer about one missing subject must not hide the referrers of the next.

@@ -110,9 +110,7 @@ func (r *Repository) PutManifest(ctx context.Context, m *oci.Manifest, tag strin
 	if m.MediaType == oci.MediaTypeArtifactManifest {
 		return r.confirmArtifactListed(ctx, m)
 	}
-	r.silentPuts.Lock()
-	r.silentPuts.digests[m.Digest] = true
-	r.silentPuts.Unlock()
+	r.silentPuts.add(m.Digest)
 	return nil
 }
 

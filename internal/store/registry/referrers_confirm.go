@@ -5,6 +5,7 @@ import (
 	"crypto/rand"
 	"fmt"
 	"slices"
+	"sync"
 	"time"
 
 	"github.com/opencontainers/go-digest"
@@ -24,9 +25,9 @@ const apiPatience = 70 * time.Second
 // Registries lose entries too: when referrers of one subject arrive at the same
 // moment, or were pushed before the API existed. Another PUT cures both.
 func (r *Repository) confirmInAPI(ctx context.Context, subject digest.Digest, change store.Change) (hasAPI bool, err error) {
-	manifests, start := change.Add, time.Now()
+	manifests, start := slices.Clone(change.Add), time.Now()
 	for round := 0; ; round++ {
-		if manifests, err = r.needingALook(ctx, manifests); err != nil {
+		if manifests, err = r.needingALook(ctx, manifests, change.Required); err != nil {
 			return false, err
 		}
 		if len(manifests) == 0 {
@@ -59,27 +60,61 @@ func (r *Repository) confirmInAPI(ctx context.Context, subject digest.Digest, ch
 // needingALook leaves out the manifests that are known to be listed without one.
 // A registry that sends no OCI-Subject may cache its lists, so that a look would
 // hide the subject's next referrer from everyone. Its API is tried on a throwaway.
-func (r *Repository) needingALook(ctx context.Context, manifests []*oci.Manifest) ([]*oci.Manifest, error) {
-	silent := &r.silentPuts
-	silent.Lock()
-	rest := slices.DeleteFunc(slices.Clone(manifests), func(m *oci.Manifest) bool { return silent.digests[m.Digest] })
-	silent.Unlock()
-	if len(rest) == len(manifests) {
+func (r *Repository) needingALook(ctx context.Context, manifests []*oci.Manifest, required bool) ([]*oci.Manifest, error) {
+	silent, rest := r.silentPuts.split(manifests)
+	if len(silent) == 0 {
 		return manifests, nil
 	}
-	if hasAPI, err := r.HasReferrersAPI(ctx); err != nil || !hasAPI {
+	hasAPI, err := r.HasReferrersAPI(ctx)
+	if err != nil || ReferrersMode(r.referrersMode.Load()) == ReferrersTag {
 		return nil, err
 	}
-	silent.trial.Do(func() {
+	if hasAPI && !r.listsSilentPuts(ctx) {
+		return manifests, nil
+	}
+	if len(silent) > 1 {
+		// They arrived together, and no look will tell whether one was dropped.
+		_, err = r.putAgain(ctx, silent, 0, required)
+	}
+	return rest, err
+}
+
+// silentPuts holds the referrers whose PUT was answered without OCI-Subject.
+type silentPuts struct {
+	mu      sync.Mutex
+	digests map[digest.Digest]bool
+	// listed tells, after the trial, whether the API lists such referrers.
+	trial  sync.Once
+	listed bool
+}
+
+func (s *silentPuts) add(d digest.Digest) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.digests[d] = true
+}
+
+func (s *silentPuts) split(manifests []*oci.Manifest) (silent, rest []*oci.Manifest) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	for _, m := range manifests {
+		if s.digests[m.Digest] {
+			silent = append(silent, m)
+		} else {
+			rest = append(rest, m)
+		}
+	}
+	return silent, rest
+}
+
+func (r *Repository) listsSilentPuts(ctx context.Context) bool {
+	r.silentPuts.trial.Do(func() {
 		err := r.listThrowaway(ctx)
-		if silent.getListed = err == nil; err != nil {
+		if r.silentPuts.listed = err == nil; err != nil {
 			logrus.Debugf("the referrers API is not taken on trust: %v", err)
 		}
 	})
-	if silent.getListed {
-		return rest, nil
-	}
-	return manifests, nil
+	return r.silentPuts.listed
 }
 
 // listThrowaway stores a referrer of a subject that nobody has, and fails unless the API lists it.

@@ -43,14 +43,7 @@ type Repository struct {
 	scope  string
 
 	referrersMode atomic.Int32
-	// silentPuts holds the referrers whose PUT was answered without OCI-Subject.
-	silentPuts struct {
-		sync.Mutex
-		digests map[digest.Digest]bool
-		// getListed tells, after the trial, whether the API lists such referrers.
-		trial     sync.Once
-		getListed bool
-	}
+	silentPuts    silentPuts
 	// userTags holds what the tags that people chose pointed to, when first needed.
 	userTags struct {
 		once      sync.Once
