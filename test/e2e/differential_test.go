@@ -337,7 +337,7 @@ func TestDifferential(t *testing.T) {
 	for name, backend := range map[string]rig.Backend{"distribution-2": rig.Distribution2, "api": rig.Olareg()} {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
-			oras, affix := newSide(t, "oras", backend), newSide(t, "affix", backend)
+			oras, affix := newSide(t, "oras", rig.InTurn(backend)), newSide(t, "affix", backend)
 			unused := maps.Clone(differences)
 			for line := range strings.Lines(string(script)) {
 				line, difference, _ := strings.Cut(strings.TrimSpace(line), " ~ ")

@@ -19,7 +19,7 @@ func init() {
 func TestPeers(t *testing.T) {
 	t.Parallel()
 	for _, name := range []string{"distribution-2", "api"} {
-		t.Run(name, func(t *testing.T) { runScripts(t, "testdata/interop", backends[name]) })
+		t.Run(name, func(t *testing.T) { runScripts(t, "testdata/interop", rig.InTurn(backends[name])) })
 	}
 }
 

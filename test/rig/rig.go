@@ -13,6 +13,7 @@ import (
 	"os"
 	"os/exec"
 	"path/filepath"
+	"sync"
 	"time"
 
 	ggcr "github.com/google/go-containerregistry/pkg/registry"
@@ -58,6 +59,19 @@ func Olareg(adjust ...func(T, *config.Config)) Backend {
 		server := olareg.New(cfg)
 		t.Cleanup(func() { _ = server.Close() })
 		return server
+	}
+}
+
+// InTurn lets one manifest write at a time reach a backend. olareg drops entries
+// when referrers of one subject arrive together, and other clients do not notice.
+func InTurn(backend Backend) Backend {
+	return func(t T) http.Handler {
+		var turn sync.Mutex
+		return On("^(PUT|DELETE) .*/manifests/", func(w http.ResponseWriter, r *http.Request, next http.Handler) {
+			turn.Lock()
+			defer turn.Unlock()
+			next.ServeHTTP(w, r)
+		})(backend(t))
 	}
 }
 
