@@ -181,9 +181,12 @@ func (m *Manifest) RefersTo(subject digest.Digest) bool {
 }
 
 // Created returns the creation time in the annotations, if there is one.
-func (m *Manifest) Created() (created time.Time, dated bool) {
+func (m *Manifest) Created() (created time.Time, dated bool) { return CreatedIn(m.Annotations) }
+
+// CreatedIn returns the creation time among annotations, if there is one.
+func CreatedIn(annotations map[string]string) (created time.Time, dated bool) {
 	for _, key := range []string{ocispec.AnnotationCreated, AnnotationArtifactCreated} {
-		if created, err := time.Parse(time.RFC3339, m.Annotations[key]); err == nil {
+		if created, err := time.Parse(time.RFC3339, annotations[key]); err == nil {
 			return created, true
 		}
 	}

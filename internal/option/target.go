@@ -76,7 +76,7 @@ func (t *Target) BindReferrerWrites() {
 	t.BindReferrers()
 	t.convention = layout.ByEntry
 	bindChoice(t.cmd, &t.convention, "layout-referrers", "how to record referrers in a layout", layout.ByEntry, layout.ByTag, layout.ByAnnotation)
-	t.cmd.Flags().Var(&t.wait, "referrers-wait", "least time to wait before reading a referrers tag back; raise it if other writers can be slow")
+	t.cmd.Flags().Var(&t.wait, "referrers-wait", "least time to wait before reading a list of referrers back; raise it if other writers can be slow")
 }
 
 // BindUploads adds the flag of a command that uploads blobs.

@@ -25,35 +25,45 @@ const apiPatience = 70 * time.Second
 // Registries lose entries too: when referrers of one subject arrive at the same
 // moment, or were pushed before the API existed. Another PUT cures both.
 func (r *Repository) confirmInAPI(ctx context.Context, subject digest.Digest, change store.Change) (hasAPI bool, err error) {
-	manifests, start := slices.Clone(change.Add), time.Now()
-	for round := 0; ; round++ {
+	manifests, watch := slices.Clone(change.Add), newAPIWatch(r.opened, r.opts.ReferrersWait, change.Add)
+	deadline := time.Now().Add(apiPatience + reftag.BusyWaits*r.opts.ReferrersWait)
+	for round := 0; ; {
 		if manifests, err = r.needingALook(ctx, manifests, change.Required); err != nil {
 			return false, err
 		}
 		if len(manifests) == 0 {
 			return r.HasReferrersAPI(ctx)
 		}
+		asked := time.Now()
 		entries, hasAPI, err := r.askAPI(ctx, subject, "")
 		if err != nil || !hasAPI {
 			return false, err
 		}
-		listed := make(map[digest.Digest]bool, len(entries))
-		for _, entry := range entries {
-			listed[entry.Digest] = true
+		listed := digestSet(entries)
+		missing := slices.DeleteFunc(slices.Clone(manifests), func(m *oci.Manifest) bool { return listed[m.Digest] })
+		if len(missing) == 0 {
+			pause := watch.sawAll(entries, asked)
+			if pause == 0 {
+				return true, nil
+			}
+			if err := parallel.Sleep(ctx, pause); err != nil {
+				return true, err
+			}
+			continue
 		}
-		manifests = slices.DeleteFunc(manifests, func(m *oci.Manifest) bool { return listed[m.Digest] })
-		if len(manifests) == 0 {
-			return true, nil
-		}
-		if time.Since(start) > apiPatience {
-			return true, fmt.Errorf("%w: %s", ErrNotListed, manifests[0].Digest)
+		watch.sawGap()
+		if time.Now().After(deadline) {
+			return true, fmt.Errorf("%w: %s", ErrNotListed, missing[0].Digest)
 		}
 		if round == 6 {
-			logrus.Infof("waiting for the registry to list %s", manifests[0].Digest)
+			logrus.Infof("waiting for the registry to list %s", missing[0].Digest)
 		}
-		if manifests, err = r.putAgain(ctx, manifests, round, change.Required); err != nil {
+		deleted, err := r.putAgain(ctx, missing, round, change.Required)
+		if err != nil {
 			return true, err
 		}
+		manifests = slices.DeleteFunc(manifests, func(m *oci.Manifest) bool { return slices.Contains(deleted, m) })
+		round++
 	}
 }
 
@@ -139,8 +149,8 @@ func (r *Repository) listThrowaway(ctx context.Context) error {
 }
 
 // putAgain repeats the PUT of each manifest, one at a time, and returns those
-// that another job has not deleted in the meantime.
-func (r *Repository) putAgain(ctx context.Context, manifests []*oci.Manifest, round int, required bool) (left []*oci.Manifest, err error) {
+// that another job has deleted in the meantime.
+func (r *Repository) putAgain(ctx context.Context, manifests []*oci.Manifest, round int, required bool) (deleted []*oci.Manifest, err error) {
 	if round > 0 {
 		if err := parallel.Sleep(ctx, min(maxBackoff, firstBackoff<<min(round-1, 8))); err != nil {
 			return nil, err
@@ -148,17 +158,19 @@ func (r *Repository) putAgain(ctx context.Context, manifests []*oci.Manifest, ro
 	}
 	for _, m := range manifests {
 		exists, err := r.HasManifest(ctx, m.Digest)
-		if exists {
-			left = append(left, m)
+		switch {
+		case exists:
 			err = r.PutManifest(ctx, m, "")
-		} else if required && err == nil {
+		case required && err == nil:
 			err = reftag.Vanished(m.Digest)
+		default:
+			deleted = append(deleted, m)
 		}
 		if err != nil {
 			return nil, err
 		}
 	}
-	return left, nil
+	return deleted, nil
 }
 
 // confirmArtifactListed treats an artifact manifest that is stored but left out

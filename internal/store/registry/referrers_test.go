@@ -4,7 +4,10 @@ import (
 	"net/http"
 	"sync/atomic"
 	"testing"
+	"time"
 
+	"github.com/affix-oci/affix/internal/store"
+	"github.com/affix-oci/affix/internal/store/registry"
 	"github.com/affix-oci/affix/test/rig"
 )
 
@@ -24,6 +27,25 @@ func TestAnEntryThatTheAPIDropsIsPutAgain(t *testing.T) {
 	seeder.Commit()
 	if puts.Load() != 3 {
 		t.Fatalf("%d PUTs", puts.Load())
+	}
+}
+
+func TestAnEntryThatTheAPIDropsAfterShowingItIsPutAgain(t *testing.T) {
+	p := rig.Start(t, rig.Olareg())
+	client := registry.NewClient(registry.Connection{Registry: p.Host, PlainHTTP: true})
+	seeder := &rig.Seeder{T: t, Store: client.Repository("app", registry.Options{Access: store.Create, ReferrersWait: time.Millisecond})}
+	seeder.Put(rig.Artifact{Name: "sbom", Subject: seeder.Put(rig.Artifact{Name: "app", Tag: "v1"})})
+	var looks atomic.Int64
+	p.SetHabits(rig.On("^GET .*/referrers/", func(w http.ResponseWriter, r *http.Request, next http.Handler) {
+		if looks.Add(1) > 1 && p.Count("^PUT") == 0 {
+			rig.Answer(http.StatusOK, "application/json", "{}")(w, r, next)
+		} else {
+			next.ServeHTTP(w, r)
+		}
+	}))
+	seeder.Commit()
+	if puts := p.Count("^PUT"); puts != 1 {
+		t.Fatalf("%d PUTs in %d looks", puts, looks.Load())
 	}
 }
 

@@ -27,7 +27,7 @@ const (
 type Options struct {
 	Access    store.Access
 	Referrers ReferrersMode
-	// ReferrersWait is the least time to wait before a referrers tag is read back.
+	// ReferrersWait is the least time to wait before a list of referrers is trusted.
 	ReferrersWait time.Duration
 	// ChunkSize, if set, uploads large blobs in chunks of this size.
 	ChunkSize int64
@@ -41,6 +41,7 @@ type Repository struct {
 	name   string
 	opts   Options
 	scope  string
+	opened time.Time
 
 	referrersMode atomic.Int32
 	silentPuts    silentPuts
@@ -60,7 +61,7 @@ var _ store.Store = (*Repository)(nil)
 
 // Repository returns the named repository as a store.
 func (c *Client) Repository(name string, opts Options) *Repository {
-	r := &Repository{client: c, name: name, opts: opts, scope: auth.ScopeRepository(name, auth.ActionPull)}
+	r := &Repository{client: c, name: name, opts: opts, opened: time.Now(), scope: auth.ScopeRepository(name, auth.ActionPull)}
 	if opts.Access != store.Read {
 		r.scope = auth.ScopeRepository(name, auth.ActionPull, auth.ActionPush) // one token for the whole command
 	}

@@ -22,10 +22,10 @@ import (
 )
 
 const (
-	// shortestWait covers scheduling noise where round trips take no time.
-	shortestWait = 100 * time.Millisecond
-	// A tag that never rests is accepted once it has been complete for this many waits.
-	busyWaits = 6
+	// ShortestWait covers scheduling noise where round trips take no time.
+	ShortestWait = 100 * time.Millisecond
+	// BusyWaits is for how many waits a list that never rests has to be complete.
+	BusyWaits = 6
 	// maxSpread bounds the random delay after a conflict, in waits.
 	maxSpread = 4
 	// maxLostWrites ends a run whose writes succeed and never show.
@@ -98,7 +98,7 @@ type Writer struct {
 
 // NewWriter returns a writer that waits at least minWait before it trusts a tag.
 func NewWriter(minWait time.Duration) *Writer {
-	return &Writer{minWait: max(minWait, shortestWait), jitter: rand.N[time.Duration]}
+	return &Writer{minWait: max(minWait, ShortestWait), jitter: rand.N[time.Duration]}
 }
 
 // wait is how long a rival's read and write are assumed to take at most.
@@ -153,7 +153,7 @@ func (w *Writer) newRun(tag Tag, edit Edit) *run {
 }
 
 func (r *run) settle(ctx context.Context) error {
-	deadline := time.Now().Add(giveUpAfter + busyWaits*r.minWait)
+	deadline := time.Now().Add(giveUpAfter + BusyWaits*r.minWait)
 	for time.Now().Before(deadline) {
 		settled, err := r.step(ctx)
 		if err == nil && settled {
@@ -206,7 +206,7 @@ func (r *run) readAndWrite(ctx context.Context) (unverified []digest.Digest, set
 		return nil, true, nil // only asked to tidy, and there is no tag
 	}
 	if !r.calmSince.IsZero() {
-		return nil, start.Sub(r.calmSince) >= r.wait() || start.Sub(r.completeSince) >= busyWaits*r.wait(), nil
+		return nil, start.Sub(r.calmSince) >= r.wait() || start.Sub(r.completeSince) >= BusyWaits*r.wait(), nil
 	}
 	if time.Now().Before(r.writeAfter) {
 		return nil, false, nil
@@ -303,7 +303,7 @@ func (r *run) recover(ctx context.Context, err error) (time.Duration, error) {
 		if r.failures++; r.failures > retries {
 			return 0, err
 		}
-		return after + r.jitter(shortestWait<<min(r.failures, 5)), nil
+		return after + r.jitter(ShortestWait<<min(r.failures, 5)), nil
 	}
 	// Either a listed manifest is gone, or a precondition failed, or it is final.
 	dropped, checkErr := r.view.verify(ctx, r.tag, digestsOf(r.view.merge(*over)))

@@ -1,0 +1,92 @@
+package registry
+
+import (
+	"maps"
+	"slices"
+	"time"
+
+	"github.com/opencontainers/go-digest"
+
+	"github.com/affix-oci/affix/internal/oci"
+	"github.com/affix-oci/affix/internal/store/registry/reftag"
+)
+
+// crowdAge is how much older than this command a referrer can be and still tell of a rival.
+const crowdAge = 10 * time.Second
+
+// apiWatch decides when a complete list from the API can be trusted. A registry
+// that updates its list without a lock can undo an entry that it has shown, by
+// finishing a rival's PUT late. Waiting for that is only worth it if there are rivals.
+type apiWatch struct {
+	started time.Time // when this command began
+	minWait time.Duration
+	ours    map[digest.Digest]bool
+	rivals  bool
+
+	slowest       time.Duration
+	last          map[digest.Digest]bool
+	calmSince     time.Time // since when the list has been complete and unchanged
+	completeSince time.Time
+}
+
+func newAPIWatch(started time.Time, minWait time.Duration, ours []*oci.Manifest) *apiWatch {
+	w := &apiWatch{started: started, minWait: minWait, ours: map[digest.Digest]bool{}, rivals: minWait > 0}
+	for _, m := range ours {
+		w.ours[m.Digest] = true
+	}
+	return w
+}
+
+// sawGap notes a list that lacks something of ours.
+func (w *apiWatch) sawGap() {
+	// Several referrers of ours can push each other out. A single one takes a rival.
+	w.rivals = w.rivals || len(w.ours) == 1
+	w.last, w.completeSince = nil, time.Time{}
+}
+
+// sawAll notes a complete list and returns the time until the next look, or zero if none is needed.
+func (w *apiWatch) sawAll(entries []oci.Descriptor, asked time.Time) time.Duration {
+	now := time.Now()
+	if w.rivals = w.rivals || w.crowded(entries, now); !w.rivals {
+		return 0
+	}
+	if listed := digestSet(entries); !maps.Equal(listed, w.last) {
+		w.last, w.calmSince = listed, now
+	}
+	if w.completeSince.IsZero() {
+		w.completeSince = now
+	}
+	// As for a tag: twice a read and a write, with the write taken to last as long as the read.
+	w.slowest = max(w.slowest, now.Sub(asked))
+	wait := max(w.minWait, reftag.ShortestWait, 4*w.slowest)
+	if asked.Sub(w.calmSince) >= wait || asked.Sub(w.completeSince) >= reftag.BusyWaits*wait {
+		return 0
+	}
+	return w.calmSince.Add(wait).Sub(asked)
+}
+
+// crowded reports whether the recent referrers are too many to have come from
+// commands like this one, run one after another.
+func (w *apiWatch) crowded(entries []oci.Descriptor, now time.Time) bool {
+	var recent []time.Time
+	for _, entry := range entries {
+		created, dated := oci.CreatedIn(entry.Annotations)
+		if dated && !w.ours[entry.Digest] && created.After(w.started.Add(-crowdAge)) && created.Before(now.Add(crowdAge)) {
+			recent = append(recent, created)
+		}
+	}
+	if len(recent) == 0 {
+		return false
+	}
+	inTurn := time.Duration(len(recent)+1) * now.Sub(w.started)
+	// The quarter allows for the others being quicker than this one.
+	return now.Sub(slices.MinFunc(recent, time.Time.Compare)) < inTurn*3/4
+}
+
+func digestSet(entries []oci.Descriptor) map[digest.Digest]bool {
+	set := make(map[digest.Digest]bool, len(entries))
+	for _, entry := range entries {
+		set[entry.Digest] = true
+	}
+	return set
+}
