@@ -110,3 +110,12 @@ func Short(d digest.Digest) string {
 	_, hex, _ := strings.Cut(string(d), ":")
 	return hex[:min(12, len(hex))]
 }
+
+// DigestSet returns the digests of entries, for looking up many.
+func DigestSet(entries []Descriptor) map[digest.Digest]bool {
+	set := make(map[digest.Digest]bool, len(entries))
+	for _, entry := range entries {
+		set[entry.Digest] = true
+	}
+	return set
+}

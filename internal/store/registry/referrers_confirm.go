@@ -39,7 +39,7 @@ func (r *Repository) confirmInAPI(ctx context.Context, subject digest.Digest, ch
 		if err != nil || !hasAPI {
 			return false, err
 		}
-		listed := digestSet(entries)
+		listed := oci.DigestSet(entries)
 		missing := slices.DeleteFunc(slices.Clone(manifests), func(m *oci.Manifest) bool { return listed[m.Digest] })
 		if len(missing) == 0 {
 			pause := watch.sawAll(entries, asked)

@@ -23,10 +23,9 @@ type apiWatch struct {
 	ours    map[digest.Digest]bool
 	rivals  bool
 
-	slowest       time.Duration
-	last          map[digest.Digest]bool
-	calmSince     time.Time // since when the list has been complete and unchanged
-	completeSince time.Time
+	slowest time.Duration
+	last    map[digest.Digest]bool
+	calm    reftag.Calm
 }
 
 func newAPIWatch(started time.Time, minWait time.Duration, ours []*oci.Manifest) *apiWatch {
@@ -41,7 +40,7 @@ func newAPIWatch(started time.Time, minWait time.Duration, ours []*oci.Manifest)
 func (w *apiWatch) sawGap() {
 	// Several referrers of ours can push each other out. A single one takes a rival.
 	w.rivals = w.rivals || len(w.ours) == 1
-	w.last, w.completeSince = nil, time.Time{}
+	w.calm = reftag.Calm{}
 }
 
 // sawAll notes a complete list and returns the time until the next look, or zero if none is needed.
@@ -50,19 +49,16 @@ func (w *apiWatch) sawAll(entries []oci.Descriptor, asked time.Time) time.Durati
 	if w.rivals = w.rivals || w.crowded(entries, now); !w.rivals {
 		return 0
 	}
-	if listed := digestSet(entries); !maps.Equal(listed, w.last) {
-		w.last, w.calmSince = listed, now
-	}
-	if w.completeSince.IsZero() {
-		w.completeSince = now
-	}
+	listed := oci.DigestSet(entries)
+	w.calm.SawComplete(!maps.Equal(listed, w.last))
+	w.last = listed
 	// As for a tag: twice a read and a write, with the write taken to last as long as the read.
 	w.slowest = max(w.slowest, now.Sub(asked))
 	wait := max(w.minWait, reftag.ShortestWait, 4*w.slowest)
-	if asked.Sub(w.calmSince) >= wait || asked.Sub(w.completeSince) >= reftag.BusyWaits*wait {
+	if w.calm.Settled(asked, wait) {
 		return 0
 	}
-	return w.calmSince.Add(wait).Sub(asked)
+	return w.calm.RestsAt(wait).Sub(asked)
 }
 
 // crowded reports whether the recent referrers are too many to have come from
@@ -81,12 +77,4 @@ func (w *apiWatch) crowded(entries []oci.Descriptor, now time.Time) bool {
 	inTurn := time.Duration(len(recent)+1) * now.Sub(w.started)
 	// The quarter allows for the others being quicker than this one.
 	return now.Sub(slices.MinFunc(recent, time.Time.Compare)) < inTurn*3/4
-}
-
-func digestSet(entries []oci.Descriptor) map[digest.Digest]bool {
-	set := make(map[digest.Digest]bool, len(entries))
-	for _, entry := range entries {
-		set[entry.Digest] = true
-	}
-	return set
 }

@@ -24,8 +24,6 @@ import (
 const (
 	// ShortestWait covers scheduling noise where round trips take no time.
 	ShortestWait = 100 * time.Millisecond
-	// BusyWaits is for how many waits a list that never rests has to be complete.
-	BusyWaits = 6
 	// maxSpread bounds the random delay after a conflict, in waits.
 	maxSpread = 4
 	// maxLostWrites ends a run whose writes succeed and never show.
@@ -123,7 +121,7 @@ func (w *Writer) Apply(ctx context.Context, tag Tag, edit Edit) error {
 	if r.cleanUp(ctx) {
 		// Another client may have put that digest back, and the tag gone with it.
 		if index, err := tag.Read(ctx); err != nil || !r.view.satisfiedBy(index) {
-			r.calmSince, r.completeSince = time.Time{}, time.Time{}
+			r.calm = Calm{}
 			return r.settle(ctx)
 		}
 	}
@@ -136,16 +134,15 @@ type run struct {
 	tag  Tag
 	view *view
 
-	current       digest.Digest // what the tag pointed to when last read or written
-	calmSince     time.Time     // since when it has been complete and unchanged
-	completeSince time.Time
-	writeAfter    time.Time
-	conflicts     int
-	failures      int
-	lostWrites    int
-	refusals      int
-	replaced      *Index                 // what the last write went over, until the next read
-	superseded    map[digest.Digest]bool // index digests to delete, and whether each is unique
+	current    digest.Digest // what the tag pointed to when last read or written
+	calm       Calm
+	writeAfter time.Time
+	conflicts  int
+	failures   int
+	lostWrites int
+	refusals   int
+	replaced   *Index                 // what the last write went over, until the next read
+	superseded map[digest.Digest]bool // index digests to delete, and whether each is unique
 }
 
 func (w *Writer) newRun(tag Tag, edit Edit) *run {
@@ -205,8 +202,8 @@ func (r *run) readAndWrite(ctx context.Context) (unverified []digest.Digest, set
 	if index.Digest == "" && r.view.isIdle() {
 		return nil, true, nil // only asked to tidy, and there is no tag
 	}
-	if !r.calmSince.IsZero() {
-		return nil, start.Sub(r.calmSince) >= r.wait() || start.Sub(r.completeSince) >= BusyWaits*r.wait(), nil
+	if r.calm.IsComplete() {
+		return nil, r.calm.Settled(start, r.wait()), nil
 	}
 	if time.Now().Before(r.writeAfter) {
 		return nil, false, nil
@@ -232,20 +229,14 @@ func (r *run) note(index Index) error {
 	r.view.learn(index)
 	changed := index.Digest != r.current
 	r.current = index.Digest
-	now := time.Now()
 	if r.view.satisfiedBy(index) {
-		if changed || r.calmSince.IsZero() {
-			r.calmSince = now
-		}
-		if r.completeSince.IsZero() {
-			r.completeSince = now
-		}
+		r.calm.SawComplete(changed)
 		return nil
 	}
-	if !r.completeSince.IsZero() {
+	if r.calm.IsComplete() {
 		r.backOff()
 	}
-	r.calmSince, r.completeSince = time.Time{}, time.Time{}
+	r.calm = Calm{}
 	return nil
 }
 
@@ -276,7 +267,7 @@ func (r *run) write(ctx context.Context, over Index) (err error) {
 	r.view.tidy = len(entries) == 0 && !over.Unique
 	r.current, r.replaced, r.refusals = written, &over, 0
 	if !r.view.tidy {
-		r.calmSince, r.completeSince = time.Now(), time.Now()
+		r.calm.SawComplete(true)
 	}
 	return nil
 }
@@ -284,10 +275,10 @@ func (r *run) write(ctx context.Context, over Index) (err error) {
 // pause is the time until the next read.
 func (r *run) pause() time.Duration {
 	wait := r.wait()
-	if r.calmSince.IsZero() {
+	if !r.calm.IsComplete() {
 		return min(wait/4, time.Until(r.writeAfter))
 	}
-	left := time.Until(r.calmSince.Add(wait))
+	left := time.Until(r.calm.RestsAt(wait))
 	if r.conflicts > 0 {
 		return min(left, wait/2)
 	}

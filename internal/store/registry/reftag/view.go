@@ -54,10 +54,7 @@ func (v *view) learn(index Index) {
 
 // missing returns the entries that index should have and lacks.
 func (v *view) missing(index Index) []digest.Digest {
-	listed := make(map[digest.Digest]bool, len(index.Entries))
-	for _, entry := range index.Entries {
-		listed[entry.Digest] = true
-	}
+	listed := oci.DigestSet(index.Entries)
 	return slices.DeleteFunc(slices.Clone(v.order), func(d digest.Digest) bool { return listed[d] || v.gone[d] })
 }
 
