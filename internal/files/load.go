@@ -6,7 +6,6 @@ import (
 	"errors"
 	"fmt"
 	"io"
-	"io/fs"
 	"maps"
 	"os"
 	"path/filepath"
@@ -173,24 +172,7 @@ func (l *Loader) Content(ctx context.Context, path string) (store.Blob, error) {
 	case !info.Mode().IsRegular():
 		return l.spool(ctx, func(w io.Writer) error { _, err := io.Copy(w, f); return err })
 	}
-	return fileBlob(path, info), nil
-}
-
-func fileBlob(path string, info fs.FileInfo) store.Blob {
-	return store.Blob{
-		Descriptor: oci.Descriptor{Size: info.Size()},
-		Open: func(_ context.Context, from, to int64) (io.ReadCloser, error) {
-			f, err := os.Open(path)
-			if err != nil {
-				return nil, err
-			}
-			if now, err := f.Stat(); err != nil || now.Size() != info.Size() {
-				_ = f.Close()
-				return nil, fault.Check.Errorf("%s changed while it was being pushed", path)
-			}
-			return store.Section{SectionReader: io.NewSectionReader(f, from, to-from), Closer: f}, nil
-		},
-	}
+	return fileBlob(f)
 }
 
 // Hash fills in the digest of blob if it has none.

@@ -91,7 +91,7 @@ func (p packer) add(file string, entry fs.DirEntry, err error) error {
 	case info.IsDir():
 		header.Typeflag = tar.TypeDir
 	case info.Mode().IsRegular():
-		header.Typeflag, header.Size = tar.TypeReg, info.Size()
+		return p.addFile(file, header)
 	case info.Mode()&fs.ModeSymlink != 0:
 		target, err := os.Readlink(file)
 		if err != nil {
@@ -105,17 +105,23 @@ func (p packer) add(file string, entry fs.DirEntry, err error) error {
 		logrus.Warnf("leaving out %s, which is not a file, directory or link", file)
 		return nil
 	}
-	if err := p.archive.WriteHeader(header); err != nil || header.Size == 0 {
-		return err
-	}
+	return p.archive.WriteHeader(header)
+}
+
+func (p packer) addFile(file string, header *tar.Header) error {
 	f, err := os.Open(file)
 	if err != nil {
 		return err
 	}
 	defer f.Close()
-	n, err := io.CopyBuffer(p.archive, io.LimitReader(f, header.Size+1), p.buffer)
-	if errors.Is(err, tar.ErrWriteTooLong) || err == nil && n != header.Size {
-		return fmt.Errorf("%s changed while it was being packed", file)
+	content, err := steady(f)
+	if err != nil {
+		return err
 	}
+	header.Typeflag, header.Size = tar.TypeReg, content.stamp.size
+	if err := p.archive.WriteHeader(header); err != nil {
+		return err
+	}
+	_, err = io.CopyBuffer(p.archive, io.NewSectionReader(content, 0, header.Size), p.buffer)
 	return err
 }
