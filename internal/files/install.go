@@ -21,14 +21,13 @@ func (s *stage) install() error {
 	// Modes are not worth failing over: some file systems have none.
 	for _, it := range s.items {
 		if info, err := s.root.Lstat(it.name); err == nil && info.Mode().IsRegular() && it.Annotations[annotationExecutable] == "true" {
-			mode := info.Mode().Perm()
-			_ = s.root.Chmod(it.name, mode|mode&0o444>>2) // whoever may read it may run it
+			_ = s.root.Chmod(it.name, withExecutable(info.Mode(), true))
 		}
 	}
 	// Deepest first, as a directory may close itself.
 	for _, dir := range slices.Backward(slices.Sorted(maps.Keys(s.modes))) {
 		if info, err := s.root.Lstat(dir); err == nil && info.IsDir() && dir != "." {
-			_ = s.root.Chmod(dir, s.modes[dir])
+			_ = s.root.Chmod(dir, s.modes[dir]|info.Mode()&fs.ModeSetgid)
 		}
 	}
 	return nil
@@ -39,19 +38,23 @@ func (s *stage) merge(dir string) error {
 	if err != nil {
 		return err
 	}
+	parent, err := s.root.Stat(dir)
+	if err != nil {
+		return err
+	}
 	for _, entry := range entries {
 		name := filepath.Join(dir, entry.Name())
 		if isStage(entry.Name()) {
 			return fault.Check.Errorf("the name %q is reserved for unfinished downloads", name)
 		}
-		if err := s.mergeEntry(name, entry.IsDir()); err != nil {
+		if err := s.mergeEntry(name, entry.IsDir(), parent); err != nil {
 			return err
 		}
 	}
 	return nil
 }
 
-func (s *stage) mergeEntry(name string, isDir bool) error {
+func (s *stage) mergeEntry(name string, isDir bool, parent fs.FileInfo) error {
 	old, err := s.root.Lstat(name)
 	if err == nil && isDir {
 		old, err = s.root.Stat(name) // a link to a directory will do, if it stays inside
@@ -61,6 +64,7 @@ func (s *stage) mergeEntry(name string, isDir bool) error {
 	}
 	switch {
 	case errors.Is(err, fs.ErrNotExist):
+		s.joinGroup(name, parent)
 		err = s.move(s.treePath(name), name)
 		if isDir && errors.Is(err, fs.ErrExist) {
 			return s.merge(name) // another pull has just made it
@@ -71,16 +75,26 @@ func (s *stage) mergeEntry(name string, isDir bool) error {
 	case isDir && !old.IsDir():
 		return fmt.Errorf("%s is a file where the artifact has a directory", name)
 	case isDir:
-		if _, fromArchive := s.modes[name]; fromArchive && old.Mode()&0o200 == 0 && s.root.Chmod(name, old.Mode()|0o700) == nil {
-			s.undo = append(s.undo, func() error { return s.root.Chmod(name, old.Mode()) })
-		}
+		s.enter(name, old)
 		return s.merge(name)
 	case old.IsDir():
 		return fmt.Errorf("%s is a directory where the artifact has a file", name)
 	case s.opts.KeepExisting:
 		return fmt.Errorf("%s: %w", name, ErrExists)
 	}
+	s.keepAccess(name, old)
 	return s.replace(name)
+}
+
+// enter prepares to merge into a directory that exists. It keeps its mode, but
+// one of an archive is writable meanwhile, as the archive may have closed it.
+func (s *stage) enter(name string, old fs.FileInfo) {
+	_, fromArchive := s.modes[name]
+	delete(s.modes, name)
+	if fromArchive && old.Mode()&0o200 == 0 && s.root.Chmod(name, old.Mode()|0o700) == nil {
+		s.modes[name] = old.Mode()
+		s.undo = append(s.undo, func() error { return s.root.Chmod(name, old.Mode()) })
+	}
 }
 
 // replace keeps the old file as a hard link, so that its name never goes missing.

@@ -38,6 +38,7 @@ type stage struct {
 	name    string
 	lock    *flock.Flock
 	modes   map[string]fs.FileMode // of the directories in archives
+	isLayer map[string]bool        // the files of the tree that come from no archive
 	undo    []func() error
 }
 
@@ -61,7 +62,7 @@ func (s *stage) open() (err error) {
 	if s.root, err = os.OpenRoot(s.dir); err != nil {
 		return err
 	}
-	s.modes = map[string]fs.FileMode{}
+	s.modes, s.isLayer = map[string]fs.FileMode{}, map[string]bool{}
 	if !s.claim() {
 		// Another pull is at work here. This one cannot be resumed, but is not in its way.
 		s.name = stageName + "-" + rand.Text()
@@ -256,10 +257,7 @@ func (s *stage) addFile(tree *os.Root, it *item, moveDownload bool) (err error) 
 		err = create(tree, it.name, func() error { return s.copyDownload(tree, it) })
 		s.opts.Progress.Report(it.Descriptor, progress.Restored)
 	}
-	// A file that is replaced keeps its mode, which may be what keeps it private.
-	if old, statErr := s.root.Lstat(it.name); err == nil && statErr == nil && old.Mode().IsRegular() {
-		_ = tree.Chmod(it.name, old.Mode().Perm()) // some file systems have no modes
-	}
+	s.isLayer[it.name] = true
 	return confine(err)
 }
 

@@ -38,18 +38,23 @@ func Discard(f *os.File) {
 }
 
 // Replace gives path the content that write produces, staged in tempDir. A file
-// that is already there keeps its mode.
+// that is already there keeps its mode and owner.
 func Replace(path, tempDir string, write func(io.Writer) error) error {
 	f, err := Temp(tempDir)
 	if err != nil {
 		return fmt.Errorf("write %s: %w", path, errors.Unwrap(err)) // without the temporary name
 	}
 	defer Discard(f)
-	if old, err := os.Stat(path); err == nil {
-		_ = f.Chmod(old.Mode().Perm()) // some file systems have no modes
+	old, err := os.Stat(path)
+	replaces := err == nil
+	if replaces {
+		_ = f.Chmod(old.Mode().Perm()) // private content must not be readable meanwhile
 	}
 	if err := write(f); err != nil {
 		return err
+	}
+	if replaces {
+		KeepAccess(f, old, old.Mode())
 	}
 	return Install(f, path)
 }
