@@ -56,7 +56,10 @@ func (s *stage) merge(dir string) error {
 
 func (s *stage) mergeEntry(name string, isDir bool, parent fs.FileInfo) error {
 	old, err := s.root.Lstat(name)
-	if err == nil && isDir {
+	if err == nil && isDir && old.Mode()&fs.ModeSymlink != 0 {
+		if s.inArchive(name) {
+			return s.replaceLink(name, parent)
+		}
 		old, err = s.root.Stat(name) // a link to a directory will do, if it stays inside
 		if errors.Is(err, fs.ErrNotExist) {
 			return fmt.Errorf("%s is a broken link where the artifact has a directory", name)
@@ -95,6 +98,23 @@ func (s *stage) enter(name string, old fs.FileInfo) {
 		s.modes[name] = old.Mode()
 		s.undo = append(s.undo, func() error { return s.root.Chmod(name, old.Mode()) })
 	}
+}
+
+// inArchive reports whether name is below a directory that is unpacked.
+func (s *stage) inArchive(name string) bool {
+	return slices.ContainsFunc(s.items, func(it *item) bool { return IsDirectory(it.Descriptor) && isBelow(it.name, name) })
+}
+
+// replaceLink puts a directory in the place of a link, which an earlier version may have had there.
+func (s *stage) replaceLink(name string, parent fs.FileInfo) error {
+	if s.opts.KeepExisting {
+		return fmt.Errorf("%s: %w", name, ErrExists)
+	}
+	if err := s.move(name, s.oldPath(strconv.Itoa(len(s.undo)))); err != nil {
+		return err
+	}
+	s.joinGroup(name, parent)
+	return s.move(s.treePath(name), name)
 }
 
 // replace keeps the old file as a hard link, so that its name never goes missing.

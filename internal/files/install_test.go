@@ -101,3 +101,43 @@ func TestWhatIsReplacedKeepsItsAccess(t *testing.T) {
 		t.Errorf("an output file has %v %d:%d", mode, u, g)
 	}
 }
+
+func TestALinkInsideADirectoryIsReplaced(t *testing.T) {
+	for name, target := range map[string]string{"to a folder": "v1", "to a file": "v1/page", "broken": "nowhere", "outside": "../.."} {
+		for how, v2 := range map[string][]File{
+			"by a folder":           {packed("site", tarOf("site/current/", "site/current/page"))},
+			"by an implied folder":  {packed("site", tarOf("site/current/page"))},
+			"by a layer's folder":   {packed("site", tarOf("site/")), {plain("site/v1/page").Blob, "site/current/page"}},
+			"by a nested directory": {packed("site", tarOf("site/")), packed("site/current", tarOf("site/current/page"))},
+			"in the output itself":  {packed(".", tarOf("site/current/page"))},
+		} {
+			t.Run(name+" "+how, func(t *testing.T) {
+				parent, out := site(t)
+				must(t, Save(t.Context(), []File{plain("site/v1/page")}, SaveOptions{Dir: out}))
+				link := filepath.Join(out, "site", "current")
+				must(t, os.Symlink(target, link))
+				before := contents(t, parent)
+
+				// Neither a refusal nor a later failure costs the link.
+				must(t, os.Mkdir(filepath.Join(out, "zone"), 0o755))
+				if Save(t.Context(), v2, SaveOptions{Dir: out, KeepExisting: true}) == nil || Save(t.Context(), append(v2, plain("zone")), SaveOptions{Dir: out}) == nil {
+					t.Fatal("the pull should fail")
+				}
+				if got, err := os.Readlink(link); got != target {
+					t.Fatalf("the link is %q, %v", got, err)
+				}
+
+				must(t, Save(t.Context(), v2, SaveOptions{Dir: out}))
+				after := contents(t, parent)
+				if _, isThere := after[filepath.Join(link, "page")]; !isThere {
+					t.Error("site/current is no folder with a page")
+				}
+				for path, content := range before {
+					if after[path] != content {
+						t.Errorf("%s changed from %q to %q", path, content, after[path])
+					}
+				}
+			})
+		}
+	}
+}

@@ -8,6 +8,7 @@ import (
 	"os"
 	"path/filepath"
 	"slices"
+	"strings"
 
 	"github.com/affix-oci/affix/internal/download"
 	"github.com/affix-oci/affix/internal/fault"
@@ -95,16 +96,12 @@ func plan(files []File, opts SaveOptions) ([]*stage, error) {
 	output = resolveLinks(output)
 	var stages []*stage
 	taken := map[string]oci.Descriptor{}
-	for _, file := range files {
-		path, err := opts.Path(file.Name)
-		if err != nil {
-			return nil, err
-		}
-		if IsDirectory(file.Descriptor) {
-			path = resolveLinks(path)
-		} else {
-			path = filepath.Join(resolveLinks(filepath.Dir(path)), filepath.Base(path))
-		}
+	paths, err := destinations(files, opts)
+	if err != nil {
+		return nil, err
+	}
+	for i, file := range files {
+		path := paths[i]
 		if other, ok := taken[path]; ok {
 			if other.Digest != file.Digest {
 				return nil, fmt.Errorf("%w: %q", ErrSameName, file.Name)
@@ -123,13 +120,45 @@ func plan(files []File, opts SaveOptions) ([]*stage, error) {
 		if name == "." && !IsDirectory(file.Descriptor) {
 			return nil, fault.Check.Errorf("%q is no name for a file", file.Name)
 		}
-		i := slices.IndexFunc(stages, func(s *stage) bool { return s.dir == dir })
-		if i < 0 {
-			i, stages = len(stages), append(stages, &stage{dir: dir, opts: opts})
+		at := slices.IndexFunc(stages, func(s *stage) bool { return s.dir == dir })
+		if at < 0 {
+			at, stages = len(stages), append(stages, &stage{dir: dir, opts: opts})
 		}
-		stages[i].items = append(stages[i].items, &item{Blob: file.Blob, name: name})
+		stages[at].items = append(stages[at].items, &item{Blob: file.Blob, name: name})
 	}
 	return stages, nil
+}
+
+// destinations returns the absolute path of each file. Links on the way are
+// followed, except below a directory that is unpacked, where they get replaced.
+func destinations(files []File, opts SaveOptions) (_ []string, err error) {
+	paths := make([]string, len(files))
+	var dirs []string
+	for i, file := range files {
+		if paths[i], err = opts.Path(file.Name); err != nil {
+			return nil, err
+		}
+		if IsDirectory(file.Descriptor) {
+			dirs = append(dirs, paths[i])
+		}
+	}
+	slices.Sort(dirs) // the outermost first
+	for i, path := range paths {
+		followed := filepath.Dir(path)
+		if at := slices.IndexFunc(dirs, func(dir string) bool { return isBelow(dir, path) }); at >= 0 {
+			followed = dirs[at]
+		} else if IsDirectory(files[i].Descriptor) {
+			followed = path
+		}
+		paths[i] = filepath.Join(resolveLinks(followed), strings.TrimPrefix(path, followed))
+	}
+	return paths, nil
+}
+
+// isBelow reports whether path is inside dir, going by their names.
+func isBelow(dir, path string) bool {
+	relative, err := filepath.Rel(dir, path)
+	return err == nil && relative != "." && filepath.IsLocal(relative)
 }
 
 // resolveLinks follows the links in as much of an absolute path as exists. It

@@ -158,6 +158,9 @@ func (s *stage) download(ctx context.Context) error {
 
 // inspect looks at what stands where an item is to go.
 func (s *stage) inspect(_ context.Context, it *item) error {
+	if parent := filepath.Join(s.dir, filepath.Dir(it.name)); s.inArchive(it.name) && resolveLinks(parent) != parent {
+		return nil // what shows through that link is not what is going to be there
+	}
 	info, err := s.root.Lstat(it.name)
 	if errors.Is(confine(err), ErrOutside) {
 		return fmt.Errorf("the name %q: %w", it.name, ErrOutside)
