@@ -20,7 +20,7 @@ import (
 	"github.com/affix-oci/affix/internal/reference"
 	"github.com/affix-oci/affix/internal/store"
 	"github.com/affix-oci/affix/internal/store/registry"
-	"github.com/affix-oci/affix/internal/store/registry/reftag"
+	"github.com/affix-oci/affix/internal/store/registry/referrers"
 	"github.com/affix-oci/affix/internal/store/registry/transport"
 )
 
@@ -63,7 +63,7 @@ var remedies = []struct {
 	{registry.ErrCannotUntag, "use the registry's own interface, or delete the manifest with affix manifest delete"},
 	{artifact.ErrOnlyFormRefused, "let affix choose the form: leave out --compatibility none, --image-spec, --config and --artifact-platform"},
 	{store.ErrFormRefused, "a manifest keeps its digest only in its own form; push it again with --compatibility max or --image-spec v1.0. affix probe --write shows the forms that a registry takes"},
-	{reftag.ErrUnconfirmed, "the manifest is stored but may not be listed; run this again, or affix repo check --fix. A cache in front of the registry must not keep sha256-* tags"},
+	{referrers.ErrUnconfirmed, "the manifest is stored but may not be listed; run this again, or affix repo check --fix. A cache in front of the registry must not keep sha256-* tags"},
 	{http.ErrSchemeMismatch, "this port speaks plain HTTP; add --plain-http"},
 	{registry.ErrPortSpeaksTLS, "leave out --plain-http, and any http:// before the reference"},
 	{transport.ErrStalled, "run this again; on a slow link, raise --stall-timeout"},

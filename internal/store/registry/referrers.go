@@ -18,7 +18,7 @@ import (
 	"github.com/affix-oci/affix/internal/oci"
 	"github.com/affix-oci/affix/internal/parallel"
 	"github.com/affix-oci/affix/internal/store"
-	"github.com/affix-oci/affix/internal/store/registry/reftag"
+	"github.com/affix-oci/affix/internal/store/registry/referrers"
 )
 
 // absentDigest names nothing, so asking about it changes and caches nothing.
@@ -34,7 +34,7 @@ func (r *Repository) Referrers(ctx context.Context, subject digest.Digest, artif
 	if err != nil || hasAPI {
 		return entries, err
 	}
-	var index reftag.Index
+	var index referrers.Index
 	err = retry(ctx, func() error {
 		index, err = referrersTag{r, subject}.Read(ctx)
 		return err
@@ -111,7 +111,7 @@ func meansNoAPI(err error) bool {
 
 // UpdateReferrers implements store.Store. All subjects proceed at once, so their waits overlap.
 func (r *Repository) UpdateReferrers(ctx context.Context, changes store.Changes) error {
-	writer := reftag.NewWriter(r.opts.ReferrersWait)
+	writer := referrers.NewWriter(r.opts.ReferrersWait)
 	subjects := slices.Sorted(maps.Keys(changes))
 	return parallel.Limited(ctx, max(1, len(subjects)), subjects, func(ctx context.Context, subject digest.Digest) error {
 		err := r.updateSubject(ctx, writer, subject, *changes[subject])
@@ -125,12 +125,12 @@ func (r *Repository) UpdateReferrers(ctx context.Context, changes store.Changes)
 	})
 }
 
-func (r *Repository) updateSubject(ctx context.Context, writer *reftag.Writer, subject digest.Digest, change store.Change) error {
+func (r *Repository) updateSubject(ctx context.Context, writer *referrers.Writer, subject digest.Digest, change store.Change) error {
 	hasAPI, err := r.confirmInAPI(ctx, subject, change)
 	if err != nil {
 		return err
 	}
-	edit := reftag.Edit{Remove: change.Remove, Required: change.Required, Tidy: change.Tidy || len(change.Remove) > 0}
+	edit := referrers.Edit{Remove: change.Remove, Required: change.Required, Tidy: change.Tidy || len(change.Remove) > 0}
 	for _, m := range change.Correct {
 		edit.Add = append(edit.Add, m.Entry())
 	}

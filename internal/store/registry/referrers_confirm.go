@@ -15,7 +15,7 @@ import (
 	"github.com/affix-oci/affix/internal/oci"
 	"github.com/affix-oci/affix/internal/parallel"
 	"github.com/affix-oci/affix/internal/store"
-	"github.com/affix-oci/affix/internal/store/registry/reftag"
+	"github.com/affix-oci/affix/internal/store/registry/referrers"
 )
 
 // apiPatience outlasts the minute for which some registries cache a list.
@@ -26,7 +26,7 @@ const apiPatience = 70 * time.Second
 // moment, or were pushed before the API existed. Another PUT cures both.
 func (r *Repository) confirmInAPI(ctx context.Context, subject digest.Digest, change store.Change) (hasAPI bool, err error) {
 	manifests, watch := slices.Clone(change.Add), newAPIWatch(r.opened, r.opts.ReferrersWait, change.Add)
-	deadline := time.Now().Add(apiPatience + reftag.BusyWaits*r.opts.ReferrersWait)
+	deadline := time.Now().Add(apiPatience + referrers.BusyWaits*r.opts.ReferrersWait)
 	for round := 0; ; {
 		if manifests, err = r.needingALook(ctx, manifests, change.Required); err != nil {
 			return false, err
@@ -162,7 +162,7 @@ func (r *Repository) putAgain(ctx context.Context, manifests []*oci.Manifest, ro
 		case exists:
 			err = r.PutManifest(ctx, m, "")
 		case required && err == nil:
-			err = reftag.Vanished(m.Digest)
+			err = referrers.Vanished(m.Digest)
 		default:
 			deleted = append(deleted, m)
 		}

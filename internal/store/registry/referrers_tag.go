@@ -16,7 +16,7 @@ import (
 	"github.com/affix-oci/affix/internal/oci"
 	"github.com/affix-oci/affix/internal/parallel"
 	"github.com/affix-oci/affix/internal/store"
-	"github.com/affix-oci/affix/internal/store/registry/reftag"
+	"github.com/affix-oci/affix/internal/store/registry/referrers"
 )
 
 // annotationRevision gives each index that we write a digest of its own. No
@@ -26,7 +26,7 @@ const annotationRevision = "io.github.affix-oci.revision"
 
 const maxTagsToResolve = 128
 
-// referrersTag is the referrers tag of one subject, as the reftag protocol uses it.
+// referrersTag is the referrers tag of one subject, as package referrers uses it.
 type referrersTag struct {
 	repo    *Repository
 	subject digest.Digest
@@ -38,24 +38,24 @@ func (t referrersTag) Reserve(ctx context.Context) (context.Context, func(), err
 	return t.repo.client.limit.Acquire(ctx)
 }
 
-func (t referrersTag) Read(ctx context.Context) (reftag.Index, error) {
+func (t referrersTag) Read(ctx context.Context) (referrers.Index, error) {
 	request := t.repo.manifestRequest(http.MethodGet, t.name()).with("Cache-Control", "no-cache")
 	got, err := t.repo.client.callOnce(ctx, request, oci.MaxManifestSize)
 	if err != nil {
-		return reftag.Index{}, fault.NotFound.Ignore(err)
+		return referrers.Index{}, fault.NotFound.Ignore(err)
 	}
 	m, err := got.manifest(t.name())
 	switch {
 	case err != nil:
-		return reftag.Index{}, err
+		return referrers.Index{}, err
 	case m.Digest == t.subject:
 		// Some registries read the tag as a digest and return the subject.
-		return reftag.Index{Unconditional: true}, nil
+		return referrers.Index{Unconditional: true}, nil
 	case !m.IsIndex():
-		return reftag.Index{}, fmt.Errorf("%s: %w", t.name(), ErrReferrersTagTaken)
+		return referrers.Index{}, fmt.Errorf("%s: %w", t.name(), ErrReferrersTagTaken)
 	}
 	etag := got.header.Get("ETag")
-	return reftag.Index{
+	return referrers.Index{
 		Digest: m.Digest, Entries: m.Children, ETag: etag,
 		Unconditional: etag == "" || strings.HasPrefix(etag, "W/"),
 		Unique:        m.Annotations[annotationRevision] != "",
@@ -63,7 +63,7 @@ func (t referrersTag) Read(ctx context.Context) (reftag.Index, error) {
 }
 
 // Write is never retried here: a write that comes late overwrites others.
-func (t referrersTag) Write(ctx context.Context, entries []oci.Descriptor, over reftag.Index) (digest.Digest, error) {
+func (t referrersTag) Write(ctx context.Context, entries []oci.Descriptor, over referrers.Index) (digest.Digest, error) {
 	index := oci.NewIndex(entries)
 	index.Annotations = map[string]string{annotationRevision: rand.Text()}
 	m, err := oci.Encode(index)
@@ -87,7 +87,7 @@ func (t referrersTag) Write(ctx context.Context, entries []oci.Descriptor, over 
 		err = manifestRefusal(err)
 	}
 	if answer := refusal(err); answer.final() && !fault.Unauthorized.Matches(err) {
-		err = &reftag.RefusedError{Err: err}
+		err = &referrers.RefusedError{Err: err}
 	}
 	return "", err
 }

@@ -9,7 +9,7 @@ import (
 	ocispec "github.com/opencontainers/image-spec/specs-go/v1"
 
 	"github.com/affix-oci/affix/internal/oci"
-	"github.com/affix-oci/affix/internal/store/registry/reftag"
+	"github.com/affix-oci/affix/internal/store/registry/referrers"
 )
 
 // madeAgo lists one referrer for each age.
@@ -35,9 +35,9 @@ func TestOnlyRivalsMakeAWatchWait(t *testing.T) {
 		"old referrers":     {ages: []time.Duration{2 * s, time.Hour, time.Hour}},
 		"dated far ahead":   {ages: []time.Duration{2 * s, -time.Hour}},
 		"one after another": {ages: []time.Duration{2 * s, 4 * s, 6 * s, 8 * s}},
-		"one at once":       {ages: []time.Duration{2 * s, 2 * s}, want: reftag.ShortestWait},
-		"last of a burst":   {ages: []time.Duration{2 * s, 3 * s, 4 * s, 4 * s}, want: reftag.ShortestWait},
-		"after a loss":      {ages: []time.Duration{2 * s}, gap: true, want: reftag.ShortestWait},
+		"one at once":       {ages: []time.Duration{2 * s, 2 * s}, want: referrers.ShortestWait},
+		"last of a burst":   {ages: []time.Duration{2 * s, 3 * s, 4 * s, 4 * s}, want: referrers.ShortestWait},
+		"after a loss":      {ages: []time.Duration{2 * s}, gap: true, want: referrers.ShortestWait},
 		"told to wait":      {ages: []time.Duration{2 * s}, minWait: 5 * s, want: 5 * s},
 	} {
 		synctest.Test(t, func(t *testing.T) {
@@ -54,7 +54,7 @@ func TestOnlyRivalsMakeAWatchWait(t *testing.T) {
 }
 
 func TestAWatchEndsOnceTheListRestsOrHasLongBeenComplete(t *testing.T) {
-	for changes, want := range map[int]time.Duration{0: time.Second, 2: 3 * time.Second, 100: reftag.BusyWaits * time.Second} {
+	for changes, want := range map[int]time.Duration{0: time.Second, 2: 3 * time.Second, 100: referrers.BusyWaits * time.Second} {
 		synctest.Test(t, func(t *testing.T) {
 			start := time.Now()
 			w := newAPIWatch(start, time.Second, nil)

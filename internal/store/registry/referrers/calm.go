@@ -1,4 +1,4 @@
-package reftag
+package referrers
 
 import "time"
 

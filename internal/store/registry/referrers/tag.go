@@ -1,10 +1,10 @@
-// Package reftag keeps a referrers tag right while other writers change it too.
+// Package referrers keeps a referrers tag right while other writers change it too.
 //
 // Registries offer no compare-and-swap, so any write can undo another. Each
 // writer therefore remembers every entry it has seen, writes back what goes
 // missing, and finishes only once the tag has been complete and unchanged for
 // longer than a write that is still on its way could take to land.
-package reftag
+package referrers
 
 import (
 	"context"
