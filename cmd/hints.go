@@ -20,6 +20,7 @@ import (
 	"github.com/affix-oci/affix/internal/reference"
 	"github.com/affix-oci/affix/internal/store"
 	"github.com/affix-oci/affix/internal/store/registry"
+	"github.com/affix-oci/affix/internal/store/registry/client"
 	"github.com/affix-oci/affix/internal/store/registry/referrers"
 	"github.com/affix-oci/affix/internal/store/registry/transport"
 )
@@ -65,7 +66,7 @@ var remedies = []struct {
 	{store.ErrFormRefused, "a manifest keeps its digest only in its own form; push it again with --compatibility max or --image-spec v1.0. affix probe --write shows the forms that a registry takes"},
 	{referrers.ErrUnconfirmed, "the manifest is stored but may not be listed; run this again, or affix repo check --fix. A cache in front of the registry must not keep sha256-* tags"},
 	{http.ErrSchemeMismatch, "this port speaks plain HTTP; add --plain-http"},
-	{registry.ErrPortSpeaksTLS, "leave out --plain-http, and any http:// before the reference"},
+	{client.ErrPortSpeaksTLS, "leave out --plain-http, and any http:// before the reference"},
 	{transport.ErrStalled, "run this again; on a slow link, raise --stall-timeout"},
 	{exec.ErrNotFound, "install that credential helper, or take credsStore or credHelpers out of the Docker config"},
 	{syscall.ECONNREFUSED, "check the host and port, and that the registry is running"},
@@ -104,8 +105,8 @@ func remedy(cmd *cobra.Command, err error) string {
 	if failed, ok := errors.AsType[*net.OpError](err); ok && failed.Op == "remote error" {
 		return "the registry ended the TLS handshake; it may want a client certificate, given with --cert-file and --key-file"
 	}
-	answer, answered := errors.AsType[*registry.ResponseError](err)
-	denied, unauthorized := errors.AsType[*registry.AuthError](err)
+	answer, answered := errors.AsType[*client.ResponseError](err)
+	denied, unauthorized := errors.AsType[*client.AuthError](err)
 	switch {
 	case unauthorized && cmd.Name() == "login":
 		return "check the user name and the password or token"

@@ -44,11 +44,11 @@ func run(ctx context.Context, console *display.Console, remote *option.Remote, n
 	if err != nil {
 		return err
 	}
-	client, err := remote.ClientAs(ref, cred)
+	c, err := remote.ClientAs(ref, cred)
 	if err != nil {
 		return err
 	}
-	if err := client.Ping(ctx); err != nil {
+	if err := c.Ping(ctx); err != nil {
 		return err
 	}
 	if err := credential.Files(remote.Configs).Save(ctx, address(ref), cred); err != nil {

@@ -55,7 +55,7 @@ func (o *options) run(ctx context.Context, console *display.Console, name string
 	if err != nil {
 		return err
 	}
-	client, err := o.remote.Client(ref)
+	c, err := o.remote.Client(ref)
 	if err != nil {
 		return err
 	}
@@ -63,7 +63,7 @@ func (o *options) run(ctx context.Context, console *display.Console, name string
 	if o.write {
 		access = store.Write
 	}
-	report, err := probe.Run(ctx, client, client.Repository(ref.Repository, registry.Options{Access: access}), o.write)
+	report, err := probe.Run(ctx, c, registry.New(c, ref.Repository, registry.Options{Access: access}), o.write)
 	if report == nil {
 		return err
 	}

@@ -50,11 +50,11 @@ func (o *listOptions) run(ctx context.Context, console *display.Console, name st
 	if strings.ContainsAny(ref.Repository, ":@") {
 		return fault.Usage.Errorf("%q has a tag or digest; give a registry, and perhaps a namespace", name)
 	}
-	client, err := o.remote.Client(ref)
+	c, err := o.remote.Client(ref)
 	if err != nil {
 		return err
 	}
-	names, err := client.Repositories(ctx, o.last)
+	names, err := c.Repositories(ctx, o.last)
 	if err != nil {
 		return err
 	}

@@ -20,7 +20,7 @@ import (
 	"github.com/affix-oci/affix/internal/credential"
 	"github.com/affix-oci/affix/internal/fault"
 	"github.com/affix-oci/affix/internal/reference"
-	"github.com/affix-oci/affix/internal/store/registry"
+	"github.com/affix-oci/affix/internal/store/registry/client"
 	"github.com/affix-oci/affix/internal/store/registry/transport"
 	"github.com/affix-oci/affix/internal/textfile"
 	"github.com/affix-oci/affix/internal/version"
@@ -125,7 +125,7 @@ func (r *Remote) Given() (auth.Credential, error) {
 }
 
 // Client connects with the credential in the flags or, failing that, the stored one.
-func (r *Remote) Client(ref reference.Reference) (*registry.Client, error) {
+func (r *Remote) Client(ref reference.Reference) (*client.Client, error) {
 	given, err := r.Given()
 	if err != nil {
 		return nil, err
@@ -134,8 +134,8 @@ func (r *Remote) Client(ref reference.Reference) (*registry.Client, error) {
 }
 
 // ClientAs is Client for a credential that the caller has.
-func (r *Remote) ClientAs(ref reference.Reference, given auth.Credential) (_ *registry.Client, err error) {
-	conn := registry.Connection{Registry: ref.Registry, Hosts: &r.network.hosts}
+func (r *Remote) ClientAs(ref reference.Reference, given auth.Credential) (_ *client.Client, err error) {
+	conn := client.Connection{Registry: ref.Registry, Hosts: &r.network.hosts}
 	conn.Transport.StallTimeout = time.Duration(r.network.stall)
 	if conn.Header, err = parseHeaders(r.headers); err != nil {
 		return nil, err
@@ -160,7 +160,7 @@ func (r *Remote) ClientAs(ref reference.Reference, given auth.Credential) (_ *re
 		})
 		return given, findErr
 	}
-	return registry.NewClient(conn), nil
+	return client.New(conn), nil
 }
 
 // scheme falls back to plain HTTP by itself only on this machine, and only if nothing asks for TLS.

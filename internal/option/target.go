@@ -138,7 +138,7 @@ func (t *Target) Open(ctx context.Context, ref reference.Reference, access store
 		}
 		return l, nil
 	}
-	client, err := t.Client(ref)
+	c, err := t.Client(ref)
 	if err != nil {
 		return nil, err
 	}
@@ -149,7 +149,7 @@ func (t *Target) Open(ctx context.Context, ref reference.Reference, access store
 	case specReferrersTag:
 		opts.Referrers = registry.ReferrersTag
 	}
-	return client.Repository(ref.Repository, opts), nil
+	return registry.New(c, ref.Repository, opts), nil
 }
 
 // OpenOne is ParseOne and Open together.

@@ -8,6 +8,7 @@ import (
 
 	"github.com/affix-oci/affix/internal/fault"
 	"github.com/affix-oci/affix/internal/store/registry"
+	"github.com/affix-oci/affix/internal/store/registry/client"
 )
 
 // The results of a trial. Authentication has its scheme as its result instead.
@@ -37,7 +38,7 @@ func (r *Report) record(feature string, err error) bool {
 	if err != nil {
 		finding.Result, finding.Detail = No, err.Error()
 	}
-	if answer, ok := errors.AsType[*registry.ResponseError](err); ok {
+	if answer, ok := errors.AsType[*client.ResponseError](err); ok {
 		finding.Detail = fmt.Sprintf("%d %s", answer.Status, answer.Message)
 	}
 	if errors.Is(err, registry.ErrUntried) || registry.IsTransient(err) {
@@ -49,18 +50,18 @@ func (r *Report) record(feature string, err error) bool {
 
 // Run probes a repository. Without write it changes nothing. A report that
 // comes with an error still tells what was left behind.
-func Run(ctx context.Context, client *registry.Client, repo *registry.Repository, write bool) (*Report, error) {
+func Run(ctx context.Context, c *client.Client, repo *registry.Repository, write bool) (*Report, error) {
 	tags, more, tagsErr := repo.TagPage(ctx, 1)
 	if fault.Unauthorized.Matches(tagsErr) || registry.IsTransient(tagsErr) || fault.NotFound.Matches(tagsErr) && !write {
 		return nil, tagsErr
 	}
 	if fault.NotFound.Ignore(tagsErr) != nil {
-		if err := client.Ping(ctx); err != nil {
+		if err := c.Ping(ctx); err != nil {
 			return nil, err
 		}
 	}
 	report := &Report{LeftBehind: []string{}}
-	report.Features = []Finding{{Feature: "auth", Result: client.AuthScheme(ctx)}}
+	report.Features = []Finding{{Feature: "auth", Result: c.AuthScheme(ctx)}}
 	switch {
 	case tagsErr == nil && len(tags) > 1:
 		tagsErr = errors.New("n is ignored")

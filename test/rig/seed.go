@@ -12,6 +12,7 @@ import (
 	"github.com/affix-oci/affix/internal/store"
 	"github.com/affix-oci/affix/internal/store/layout"
 	"github.com/affix-oci/affix/internal/store/registry"
+	"github.com/affix-oci/affix/internal/store/registry/client"
 )
 
 // The artifact types that tests attach.
@@ -22,8 +23,8 @@ const (
 
 // Repository opens a repository behind the proxy as a store.
 func (p *Proxy) Repository(name string) *registry.Repository {
-	client := registry.NewClient(registry.Connection{Registry: p.Host, PlainHTTP: true})
-	return client.Repository(name, registry.Options{Access: store.Create})
+	c := client.New(client.Connection{Registry: p.Host, PlainHTTP: true})
+	return registry.New(c, name, registry.Options{Access: store.Create})
 }
 
 // Stores opens an empty store for each way of keeping referrers.

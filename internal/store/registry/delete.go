@@ -14,11 +14,13 @@ import (
 	"github.com/affix-oci/affix/internal/oci"
 	"github.com/affix-oci/affix/internal/parallel"
 	"github.com/affix-oci/affix/internal/store"
+	"github.com/affix-oci/affix/internal/store/registry/client"
 )
 
 const (
 	undoTimeout    = time.Minute
 	unlistAttempts = 4
+	unlistPause    = 300 * time.Millisecond
 )
 
 // DeleteManifest implements store.Store.
@@ -41,7 +43,7 @@ func (r *Repository) DeleteManifest(ctx context.Context, m *oci.Manifest, mayUnl
 	if !r.deletesWork(ctx) {
 		return deleteRefusal(err)
 	}
-	if refusal(err).is(http.StatusBadRequest, http.StatusForbidden) {
+	if client.Refusal(err).HasStatus(http.StatusBadRequest, http.StatusForbidden) {
 		return r.deleteTagged(ctx, m, mayUnlist, err)
 	}
 	return r.deleteListed(ctx, m, mayUnlist, err)
@@ -49,7 +51,7 @@ func (r *Repository) DeleteManifest(ctx context.Context, m *oci.Manifest, mayUnl
 
 // blocked reports whether a delete may have been refused for what points at the manifest.
 func blocked(err error) bool {
-	return refusal(err).is(http.StatusBadRequest, http.StatusForbidden, http.StatusMethodNotAllowed,
+	return client.Refusal(err).HasStatus(http.StatusBadRequest, http.StatusForbidden, http.StatusMethodNotAllowed,
 		http.StatusConflict, http.StatusPreconditionFailed)
 }
 
@@ -77,7 +79,7 @@ func (r *Repository) deleteListed(ctx context.Context, m *oci.Manifest, mayUnlis
 	}
 	for attempt := range unlistAttempts {
 		// Later attempts give a rival writer time to clear away its own indexes.
-		if err = parallel.Sleep(ctx, time.Duration(attempt)*3*firstBackoff); err == nil {
+		if err = parallel.Sleep(ctx, time.Duration(attempt)*unlistPause); err == nil {
 			err = tag.unlist(ctx, m.Digest)
 		}
 		if err == nil {
@@ -133,6 +135,6 @@ func undo(ctx context.Context, failure error, restore func(context.Context) erro
 
 // DeleteBlob implements store.Store.
 func (r *Repository) DeleteBlob(ctx context.Context, d digest.Digest) error {
-	_, err := r.client.call(ctx, r.request(http.MethodDelete, "blobs/"+string(d)), 0)
+	_, err := r.api.Call(ctx, r.api.Request(http.MethodDelete, "blobs/"+string(d)), 0)
 	return deleteRefusal(err)
 }

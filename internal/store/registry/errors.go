@@ -1,18 +1,12 @@
 package registry
 
 import (
-	"errors"
 	"fmt"
 	"net/http"
-	"net/url"
-	"strings"
-
-	"oras.land/oras-go/v2/registry/remote/auth"
-	"oras.land/oras-go/v2/registry/remote/errcode"
 
 	"github.com/affix-oci/affix/internal/fault"
 	"github.com/affix-oci/affix/internal/store"
-	"github.com/affix-oci/affix/internal/store/registry/transport"
+	"github.com/affix-oci/affix/internal/store/registry/client"
 )
 
 // Causes that have a remedy of their own.
@@ -30,76 +24,33 @@ var (
 	ErrDeleteWhileTagged     = fault.Unsupported.Errorf("the registry does not delete a manifest while it has a tag")
 	ErrCannotUntag           = fault.Unsupported.Errorf("this registry cannot remove a tag and keep its manifest")
 	ErrContentMissing        = fault.Other.Errorf("the registry lacks something that the manifest points to")
-	ErrPortSpeaksTLS         = errors.New("this port speaks HTTPS, and plain HTTP was used")
 )
-
-// AuthError is a request that was not authorised, and who made it.
-type AuthError struct {
-	error
-	Registry      string
-	HadCredential bool
-}
-
-func (e *AuthError) Unwrap() error { return e.error }
 
 // manifestRefusal names the cause when a manifest PUT is refused. Only
 // store.ErrFormRefused lets a caller try another form.
 func manifestRefusal(err error) error {
-	answer := refusal(err)
+	answer := client.Refusal(err)
 	var cause error
 	switch {
-	case !answer.final():
+	case !answer.Final():
 		return err
-	case answer.is(http.StatusConflict, http.StatusPreconditionFailed), answer.hasCode("TAG_INVALID", "IMMUTABLE_TAG"), answer.says("immutable"):
+	case answer.HasStatus(http.StatusConflict, http.StatusPreconditionFailed), answer.HasCode("TAG_INVALID", "IMMUTABLE_TAG"), answer.Says("immutable"):
 		cause = ErrImmutableTag
-	case answer.is(http.StatusRequestEntityTooLarge), answer.says("too large", "too big", "too long", "size limit", "exceed", "maximum size"):
+	case answer.HasStatus(http.StatusRequestEntityTooLarge), answer.Says("too large", "too big", "too long", "size limit", "exceed", "maximum size"):
 		cause = ErrManifestTooLarge
-	case answer.is(http.StatusForbidden) && answer.says("schema 1", "schema1", "schema-1"):
+	case answer.HasStatus(http.StatusForbidden) && answer.Says("schema 1", "schema1", "schema-1"):
 		cause = store.ErrFormRefused
-	case answer.hasCode("MANIFEST_BLOB_UNKNOWN", "BLOB_UNKNOWN", "MANIFEST_UNKNOWN"):
+	case answer.HasCode("MANIFEST_BLOB_UNKNOWN", "BLOB_UNKNOWN", "MANIFEST_UNKNOWN"):
 		cause = ErrContentMissing
-	case answer.hasCode("DIGEST_INVALID", "SIZE_INVALID", "NAME_INVALID", "NAME_UNKNOWN", "DENIED", "UNAUTHORIZED"):
+	case answer.HasCode("DIGEST_INVALID", "SIZE_INVALID", "NAME_INVALID", "NAME_UNKNOWN", "DENIED", "UNAUTHORIZED"):
 		return err
-	case answer.is(http.StatusBadRequest) && answer.says("unknown media type"):
+	case answer.HasStatus(http.StatusBadRequest) && answer.Says("unknown media type"):
 		// The unknown type may be one that only this form uses.
 		return fmt.Errorf("%w: %w: %w", store.ErrFormRefused, ErrTypeNotAllowed, err)
-	case answer.is(http.StatusBadRequest, http.StatusMethodNotAllowed, http.StatusUnsupportedMediaType, http.StatusNotImplemented):
+	case answer.HasStatus(http.StatusBadRequest, http.StatusMethodNotAllowed, http.StatusUnsupportedMediaType, http.StatusNotImplemented):
 		cause = store.ErrFormRefused
 	default:
 		return err
 	}
 	return fmt.Errorf("%w: %w", cause, err)
 }
-
-// redactedError shows a cleaned text and still unwraps to the cause.
-type redactedError struct{ cause error }
-
-func (e redactedError) Error() string { return queryInURL.ReplaceAllString(e.cause.Error(), "$1") }
-func (e redactedError) Unwrap() error { return e.cause }
-
-// transportFailure turns what the auth client returns into our errors, without secrets.
-func transportFailure(err error) error {
-	if token, ok := errors.AsType[*errcode.ErrorResponse](err); ok {
-		answer := &ResponseError{Method: token.Method, URL: transport.Redact(token.URL), Status: token.StatusCode}
-		if len(token.Errors) > 0 {
-			answer.Message = tidyMessage(token.Errors.Error())
-		}
-		if answer.final() {
-			// Not wrapped: a 404 from the token service must not pass for missing content.
-			return fault.Unauthorized.Errorf("could not get a token: %s", answer.Error())
-		}
-		return answer
-	}
-	if errors.Is(err, auth.ErrBasicCredentialNotFound) {
-		return fault.Unauthorized.Errorf("the registry answered 401 Unauthorized, and there are no credentials for it")
-	}
-	if failed, ok := errors.AsType[*url.Error](err); ok {
-		return networkError{redactedError{fmt.Errorf("%s %s: %w", strings.ToUpper(failed.Op), failed.URL, failed.Err)}}
-	}
-	return redactedError{err}
-}
-
-// networkError is a failure to reach the registry or to hear it out.
-type networkError struct{ error }
-
-func (e networkError) Unwrap() error { return e.error }

@@ -4,7 +4,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"mime"
 	"net/http"
 	"strings"
 
@@ -12,31 +11,25 @@ import (
 
 	"github.com/affix-oci/affix/internal/fault"
 	"github.com/affix-oci/affix/internal/oci"
+	"github.com/affix-oci/affix/internal/store/registry/client"
 )
 
-const digestHeader = "Docker-Content-Digest"
-
-func (r *Repository) manifestRequest(method, reference string) request {
+func (r *Repository) manifestRequest(method, reference string) client.Request {
 	accept := r.opts.Accept
 	if len(accept) == 0 {
 		accept = oci.ManifestTypes
 	}
-	return r.request(method, "manifests/"+reference).with("Accept", strings.Join(accept, ", "))
-}
-
-func (a answer) mediaType() string {
-	mediaType, _, _ := mime.ParseMediaType(a.header.Get("Content-Type"))
-	return mediaType
+	return r.api.Request(method, "manifests/"+reference).With("Accept", strings.Join(accept, ", "))
 }
 
 // Resolve implements store.Store. It uses HEAD, which registries do not count as a pull.
 func (r *Repository) Resolve(ctx context.Context, reference string) (oci.Descriptor, error) {
-	got, err := r.client.call(ctx, r.manifestRequest(http.MethodHead, reference), 0)
+	got, err := r.api.Call(ctx, r.manifestRequest(http.MethodHead, reference), 0)
 	// HEAD has no body, so any refusal but "not found" is asked again for its reason.
-	if answer := refusal(err); err != nil && (!answer.final() || answer.is(http.StatusNotFound)) {
+	if answer := client.Refusal(err); err != nil && (!answer.Final() || answer.HasStatus(http.StatusNotFound)) {
 		return oci.Descriptor{}, err
 	}
-	desc := oci.Descriptor{MediaType: got.mediaType(), Digest: digest.Digest(got.header.Get(digestHeader)), Size: got.length}
+	desc := oci.Descriptor{MediaType: got.MediaType(), Digest: digest.Digest(got.Header.Get(client.DigestHeader)), Size: got.Length}
 	want, byDigest := oci.AsDigest(reference)
 	if err == nil && oci.Validate(desc) == nil && desc.Size > 0 && oci.IsManifestType(desc.MediaType) && (!byDigest || want == desc.Digest) {
 		return desc, nil
@@ -50,22 +43,22 @@ func (r *Repository) Resolve(ctx context.Context, reference string) (oci.Descrip
 
 // Manifest implements store.Store.
 func (r *Repository) Manifest(ctx context.Context, reference string) (*oci.Manifest, error) {
-	got, err := r.client.call(ctx, r.manifestRequest(http.MethodGet, reference), oci.MaxManifestSize)
+	got, err := r.api.Call(ctx, r.manifestRequest(http.MethodGet, reference), oci.MaxManifestSize)
 	if err != nil {
 		return nil, err
 	}
-	return got.manifest(reference)
+	return manifestIn(got, reference)
 }
 
-func (a answer) manifest(reference string) (*oci.Manifest, error) {
+func manifestIn(a client.Answer, reference string) (*oci.Manifest, error) {
 	want, known := oci.AsDigest(reference)
 	if !known {
-		want, known = oci.AsDigest(a.header.Get(digestHeader))
+		want, known = oci.AsDigest(a.Header.Get(client.DigestHeader))
 	}
 	if !known {
-		want = digest.FromBytes(a.body)
+		want = digest.FromBytes(a.Body)
 	}
-	m, err := oci.Parse(a.body, a.mediaType(), want.Algorithm())
+	m, err := oci.Parse(a.Body, a.MediaType(), want.Algorithm())
 	if err == nil {
 		err = oci.Verify(want, m.Digest)
 	}
@@ -77,20 +70,20 @@ func (a answer) manifest(reference string) (*oci.Manifest, error) {
 
 // HasManifest implements store.Store.
 func (r *Repository) HasManifest(ctx context.Context, d digest.Digest) (bool, error) {
-	_, err := r.client.call(ctx, r.manifestRequest(http.MethodHead, string(d)), 0)
+	_, err := r.api.Call(ctx, r.manifestRequest(http.MethodHead, string(d)), 0)
 	return err == nil, fault.NotFound.Ignore(err)
 }
 
-func (r *Repository) putRequest(m *oci.Manifest, tag string) request {
+func (r *Repository) putRequest(m *oci.Manifest, tag string) client.Request {
 	if tag == "" {
 		tag = string(m.Digest)
 	}
-	return r.request(http.MethodPut, "manifests/"+tag).withBytes(m.MediaType, m.Raw)
+	return r.api.Request(http.MethodPut, "manifests/"+tag).WithBytes(m.MediaType, m.Raw)
 }
 
 // PutManifest implements store.Store.
 func (r *Repository) PutManifest(ctx context.Context, m *oci.Manifest, tag string) error {
-	got, err := r.client.call(ctx, r.putRequest(m, tag), 0)
+	got, err := r.api.Call(ctx, r.putRequest(m, tag), 0)
 	if err != nil {
 		err = manifestRefusal(err)
 		if errors.Is(err, ErrImmutableTag) && tag != "" {
@@ -101,10 +94,10 @@ func (r *Repository) PutManifest(ctx context.Context, m *oci.Manifest, tag strin
 		}
 		return err
 	}
-	if stored, ok := oci.AsDigest(got.header.Get(digestHeader)); ok && stored != stored.Algorithm().FromBytes(m.Raw) {
+	if stored, ok := oci.AsDigest(got.Header.Get(client.DigestHeader)); ok && stored != stored.Algorithm().FromBytes(m.Raw) {
 		return fault.Check.Errorf("digest mismatch: the registry stored manifest %s as %s", m.Digest, stored)
 	}
-	if m.Subject == nil || tag != "" || got.header.Get("OCI-Subject") != "" {
+	if m.Subject == nil || tag != "" || got.Header.Get("OCI-Subject") != "" {
 		return nil
 	}
 	if m.MediaType == oci.MediaTypeArtifactManifest {
@@ -115,14 +108,14 @@ func (r *Repository) PutManifest(ctx context.Context, m *oci.Manifest, tag strin
 }
 
 func (r *Repository) deleteReference(ctx context.Context, reference string) error {
-	_, err := r.client.call(ctx, r.request(http.MethodDelete, "manifests/"+reference), 0)
+	_, err := r.api.Call(ctx, r.api.Request(http.MethodDelete, "manifests/"+reference), 0)
 	return err
 }
 
 // isReferrer reports whether the manifest d exists and names subject.
 func (r *Repository) isReferrer(ctx context.Context, d, subject digest.Digest) (bool, error) {
 	m, err := r.Manifest(ctx, string(d))
-	if errors.Is(err, errBodyTooLarge) || fault.Check.Matches(err) {
+	if errors.Is(err, client.ErrBodyTooLarge) || fault.Check.Matches(err) {
 		return true, nil // what we cannot read is not ours to drop
 	}
 	return err == nil && m.RefersTo(subject), fault.NotFound.Ignore(err)

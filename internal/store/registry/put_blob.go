@@ -18,6 +18,7 @@ import (
 	"github.com/affix-oci/affix/internal/oci"
 	"github.com/affix-oci/affix/internal/progress"
 	"github.com/affix-oci/affix/internal/store"
+	"github.com/affix-oci/affix/internal/store/registry/client"
 )
 
 const (
@@ -63,7 +64,7 @@ func hash(ctx context.Context, blob store.Blob, w io.Writer) (digest.Digest, err
 // hasBlob takes a refusal as "no": the upload that follows says what is wrong.
 func (r *Repository) hasBlob(ctx context.Context, d digest.Digest) (bool, error) {
 	_, err := r.StatBlob(ctx, d)
-	if refusal(err).final() {
+	if client.Refusal(err).Final() {
 		return false, nil
 	}
 	return err == nil, err
@@ -93,19 +94,19 @@ func (r *Repository) putBlob(ctx context.Context, blob *store.Blob) (progress.St
 // declines may open an upload session instead.
 func (r *Repository) mount(ctx context.Context, blob store.Blob) (mounted bool, opened *session) {
 	origin, ok := blob.Origin.(*Repository)
-	if !ok || origin.client.host != r.client.host || origin.name == r.name || r.uploads.noMounts.Load() {
+	if !ok || origin.api.Host() != r.api.Host() || origin.api.Name == r.api.Name || r.uploads.noMounts.Load() {
 		return false, nil
 	}
-	query := url.Values{"mount": {string(blob.Digest)}, "from": {origin.name}}
-	request := r.request(http.MethodPost, "blobs/uploads/?"+query.Encode())
-	request.scopes = append(request.scopes, auth.ScopeRepository(origin.name, auth.ActionPull))
-	got, err := r.client.call(ctx, request, 0)
+	query := url.Values{"mount": {string(blob.Digest)}, "from": {origin.api.Name}}
+	request := r.api.Request(http.MethodPost, "blobs/uploads/?"+query.Encode())
+	request.Scopes = append(request.Scopes, auth.ScopeRepository(origin.api.Name, auth.ActionPull))
+	got, err := r.api.Call(ctx, request, 0)
 	if err != nil {
 		logrus.Debugf("mount refused, uploading instead: %v", err)
 		r.uploads.noMounts.Store(true)
 		return false, nil
 	}
-	if got.status == http.StatusCreated {
+	if got.Status == http.StatusCreated {
 		return true, nil
 	}
 	opened, _ = r.sessionFrom(got) // without one, the upload opens its own
@@ -123,27 +124,27 @@ func (r *Repository) uploadSmall(ctx context.Context, blob store.Blob, s *sessio
 		if stored, s, err = r.singlePost(ctx, blob.Digest, data); stored {
 			return nil
 		}
-		if fault.Unauthorized.Matches(err) || refusal(err).pushesBack() {
+		if fault.Unauthorized.Matches(err) || client.Refusal(err).PushesBack() {
 			return err
 		}
 		r.uploads.noSinglePost.Store(true)
 	}
-	err = retry(ctx, func() (err error) {
+	err = client.Retry(ctx, func() (err error) {
 		if s == nil {
 			if s, err = r.openSession(ctx); err != nil {
 				return err
 			}
 		}
-		if err = s.finish(ctx, blob.Digest, s.request(http.MethodPut).withBytes(oci.MediaTypeBytes, data)); err != nil {
+		if err = s.finish(ctx, blob.Digest, s.request(http.MethodPut).WithBytes(oci.MediaTypeBytes, data)); err != nil {
 			s.cancel(ctx)
 			s = nil
 		}
 		return err
 	})
-	if blob.Size == 0 && refusal(err).is(http.StatusBadRequest, http.StatusNotFound, http.StatusInternalServerError) && !refusal(err).hasCode("NAME_UNKNOWN", "NAME_INVALID") {
+	if blob.Size == 0 && client.Refusal(err).HasStatus(http.StatusBadRequest, http.StatusNotFound, http.StatusInternalServerError) && !client.Refusal(err).HasCode("NAME_UNKNOWN", "NAME_INVALID") {
 		return fmt.Errorf("%w: %w", ErrEmptyBlobRefused, err)
 	}
-	if refusal(err).is(http.StatusRequestEntityTooLarge) {
+	if client.Refusal(err).HasStatus(http.StatusRequestEntityTooLarge) {
 		_, err = r.uploadLarge(ctx, &blob, nil)
 	}
 	return err
@@ -152,17 +153,17 @@ func (r *Repository) uploadSmall(ctx context.Context, blob store.Blob, s *sessio
 // singlePost offers a whole blob in the request that opens an upload. A
 // registry that ignores the offer opens a session as usual.
 func (r *Repository) singlePost(ctx context.Context, d digest.Digest, data []byte) (stored bool, s *session, err error) {
-	request := r.request(http.MethodPost, "blobs/uploads/?digest="+url.QueryEscape(string(d))).withBytes(oci.MediaTypeBytes, data)
-	var got answer
+	request := r.api.Request(http.MethodPost, "blobs/uploads/?digest="+url.QueryEscape(string(d))).WithBytes(oci.MediaTypeBytes, data)
+	var got client.Answer
 	var refused error
-	err = retry(ctx, func() error {
-		got, refused = r.client.callOnce(ctx, request, 0)
-		if refusal(refused).pushesBack() {
+	err = client.Retry(ctx, func() error {
+		got, refused = r.api.CallOnce(ctx, request, 0)
+		if client.Refusal(refused).PushesBack() {
 			return refused
 		}
 		return nil
 	})
-	if err = errors.Join(err, refused); err != nil || got.status == http.StatusCreated {
+	if err = errors.Join(err, refused); err != nil || got.Status == http.StatusCreated {
 		return err == nil, nil, err
 	}
 	s, err = r.sessionFrom(got)

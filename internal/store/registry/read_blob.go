@@ -11,12 +11,13 @@ import (
 
 	"github.com/affix-oci/affix/internal/oci"
 	"github.com/affix-oci/affix/internal/store"
+	"github.com/affix-oci/affix/internal/store/registry/client"
 )
 
 // StatBlob implements store.Store. The size is -1 if the registry does not tell it.
 func (r *Repository) StatBlob(ctx context.Context, d digest.Digest) (int64, error) {
-	got, err := r.client.call(ctx, r.request(http.MethodHead, "blobs/"+string(d)), 0)
-	return got.length, err
+	got, err := r.api.Call(ctx, r.api.Request(http.MethodHead, "blobs/"+string(d)), 0)
+	return got.Length, err
 }
 
 // ReadBlob implements store.Store. The reader continues by itself after a cut.
@@ -35,14 +36,14 @@ type blobReader struct {
 	at, end  int64
 	body     io.ReadCloser
 	noRanges bool
-	backoff  backoff
+	backoff  client.Backoff
 }
 
 func (b *blobReader) Read(p []byte) (int, error) {
 	for b.at < b.end {
 		n, err := b.body.Read(p[:min(int64(len(p)), b.end-b.at)])
 		if b.at += int64(n); n > 0 {
-			b.backoff = backoff{}
+			b.backoff = client.Backoff{}
 			return n, nil
 		}
 		if err == nil {
@@ -52,7 +53,7 @@ func (b *blobReader) Read(p []byte) (int, error) {
 			return 0, store.SizeMismatch(b.desc, b.at) // a cut would be ErrUnexpectedEOF
 		}
 		_ = b.body.Close()
-		if err := b.backoff.wait(b.ctx, b.cut(err)); err != nil {
+		if err := b.backoff.Wait(b.ctx, b.cut(err)); err != nil {
 			return 0, err
 		}
 		if err := b.connect(); err != nil {
@@ -65,7 +66,7 @@ func (b *blobReader) Read(p []byte) (int, error) {
 func (b *blobReader) Close() error { return b.body.Close() }
 
 func (b *blobReader) cut(err error) error {
-	return networkError{fmt.Errorf("download of %s cut at byte %d: %w", b.desc.Digest, b.at, err)}
+	return client.NetworkError{Err: fmt.Errorf("download of %s cut at byte %d: %w", b.desc.Digest, b.at, err)}
 }
 
 func (b *blobReader) connect() error {
@@ -74,7 +75,7 @@ func (b *blobReader) connect() error {
 		if err == nil {
 			return nil
 		}
-		if err := b.backoff.wait(b.ctx, err); err != nil {
+		if err := b.backoff.Wait(b.ctx, err); err != nil {
 			return err
 		}
 	}
@@ -82,16 +83,16 @@ func (b *blobReader) connect() error {
 
 // connectOnce always starts at the registry, as a storage URL may have expired.
 func (b *blobReader) connectOnce() error {
-	request := b.repo.request(http.MethodGet, "blobs/"+string(b.desc.Digest))
+	request := b.repo.api.Request(http.MethodGet, "blobs/"+string(b.desc.Digest))
 	middle := b.end < b.desc.Size
 	ranged := (b.at > 0 || middle) && !b.noRanges
 	if ranged {
-		request = request.with("Range", fmt.Sprintf("bytes=%d-%d", b.at, b.end-1))
+		request = request.With("Range", fmt.Sprintf("bytes=%d-%d", b.at, b.end-1))
 	} else if middle {
 		return store.ErrNoRanges
 	}
-	resp, err := b.repo.client.open(b.ctx, request)
-	if ranged && refusal(err).is(http.StatusBadRequest, http.StatusRequestedRangeNotSatisfiable, http.StatusInternalServerError, http.StatusNotImplemented) {
+	resp, err := b.repo.api.Open(b.ctx, request)
+	if ranged && client.Refusal(err).HasStatus(http.StatusBadRequest, http.StatusRequestedRangeNotSatisfiable, http.StatusInternalServerError, http.StatusNotImplemented) {
 		b.noRanges = true
 		return b.connectOnce()
 	}

@@ -18,6 +18,7 @@ import (
 	"github.com/affix-oci/affix/internal/oci"
 	"github.com/affix-oci/affix/internal/parallel"
 	"github.com/affix-oci/affix/internal/store"
+	"github.com/affix-oci/affix/internal/store/registry/client"
 	"github.com/affix-oci/affix/internal/store/registry/referrers"
 )
 
@@ -35,7 +36,7 @@ func (r *Repository) Referrers(ctx context.Context, subject digest.Digest, artif
 		return entries, err
 	}
 	var index referrers.Index
-	err = retry(ctx, func() error {
+	err = client.Retry(ctx, func() error {
 		index, err = referrersTag{r, subject}.Read(ctx)
 		return err
 	})
@@ -68,10 +69,10 @@ func (r *Repository) askAPI(ctx context.Context, subject digest.Digest, artifact
 	}
 	var pagesRead int
 	seen := map[digest.Digest]bool{}
-	err = r.client.pages(ctx, r.request(http.MethodGet, path), func(page answer) (bool, error) {
+	err = r.api.Pages(ctx, r.api.Request(http.MethodGet, path), func(page client.Answer) (bool, error) {
 		var list struct{ Manifests []oci.Descriptor }
-		if err := json.Unmarshal(page.body, &list); err != nil {
-			if pagesRead == 0 && !strings.Contains(page.mediaType(), "json") {
+		if err := json.Unmarshal(page.Body, &list); err != nil {
+			if pagesRead == 0 && !strings.Contains(page.MediaType(), "json") {
 				return false, errNotAList
 			}
 			return false, fault.Check.Errorf("the referrers of %s are not a valid list: %w", subject, err)
@@ -92,7 +93,7 @@ func (r *Repository) askAPI(ctx context.Context, subject digest.Digest, artifact
 		return entries, true, nil
 	case !meansNoAPI(err):
 		return nil, false, err
-	case refusal(err).hasCode("NAME_UNKNOWN", "MANIFEST_INVALID"):
+	case client.Refusal(err).HasCode("NAME_UNKNOWN", "MANIFEST_INVALID"):
 		// A repository or a subject that is not there yet tells nothing about the registry.
 	case r.opts.Referrers == ReferrersAPI:
 		return nil, false, fmt.Errorf("%w: %w", ErrNoReferrersAPI, err)
@@ -103,10 +104,10 @@ func (r *Repository) askAPI(ctx context.Context, subject digest.Digest, artifact
 }
 
 func meansNoAPI(err error) bool {
-	answer := refusal(err)
+	answer := client.Refusal(err)
 	return errors.Is(err, errNotAList) ||
-		answer.is(http.StatusNotFound, http.StatusBadRequest, http.StatusMethodNotAllowed, http.StatusNotAcceptable, http.StatusNotImplemented) ||
-		answer.is(http.StatusUnauthorized) && answer.header.Get("WWW-Authenticate") == ""
+		answer.HasStatus(http.StatusNotFound, http.StatusBadRequest, http.StatusMethodNotAllowed, http.StatusNotAcceptable, http.StatusNotImplemented) ||
+		answer.HasStatus(http.StatusUnauthorized) && answer.Header.Get("WWW-Authenticate") == ""
 }
 
 // UpdateReferrers implements store.Store. All subjects proceed at once, so their waits overlap.

@@ -21,6 +21,12 @@ import (
 // apiPatience outlasts the minute for which some registries cache a list.
 const apiPatience = 70 * time.Second
 
+// The pauses between the rounds of putting referrers again.
+const (
+	firstPause   = 100 * time.Millisecond
+	longestPause = 5 * time.Second
+)
+
 // confirmInAPI sees to it that the API, if there is one, lists what change adds.
 // Registries lose entries too: when referrers of one subject arrive at the same
 // moment, or were pushed before the API existed. Another PUT cures both.
@@ -152,7 +158,7 @@ func (r *Repository) listThrowaway(ctx context.Context) error {
 // that another job has deleted in the meantime.
 func (r *Repository) putAgain(ctx context.Context, manifests []*oci.Manifest, round int, required bool) (deleted []*oci.Manifest, err error) {
 	if round > 0 {
-		if err := parallel.Sleep(ctx, min(maxBackoff, firstBackoff<<min(round-1, 8))); err != nil {
+		if err := parallel.Sleep(ctx, min(longestPause, firstPause<<min(round-1, 8))); err != nil {
 			return nil, err
 		}
 	}

@@ -16,6 +16,7 @@ import (
 	"github.com/affix-oci/affix/internal/oci"
 	"github.com/affix-oci/affix/internal/parallel"
 	"github.com/affix-oci/affix/internal/store"
+	"github.com/affix-oci/affix/internal/store/registry/client"
 	"github.com/affix-oci/affix/internal/store/registry/referrers"
 )
 
@@ -35,16 +36,16 @@ type referrersTag struct {
 func (t referrersTag) name() string { return oci.ReferrersTag(t.subject) }
 
 func (t referrersTag) Reserve(ctx context.Context) (context.Context, func(), error) {
-	return t.repo.client.limit.Acquire(ctx)
+	return t.repo.api.Reserve(ctx)
 }
 
 func (t referrersTag) Read(ctx context.Context) (referrers.Index, error) {
-	request := t.repo.manifestRequest(http.MethodGet, t.name()).with("Cache-Control", "no-cache")
-	got, err := t.repo.client.callOnce(ctx, request, oci.MaxManifestSize)
+	request := t.repo.manifestRequest(http.MethodGet, t.name()).With("Cache-Control", "no-cache")
+	got, err := t.repo.api.CallOnce(ctx, request, oci.MaxManifestSize)
 	if err != nil {
 		return referrers.Index{}, fault.NotFound.Ignore(err)
 	}
-	m, err := got.manifest(t.name())
+	m, err := manifestIn(got, t.name())
 	switch {
 	case err != nil:
 		return referrers.Index{}, err
@@ -54,7 +55,7 @@ func (t referrersTag) Read(ctx context.Context) (referrers.Index, error) {
 	case !m.IsIndex():
 		return referrers.Index{}, fmt.Errorf("%s: %w", t.name(), ErrReferrersTagTaken)
 	}
-	etag := got.header.Get("ETag")
+	etag := got.Header.Get("ETag")
 	return referrers.Index{
 		Digest: m.Digest, Entries: m.Children, ETag: etag,
 		Unconditional: etag == "" || strings.HasPrefix(etag, "W/"),
@@ -74,11 +75,11 @@ func (t referrersTag) Write(ctx context.Context, entries []oci.Descriptor, over 
 	switch {
 	case over.Unconditional:
 	case over.Digest == "":
-		request = request.with("If-None-Match", "*")
+		request = request.With("If-None-Match", "*")
 	default:
-		request = request.with("If-Match", over.ETag)
+		request = request.With("If-Match", over.ETag)
 	}
-	if _, err = t.repo.client.callOnce(ctx, request, 0); err == nil {
+	if _, err = t.repo.api.CallOnce(ctx, request, 0); err == nil {
 		return m.Digest, nil
 	}
 	if errors.Is(manifestRefusal(err), ErrImmutableTag) {
@@ -86,7 +87,7 @@ func (t referrersTag) Write(ctx context.Context, entries []oci.Descriptor, over 
 	} else {
 		err = manifestRefusal(err)
 	}
-	if answer := refusal(err); answer.final() && !fault.Unauthorized.Matches(err) {
+	if answer := client.Refusal(err); answer.Final() && !fault.Unauthorized.Matches(err) {
 		err = &referrers.RefusedError{Err: err}
 	}
 	return "", err
@@ -107,8 +108,8 @@ func (t referrersTag) Remove(ctx context.Context, index digest.Digest) error {
 }
 
 func (t referrersTag) delete(ctx context.Context, reference string) error {
-	_, err := t.repo.client.callOnce(ctx, t.repo.request(http.MethodDelete, "manifests/"+reference), 0)
-	if refusal(err).hasCode("MANIFEST_UNKNOWN") {
+	_, err := t.repo.api.CallOnce(ctx, t.repo.api.Request(http.MethodDelete, "manifests/"+reference), 0)
+	if client.Refusal(err).HasCode("MANIFEST_UNKNOWN") {
 		return nil // a bare 404 may only mean that there are no deletes
 	}
 	return err
@@ -133,16 +134,16 @@ func (t referrersTag) IsReferrer(ctx context.Context, d digest.Digest) (bool, er
 }
 
 func (t referrersTag) Retryable(err error) (retries int, after time.Duration) {
-	if after = refusal(err).retryAfter(); after > maxRetryAfter {
+	if after = client.Refusal(err).RetryAfter(); after > client.MaxRetryAfter {
 		return 0, 0
 	}
-	return retriesFor(err), after
+	return client.RetriesFor(err), after
 }
 
 // unlist takes d out of the tag at once, and deletes the index that listed it.
 // It does not wait: as long as the manifest exists, other writers put it back.
 func (t referrersTag) unlist(ctx context.Context, d digest.Digest) error {
-	return retry(ctx, func() error {
+	return client.Retry(ctx, func() error {
 		old, err := t.Read(ctx)
 		if err != nil || !oci.Lists(old.Entries, d) {
 			return err

@@ -8,6 +8,7 @@ import (
 
 	"github.com/affix-oci/affix/internal/store"
 	"github.com/affix-oci/affix/internal/store/registry"
+	"github.com/affix-oci/affix/internal/store/registry/client"
 	"github.com/affix-oci/affix/test/rig"
 )
 
@@ -32,8 +33,8 @@ func TestAnEntryThatTheAPIDropsIsPutAgain(t *testing.T) {
 
 func TestAnEntryThatTheAPIDropsAfterShowingItIsPutAgain(t *testing.T) {
 	p := rig.Start(t, rig.Olareg())
-	client := registry.NewClient(registry.Connection{Registry: p.Host, PlainHTTP: true})
-	seeder := &rig.Seeder{T: t, Store: client.Repository("app", registry.Options{Access: store.Create, ReferrersWait: time.Millisecond})}
+	c := client.New(client.Connection{Registry: p.Host, PlainHTTP: true})
+	seeder := &rig.Seeder{T: t, Store: registry.New(c, "app", registry.Options{Access: store.Create, ReferrersWait: time.Millisecond})}
 	seeder.Put(rig.Artifact{Name: "sbom", Subject: seeder.Put(rig.Artifact{Name: "app", Tag: "v1"})})
 	var looks atomic.Int64
 	p.SetHabits(rig.On("^GET .*/referrers/", func(w http.ResponseWriter, r *http.Request, next http.Handler) {

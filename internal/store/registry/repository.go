@@ -1,3 +1,4 @@
+// Package registry is the store for repositories in a registry that speaks the OCI distribution API.
 package registry
 
 import (
@@ -7,10 +8,10 @@ import (
 	"time"
 
 	"github.com/opencontainers/go-digest"
-	"oras.land/oras-go/v2/registry/remote/auth"
 
 	"github.com/affix-oci/affix/internal/oci"
 	"github.com/affix-oci/affix/internal/store"
+	"github.com/affix-oci/affix/internal/store/registry/client"
 )
 
 // ReferrersMode says how referrers are kept.
@@ -37,10 +38,8 @@ type Options struct {
 
 // Repository is a store in a registry.
 type Repository struct {
-	client *Client
-	name   string
+	api    *client.Repository
 	opts   Options
-	scope  string
 	opened time.Time
 
 	referrersMode atomic.Int32
@@ -59,12 +58,9 @@ type Repository struct {
 
 var _ store.Store = (*Repository)(nil)
 
-// Repository returns the named repository as a store.
-func (c *Client) Repository(name string, opts Options) *Repository {
-	r := &Repository{client: c, name: name, opts: opts, opened: time.Now(), scope: auth.ScopeRepository(name, auth.ActionPull)}
-	if opts.Access != store.Read {
-		r.scope = auth.ScopeRepository(name, auth.ActionPull, auth.ActionPush) // one token for the whole command
-	}
+// New returns the named repository as a store.
+func New(c *client.Client, name string, opts Options) *Repository {
+	r := &Repository{api: c.Repository(name, opts.Access != store.Read), opts: opts, opened: time.Now()}
 	if opts.Referrers == ReferrersTag {
 		r.referrersMode.Store(int32(ReferrersTag)) // an API that the user names still has to answer
 	}
@@ -72,15 +68,6 @@ func (c *Client) Repository(name string, opts Options) *Repository {
 	r.uploads.chunkSize = opts.ChunkSize
 	r.uploads.large = make(chan struct{}, maxLargeUploads)
 	return r
-}
-
-// request is a request for a path below the repository.
-func (r *Repository) request(method, path string) request {
-	return r.requestURL(method, "/v2/"+r.name+"/"+path)
-}
-
-func (r *Repository) requestURL(method, url string) request {
-	return request{method: method, url: url, scopes: []string{r.scope}}
 }
 
 // RefusesForms implements store.Store.

@@ -9,13 +9,14 @@ import (
 	"github.com/opencontainers/go-digest"
 
 	"github.com/affix-oci/affix/internal/oci"
+	"github.com/affix-oci/affix/internal/store/registry/client"
 )
 
 // ErrUntried reports a trial that could not be made.
 var ErrUntried = errors.New("not tried")
 
 // IsTransient reports whether err says nothing lasting about the registry.
-func IsTransient(err error) bool { return retriesFor(err) > 0 }
+func IsTransient(err error) bool { return client.RetriesFor(err) > 0 }
 
 // Trial sends single requests with none of the fallbacks that a Repository
 // adds, to show what the registry itself does.
@@ -46,7 +47,7 @@ func (t Trial) Upload(ctx context.Context, data []byte, patches int) error {
 			return err
 		}
 	}
-	return s.finish(ctx, digest.FromBytes(data), s.request(http.MethodPut).withBytes(oci.MediaTypeBytes, data[s.offset:]))
+	return s.finish(ctx, digest.FromBytes(data), s.request(http.MethodPut).WithBytes(oci.MediaTypeBytes, data[s.offset:]))
 }
 
 // UploadStatus starts an upload, asks how far it is, and cancels it.
@@ -68,11 +69,11 @@ func (t Trial) UploadStatus(ctx context.Context, data []byte) error {
 }
 
 func (s *session) patchBytes(ctx context.Context, data []byte, chunked bool) error {
-	patch, end := s.request(http.MethodPatch).withBytes(oci.MediaTypeBytes, data), s.offset+int64(len(data))
+	patch, end := s.request(http.MethodPatch).WithBytes(oci.MediaTypeBytes, data), s.offset+int64(len(data))
 	if chunked {
-		patch = patch.with("Content-Range", fmt.Sprintf("%d-%d", s.offset, end-1))
+		patch = patch.With("Content-Range", fmt.Sprintf("%d-%d", s.offset, end-1))
 	}
-	got, err := s.repo.client.callOnce(ctx, patch, 0)
+	got, err := s.repo.api.CallOnce(ctx, patch, 0)
 	s.follow(got)
 	s.offset = end
 	return err
@@ -80,8 +81,8 @@ func (s *session) patchBytes(ctx context.Context, data []byte, chunked bool) err
 
 // ConditionalPut writes m to a tag that exists, under an If-Match that cannot hold.
 func (t Trial) ConditionalPut(ctx context.Context, m *oci.Manifest, tag string) error {
-	_, err := t.Repository.client.call(ctx, t.Repository.putRequest(m, tag).with("If-Match", `"`+string(absentDigest)+`"`), 0)
-	if refusal(err).is(http.StatusPreconditionFailed) {
+	_, err := t.Repository.api.Call(ctx, t.Repository.putRequest(m, tag).With("If-Match", `"`+string(absentDigest)+`"`), 0)
+	if client.Refusal(err).HasStatus(http.StatusPreconditionFailed) {
 		return nil
 	}
 	if err == nil {

@@ -11,6 +11,7 @@ import (
 	"github.com/affix-oci/affix/internal/fault"
 	"github.com/affix-oci/affix/internal/oci"
 	"github.com/affix-oci/affix/internal/store"
+	"github.com/affix-oci/affix/internal/store/registry/client"
 )
 
 // Untag implements store.Store. Some registries delete the manifest along with
@@ -66,7 +67,7 @@ func (r *Repository) deleteWithTag(ctx context.Context, m *oci.Manifest, tag str
 }
 
 func untagRefusal(err error) error {
-	if answer := refusal(err); answer.final() && !answer.is(http.StatusUnauthorized) {
+	if answer := client.Refusal(err); answer.Final() && !answer.HasStatus(http.StatusUnauthorized) {
 		return fmt.Errorf("%w: %w", ErrCannotUntag, err)
 	}
 	return err

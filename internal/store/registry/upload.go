@@ -14,6 +14,7 @@ import (
 	"github.com/affix-oci/affix/internal/oci"
 	"github.com/affix-oci/affix/internal/progress"
 	"github.com/affix-oci/affix/internal/store"
+	"github.com/affix-oci/affix/internal/store/registry/client"
 	"github.com/affix-oci/affix/internal/store/registry/transport"
 )
 
@@ -34,7 +35,7 @@ type upload struct {
 	source   *source
 	session  *session
 	noResume bool
-	backoff  backoff
+	backoff  client.Backoff
 	best     int64 // the furthest that any session got; only passing it is progress
 	// The request in flight: its method, its size, and whether it is one of several chunks.
 	method  string
@@ -51,7 +52,7 @@ func (r *Repository) uploadLarge(ctx context.Context, blob *store.Blob, opened *
 	case <-ctx.Done():
 		return 0, ctx.Err()
 	}
-	ctx, release, err := r.client.limit.Acquire(ctx)
+	ctx, release, err := r.api.Reserve(ctx)
 	if err != nil {
 		return 0, err
 	}
@@ -91,7 +92,7 @@ func (u *upload) run(ctx context.Context) error {
 			u.restart(ctx)
 			continue
 		}
-		if err := u.backoff.wait(ctx, err); err != nil {
+		if err := u.backoff.Wait(ctx, err); err != nil {
 			return err
 		}
 		if u.method == http.MethodPut {
@@ -111,13 +112,13 @@ func (u *upload) restart(ctx context.Context) {
 }
 
 func (u *upload) resumeOrRestart(ctx context.Context, err error) {
-	if u.session == nil || refusal(err).is(http.StatusTooManyRequests) {
+	if u.session == nil || client.Refusal(err).HasStatus(http.StatusTooManyRequests) {
 		return // turned away at the door, so the session is as it was
 	}
 	if u.noResume || !u.session.resume(ctx, u.source.furthest()) {
 		u.restart(ctx)
 	} else if u.session.offset > u.best {
-		u.backoff, u.best = backoff{}, u.session.offset
+		u.backoff, u.best = client.Backoff{}, u.session.offset
 	}
 }
 
@@ -143,9 +144,9 @@ func (u *upload) advance(ctx context.Context) (err error) {
 		u.method, u.size, u.chunked = http.MethodPatch, end-s.offset, chunkSize > 0
 		patch := u.withContent(ctx, s.request(http.MethodPatch), s.offset, end)
 		if u.chunked || s.offset > 0 {
-			patch = patch.with("Content-Range", fmt.Sprintf("%d-%d", s.offset, end-1))
+			patch = patch.With("Content-Range", fmt.Sprintf("%d-%d", s.offset, end-1))
 		}
-		got, err := u.repo.client.callOnce(ctx, patch, 0)
+		got, err := u.repo.api.CallOnce(ctx, patch, 0)
 		if err != nil {
 			return err
 		}
@@ -161,27 +162,27 @@ func (u *upload) advance(ctx context.Context) (err error) {
 	return s.finish(patient, d, u.withContent(ctx, s.request(http.MethodPut), s.offset, total))
 }
 
-func (u *upload) withContent(ctx context.Context, r request, from, to int64) request {
-	r.size = to - from
-	r.body = func() (io.ReadCloser, error) { return u.source.section(ctx, from, to), nil }
-	if r.size >= askFirstSize && r.method == http.MethodPatch {
-		r = r.with("Expect", "100-continue")
+func (u *upload) withContent(ctx context.Context, r client.Request, from, to int64) client.Request {
+	r.Size = to - from
+	r.Body = func() (io.ReadCloser, error) { return u.source.section(ctx, from, to), nil }
+	if r.Size >= askFirstSize && r.Method == http.MethodPatch {
+		r = r.With("Expect", "100-continue")
 	}
-	return r.with("Content-Type", oci.MediaTypeBytes)
+	return r.With("Content-Type", oci.MediaTypeBytes)
 }
 
 // adapt changes the way of uploading if err shows that this one cannot work.
 // Each change rules something out, so there is an end to them.
 func (u *upload) adapt(err error) bool {
-	answer := refusal(err)
-	if !answer.final() || u.method == http.MethodPost || fault.Unauthorized.Matches(err) {
+	answer := client.Refusal(err)
+	if !answer.Final() || u.method == http.MethodPost || fault.Unauthorized.Matches(err) {
 		return false
 	}
 	habits := &u.repo.uploads
 	habits.mu.Lock()
 	defer habits.mu.Unlock()
 	switch {
-	case answer.is(http.StatusRequestEntityTooLarge):
+	case answer.HasStatus(http.StatusRequestEntityTooLarge):
 		smaller := min(firstChunkSize, u.size/2)
 		if habits.noChunks || habits.noPatch || smaller < leastChunkSize || u.size <= u.session.minChunk {
 			return false

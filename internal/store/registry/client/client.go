@@ -1,8 +1,8 @@
-// Package registry is the store for repositories in a registry that speaks the OCI distribution API.
-package registry
+// Package client sends requests to a registry. It settles the scheme, answers
+// challenges, retries, follows pages, and turns refusals into errors.
+package client
 
 import (
-	"bytes"
 	"cmp"
 	"context"
 	"crypto/tls"
@@ -55,8 +55,8 @@ type Client struct {
 	warnings       warnings
 }
 
-// NewClient returns a client for the registry. It sends nothing yet.
-func NewClient(conn Connection) *Client {
+// New returns a client for the registry. It sends nothing yet.
+func New(conn Connection) *Client {
 	c := &Client{registry: conn.Registry, host: orasregistry.Reference{Registry: conn.Registry}.Host(), eitherScheme: conn.EitherScheme}
 	c.limit = cmp.Or(conn.Hosts, &transport.Hosts{}).Limit(c.host)
 	c.plainHTTP.Store(conn.PlainHTTP)
@@ -80,77 +80,45 @@ func NewClient(conn Connection) *Client {
 	return c
 }
 
-// request is one HTTP request that can be sent again.
-type request struct {
-	method string
-	url    string // a path on the registry, or absolute
-	header http.Header
-	scopes []string
-	body   func() (io.ReadCloser, error)
-	size   int64
-}
+// ErrBodyTooLarge reports a response above the limit that the caller gave.
+var ErrBodyTooLarge = errors.New("the answer is larger than the limit")
 
-func (r request) withBytes(contentType string, data []byte) request {
-	r.body = func() (io.ReadCloser, error) { return io.NopCloser(bytes.NewReader(data)), nil }
-	r.size = int64(len(data))
-	return r.with("Content-Type", contentType)
-}
-
-func (r request) with(name, value string) request {
-	header := http.Header{}
-	maps.Copy(header, r.header)
-	header.Set(name, value)
-	r.header = header
-	return r
-}
-
-// answer is a successful response, read to its end.
-type answer struct {
-	status int
-	header http.Header
-	url    *url.URL
-	length int64
-	body   []byte
-}
-
-// errBodyTooLarge reports a response above the limit that the caller gave.
-var errBodyTooLarge = errors.New("the answer is larger than the limit")
-
-// call sends r, with retries. A limit of zero ignores the body.
-func (c *Client) call(ctx context.Context, r request, limit int64) (got answer, err error) {
-	err = retry(ctx, func() error {
-		got, err = c.callOnce(ctx, r, limit)
+// Call sends r, with retries. A limit of zero ignores the body.
+func (c *Client) Call(ctx context.Context, r Request, limit int64) (got Answer, err error) {
+	err = Retry(ctx, func() error {
+		got, err = c.CallOnce(ctx, r, limit)
 		return err
 	})
 	return got, err
 }
 
-func (c *Client) callOnce(ctx context.Context, r request, limit int64) (answer, error) {
-	resp, err := c.open(ctx, r)
+// CallOnce is Call with a single attempt.
+func (c *Client) CallOnce(ctx context.Context, r Request, limit int64) (Answer, error) {
+	resp, err := c.Open(ctx, r)
 	if err != nil {
-		return answer{}, err
+		return Answer{}, err
 	}
 	defer resp.Body.Close()
-	got := answer{status: resp.StatusCode, header: resp.Header, url: resp.Request.URL, length: resp.ContentLength}
+	got := Answer{Status: resp.StatusCode, Header: resp.Header, URL: resp.Request.URL, Length: resp.ContentLength}
 	if limit == 0 {
 		_, _ = io.CopyN(io.Discard, resp.Body, maxErrorBody) // only so that the connection can be used again
 		return got, nil
 	}
-	name := r.method + " " + transport.Redact(got.url)
-	if got.length <= limit {
-		if got.body, err = io.ReadAll(io.LimitReader(resp.Body, limit+1)); err != nil {
-			return got, networkError{fmt.Errorf("%s: %w", name, err)}
+	name := r.Method + " " + transport.Redact(got.URL)
+	if got.Length <= limit {
+		if got.Body, err = io.ReadAll(io.LimitReader(resp.Body, limit+1)); err != nil {
+			return got, NetworkError{fmt.Errorf("%s: %w", name, err)}
 		}
 	}
-	if max(got.length, int64(len(got.body))) > limit {
-		return got, fmt.Errorf("%s: %w of %d MiB", name, errBodyTooLarge, limit>>20)
+	if max(got.Length, int64(len(got.Body))) > limit {
+		return got, fmt.Errorf("%s: %w of %d MiB", name, ErrBodyTooLarge, limit>>20)
 	}
 	return got, nil
 }
 
-// open sends r once. A status other than 2xx is a *ResponseError. The request
+// Open sends r once. A status other than 2xx is a *ResponseError. The request
 // keeps its slot of the host's limit until the body is closed.
-func (c *Client) open(ctx context.Context, r request) (*http.Response, error) {
+func (c *Client) Open(ctx context.Context, r Request) (*http.Response, error) {
 	ctx, release, err := c.limit.Acquire(ctx)
 	if err != nil {
 		return nil, err
@@ -158,8 +126,8 @@ func (c *Client) open(ctx context.Context, r request) (*http.Response, error) {
 	sent := time.Now()
 	resp, err := c.sendInRightScheme(ctx, r)
 	if err != nil {
-		if answer := refusal(err); answer.pushesBack() {
-			c.slowDown(sent, answer.retryAfter())
+		if answer := Refusal(err); answer.PushesBack() {
+			c.slowDown(sent, answer.RetryAfter())
 		}
 		release()
 		if fault.Unauthorized.Matches(err) {
@@ -173,7 +141,7 @@ func (c *Client) open(ctx context.Context, r request) (*http.Response, error) {
 }
 
 func (c *Client) slowDown(sent time.Time, asked time.Duration) {
-	if asked > maxRetryAfter {
+	if asked > MaxRetryAfter {
 		return // the request fails instead
 	}
 	if asked >= 5*time.Second {
@@ -194,15 +162,15 @@ func (b releasingBody) Close() error {
 	return b.ReadCloser.Close()
 }
 
-func (c *Client) sendInRightScheme(ctx context.Context, r request) (*http.Response, error) {
+func (c *Client) sendInRightScheme(ctx context.Context, r Request) (*http.Response, error) {
 	plain, known := c.plainHTTP.Load(), c.answered.Load()
 	resp, err := c.send(ctx, r, plain)
-	_, network := errors.AsType[networkError](err)
+	_, network := errors.AsType[NetworkError](err)
 	switch {
 	case known:
 		return resp, err
 	case !plain && errors.Is(err, http.ErrSchemeMismatch):
-	case plain && (network || refusal(err).is(http.StatusBadRequest)) && !errors.Is(err, transport.ErrStalled) && c.portSpeaksTLS(ctx):
+	case plain && (network || Refusal(err).HasStatus(http.StatusBadRequest)) && !errors.Is(err, transport.ErrStalled) && c.portSpeaksTLS(ctx):
 		err = fmt.Errorf("%s: %w", c.host, ErrPortSpeaksTLS)
 	default:
 		if !network {
@@ -235,31 +203,31 @@ func (c *Client) portSpeaksTLS(ctx context.Context) bool {
 	return c.speaksTLS
 }
 
-func (c *Client) send(ctx context.Context, r request, plain bool) (*http.Response, error) {
+func (c *Client) send(ctx context.Context, r Request, plain bool) (*http.Response, error) {
 	base := &url.URL{Scheme: "https", Host: c.host}
 	if plain {
 		base.Scheme = "http"
 	}
-	target, err := base.Parse(r.url)
+	target, err := base.Parse(r.URL)
 	if err != nil {
 		return nil, redactedError{err}
 	}
 	if target.Host == c.host && !plain {
 		target.Scheme = "https" // a registry behind a TLS proxy may hand out http links
 	}
-	req, err := http.NewRequestWithContext(auth.WithScopesForHost(ctx, c.host, r.scopes...), r.method, target.String(), nil)
+	req, err := http.NewRequestWithContext(auth.WithScopesForHost(ctx, c.host, r.Scopes...), r.Method, target.String(), nil)
 	if err != nil {
 		return nil, redactedError{err}
 	}
-	maps.Copy(req.Header, r.header)
+	maps.Copy(req.Header, r.Header)
 	if c.authorization != "" && target.Host == c.host {
 		req.Header.Set("Authorization", c.authorization)
 	}
-	if r.size > 0 {
-		if req.Body, err = r.body(); err != nil {
+	if r.Size > 0 {
+		if req.Body, err = r.Body(); err != nil {
 			return nil, err
 		}
-		req.GetBody, req.ContentLength = r.body, r.size
+		req.GetBody, req.ContentLength = r.Body, r.Size
 	}
 	resp, err := c.auth.Do(req)
 	if err != nil {
@@ -270,17 +238,25 @@ func (c *Client) send(ctx context.Context, r request, plain bool) (*http.Respons
 		defer resp.Body.Close()
 		return nil, readRefusal(resp)
 	}
-	if resp.Request.Method != r.method {
+	if resp.Request.Method != r.Method {
 		// A 301, 302 or 303 turns a write into a GET, whose success means nothing.
 		_ = resp.Body.Close()
-		return nil, fmt.Errorf("%s %s: redirected to %s without being carried out", r.method, transport.Redact(target), transport.Redact(resp.Request.URL))
+		return nil, fmt.Errorf("%s %s: redirected to %s without being carried out", r.Method, transport.Redact(target), transport.Redact(resp.Request.URL))
 	}
 	return resp, nil
 }
 
+// Host is the address that requests go to.
+func (c *Client) Host() string { return c.host }
+
+// Reserve takes a slot of the host's limit. Requests made with the returned context share it, and do not queue.
+func (c *Client) Reserve(ctx context.Context) (reserved context.Context, release func(), err error) {
+	return c.limit.Acquire(ctx)
+}
+
 // Ping checks that the registry answers and accepts the credentials.
 func (c *Client) Ping(ctx context.Context) error {
-	_, err := c.call(ctx, request{method: http.MethodGet, url: "/v2/"}, 0)
+	_, err := c.Call(ctx, Request{Method: http.MethodGet, URL: "/v2/"}, 0)
 	return err
 }
 

@@ -1,7 +1,6 @@
-package registry
+package client
 
 import (
-	"fmt"
 	"io"
 	"net/http"
 	"net/url"
@@ -17,7 +16,7 @@ func TestNextLink(t *testing.T) {
 		`<https://example.com/a?page=2>`:    "https://example.com/a?page=2",
 		`</a>; rel="nextdoor"; title="<b>"`: "",
 	} {
-		if got := nextLink(http.Header{"Link": {header}}); got != want {
+		if got := (Answer{Header: http.Header{"Link": {header}}}).NextLink(); got != want {
 			t.Errorf("%s: got %q", header, got)
 		}
 	}
@@ -25,16 +24,12 @@ func TestNextLink(t *testing.T) {
 
 func FuzzHeaders(f *testing.F) {
 	f.Add(`</a>; rel=next`)
-	f.Add("bytes=0-99")
-	f.Add("0-0")
+	f.Add("120")
 	f.Fuzz(func(t *testing.T, value string) {
-		if link := nextLink(http.Header{"Link": {value}}); link != "" && !strings.Contains(value, "<"+link+">") {
+		if link := (Answer{Header: http.Header{"Link": {value}}}).NextLink(); link != "" && !strings.Contains(value, "<"+link+">") {
 			t.Fatalf("the link %q", link)
 		}
-		if offset, ok := parseOffset(value); ok && (offset < 2 || !strings.HasSuffix(value, fmt.Sprint(offset-1))) {
-			t.Fatalf("the offset %d", offset)
-		}
-		if wait := (&ResponseError{header: http.Header{"Retry-After": {value}}}).retryAfter(); wait < 0 {
+		if wait := (&ResponseError{Header: http.Header{"Retry-After": {value}}}).RetryAfter(); wait < 0 {
 			t.Fatalf("the wait %s", wait)
 		}
 	})

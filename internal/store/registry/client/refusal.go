@@ -1,4 +1,4 @@
-package registry
+package client
 
 import (
 	"encoding/json"
@@ -23,7 +23,7 @@ type ResponseError struct {
 	Status  int
 	Codes   []string
 	Message string
-	header  http.Header
+	Header  http.Header
 }
 
 func (e *ResponseError) Error() string {
@@ -39,49 +39,54 @@ func (e *ResponseError) Kind() fault.Kind {
 	switch {
 	case e.Status == http.StatusNotFound:
 		return fault.NotFound
-	case e.is(http.StatusUnauthorized, http.StatusForbidden):
+	case e.HasStatus(http.StatusUnauthorized, http.StatusForbidden):
 		return fault.Unauthorized
-	case e.hasCode("DIGEST_INVALID", "SIZE_INVALID"):
+	case e.HasCode("DIGEST_INVALID", "SIZE_INVALID"):
 		return fault.Check
-	case e.hasCode("UNSUPPORTED"), e.is(http.StatusMethodNotAllowed, http.StatusNotImplemented,
+	case e.HasCode("UNSUPPORTED"), e.HasStatus(http.StatusMethodNotAllowed, http.StatusNotImplemented,
 		http.StatusUnsupportedMediaType, http.StatusRequestEntityTooLarge):
 		return fault.Unsupported
 	}
 	return fault.Other
 }
 
-// refusal returns the registry's answer in err. Without one it returns a
+// Refusal returns the registry's answer in err. Without one it returns a
 // ResponseError that matches nothing, which keeps callers flat.
-func refusal(err error) *ResponseError {
+func Refusal(err error) *ResponseError {
 	if answer, ok := errors.AsType[*ResponseError](err); ok {
 		return answer
 	}
 	return &ResponseError{}
 }
 
-func (e *ResponseError) is(statuses ...int) bool { return slices.Contains(statuses, e.Status) }
+// HasStatus reports whether the status is one of these.
+func (e *ResponseError) HasStatus(statuses ...int) bool { return slices.Contains(statuses, e.Status) }
 
-func (e *ResponseError) hasCode(codes ...string) bool {
+// HasCode reports whether the answer carries one of these error codes.
+func (e *ResponseError) HasCode(codes ...string) bool {
 	return slices.ContainsFunc(e.Codes, func(code string) bool { return slices.Contains(codes, code) })
 }
 
-func (e *ResponseError) says(phrases ...string) bool {
+// Says reports whether the message holds one of these lower-case phrases.
+func (e *ResponseError) Says(phrases ...string) bool {
 	message := strings.ToLower(e.Message)
 	return slices.ContainsFunc(phrases, func(phrase string) bool { return strings.Contains(message, phrase) })
 }
 
-func (e *ResponseError) pushesBack() bool {
-	return e.is(http.StatusTooManyRequests, http.StatusServiceUnavailable)
+// PushesBack reports whether the registry asks for fewer requests.
+func (e *ResponseError) PushesBack() bool {
+	return e.HasStatus(http.StatusTooManyRequests, http.StatusServiceUnavailable)
 }
 
-// final reports whether the registry looked at the request and said no.
-func (e *ResponseError) final() bool {
-	return e.Status >= 400 && e.Status < 500 && !e.is(http.StatusRequestTimeout, http.StatusTooManyRequests) ||
-		e.is(http.StatusNotImplemented)
+// Final reports whether the registry looked at the request and said no.
+func (e *ResponseError) Final() bool {
+	return e.Status >= 400 && e.Status < 500 && !e.HasStatus(http.StatusRequestTimeout, http.StatusTooManyRequests) ||
+		e.HasStatus(http.StatusNotImplemented)
 }
 
-func (e *ResponseError) retryAfter() time.Duration {
-	value := e.header.Get("Retry-After")
+// RetryAfter is the wait that the registry asks for, or zero.
+func (e *ResponseError) RetryAfter() time.Duration {
+	value := e.Header.Get("Retry-After")
 	if seconds, err := strconv.ParseUint(value, 10, 32); err == nil {
 		return time.Duration(seconds) * time.Second
 	}
@@ -103,7 +108,7 @@ var (
 )
 
 func readRefusal(resp *http.Response) *ResponseError {
-	answer := &ResponseError{Method: resp.Request.Method, URL: transport.Redact(resp.Request.URL), Status: resp.StatusCode, header: resp.Header}
+	answer := &ResponseError{Method: resp.Request.Method, URL: transport.Redact(resp.Request.URL), Status: resp.StatusCode, Header: resp.Header}
 	body, _ := io.ReadAll(io.LimitReader(resp.Body, maxErrorBody)) // the status stands without it
 	var doc struct {
 		Errors []struct {
