@@ -23,6 +23,7 @@ import (
 	"github.com/affix-oci/affix/internal/store/registry/client"
 	"github.com/affix-oci/affix/internal/store/registry/referrers"
 	"github.com/affix-oci/affix/internal/store/registry/transport"
+	"github.com/affix-oci/affix/internal/store/registry/upload"
 )
 
 const (
@@ -57,7 +58,7 @@ var remedies = []struct {
 	{oci.ErrManifestTooLarge, smallerManifest},
 	{registry.ErrContentMissing, "push its blobs and children first; if affix has just sent them, the registry's garbage collection may have run in between, so run this again"},
 	{registry.ErrTypeNotAllowed, "no manifest form helps; use media types that the registry allows, or have yours added to its list"},
-	{registry.ErrEmptyBlobRefused, "leave the empty file out, or push the directory that holds it"},
+	{upload.ErrEmptyBlobRefused, "leave the empty file out, or push the directory that holds it"},
 	{registry.ErrDeleteDisabled, "enable deletes in the registry (distribution: storage.delete.enabled), or use its own interface"},
 	{registry.ErrDeleteWhileListed, "delete the index that lists it first, and do not use --strict; a superseded referrers index that another client left needs the registry's own interface or garbage collection"},
 	{registry.ErrDeleteWhileTagged, "remove its tags in the registry's own interface, then run this again"},

@@ -12,8 +12,6 @@ import (
 	"github.com/affix-oci/affix/internal/option"
 	"github.com/affix-oci/affix/internal/probe"
 	"github.com/affix-oci/affix/internal/reference"
-	"github.com/affix-oci/affix/internal/store"
-	"github.com/affix-oci/affix/internal/store/registry"
 )
 
 type options struct {
@@ -59,11 +57,7 @@ func (o *options) run(ctx context.Context, console *display.Console, name string
 	if err != nil {
 		return err
 	}
-	access := store.Read
-	if o.write {
-		access = store.Write
-	}
-	report, err := probe.Run(ctx, c, registry.New(c, ref.Repository, registry.Options{Access: access}), o.write)
+	report, err := probe.Run(ctx, c, ref.Repository, o.write)
 	if report == nil {
 		return err
 	}

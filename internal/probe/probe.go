@@ -7,8 +7,10 @@ import (
 	"fmt"
 
 	"github.com/affix-oci/affix/internal/fault"
+	"github.com/affix-oci/affix/internal/store"
 	"github.com/affix-oci/affix/internal/store/registry"
 	"github.com/affix-oci/affix/internal/store/registry/client"
+	"github.com/affix-oci/affix/internal/store/registry/upload"
 )
 
 // The results of a trial. Authentication has its scheme as its result instead.
@@ -41,7 +43,7 @@ func (r *Report) record(feature string, err error) bool {
 	if answer, ok := errors.AsType[*client.ResponseError](err); ok {
 		finding.Detail = fmt.Sprintf("%d %s", answer.Status, answer.Message)
 	}
-	if errors.Is(err, registry.ErrUntried) || registry.IsTransient(err) {
+	if errors.Is(err, errUntried) || isTransient(err) {
 		finding.Result = Unknown
 	}
 	r.Features = append(r.Features, finding)
@@ -50,9 +52,14 @@ func (r *Report) record(feature string, err error) bool {
 
 // Run probes a repository. Without write it changes nothing. A report that
 // comes with an error still tells what was left behind.
-func Run(ctx context.Context, c *client.Client, repo *registry.Repository, write bool) (*Report, error) {
+func Run(ctx context.Context, c *client.Client, name string, write bool) (*Report, error) {
+	access := store.Read
+	if write {
+		access = store.Write
+	}
+	repo := registry.New(c, name, registry.Options{Access: access})
 	tags, more, tagsErr := repo.TagPage(ctx, 1)
-	if fault.Unauthorized.Matches(tagsErr) || registry.IsTransient(tagsErr) || fault.NotFound.Matches(tagsErr) && !write {
+	if fault.Unauthorized.Matches(tagsErr) || isTransient(tagsErr) || fault.NotFound.Matches(tagsErr) && !write {
 		return nil, tagsErr
 	}
 	if fault.NotFound.Ignore(tagsErr) != nil {
@@ -66,13 +73,14 @@ func Run(ctx context.Context, c *client.Client, repo *registry.Repository, write
 	case tagsErr == nil && len(tags) > 1:
 		tagsErr = errors.New("n is ignored")
 	case !more && fault.NotFound.Ignore(tagsErr) == nil:
-		tagsErr = fmt.Errorf("%w: it takes two tags", registry.ErrUntried)
+		tagsErr = fmt.Errorf("%w: it takes two tags", errUntried)
 	}
 	report.record("tag-paging", tagsErr)
 	if !write {
 		return report, report.referrersAPI(ctx, repo)
 	}
-	w := &writer{report: report, repo: repo, trial: registry.Trial{Repository: repo}}
+	api := c.Repository(name, true)
+	w := &writer{report: report, repo: repo, trial: trial{api, upload.New(api, repo.StatBlob, 0)}}
 	err := w.run(ctx)
 	w.cleanUp(ctx)
 	return report, errors.Join(err, ctx.Err())

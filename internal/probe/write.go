@@ -25,7 +25,7 @@ const (
 type writer struct {
 	report *Report
 	repo   *registry.Repository
-	trial  registry.Trial
+	trial  trial
 
 	blobs     []oci.Descriptor
 	manifests []*oci.Manifest

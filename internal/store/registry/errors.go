@@ -18,7 +18,6 @@ var (
 	ErrNotListed             = fault.Unsupported.Errorf("the referrer is stored, but the referrers API does not list it")
 	ErrManifestTooLarge      = fault.Unsupported.Errorf("the manifest is too large for this registry")
 	ErrTypeNotAllowed        = fault.Unsupported.Errorf("a media type is not on the registry's allow-list")
-	ErrEmptyBlobRefused      = fault.Unsupported.Errorf("the registry refuses blobs of zero bytes")
 	ErrDeleteDisabled        = fault.Unsupported.Errorf("the registry does not allow deletes")
 	ErrDeleteWhileListed     = fault.Unsupported.Errorf("the registry does not delete a manifest while an index lists it")
 	ErrDeleteWhileTagged     = fault.Unsupported.Errorf("the registry does not delete a manifest while it has a tag")

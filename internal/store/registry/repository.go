@@ -12,6 +12,7 @@ import (
 	"github.com/affix-oci/affix/internal/oci"
 	"github.com/affix-oci/affix/internal/store"
 	"github.com/affix-oci/affix/internal/store/registry/client"
+	"github.com/affix-oci/affix/internal/store/registry/upload"
 )
 
 // ReferrersMode says how referrers are kept.
@@ -50,7 +51,7 @@ type Repository struct {
 		known     bool
 		manifests []oci.Descriptor
 	}
-	uploads uploadHabits
+	uploads *upload.Uploader
 	// deleting lets the referrers of one subject go one at a time. A registry that
 	// rewrites its list for each would otherwise put one of them back.
 	deleting [64]sync.Mutex
@@ -65,8 +66,7 @@ func New(c *client.Client, name string, opts Options) *Repository {
 		r.referrersMode.Store(int32(ReferrersTag)) // an API that the user names still has to answer
 	}
 	r.silentPuts.digests = map[digest.Digest]bool{}
-	r.uploads.chunkSize = opts.ChunkSize
-	r.uploads.large = make(chan struct{}, maxLargeUploads)
+	r.uploads = upload.New(r.api, r.StatBlob, opts.ChunkSize)
 	return r
 }
 

@@ -1,4 +1,4 @@
-package registry
+package upload
 
 import (
 	"context"
@@ -28,12 +28,12 @@ const (
 	commitRate = 10 << 20
 )
 
-// upload sends one large blob. Its default is what most registries take: one
+// large sends one large blob. Its default is what most registries take: one
 // streamed PATCH, then an empty PUT.
-type upload struct {
-	repo     *Repository
+type large struct {
+	up       *Uploader
 	source   *source
-	session  *session
+	session  *Session
 	noResume bool
 	backoff  client.Backoff
 	best     int64 // the furthest that any session got; only passing it is progress
@@ -43,16 +43,16 @@ type upload struct {
 	chunked bool
 }
 
-func (r *Repository) uploadLarge(ctx context.Context, blob *store.Blob, opened *session) (progress.Stage, error) {
-	u := &upload{repo: r, session: opened}
-	defer func() { u.session.cancel(ctx) }()
+func (up *Uploader) uploadLarge(ctx context.Context, blob *store.Blob, opened *Session) (progress.Stage, error) {
+	u := &large{up: up, session: opened}
+	defer func() { u.session.Cancel(ctx) }()
 	select {
-	case r.uploads.large <- struct{}{}:
-		defer func() { <-r.uploads.large }()
+	case up.largeSlots <- struct{}{}:
+		defer func() { <-up.largeSlots }()
 	case <-ctx.Done():
 		return 0, ctx.Err()
 	}
-	ctx, release, err := r.api.Reserve(ctx)
+	ctx, release, err := up.api.Reserve(ctx)
 	if err != nil {
 		return 0, err
 	}
@@ -63,7 +63,7 @@ func (r *Repository) uploadLarge(ctx context.Context, blob *store.Blob, opened *
 	defer stop(nil)
 	u.source = newSource(*blob, stop)
 	if blob.Digest == "" {
-		u.source.hashAhead(sending, r.hasBlob)
+		u.source.hashAhead(sending, up.hasBlob)
 	}
 	err = u.run(sending)
 	cause := context.Cause(sending)
@@ -81,7 +81,7 @@ func (r *Repository) uploadLarge(ctx context.Context, blob *store.Blob, opened *
 	return progress.Done, err
 }
 
-func (u *upload) run(ctx context.Context) error {
+func (u *large) run(ctx context.Context) error {
 	for {
 		err := u.advance(ctx)
 		if err == nil || ctx.Err() != nil {
@@ -98,7 +98,7 @@ func (u *upload) run(ctx context.Context) error {
 		if u.method == http.MethodPut {
 			// It may be only the answer that was lost.
 			d, _ := u.source.digest(ctx)
-			if exists, _ := u.repo.hasBlob(ctx, d); exists {
+			if exists, _ := u.up.hasBlob(ctx, d); exists {
 				return nil
 			}
 		}
@@ -106,16 +106,16 @@ func (u *upload) run(ctx context.Context) error {
 	}
 }
 
-func (u *upload) restart(ctx context.Context) {
-	u.session.cancel(ctx)
+func (u *large) restart(ctx context.Context) {
+	u.session.Cancel(ctx)
 	u.session = nil
 }
 
-func (u *upload) resumeOrRestart(ctx context.Context, err error) {
+func (u *large) resumeOrRestart(ctx context.Context, err error) {
 	if u.session == nil || client.Refusal(err).HasStatus(http.StatusTooManyRequests) {
 		return // turned away at the door, so the session is as it was
 	}
-	if u.noResume || !u.session.resume(ctx, u.source.furthest()) {
+	if u.noResume || !u.session.Resume(ctx, u.source.furthest()) {
 		u.restart(ctx)
 	} else if u.session.offset > u.best {
 		u.backoff, u.best = client.Backoff{}, u.session.offset
@@ -123,15 +123,15 @@ func (u *upload) resumeOrRestart(ctx context.Context, err error) {
 }
 
 // advance takes the upload from where it stands to its end.
-func (u *upload) advance(ctx context.Context) (err error) {
+func (u *large) advance(ctx context.Context) (err error) {
 	if u.session == nil {
 		u.method = http.MethodPost
-		if u.session, err = u.repo.openSession(ctx); err != nil {
+		if u.session, err = u.up.OpenSession(ctx); err != nil {
 			return err
 		}
 	}
 	s, total := u.session, u.source.blob.Size
-	habits := &u.repo.uploads
+	habits := &u.up.habits
 	habits.mu.Lock()
 	chunkSize, noPatch := habits.chunkSize, habits.noPatch
 	habits.mu.Unlock()
@@ -146,7 +146,7 @@ func (u *upload) advance(ctx context.Context) (err error) {
 		if u.chunked || s.offset > 0 {
 			patch = patch.With("Content-Range", fmt.Sprintf("%d-%d", s.offset, end-1))
 		}
-		got, err := u.repo.api.CallOnce(ctx, patch, 0)
+		got, err := u.up.api.CallOnce(ctx, patch, 0)
 		if err != nil {
 			return err
 		}
@@ -162,7 +162,7 @@ func (u *upload) advance(ctx context.Context) (err error) {
 	return s.finish(patient, d, u.withContent(ctx, s.request(http.MethodPut), s.offset, total))
 }
 
-func (u *upload) withContent(ctx context.Context, r client.Request, from, to int64) client.Request {
+func (u *large) withContent(ctx context.Context, r client.Request, from, to int64) client.Request {
 	r.Size = to - from
 	r.Body = func() (io.ReadCloser, error) { return u.source.section(ctx, from, to), nil }
 	if r.Size >= askFirstSize && r.Method == http.MethodPatch {
@@ -173,12 +173,12 @@ func (u *upload) withContent(ctx context.Context, r client.Request, from, to int
 
 // adapt changes the way of uploading if err shows that this one cannot work.
 // Each change rules something out, so there is an end to them.
-func (u *upload) adapt(err error) bool {
+func (u *large) adapt(err error) bool {
 	answer := client.Refusal(err)
 	if !answer.Final() || u.method == http.MethodPost || fault.Unauthorized.Matches(err) {
 		return false
 	}
-	habits := &u.repo.uploads
+	habits := &u.up.habits
 	habits.mu.Lock()
 	defer habits.mu.Unlock()
 	switch {

@@ -1,0 +1,36 @@
+package registry
+
+import (
+	"context"
+	"io"
+	"net/http"
+
+	"github.com/opencontainers/go-digest"
+
+	"github.com/affix-oci/affix/internal/oci"
+	"github.com/affix-oci/affix/internal/store"
+)
+
+// StatBlob implements store.Store. The size is -1 if the registry does not tell it.
+func (r *Repository) StatBlob(ctx context.Context, d digest.Digest) (int64, error) {
+	got, err := r.api.Call(ctx, r.api.Request(http.MethodHead, "blobs/"+string(d)), 0)
+	return got.Length, err
+}
+
+// ReadBlob implements store.Store. The reader continues by itself after a cut.
+func (r *Repository) ReadBlob(ctx context.Context, desc oci.Descriptor, from, to int64) (io.ReadCloser, error) {
+	reader := &blobReader{ctx: ctx, repo: r, desc: desc, at: from, end: to}
+	if err := reader.connect(); err != nil {
+		return nil, err
+	}
+	return reader, nil
+}
+
+// PutBlob implements store.Store.
+func (r *Repository) PutBlob(ctx context.Context, blob store.Blob) (digest.Digest, error) {
+	var mountFrom string
+	if origin, ok := blob.Origin.(*Repository); ok && origin.api.Host() == r.api.Host() && origin.api.Name != r.api.Name {
+		mountFrom = origin.api.Name
+	}
+	return r.uploads.Put(ctx, blob, mountFrom)
+}

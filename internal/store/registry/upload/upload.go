@@ -1,0 +1,190 @@
+// Package upload sends one blob to a registry: by a mount, in a single request, or in
+// a session that is chunked and resumed as the registry requires.
+package upload
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"net/http"
+	"net/url"
+	"sync"
+	"sync/atomic"
+
+	"github.com/opencontainers/go-digest"
+	"github.com/sirupsen/logrus"
+	"oras.land/oras-go/v2/registry/remote/auth"
+
+	"github.com/affix-oci/affix/internal/fault"
+	"github.com/affix-oci/affix/internal/oci"
+	"github.com/affix-oci/affix/internal/progress"
+	"github.com/affix-oci/affix/internal/store"
+	"github.com/affix-oci/affix/internal/store/registry/client"
+)
+
+const (
+	// smallBlob is the most that is sent from memory, in a single request.
+	smallBlob = 256 << 10
+	// maxLargeUploads keeps bandwidth on a few blobs, so that a cut loses little.
+	maxLargeUploads = 16
+)
+
+// ErrEmptyBlobRefused reports a registry that cannot store an empty file.
+var ErrEmptyBlobRefused = fault.Unsupported.Errorf("the registry refuses blobs of zero bytes")
+
+// Uploader sends blobs to one repository, and remembers what each upload shows of the registry.
+type Uploader struct {
+	api        *client.Repository
+	stat       StatFunc
+	largeSlots chan struct{}
+
+	noSinglePost atomic.Bool
+	noMounts     atomic.Bool
+	habits       habits
+}
+
+// StatFunc asks the repository for the size of a blob.
+type StatFunc func(context.Context, digest.Digest) (int64, error)
+
+// habits is how large blobs have to be sent.
+type habits struct {
+	mu        sync.Mutex
+	chunkSize int64 // zero sends one stream
+	noChunks  bool
+	noPatch   bool
+}
+
+// New returns an uploader. A chunkSize of zero sends each large blob as one stream.
+func New(api *client.Repository, stat StatFunc, chunkSize int64) *Uploader {
+	return &Uploader{api: api, stat: stat, largeSlots: make(chan struct{}, maxLargeUploads), habits: habits{chunkSize: chunkSize}}
+}
+
+// Put stores blob unless it is there. mountFrom, if set, is a repository of the same registry that has it.
+func (up *Uploader) Put(ctx context.Context, blob store.Blob, mountFrom string) (digest.Digest, error) {
+	if blob.Digest == "" && blob.Size <= smallBlob {
+		var err error
+		if blob.Digest, err = hash(ctx, blob, io.Discard); err != nil {
+			return "", err
+		}
+	}
+	stage, err := up.put(ctx, &blob, mountFrom)
+	if err != nil {
+		return "", err
+	}
+	blob.Progress.Report(blob.Descriptor, stage)
+	return blob.Digest, nil
+}
+
+func hash(ctx context.Context, blob store.Blob, w io.Writer) (digest.Digest, error) {
+	blob.Progress = nil
+	return blob.Stream(ctx, w)
+}
+
+// hasBlob takes a refusal as "no": the upload that follows says what is wrong.
+func (up *Uploader) hasBlob(ctx context.Context, d digest.Digest) (bool, error) {
+	_, err := up.stat(ctx, d)
+	if client.Refusal(err).Final() {
+		return false, nil
+	}
+	return err == nil, err
+}
+
+func (up *Uploader) put(ctx context.Context, blob *store.Blob, mountFrom string) (progress.Stage, error) {
+	var session *Session
+	if blob.Digest != "" {
+		if !blob.Absent {
+			if exists, err := up.hasBlob(ctx, blob.Digest); exists || err != nil {
+				return progress.Exists, err
+			}
+		}
+		var mounted bool
+		if mounted, session = up.mount(ctx, blob.Digest, mountFrom); mounted {
+			return progress.Mounted, nil
+		}
+	}
+	if blob.Size > smallBlob {
+		return up.uploadLarge(ctx, blob, session)
+	}
+	blob.Progress.Report(blob.Descriptor, progress.Started)
+	return progress.Done, up.uploadSmall(ctx, *blob, session)
+}
+
+// mount links a blob from another repository of this registry. A registry that
+// declines may open an upload session instead.
+func (up *Uploader) mount(ctx context.Context, d digest.Digest, from string) (mounted bool, opened *Session) {
+	if from == "" || up.noMounts.Load() {
+		return false, nil
+	}
+	query := url.Values{"mount": {string(d)}, "from": {from}}
+	request := up.api.Request(http.MethodPost, "blobs/uploads/?"+query.Encode())
+	request.Scopes = append(request.Scopes, auth.ScopeRepository(from, auth.ActionPull))
+	got, err := up.api.Call(ctx, request, 0)
+	if err != nil {
+		logrus.Debugf("mount refused, uploading instead: %v", err)
+		up.noMounts.Store(true)
+		return false, nil
+	}
+	if got.Status == http.StatusCreated {
+		return true, nil
+	}
+	opened, _ = up.sessionFrom(got) // without one, the upload opens its own
+	return false, opened
+}
+
+func (up *Uploader) uploadSmall(ctx context.Context, blob store.Blob, s *Session) error {
+	defer func() { s.Cancel(ctx) }()
+	data, err := blob.Bytes(ctx, smallBlob)
+	if err != nil {
+		return err
+	}
+	if s == nil && !up.noSinglePost.Load() {
+		var stored bool
+		if stored, s, err = up.SinglePost(ctx, blob.Digest, data); stored {
+			return nil
+		}
+		if fault.Unauthorized.Matches(err) || client.Refusal(err).PushesBack() {
+			return err
+		}
+		up.noSinglePost.Store(true)
+	}
+	err = client.Retry(ctx, func() (err error) {
+		if s == nil {
+			if s, err = up.OpenSession(ctx); err != nil {
+				return err
+			}
+		}
+		if err = s.Finish(ctx, blob.Digest, data); err != nil {
+			s.Cancel(ctx)
+			s = nil
+		}
+		return err
+	})
+	if blob.Size == 0 && client.Refusal(err).HasStatus(http.StatusBadRequest, http.StatusNotFound, http.StatusInternalServerError) && !client.Refusal(err).HasCode("NAME_UNKNOWN", "NAME_INVALID") {
+		return fmt.Errorf("%w: %w", ErrEmptyBlobRefused, err)
+	}
+	if client.Refusal(err).HasStatus(http.StatusRequestEntityTooLarge) {
+		_, err = up.uploadLarge(ctx, &blob, nil)
+	}
+	return err
+}
+
+// SinglePost offers a whole blob in the request that opens an upload. A
+// registry that ignores the offer opens a session as usual.
+func (up *Uploader) SinglePost(ctx context.Context, d digest.Digest, data []byte) (stored bool, s *Session, err error) {
+	request := up.api.Request(http.MethodPost, "blobs/uploads/?digest="+url.QueryEscape(string(d))).WithBytes(oci.MediaTypeBytes, data)
+	var got client.Answer
+	var refused error
+	err = client.Retry(ctx, func() error {
+		got, refused = up.api.CallOnce(ctx, request, 0)
+		if client.Refusal(refused).PushesBack() {
+			return refused
+		}
+		return nil
+	})
+	if err = errors.Join(err, refused); err != nil || got.Status == http.StatusCreated {
+		return err == nil, nil, err
+	}
+	s, err = up.sessionFrom(got)
+	return false, s, err
+}
