@@ -14,6 +14,7 @@ import (
 	"github.com/affix-oci/affix/internal/store/cache"
 	"github.com/affix-oci/affix/internal/store/layout"
 	"github.com/affix-oci/affix/internal/store/registry"
+	"github.com/affix-oci/affix/internal/store/registry/referrers"
 )
 
 const (
@@ -145,9 +146,9 @@ func (t *Target) Open(ctx context.Context, ref reference.Reference, access store
 	opts := registry.Options{Access: access, ReferrersWait: time.Duration(t.wait), ChunkSize: int64(t.chunkSize), Accept: t.Accept}
 	switch t.spec {
 	case specReferrersAPI:
-		opts.Referrers = registry.ReferrersAPI
+		opts.Referrers = referrers.ByAPI
 	case specReferrersTag:
-		opts.Referrers = registry.ReferrersTag
+		opts.Referrers = referrers.ByTag
 	}
 	return registry.New(c, ref.Repository, opts), nil
 }

@@ -5,12 +5,12 @@ import (
 	"errors"
 	"fmt"
 	"net/http"
-	"strings"
 
 	"github.com/opencontainers/go-digest"
 
 	"github.com/affix-oci/affix/internal/oci"
 	"github.com/affix-oci/affix/internal/store/registry/client"
+	"github.com/affix-oci/affix/internal/store/registry/referrers"
 	"github.com/affix-oci/affix/internal/store/registry/upload"
 )
 
@@ -76,7 +76,7 @@ func (t trial) UploadStatus(ctx context.Context, data []byte) error {
 // ConditionalPut writes m to a tag that exists, under an If-Match that cannot hold.
 func (t trial) ConditionalPut(ctx context.Context, m *oci.Manifest, tag string) error {
 	put := t.api.Request(http.MethodPut, "manifests/"+tag).WithBytes(m.MediaType, m.Raw)
-	_, err := t.api.Call(ctx, put.With("If-Match", `"sha256:`+strings.Repeat("0", 64)+`"`), 0)
+	_, err := t.api.Call(ctx, put.With("If-Match", `"`+string(referrers.AbsentDigest)+`"`), 0)
 	if client.Refusal(err).HasStatus(http.StatusPreconditionFailed) {
 		return nil
 	}

@@ -15,6 +15,7 @@ import (
 	"github.com/affix-oci/affix/internal/parallel"
 	"github.com/affix-oci/affix/internal/store"
 	"github.com/affix-oci/affix/internal/store/registry/client"
+	"github.com/affix-oci/affix/internal/store/registry/referrers"
 )
 
 const (
@@ -57,7 +58,7 @@ func blocked(err error) bool {
 
 // deletesWork tells a refusal of one delete from a refusal of all.
 func (r *Repository) deletesWork(ctx context.Context) bool {
-	return fault.NotFound.Ignore(r.deleteReference(ctx, string(absentDigest))) == nil
+	return fault.NotFound.Ignore(r.deleteReference(ctx, string(referrers.AbsentDigest))) == nil
 }
 
 func deleteRefusal(err error) error {

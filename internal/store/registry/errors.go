@@ -13,9 +13,6 @@ import (
 var (
 	ErrImmutableTag          = fault.Unsupported.Errorf("the tag is immutable")
 	ErrImmutableReferrersTag = fault.Unsupported.Errorf("the referrers tag is immutable, so the list of referrers cannot change")
-	ErrReferrersTagTaken     = fault.Unsupported.Errorf("the referrers tag holds something other than an index of referrers")
-	ErrNoReferrersAPI        = fault.Unsupported.Errorf("the registry has no referrers API")
-	ErrNotListed             = fault.Unsupported.Errorf("the referrer is stored, but the referrers API does not list it")
 	ErrManifestTooLarge      = fault.Unsupported.Errorf("the manifest is too large for this registry")
 	ErrTypeNotAllowed        = fault.Unsupported.Errorf("a media type is not on the registry's allow-list")
 	ErrDeleteDisabled        = fault.Unsupported.Errorf("the registry does not allow deletes")

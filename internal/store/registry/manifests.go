@@ -100,11 +100,7 @@ func (r *Repository) PutManifest(ctx context.Context, m *oci.Manifest, tag strin
 	if m.Subject == nil || tag != "" || got.Header.Get("OCI-Subject") != "" {
 		return nil
 	}
-	if m.MediaType == oci.MediaTypeArtifactManifest {
-		return r.confirmArtifactListed(ctx, m)
-	}
-	r.silentPuts.add(m.Digest)
-	return nil
+	return r.lists.PutSilently(ctx, m)
 }
 
 func (r *Repository) deleteReference(ctx context.Context, reference string) error {

@@ -27,6 +27,24 @@ const annotationRevision = "io.github.affix-oci.revision"
 
 const maxTagsToResolve = 128
 
+// referrersTags implements referrers.Tags.
+type referrersTags struct{ repo *Repository }
+
+func (t referrersTags) Of(subject digest.Digest) referrers.Tag { return referrersTag{t.repo, subject} }
+
+func (t referrersTags) Read(ctx context.Context, subject digest.Digest) (index referrers.Index, err error) {
+	err = client.Retry(ctx, func() error {
+		index, err = t.Of(subject).Read(ctx)
+		return err
+	})
+	return index, err
+}
+
+func (t referrersTags) Exists(ctx context.Context, subject digest.Digest) (bool, error) {
+	_, err := t.repo.Resolve(ctx, oci.ReferrersTag(subject))
+	return err == nil, fault.NotFound.Ignore(err)
+}
+
 // referrersTag is the referrers tag of one subject, as package referrers uses it.
 type referrersTag struct {
 	repo    *Repository
@@ -53,7 +71,7 @@ func (t referrersTag) Read(ctx context.Context) (referrers.Index, error) {
 		// Some registries read the tag as a digest and return the subject.
 		return referrers.Index{Unconditional: true}, nil
 	case !m.IsIndex():
-		return referrers.Index{}, fmt.Errorf("%s: %w", t.name(), ErrReferrersTagTaken)
+		return referrers.Index{}, fmt.Errorf("%s: %w", t.name(), referrers.ErrTagTaken)
 	}
 	etag := got.Header.Get("ETag")
 	return referrers.Index{

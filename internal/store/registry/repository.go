@@ -4,31 +4,19 @@ package registry
 import (
 	"context"
 	"sync"
-	"sync/atomic"
 	"time"
-
-	"github.com/opencontainers/go-digest"
 
 	"github.com/affix-oci/affix/internal/oci"
 	"github.com/affix-oci/affix/internal/store"
 	"github.com/affix-oci/affix/internal/store/registry/client"
+	"github.com/affix-oci/affix/internal/store/registry/referrers"
 	"github.com/affix-oci/affix/internal/store/registry/upload"
-)
-
-// ReferrersMode says how referrers are kept.
-type ReferrersMode int32
-
-// The modes.
-const (
-	DetectReferrers ReferrersMode = iota
-	ReferrersAPI
-	ReferrersTag
 )
 
 // Options tune a Repository.
 type Options struct {
 	Access    store.Access
-	Referrers ReferrersMode
+	Referrers referrers.Mode
 	// ReferrersWait is the least time to wait before a list of referrers is trusted.
 	ReferrersWait time.Duration
 	// ChunkSize, if set, uploads large blobs in chunks of this size.
@@ -39,19 +27,17 @@ type Options struct {
 
 // Repository is a store in a registry.
 type Repository struct {
-	api    *client.Repository
-	opts   Options
-	opened time.Time
+	api     *client.Repository
+	opts    Options
+	lists   *referrers.Lists
+	uploads *upload.Uploader
 
-	referrersMode atomic.Int32
-	silentPuts    silentPuts
 	// userTags holds what the tags that people chose pointed to, when first needed.
 	userTags struct {
 		once      sync.Once
 		known     bool
 		manifests []oci.Descriptor
 	}
-	uploads *upload.Uploader
 	// deleting lets the referrers of one subject go one at a time. A registry that
 	// rewrites its list for each would otherwise put one of them back.
 	deleting [64]sync.Mutex
@@ -61,11 +47,8 @@ var _ store.Store = (*Repository)(nil)
 
 // New returns the named repository as a store.
 func New(c *client.Client, name string, opts Options) *Repository {
-	r := &Repository{api: c.Repository(name, opts.Access != store.Read), opts: opts, opened: time.Now()}
-	if opts.Referrers == ReferrersTag {
-		r.referrersMode.Store(int32(ReferrersTag)) // an API that the user names still has to answer
-	}
-	r.silentPuts.digests = map[digest.Digest]bool{}
+	r := &Repository{api: c.Repository(name, opts.Access != store.Read), opts: opts}
+	r.lists = referrers.New(referrersAPI{r.api}, referrersTags{r}, referrerManifests{r}, referrers.Options{Mode: opts.Referrers, Wait: opts.ReferrersWait})
 	r.uploads = upload.New(r.api, r.StatBlob, opts.ChunkSize)
 	return r
 }

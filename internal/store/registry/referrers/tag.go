@@ -1,9 +1,3 @@
-// Package referrers keeps a referrers tag right while other writers change it too.
-//
-// Registries offer no compare-and-swap, so any write can undo another. Each
-// writer therefore remembers every entry it has seen, writes back what goes
-// missing, and finishes only once the tag has been complete and unchanged for
-// longer than a write that is still on its way could take to land.
 package referrers
 
 import (
@@ -85,7 +79,13 @@ type Edit struct {
 	Tidy bool
 }
 
-// Writer applies edits. Its tags share what it learns of the registry's speed.
+// Writer keeps referrers tags right while other writers change them too. Its
+// tags share what it learns of the registry's speed.
+//
+// Registries offer no compare-and-swap, so any write can undo another. Each
+// writer therefore remembers every entry it has seen, writes back what goes
+// missing, and finishes only once the tag has been complete and unchanged for
+// longer than a write that is still on its way could take to land.
 type Writer struct {
 	minWait time.Duration
 	jitter  func(time.Duration) time.Duration

@@ -1,4 +1,4 @@
-package registry
+package referrers
 
 import (
 	"fmt"
@@ -9,7 +9,6 @@ import (
 	ocispec "github.com/opencontainers/image-spec/specs-go/v1"
 
 	"github.com/affix-oci/affix/internal/oci"
-	"github.com/affix-oci/affix/internal/store/registry/referrers"
 )
 
 // madeAgo lists one referrer for each age.
@@ -35,9 +34,9 @@ func TestOnlyRivalsMakeAWatchWait(t *testing.T) {
 		"old referrers":     {ages: []time.Duration{2 * s, time.Hour, time.Hour}},
 		"dated far ahead":   {ages: []time.Duration{2 * s, -time.Hour}},
 		"one after another": {ages: []time.Duration{2 * s, 4 * s, 6 * s, 8 * s}},
-		"one at once":       {ages: []time.Duration{2 * s, 2 * s}, want: referrers.ShortestWait},
-		"last of a burst":   {ages: []time.Duration{2 * s, 3 * s, 4 * s, 4 * s}, want: referrers.ShortestWait},
-		"after a loss":      {ages: []time.Duration{2 * s}, gap: true, want: referrers.ShortestWait},
+		"one at once":       {ages: []time.Duration{2 * s, 2 * s}, want: ShortestWait},
+		"last of a burst":   {ages: []time.Duration{2 * s, 3 * s, 4 * s, 4 * s}, want: ShortestWait},
+		"after a loss":      {ages: []time.Duration{2 * s}, gap: true, want: ShortestWait},
 		"told to wait":      {ages: []time.Duration{2 * s}, minWait: 5 * s, want: 5 * s},
 	} {
 		synctest.Test(t, func(t *testing.T) {
@@ -54,7 +53,7 @@ func TestOnlyRivalsMakeAWatchWait(t *testing.T) {
 }
 
 func TestAWatchEndsOnceTheListRestsOrHasLongBeenComplete(t *testing.T) {
-	for changes, want := range map[int]time.Duration{0: time.Second, 2: 3 * time.Second, 100: referrers.BusyWaits * time.Second} {
+	for changes, want := range map[int]time.Duration{0: time.Second, 2: 3 * time.Second, 100: BusyWaits * time.Second} {
 		synctest.Test(t, func(t *testing.T) {
 			start := time.Now()
 			w := newAPIWatch(start, time.Second, nil)

@@ -1,4 +1,4 @@
-package registry
+package referrers
 
 import (
 	"context"
@@ -15,11 +15,13 @@ import (
 	"github.com/affix-oci/affix/internal/oci"
 	"github.com/affix-oci/affix/internal/parallel"
 	"github.com/affix-oci/affix/internal/store"
-	"github.com/affix-oci/affix/internal/store/registry/referrers"
 )
 
 // apiPatience outlasts the minute for which some registries cache a list.
 const apiPatience = 70 * time.Second
+
+// throwawayTimeout bounds a trial that an interrupt does not end.
+const throwawayTimeout = time.Minute
 
 // The pauses between the rounds of putting referrers again.
 const (
@@ -30,18 +32,18 @@ const (
 // confirmInAPI sees to it that the API, if there is one, lists what change adds.
 // Registries lose entries too: when referrers of one subject arrive at the same
 // moment, or were pushed before the API existed. Another PUT cures both.
-func (r *Repository) confirmInAPI(ctx context.Context, subject digest.Digest, change store.Change) (hasAPI bool, err error) {
-	manifests, watch := slices.Clone(change.Add), newAPIWatch(r.opened, r.opts.ReferrersWait, change.Add)
-	deadline := time.Now().Add(apiPatience + referrers.BusyWaits*r.opts.ReferrersWait)
+func (l *Lists) confirmInAPI(ctx context.Context, subject digest.Digest, change store.Change) (hasAPI bool, err error) {
+	manifests, watch := slices.Clone(change.Add), newAPIWatch(l.opened, l.opts.Wait, change.Add)
+	deadline := time.Now().Add(apiPatience + BusyWaits*l.opts.Wait)
 	for round := 0; ; {
-		if manifests, err = r.needingALook(ctx, manifests, change.Required); err != nil {
+		if manifests, err = l.needingALook(ctx, manifests, change.Required); err != nil {
 			return false, err
 		}
 		if len(manifests) == 0 {
-			return r.HasReferrersAPI(ctx)
+			return l.HasAPI(ctx)
 		}
 		asked := time.Now()
-		entries, hasAPI, err := r.askAPI(ctx, subject, "")
+		entries, hasAPI, err := l.askAPI(ctx, subject, "")
 		if err != nil || !hasAPI {
 			return false, err
 		}
@@ -64,7 +66,7 @@ func (r *Repository) confirmInAPI(ctx context.Context, subject digest.Digest, ch
 		if round == 6 {
 			logrus.Infof("waiting for the registry to list %s", missing[0].Digest)
 		}
-		deleted, err := r.putAgain(ctx, missing, round, change.Required)
+		deleted, err := l.putAgain(ctx, missing, round, change.Required)
 		if err != nil {
 			return true, err
 		}
@@ -76,21 +78,21 @@ func (r *Repository) confirmInAPI(ctx context.Context, subject digest.Digest, ch
 // needingALook leaves out the manifests that are known to be listed without one.
 // A registry that sends no OCI-Subject may cache its lists, so that a look would
 // hide the subject's next referrer from everyone. Its API is tried on a throwaway.
-func (r *Repository) needingALook(ctx context.Context, manifests []*oci.Manifest, required bool) ([]*oci.Manifest, error) {
-	silent, rest := r.silentPuts.split(manifests)
+func (l *Lists) needingALook(ctx context.Context, manifests []*oci.Manifest, required bool) ([]*oci.Manifest, error) {
+	silent, rest := l.silentPuts.split(manifests)
 	if len(silent) == 0 {
 		return manifests, nil
 	}
-	hasAPI, err := r.HasReferrersAPI(ctx)
-	if err != nil || ReferrersMode(r.referrersMode.Load()) == ReferrersTag {
+	hasAPI, err := l.HasAPI(ctx)
+	if err != nil || l.mode() == ByTag {
 		return nil, err
 	}
-	if hasAPI && !r.listsSilentPuts(ctx) {
+	if hasAPI && !l.listsSilentPuts(ctx) {
 		return manifests, nil
 	}
 	if len(silent) > 1 {
 		// They arrived together, and no look will tell whether one was dropped.
-		_, err = r.putAgain(ctx, silent, 0, required)
+		_, err = l.putAgain(ctx, silent, 0, required)
 	}
 	return rest, err
 }
@@ -123,31 +125,31 @@ func (s *silentPuts) split(manifests []*oci.Manifest) (silent, rest []*oci.Manif
 	return silent, rest
 }
 
-func (r *Repository) listsSilentPuts(ctx context.Context) bool {
-	r.silentPuts.trial.Do(func() {
-		err := r.listThrowaway(ctx)
-		if r.silentPuts.listed = err == nil; err != nil {
+func (l *Lists) listsSilentPuts(ctx context.Context) bool {
+	l.silentPuts.trial.Do(func() {
+		err := l.listThrowaway(ctx)
+		if l.silentPuts.listed = err == nil; err != nil {
 			logrus.Debugf("the referrers API is not taken on trust: %v", err)
 		}
 	})
-	return r.silentPuts.listed
+	return l.silentPuts.listed
 }
 
 // listThrowaway stores a referrer of a subject that nobody has, and fails unless the API lists it.
-func (r *Repository) listThrowaway(ctx context.Context) error {
+func (l *Lists) listThrowaway(ctx context.Context) error {
 	subject := oci.Describe(ocispec.MediaTypeImageManifest, []byte(rand.Text()))
-	throwaway, err := r.prepareThrowaway(ctx, &subject)
+	throwaway, err := l.manifests.Throwaway(ctx, subject)
 	if err != nil {
 		return err
 	}
 	// From here an interrupt must not leave it behind.
-	ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), undoTimeout)
+	ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), throwawayTimeout)
 	defer cancel()
-	if err := r.PutManifest(ctx, throwaway, ""); err != nil {
+	if err := l.manifests.Put(ctx, throwaway); err != nil {
 		return err
 	}
-	entries, _, err := r.askAPI(ctx, subject.Digest, "")
-	_ = r.deleteReference(ctx, string(throwaway.Digest)) // at worst it is garbage that nothing points to
+	entries, _, err := l.askAPI(ctx, subject.Digest, "")
+	_ = l.manifests.Delete(ctx, throwaway.Digest) // at worst it is garbage that nothing points to
 	if err == nil && !oci.Lists(entries, throwaway.Digest) {
 		return ErrNotListed
 	}
@@ -156,19 +158,19 @@ func (r *Repository) listThrowaway(ctx context.Context) error {
 
 // putAgain repeats the PUT of each manifest, one at a time, and returns those
 // that another job has deleted in the meantime.
-func (r *Repository) putAgain(ctx context.Context, manifests []*oci.Manifest, round int, required bool) (deleted []*oci.Manifest, err error) {
+func (l *Lists) putAgain(ctx context.Context, manifests []*oci.Manifest, round int, required bool) (deleted []*oci.Manifest, err error) {
 	if round > 0 {
 		if err := parallel.Sleep(ctx, min(longestPause, firstPause<<min(round-1, 8))); err != nil {
 			return nil, err
 		}
 	}
 	for _, m := range manifests {
-		exists, err := r.HasManifest(ctx, m.Digest)
+		exists, err := l.manifests.Has(ctx, m.Digest)
 		switch {
 		case exists:
-			err = r.PutManifest(ctx, m, "")
+			err = l.manifests.Put(ctx, m)
 		case required && err == nil:
-			err = referrers.Vanished(m.Digest)
+			err = Vanished(m.Digest)
 		default:
 			deleted = append(deleted, m)
 		}
@@ -179,14 +181,23 @@ func (r *Repository) putAgain(ctx context.Context, manifests []*oci.Manifest, ro
 	return deleted, nil
 }
 
+// PutSilently takes note of a referrer whose PUT was answered without OCI-Subject.
+func (l *Lists) PutSilently(ctx context.Context, m *oci.Manifest) error {
+	if m.MediaType == oci.MediaTypeArtifactManifest {
+		return l.confirmArtifactListed(ctx, m)
+	}
+	l.silentPuts.add(m.Digest)
+	return nil
+}
+
 // confirmArtifactListed treats an artifact manifest that is stored but left out
 // of the API as refused: the spec obliges an API to list image manifests only.
-func (r *Repository) confirmArtifactListed(ctx context.Context, m *oci.Manifest) error {
-	entries, hasAPI, err := r.askAPI(ctx, m.Subject.Digest, "")
+func (l *Lists) confirmArtifactListed(ctx context.Context, m *oci.Manifest) error {
+	entries, hasAPI, err := l.askAPI(ctx, m.Subject.Digest, "")
 	if err != nil || !hasAPI || oci.Lists(entries, m.Digest) {
 		return err
 	}
-	if err := r.deleteReference(ctx, string(m.Digest)); err != nil {
+	if err := l.manifests.Delete(ctx, m.Digest); err != nil {
 		logrus.Debugf("could not remove the unlisted manifest: %v", err)
 	}
 	return fmt.Errorf("%w: it stores artifact manifests but its referrers API does not list them", store.ErrFormRefused)

@@ -1,4 +1,4 @@
-package registry
+package referrers
 
 import (
 	"maps"
@@ -8,7 +8,6 @@ import (
 	"github.com/opencontainers/go-digest"
 
 	"github.com/affix-oci/affix/internal/oci"
-	"github.com/affix-oci/affix/internal/store/registry/referrers"
 )
 
 // crowdAge is how much older than this command a referrer can be and still tell of a rival.
@@ -25,7 +24,7 @@ type apiWatch struct {
 
 	slowest time.Duration
 	last    map[digest.Digest]bool
-	calm    referrers.Calm
+	calm    Calm
 }
 
 func newAPIWatch(started time.Time, minWait time.Duration, ours []*oci.Manifest) *apiWatch {
@@ -40,7 +39,7 @@ func newAPIWatch(started time.Time, minWait time.Duration, ours []*oci.Manifest)
 func (w *apiWatch) sawGap() {
 	// Several referrers of ours can push each other out. A single one takes a rival.
 	w.rivals = w.rivals || len(w.ours) == 1
-	w.calm = referrers.Calm{}
+	w.calm = Calm{}
 }
 
 // sawAll notes a complete list and returns the time until the next look, or zero if none is needed.
@@ -54,7 +53,7 @@ func (w *apiWatch) sawAll(entries []oci.Descriptor, asked time.Time) time.Durati
 	w.last = listed
 	// As for a tag: twice a read and a write, with the write taken to last as long as the read.
 	w.slowest = max(w.slowest, now.Sub(asked))
-	wait := max(w.minWait, referrers.ShortestWait, 4*w.slowest)
+	wait := max(w.minWait, ShortestWait, 4*w.slowest)
 	if w.calm.Settled(asked, wait) {
 		return 0
 	}

@@ -1,0 +1,143 @@
+// Package referrers reads and changes the lists of referrers in a registry, through
+// the API or the referrers tag, and decides when a list has settled. It knows no HTTP.
+package referrers
+
+import (
+	"context"
+	"errors"
+	"strings"
+	"sync/atomic"
+	"time"
+
+	"github.com/opencontainers/go-digest"
+	"github.com/sirupsen/logrus"
+
+	"github.com/affix-oci/affix/internal/fault"
+	"github.com/affix-oci/affix/internal/oci"
+)
+
+// Mode says how referrers are kept.
+type Mode int32
+
+// The modes.
+const (
+	Detect Mode = iota
+	ByAPI
+	ByTag
+)
+
+// Causes that have a remedy of their own.
+var (
+	ErrNoAPI     = fault.Unsupported.Errorf("the registry has no referrers API")
+	ErrNotListed = fault.Unsupported.Errorf("the referrer is stored, but the referrers API does not list it")
+	ErrTagTaken  = fault.Unsupported.Errorf("the referrers tag holds something other than an index of referrers")
+)
+
+// ErrNothingThere is the API's answer about a repository or a subject that is not
+// there yet, which tells nothing about the registry.
+var ErrNothingThere = errors.New("the repository or the subject is not there")
+
+// AbsentDigest names nothing, so asking about it changes and caches nothing.
+var AbsentDigest = digest.NewDigestFromEncoded(digest.SHA256, strings.Repeat("0", 64))
+
+// API is the referrers API of a repository.
+type API interface {
+	// List reads all pages. It fails with ErrNoAPI or ErrNothingThere where the answer means that.
+	List(ctx context.Context, subject digest.Digest, artifactType string) ([]oci.Descriptor, error)
+}
+
+// Tags are the referrers tags of a repository.
+type Tags interface {
+	// Of returns the tag of subject, to change it.
+	Of(subject digest.Digest) Tag
+	// Read is Tag.Read with retries.
+	Read(ctx context.Context, subject digest.Digest) (Index, error)
+	// Exists asks without reading the index.
+	Exists(ctx context.Context, subject digest.Digest) (bool, error)
+}
+
+// Manifests is what it takes to have the API list a referrer.
+type Manifests interface {
+	Has(ctx context.Context, d digest.Digest) (bool, error)
+	Put(ctx context.Context, m *oci.Manifest) error
+	Delete(ctx context.Context, d digest.Digest) error
+	// Throwaway returns a new referrer of subject that is ready to be put.
+	Throwaway(ctx context.Context, subject oci.Descriptor) (*oci.Manifest, error)
+}
+
+// Options tune Lists.
+type Options struct {
+	Mode Mode
+	// Wait is the least time to wait before a list is trusted.
+	Wait time.Duration
+}
+
+// Lists are the lists of referrers in one repository.
+type Lists struct {
+	api       API
+	tags      Tags
+	manifests Manifests
+	opts      Options
+	opened    time.Time
+
+	found      atomic.Int32 // a Mode
+	silentPuts silentPuts
+}
+
+// New returns the lists of a repository. It sends nothing yet.
+func New(api API, tags Tags, manifests Manifests, opts Options) *Lists {
+	l := &Lists{api: api, tags: tags, manifests: manifests, opts: opts, opened: time.Now()}
+	if opts.Mode == ByTag {
+		l.found.Store(int32(ByTag)) // an API that the user names still has to answer
+	}
+	l.silentPuts.digests = map[digest.Digest]bool{}
+	return l
+}
+
+func (l *Lists) mode() Mode { return Mode(l.found.Load()) }
+
+// Read returns what is listed for subject, unconfirmed. The API may narrow it to artifactType.
+func (l *Lists) Read(ctx context.Context, subject digest.Digest, artifactType string) ([]oci.Descriptor, error) {
+	entries, hasAPI, err := l.askAPI(ctx, subject, artifactType)
+	if err == nil && hasAPI && artifactType != "" && len(entries) == 0 {
+		// A registry that records the wrong types also filters by them.
+		entries, hasAPI, err = l.askAPI(ctx, subject, "")
+	}
+	if err != nil || hasAPI {
+		return entries, err
+	}
+	index, err := l.tags.Read(ctx, subject)
+	if errors.Is(err, ErrTagTaken) {
+		logrus.Warn(err)
+		return nil, nil
+	}
+	return index.Entries, err
+}
+
+// HasAPI reports whether referrers are kept by the registry.
+func (l *Lists) HasAPI(ctx context.Context) (bool, error) {
+	if mode := l.mode(); mode != Detect {
+		return mode == ByAPI, nil
+	}
+	_, hasAPI, err := l.askAPI(ctx, AbsentDigest, "")
+	return hasAPI, err
+}
+
+// askAPI lists referrers through the API, and learns from the answer whether there is one.
+func (l *Lists) askAPI(ctx context.Context, subject digest.Digest, artifactType string) (entries []oci.Descriptor, hasAPI bool, err error) {
+	if l.mode() == ByTag {
+		return nil, false, nil
+	}
+	entries, err = l.api.List(ctx, subject, artifactType)
+	switch {
+	case err == nil:
+		l.found.Store(int32(ByAPI))
+		return entries, true, nil
+	case errors.Is(err, ErrNothingThere):
+	case !errors.Is(err, ErrNoAPI), l.opts.Mode == ByAPI:
+		return nil, false, err
+	default:
+		l.found.CompareAndSwap(int32(Detect), int32(ByTag))
+	}
+	return nil, false, nil
+}
