@@ -47,8 +47,32 @@ linters:
           files: ["**/internal/store/**"]
           deny:
             - { pkg: github.com/affix-oci/affix/internal/artifact, desc: stores know no operations }
+            - { pkg: github.com/affix-oci/affix/internal/download, desc: a store is handed its way to download }
+            - { pkg: github.com/affix-oci/affix/internal/probe, desc: stores know no operations }
             - { pkg: github.com/affix-oci/affix/internal/files, desc: stores know no operations }
             - { pkg: github.com/affix-oci/affix/internal/graph, desc: stores know no operations }
+        registry-parts:
+          files: ["**/internal/store/registry/*/*.go"]
+          deny:
+            - { pkg: github.com/affix-oci/affix/internal/store/registry$, desc: the store stands on its parts }
+        registry-requests:
+          files: ["**/registry/client/**", "**/registry/transport/**"]
+          deny:
+            - { pkg: github.com/affix-oci/affix/internal/store$, desc: a request knows no store }
+            - { pkg: github.com/affix-oci/affix/internal/oci, desc: a request knows no content }
+            - { pkg: github.com/affix-oci/affix/internal/store/registry/upload, desc: uploads stand on the client }
+            - { pkg: github.com/affix-oci/affix/internal/store/registry/referrers, desc: a request knows no referrers }
+        registry-uploads:
+          files: ["**/registry/upload/**"]
+          deny:
+            - { pkg: github.com/affix-oci/affix/internal/store/registry/referrers, desc: an upload knows only its blob }
+        registry-referrers:
+          files: ["**/registry/referrers/**"]
+          deny:
+            - { pkg: net/http, desc: the rules for referrers are free of HTTP }
+            - { pkg: github.com/affix-oci/affix/internal/store/registry/client, desc: the rules for referrers are free of HTTP }
+            - { pkg: github.com/affix-oci/affix/internal/store/registry/transport, desc: the rules for referrers are free of HTTP }
+            - { pkg: github.com/affix-oci/affix/internal/store/registry/upload, desc: the rules for referrers are free of HTTP }
         store-agnostic:
           files: ["**/internal/artifact/**", "**/internal/files/**", "**/internal/graph/**"]
           deny:

@@ -9,6 +9,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/affix-oci/affix/internal/display"
+	"github.com/affix-oci/affix/internal/download"
 	"github.com/affix-oci/affix/internal/fault"
 	"github.com/affix-oci/affix/internal/graph"
 	"github.com/affix-oci/affix/internal/option"
@@ -99,7 +100,7 @@ func (o *options) run(ctx context.Context, console *display.Console, name string
 
 func (o *options) write(ctx context.Context, console *display.Console, fill func(store.Store) error) error {
 	if !strings.HasSuffix(o.output, ".tar") {
-		to, err := layout.Open(ctx, o.output, layout.Options{Access: store.Create})
+		to, err := layout.Open(ctx, o.output, layout.Options{Access: store.Create, Download: download.ToFile})
 		if err != nil {
 			return err
 		}

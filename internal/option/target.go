@@ -8,6 +8,7 @@ import (
 	"github.com/sirupsen/logrus"
 	"github.com/spf13/cobra"
 
+	"github.com/affix-oci/affix/internal/download"
 	"github.com/affix-oci/affix/internal/fault"
 	"github.com/affix-oci/affix/internal/reference"
 	"github.com/affix-oci/affix/internal/store"
@@ -133,7 +134,7 @@ func (t *Target) LayoutPath() string { return t.layoutPath }
 // Open opens the store that ref names.
 func (t *Target) Open(ctx context.Context, ref reference.Reference, access store.Access) (store.Store, error) {
 	if ref.Layout != "" {
-		l, err := layout.Open(ctx, ref.Layout, layout.Options{Access: access, Referrers: t.convention})
+		l, err := layout.Open(ctx, ref.Layout, layout.Options{Access: access, Referrers: t.convention, Download: download.ToFile})
 		if err != nil {
 			return nil, err
 		}
@@ -167,7 +168,7 @@ func (t *Target) OpenOne(ctx context.Context, text string, access store.Access) 
 func (t *Target) OpenCached(ctx context.Context, text string) (store.Store, reference.Reference, error) {
 	s, ref, err := t.OpenOne(ctx, text, store.Read)
 	if dir := os.Getenv("ORAS_CACHE"); err == nil && dir != "" && ref.Layout == "" {
-		s = cache.Wrap(ctx, s, dir)
+		s = cache.Wrap(ctx, s, dir, download.ToFile)
 	}
 	return s, ref, err
 }

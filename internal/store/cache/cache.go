@@ -29,10 +29,10 @@ type Store struct {
 
 // Wrap puts the cache in dir in front of source. A cache that cannot be written
 // is still read, and one that cannot be opened is done without.
-func Wrap(ctx context.Context, source store.Store, dir string) store.Store {
+func Wrap(ctx context.Context, source store.Store, dir string, download layout.Download) store.Store {
 	s := &Store{Store: source, fills: map[digest.Digest]func() (bool, error){}}
 	var err error
-	if s.cache, err = layout.Open(ctx, dir, layout.Options{Access: store.Create}); err == nil {
+	if s.cache, err = layout.Open(ctx, dir, layout.Options{Access: store.Create, Download: download}); err == nil {
 		s.writable = true
 		return s
 	}

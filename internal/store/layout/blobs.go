@@ -11,7 +11,6 @@ import (
 	"github.com/opencontainers/go-digest"
 	ocispec "github.com/opencontainers/image-spec/specs-go/v1"
 
-	"github.com/affix-oci/affix/internal/download"
 	"github.com/affix-oci/affix/internal/fault"
 	"github.com/affix-oci/affix/internal/oci"
 	"github.com/affix-oci/affix/internal/progress"
@@ -19,7 +18,11 @@ import (
 	"github.com/affix-oci/affix/internal/store"
 )
 
-const downloadPrefix = "download-"
+const (
+	downloadPrefix = "download-"
+	// downloadSize is the size from which a file that outlives the run is worth its lock.
+	downloadSize = 1 << 20
+)
 
 func blobName(d digest.Digest) string {
 	return ocispec.ImageBlobsDir + "/" + d.Algorithm().String() + "/" + d.Encoded()
@@ -83,7 +86,7 @@ func (l *Layout) PutBlob(ctx context.Context, blob store.Blob) (d digest.Digest,
 		return blob.Digest, nil
 	}
 	blob.Progress.Report(blob.Descriptor, progress.Started)
-	if blob.Origin != nil && blob.Size >= download.ResumableSize {
+	if l.opts.Download != nil && blob.Origin != nil && blob.Size >= downloadSize {
 		err = l.download(ctx, blob)
 	} else {
 		blob.Digest, err = l.write(ctx, blob)
@@ -122,7 +125,7 @@ func (l *Layout) download(ctx context.Context, blob store.Blob) error {
 			return err
 		}
 		defer f.Close()
-		if err := download.ToFile(ctx, blob, f); err != nil {
+		if err := l.opts.Download(ctx, blob, f); err != nil {
 			return err
 		}
 		if err := l.install(f, blob.Digest); err != nil {

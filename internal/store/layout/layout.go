@@ -39,7 +39,12 @@ const workDir = ".affix"
 type Options struct {
 	Access    store.Access
 	Referrers Convention
+	// Download, if set, fetches the large blobs that come from another store.
+	Download Download
 }
+
+// Download makes f hold the verified content of blob, continuing from what an earlier call left in it.
+type Download func(ctx context.Context, blob store.Blob, f *os.File) error
 
 // Layout is a store in an image layout.
 type Layout struct {
