@@ -16,6 +16,7 @@ import (
 	"github.com/affix-oci/affix/internal/fault"
 	"github.com/affix-oci/affix/internal/files"
 	"github.com/affix-oci/affix/internal/graph"
+	"github.com/affix-oci/affix/internal/kind"
 	"github.com/affix-oci/affix/internal/oci"
 	"github.com/affix-oci/affix/internal/reference"
 	"github.com/affix-oci/affix/internal/store"
@@ -43,6 +44,8 @@ var remedies = []struct {
 	{files.ErrUnpackLimit, "if you trust the artifact, raise the limit with --max-unpack-size"},
 	{files.ErrSameName, "pull one manifest at a time, with --platform or by digest"},
 	{files.ErrExists, "remove it, pull to another directory with --output, or leave out --keep-old-files"},
+	{kind.ErrUnknown, "name the type with --artifact-type, such as application/vnd.example.report, and attach files of different types one by one"},
+	{files.ErrChanged, "run this again once nothing writes to the file"},
 	{artifact.ErrSeveralReferrers, "add --latest for the newest, --annotation to narrow the choice, or --all-referrers for all"},
 	{artifact.ErrSeveralFiles, "pick one with --file NAME"},
 	{artifact.ErrNoMediaType, "name it with --media-type"},

@@ -37,21 +37,23 @@ type result struct {
 func New(console *display.Console) *cobra.Command {
 	var o options
 	cmd := &cobra.Command{
-		Use:   "attach NAME{:TAG|@DIGEST} --artifact-type TYPE [FILE[:TYPE]...]",
+		Use:   "attach NAME{:TAG|@DIGEST} [FILE[:TYPE]...]",
 		Short: "Attach files to an artifact or image as a referrer",
 		Long: `The subject is never changed. Success means that the referrer is listed, also
-when other jobs attach at the same time. A FILE of - reads standard input.`,
-		Example: `  # Attach an SBOM
-  affix attach localhost:5000/app:v1 --artifact-type application/spdx+json sbom.json
+when other jobs attach at the same time. A FILE of - reads standard input.
+SPDX, CycloneDX, SARIF, OpenVEX, in-toto, DSSE and Sigstore files are recognised;
+others need --artifact-type.`,
+		Example: `  # Attach an SBOM, whose type is told from its content
+  affix attach localhost:5000/app:v1 sbom.json
 
   # Attach only annotations
   affix attach localhost:5000/app:v1 --artifact-type application/vnd.example.review -a approved=yes
 
   # Put a new SBOM in place of the old, on an index and each of its platforms
-  affix attach localhost:5000/app:multi --artifact-type application/spdx+json sbom.json --replace --children
+  affix attach localhost:5000/app:multi sbom.json --replace --children
 
   # Add no duplicate when a job is run again
-  affix attach --oci-layout layout:v1 --artifact-type application/spdx+json sbom.json --reproducible`,
+  affix attach --oci-layout layout:v1 sbom.json --reproducible`,
 		Args: option.Args(1, -1, "a reference and files"),
 		RunE: func(cmd *cobra.Command, args []string) error {
 			if len(args) == 1 && !cmd.Flags().Changed("annotation") && !cmd.Flags().Changed("annotation-file") {
@@ -63,13 +65,13 @@ when other jobs attach at the same time. A FILE of - reads standard input.`,
 	o.target.Bind(cmd)
 	o.target.BindReferrerWrites()
 	o.target.BindUploads()
+	o.packing.Recognises = true
 	o.packing.Bind(cmd)
 	o.platform.Bind(cmd)
 	o.format.Bind(cmd)
 	cmd.Flags().BoolVar(&o.attach.Replace, "replace", false, "then delete the older referrers of this type, with their own referrers")
 	cmd.Flags().BoolVar(&o.attach.Children, "children", false, "attach to each platform of an index as well")
 	option.Exclusive(cmd, "children", "platform")
-	cobra.CheckErr(cmd.MarkFlagRequired("artifact-type"))
 	return cmd
 }
 

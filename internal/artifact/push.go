@@ -14,6 +14,7 @@ import (
 
 	"github.com/affix-oci/affix/internal/fault"
 	"github.com/affix-oci/affix/internal/files"
+	"github.com/affix-oci/affix/internal/kind"
 	"github.com/affix-oci/affix/internal/oci"
 	"github.com/affix-oci/affix/internal/parallel"
 	"github.com/affix-oci/affix/internal/progress"
@@ -54,6 +55,9 @@ func (r *Request) SetPlatform(platform ocispec.Platform) error {
 
 // Validate finds what is wrong with the request before anything is stored.
 func (r Request) Validate() error {
+	if kind.IsName(r.Type) {
+		return fault.Usage.Errorf("%q stands for several types, and only selects; give one media type or, to attach, none", r.Type)
+	}
 	if r.Type != "" && !oci.IsMediaType(r.Type) {
 		return fault.Usage.Errorf("the artifact type %q is not a media type, such as application/spdx+json", r.Type)
 	}

@@ -46,8 +46,6 @@ var ErrAbsolutePath = fault.Usage.Errorf("the path is absolute, and it becomes t
 
 // Loader makes blobs of files. Close it once they are stored.
 type Loader struct {
-	// Annotations holds the annotations for each file, by path.
-	Annotations   map[string]map[string]string
 	AllowAbsolute bool
 	// FixedTime, if set, replaces the file times inside directories.
 	FixedTime *time.Time
@@ -55,8 +53,29 @@ type Loader struct {
 	StdinName string
 	Progress  progress.Func
 
+	given map[string]map[string]string // annotations, by clean name
+
 	mu        sync.Mutex
 	temporary []*os.File
+}
+
+// Annotate gives annotations to the file of this name, over those that it has.
+func (l *Loader) Annotate(name string, annotations map[string]string) {
+	if l.given == nil {
+		l.given = map[string]map[string]string{}
+	}
+	if name = CleanName(name); l.given[name] == nil {
+		l.given[name] = map[string]string{}
+	}
+	maps.Copy(l.given[name], annotations)
+}
+
+// Name is the title that a file gets unless it is annotated with another.
+func (l *Loader) Name(arg Argument) string {
+	if arg.Path == Stdin {
+		return cmp.Or(l.StdinName, "stdin")
+	}
+	return filepath.ToSlash(filepath.Clean(arg.Path))
 }
 
 // Layers returns a titled blob for each argument.
@@ -89,23 +108,19 @@ func (l *Loader) Layers(ctx context.Context, args []Argument) ([]store.Blob, err
 
 // annotate names each file and gathers the annotations that the user gave it.
 func (l *Loader) annotate(args []Argument) ([]map[string]string, error) {
-	given := map[string]map[string]string{}
-	for path, annotations := range l.Annotations {
-		given[CleanName(path)] = annotations
-	}
-	unused := maps.Clone(given)
+	unused := maps.Clone(l.given)
 	titles := map[string]bool{}
 	var all []map[string]string
 	for _, arg := range args {
-		name := filepath.ToSlash(filepath.Clean(arg.Path))
+		name := l.Name(arg)
 		if arg.Path == Stdin {
 			if titles[Stdin] {
 				return nil, fault.Usage.Errorf("standard input can be read only once")
 			}
-			name, titles[Stdin] = cmp.Or(l.StdinName, "stdin"), true
+			titles[Stdin] = true
 		}
 		annotations := map[string]string{ocispec.AnnotationTitle: name}
-		maps.Copy(annotations, given[CleanName(name)])
+		maps.Copy(annotations, l.given[CleanName(name)])
 		delete(unused, CleanName(name))
 		title := annotations[ocispec.AnnotationTitle]
 		switch {

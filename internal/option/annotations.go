@@ -6,6 +6,7 @@ import (
 	"strings"
 
 	"github.com/affix-oci/affix/internal/fault"
+	"github.com/affix-oci/affix/internal/files"
 	"github.com/affix-oci/affix/internal/textfile"
 )
 
@@ -44,4 +45,35 @@ func readAnnotationFile(path string) (map[string]map[string]string, error) {
 		return nil, fmt.Errorf(`%s: %w; the form is {"$manifest": {"key": "value"}, "FILE": {"key": "value"}}`, path, err)
 	}
 	return annotations, nil
+}
+
+// annotateFiles adds each file:key=value to what the annotation file gives. Names
+// and keys may hold colons, so the file is the longest start that names an argument.
+func (p *Packing) annotateFiles(args []files.Argument) error {
+	pairs := map[string][]string{}
+	for _, text := range p.fileAnnotations {
+		var name, pair string
+		for at, c := range text {
+			if c != ':' || !strings.Contains(text[at:], "=") {
+				continue
+			}
+			for _, arg := range args {
+				if typed := files.CleanName(text[:at]); at > 0 && (typed == files.CleanName(arg.Path) || typed == files.CleanName(p.loader.Name(arg))) {
+					name, pair = files.CleanName(p.loader.Name(arg)), text[at+1:]
+				}
+			}
+		}
+		if name == "" {
+			return fault.Usage.Errorf("the annotation %q does not have the form file:key=value, with one of the files that are given", text)
+		}
+		pairs[name] = append(pairs[name], pair)
+	}
+	for name := range pairs {
+		annotations, err := ParseAnnotations(pairs[name])
+		if err != nil {
+			return fmt.Errorf("%s: %w", name, err)
+		}
+		p.loader.Annotate(name, annotations)
+	}
+	return nil
 }

@@ -3,11 +3,13 @@ package option
 import (
 	"cmp"
 	"context"
+	"maps"
 	"os"
 	"slices"
 	"strconv"
 	"time"
 
+	"github.com/sirupsen/logrus"
 	"github.com/spf13/cobra"
 
 	"github.com/affix-oci/affix/internal/artifact"
@@ -21,17 +23,21 @@ import (
 
 // Packing is the flags that say how files become an artifact.
 type Packing struct {
-	cmd            *cobra.Command
-	artifactType   string
-	annotations    []string
-	annotationFile string
-	config         string
-	platform       Platform
-	imageSpec      string
-	compatibility  artifact.Compatibility
-	reproducible   bool
-	exportPath     string
-	loader         files.Loader
+	// Recognises takes the type from the content if none is given. Set it before Bind.
+	Recognises bool
+
+	cmd             *cobra.Command
+	artifactType    string
+	annotations     []string
+	annotationFile  string
+	fileAnnotations []string
+	config          string
+	platform        Platform
+	imageSpec       string
+	compatibility   artifact.Compatibility
+	reproducible    bool
+	exportPath      string
+	loader          files.Loader
 }
 
 var compatibilities = []artifact.Compatibility{artifact.None, artifact.Min, artifact.Max}
@@ -40,7 +46,12 @@ var compatibilities = []artifact.Compatibility{artifact.None, artifact.Min, arti
 func (p *Packing) Bind(cmd *cobra.Command) {
 	p.cmd = cmd
 	flags := cmd.Flags()
-	flags.StringVar(&p.artifactType, "artifact-type", "", "media `type` that says what the artifact is")
+	typeUsage := "media `type` that says what the artifact is"
+	if p.Recognises {
+		typeUsage += " (default: told from the content)"
+	}
+	flags.StringVar(&p.artifactType, "artifact-type", "", typeUsage)
+	flags.StringArrayVar(&p.fileAnnotations, "file-annotation", nil, "`file:key=value` annotation of one file")
 	flags.StringArrayVarP(&p.annotations, "annotation", "a", nil, "`key=value` annotation of the manifest")
 	flags.StringVar(&p.annotationFile, "annotation-file", "", "JSON `file` of annotations for $manifest, $config and each file")
 	flags.StringVar(&p.config, "config", "", "`file[:type]` to use as the config; implies an image manifest")
@@ -101,12 +112,23 @@ func (p *Packing) request(ctx context.Context, remote *Remote, paths []string, r
 			return r, err
 		}
 	}
-	err := p.fillConfig(ctx, &r, config)
+	err := p.annotateFiles(args)
+	if err == nil {
+		err = p.fillConfig(ctx, &r, config)
+	}
 	if err == nil {
 		err = r.Validate()
 	}
 	if err == nil {
 		r.Layers, err = p.loader.Layers(ctx, args)
+	}
+	// An empty type, as from an unset variable, is not a wish to have it guessed.
+	if err != nil || !p.Recognises || p.cmd.Flags().Changed("artifact-type") {
+		return r, err
+	}
+	content, err := r.Recognise(ctx, args)
+	if err == nil {
+		logrus.Infof("recognised %s; the artifact type is %s", content, r.Type)
 	}
 	return r, err
 }
@@ -155,7 +177,9 @@ func (p *Packing) fillAnnotations(r *artifact.Request) (err error) {
 	r.Annotations, r.ConfigAnnotations = all[manifestKey], all[configKey]
 	delete(all, manifestKey)
 	delete(all, configKey)
-	p.loader.Annotations = all
+	for _, path := range slices.Sorted(maps.Keys(all)) {
+		p.loader.Annotate(path, all[path])
+	}
 	return err
 }
 

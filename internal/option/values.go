@@ -14,6 +14,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/affix-oci/affix/internal/fault"
+	"github.com/affix-oci/affix/internal/kind"
 )
 
 // choice is a flag that takes one of a few words.
@@ -57,9 +58,11 @@ func Suggest(cmd *cobra.Command, flag string, values ...string) {
 }
 
 // SuggestTypes offers the artifact types that are most often attached.
-func SuggestTypes(cmd *cobra.Command, flag string) {
-	Suggest(cmd, flag, "application/spdx+json", "application/vnd.cyclonedx+json", "application/vnd.in-toto+json",
-		"application/sarif+json", "application/vnd.cncf.notary.signature", "application/vnd.dev.sigstore.bundle.v0.3+json")
+func SuggestTypes(cmd *cobra.Command, flag string) { Suggest(cmd, flag, kind.Types()...) }
+
+// SuggestKinds is SuggestTypes for a flag that selects, and so takes names too.
+func SuggestKinds(cmd *cobra.Command, flag string) {
+	Suggest(cmd, flag, append(kind.Names(), kind.Types()...)...)
 }
 
 // Size is a flag for a number of bytes, with an optional unit.
