@@ -3,15 +3,21 @@ package graph
 import (
 	"context"
 	"encoding/json"
+	"fmt"
 	"slices"
 	"strings"
 
+	"github.com/opencontainers/go-digest"
 	ocispec "github.com/opencontainers/image-spec/specs-go/v1"
+	"github.com/sirupsen/logrus"
 
 	"github.com/affix-oci/affix/internal/fault"
 	"github.com/affix-oci/affix/internal/oci"
 	"github.com/affix-oci/affix/internal/store"
 )
+
+// maxUnstated bounds the manifests that are read only to learn their platform.
+const maxUnstated = 64
 
 // Find returns the manifest that reference names or, if platform is set, its
 // child for that platform, described as the index describes it.
@@ -27,19 +33,76 @@ func Find(ctx context.Context, s store.Store, reference string, platform *ocispe
 		}
 		return m, err
 	}
-	i := slices.IndexFunc(m.Children, func(child oci.Descriptor) bool { return oci.MatchesPlatform(child.Platform, *platform) })
-	if i < 0 {
-		return nil, noPlatform(*platform, m.Children)
+	child, err := findChild(ctx, s, m, *platform)
+	if err == nil && child.Platform == nil {
+		logrus.Infof("the index lists nothing for %s; taking %s, which names no platform", oci.FormatPlatform(platform), child.Digest)
 	}
-	child, err := s.Manifest(ctx, string(m.Children[i].Digest))
+	return child, err
+}
+
+// findChild falls back on the entries that state no platform. They may be
+// images or indexes that have one, or else content that suits any.
+func findChild(ctx context.Context, s store.Store, index *oci.Manifest, want ocispec.Platform) (*oci.Manifest, error) {
+	var known, neutral []oci.Descriptor
+	seen := map[digest.Digest]bool{}
+	for level := index.Children; len(level) > 0; {
+		var unstated []oci.Descriptor
+		for _, entry := range level {
+			if entry.Platform != nil {
+				known = append(known, entry)
+			} else if oci.IsManifestType(entry.MediaType) && attested(entry) == "" && !seen[entry.Digest] {
+				seen[entry.Digest], unstated = true, append(unstated, entry)
+			}
+		}
+		if best := oci.ForPlatform(known, want); len(best) > 0 {
+			return fetchChild(ctx, s, best[0])
+		}
+		if len(seen) > maxUnstated {
+			return nil, fmt.Errorf("%w, and more than the limit of %d entries state none", noPlatform(want, known), maxUnstated)
+		}
+		level = nil
+		for _, entry := range unstated {
+			child, err := fetchChild(ctx, s, entry)
+			if err == nil {
+				entry.Platform, err = PlatformOf(ctx, s, child)
+			}
+			switch {
+			case err != nil:
+				return nil, fmt.Errorf("look for %s in %s: %w", oci.FormatPlatform(&want), entry.Digest, err)
+			case child.IsIndex():
+				level = append(level, child.Children...)
+			case entry.Platform != nil:
+				level = append(level, entry)
+			case child.Subject == nil:
+				neutral = append(neutral, entry)
+			}
+		}
+	}
+	switch len(neutral) {
+	case 0:
+		return nil, noPlatform(want, known)
+	case 1:
+		return fetchChild(ctx, s, neutral[0])
+	}
+	return nil, fmt.Errorf("%w; of the %d entries for any platform, name one by digest", noPlatform(want, known), len(neutral))
+}
+
+func fetchChild(ctx context.Context, s store.Store, entry oci.Descriptor) (*oci.Manifest, error) {
+	m, err := s.Manifest(ctx, string(entry.Digest))
 	if err != nil {
 		return nil, err
 	}
-	if child.Size != m.Children[i].Size {
-		return nil, store.SizeMismatch(m.Children[i], child.Size)
+	if m.Size != entry.Size {
+		return nil, store.SizeMismatch(entry, m.Size)
 	}
-	child.Descriptor = m.Children[i]
-	return child, nil
+	child := *m
+	child.Descriptor = entry
+	return &child, nil
+}
+
+// attested returns the child of the same index that a buildx attestation is about.
+func attested(entry oci.Descriptor) digest.Digest {
+	return digest.Digest(entry.Annotations["vnd.docker.reference.digest"])
 }
 
 // Resolve is Find for when the descriptor is enough.
@@ -90,17 +153,19 @@ func narrow(index *oci.Manifest, platforms []ocispec.Platform) (*oci.Manifest, e
 	if !index.IsIndex() {
 		return nil, fault.Usage.Errorf("several platforms need an index, and %s is a single manifest", index.Digest)
 	}
-	chosen := map[string]bool{}
+	var chosen []oci.Descriptor
 	for _, platform := range platforms {
-		found := false
-		for _, child := range index.Children {
-			if oci.MatchesPlatform(child.Platform, platform) {
-				chosen[string(child.Digest)], found = true, true
-			}
-		}
-		if !found {
+		best := oci.ForPlatform(index.Children, platform)
+		if len(best) == 0 {
 			return nil, noPlatform(platform, index.Children)
 		}
+		chosen = append(chosen, best...)
+	}
+	// One manifest may be listed for several platforms, so its digest does not tell the entry.
+	stays := func(child oci.Descriptor) bool {
+		return child.Platform == nil || slices.ContainsFunc(chosen, func(c oci.Descriptor) bool {
+			return oci.FormatPlatform(c.Platform) == oci.FormatPlatform(child.Platform)
+		})
 	}
 	var doc ocispec.Index
 	if err := json.Unmarshal(index.Raw, &doc); err != nil {
@@ -108,7 +173,10 @@ func narrow(index *oci.Manifest, platforms []ocispec.Platform) (*oci.Manifest, e
 	}
 	doc.MediaType = index.MediaType
 	doc.Manifests = slices.DeleteFunc(doc.Manifests, func(child oci.Descriptor) bool {
-		return child.Platform != nil && !chosen[string(child.Digest)] && !chosen[child.Annotations["vnd.docker.reference.digest"]]
+		if about := attested(child); about != "" {
+			return !slices.ContainsFunc(index.Children, func(c oci.Descriptor) bool { return c.Digest == about && stays(c) })
+		}
+		return !stays(child)
 	})
 	if len(doc.Manifests) == len(index.Children) {
 		return index, nil

@@ -42,13 +42,6 @@ func FormatPlatform(p *ocispec.Platform) string {
 	return text
 }
 
-// MatchesPlatform reports whether got has everything that want names.
-func MatchesPlatform(got *ocispec.Platform, want ocispec.Platform) bool {
-	return got != nil && got.OS == want.OS && got.Architecture == want.Architecture &&
-		(want.Variant == "" || got.Variant == want.Variant) &&
-		(want.OSVersion == "" || got.OSVersion == want.OSVersion)
-}
-
 // IsBuildAttestation reports whether a child is provenance that BuildKit keeps
 // beside the platforms of an index, and so no platform itself.
 func IsBuildAttestation(child Descriptor) bool {
