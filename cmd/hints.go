@@ -54,7 +54,7 @@ var remedies = []struct {
 	{graph.ErrProblems, "--fix mends listings; affix repo prune removes what has lost its subject; push or copy missing content again"},
 	{registry.ErrImmutableReferrersTag, "exempt tags that match sha256-* from the registry's immutability rule, then run this again"},
 	{registry.ErrImmutableTag, "use a new tag, or lift the registry's immutability rule for this one"},
-	{referrers.ErrTagTaken, "see what it holds with affix manifest fetch; if that can go, remove it with affix tag --delete"},
+	{store.ErrTagTaken, "see what it holds with affix manifest fetch; if that can go, remove it with affix tag --delete"},
 	{referrers.ErrNoAPI, "leave out --distribution-spec, and the referrers tag is used"},
 	{referrers.ErrNotListed, "run this again; if the API never lists anything, have it turned off, or give every client --distribution-spec v1.1-referrers-tag"},
 	{registry.ErrManifestTooLarge, smallerManifest},

@@ -3,6 +3,7 @@ package graph
 import (
 	"cmp"
 	"context"
+	"errors"
 	"fmt"
 	"maps"
 	"slices"
@@ -61,20 +62,21 @@ func (r *Report) Err() error {
 }
 
 type checker struct {
-	*survey
-	report  *Report
-	repairs store.Changes
+	*Survey
+	inventory store.Inventory
+	report    *Report
+	repairs   store.Changes
 }
 
 // Check looks for broken listings and missing content. With fix it mends the
 // listings; it never deletes an artifact.
 func Check(ctx context.Context, s store.Store, fix bool) (*Report, error) {
-	v, err := takeSurvey(ctx, s)
+	v, err := TakeSurvey(ctx, s)
 	if err != nil {
 		return nil, err
 	}
-	c := &checker{v, &Report{Manifests: len(v.order), Problems: []Problem{}}, store.Changes{}}
-	for _, listing := range v.listings {
+	c := &checker{v, s, &Report{Manifests: len(v.order), Problems: []Problem{}}, store.Changes{}}
+	for _, listing := range v.Listings {
 		c.checkListing(listing)
 	}
 	c.checkDiscoverable()
@@ -103,7 +105,7 @@ func (c *checker) checkListing(listing store.Listing) {
 		n := c.nodes[entry.Digest]
 		problem := Problem{Digest: entry.Digest, Subject: subject, Fixable: true}
 		switch {
-		case c.damaged[entry.Digest] != nil:
+		case c.Damaged[entry.Digest] != nil:
 			live++
 			continue
 		case n == nil:
@@ -122,7 +124,7 @@ func (c *checker) checkListing(listing store.Listing) {
 		}
 		c.found(problem)
 	}
-	if !c.isGone(subject) {
+	if !c.IsGone(subject) {
 		return
 	}
 	// While it lists a referrer, it is the only way to find that referrer, and stays.
@@ -162,19 +164,25 @@ func (c *checker) checkDiscoverable() {
 }
 
 func (c *checker) checkContent(ctx context.Context) error {
-	for _, d := range slices.Sorted(maps.Keys(c.damaged)) {
-		c.found(Problem{Kind: CorruptBlob, Digest: d, Detail: c.damaged[d].Error()})
+	for _, d := range slices.Sorted(maps.Keys(c.Damaged)) {
+		c.found(Problem{Kind: CorruptBlob, Digest: d, Detail: c.Damaged[d].Error()})
 	}
-	for _, d := range c.named {
-		if c.isGone(d) {
-			c.found(Problem{Kind: MissingManifest, Digest: d, Detail: "the store names a manifest that it does not have"})
+	named := slices.Clone(c.Untagged)
+	for _, tag := range c.Tags {
+		if named = append(named, tag.Descriptor); tag.Digest == "" && !errors.Is(tag.Broken, oci.ErrSchema1) {
+			c.found(Problem{Kind: MissingManifest, Detail: fmt.Sprintf("the tag %s cannot be read: %v", tag.Name, tag.Broken)})
+		}
+	}
+	for _, desc := range oci.Unique(named) {
+		if c.IsGone(desc.Digest) {
+			c.found(Problem{Kind: MissingManifest, Digest: desc.Digest, Detail: "the store names a manifest that it does not have"})
 		}
 	}
 	var blobs []oci.Descriptor
 	user := map[digest.Digest]digest.Digest{}
 	for _, n := range c.order {
 		for _, child := range n.Children {
-			if c.isGone(child.Digest) {
+			if c.IsGone(child.Digest) {
 				c.found(Problem{Kind: MissingManifest, Digest: child.Digest, Detail: "listed by the index " + string(n.Digest)})
 			}
 		}
@@ -186,7 +194,7 @@ func (c *checker) checkContent(ctx context.Context) error {
 	}
 	c.report.Blobs = len(blobs)
 	kinds, err := parallel.Map(ctx, blobs, func(ctx context.Context, blob oci.Descriptor) (ProblemKind, error) {
-		switch err := c.store.CheckBlob(ctx, blob); {
+		switch err := c.inventory.CheckBlob(ctx, blob); {
 		case fault.NotFound.Matches(err):
 			return MissingBlob, nil
 		case fault.Check.Matches(err):

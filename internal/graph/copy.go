@@ -71,7 +71,11 @@ func startingPoints(ctx context.Context, w *walker, roots []Root) ([][]*oci.Mani
 		if len(root.Tags) != 1 {
 			return "", nil
 		}
-		return store.ListedSubject(ctx, w.store, root.Tags[0], root.Manifest)
+		listing, err := store.AsListing(ctx, w.store, root.Tags[0], root.Manifest)
+		if listing == nil {
+			return "", err
+		}
+		return cmp.Or(listing.Subject, root.Manifest.Digest), nil
 	})
 	var entries []oci.Descriptor
 	for i, root := range roots {

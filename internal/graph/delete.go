@@ -10,6 +10,7 @@ import (
 
 	"github.com/affix-oci/affix/internal/fault"
 	"github.com/affix-oci/affix/internal/oci"
+	"github.com/affix-oci/affix/internal/removal/held"
 	"github.com/affix-oci/affix/internal/store"
 )
 
@@ -66,7 +67,11 @@ func planRemains(ctx context.Context, s store.Store, gone *oci.Manifest, opts De
 	if opts.KeepListings {
 		return plan, nil
 	}
-	listings, err := s.Listings(ctx)
+	tags, err := store.ReadTags(ctx, s)
+	if err != nil {
+		return nil, err
+	}
+	listings, err := store.Listings(ctx, s, tags)
 	for _, listing := range listings {
 		if listing.Subject == gone.Digest {
 			plan.Listings = append(plan.Listings, listing)
@@ -102,9 +107,11 @@ func PlanDelete(ctx context.Context, s store.Store, roots []*oci.Manifest, opts 
 		}
 	}
 	if opts.SpareTagged || hasCosign {
-		if p.held, err = heldByTags(ctx, s, p.tags); err != nil {
+		holders, err := held.Find(ctx, s)
+		if err != nil {
 			return nil, err
 		}
+		p.held = heldAmong(holders, w.order)
 	}
 	if opts.SpareTagged {
 		p.spared = p.held
@@ -122,33 +129,14 @@ func PlanDelete(ctx context.Context, s store.Store, roots []*oci.Manifest, opts 
 	return p.finish(), nil
 }
 
-// heldByTags returns the manifests that a user tagged, and their children at every depth.
-func heldByTags(ctx context.Context, s store.Store, tags map[digest.Digest]store.Tagged) (map[digest.Digest]bool, error) {
-	held := map[digest.Digest]bool{}
-	var level []oci.Descriptor
-	for _, tagged := range tags {
-		if tagged.ByUser() {
-			level = append(level, tagged.Descriptor)
-		}
+func heldAmong(holders *held.Holders, nodes []*Node) map[digest.Digest]bool {
+	going := held.Going{CosignTags: map[string]bool{}}
+	for _, tag := range holders.Tags {
+		going.CosignTags[tag.Name] = true
 	}
-	w := newWalker(s, follow{})
-	for len(level) > 0 {
-		var indexes []oci.Descriptor
-		for _, desc := range level {
-			if !held[desc.Digest] && oci.IsIndexType(desc.MediaType) {
-				indexes = append(indexes, desc)
-			}
-			held[desc.Digest] = true
-		}
-		if err := w.load(ctx, indexes); err != nil {
-			return nil, err
-		}
-		level = nil
-		for _, desc := range indexes {
-			if n := w.nodes[desc.Digest]; n != nil {
-				level = append(level, n.Children...)
-			}
-		}
+	set := map[digest.Digest]bool{}
+	for _, n := range nodes {
+		set[n.Digest] = holders.Why(n.Digest, going) != ""
 	}
-	return held, nil
+	return set
 }

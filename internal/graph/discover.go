@@ -39,7 +39,7 @@ type Tree struct {
 }
 
 // Discover returns the tree of what is attached to reference. A digest need not exist.
-func Discover(ctx context.Context, s store.Store, reference string, opts DiscoverOptions) (*Tree, error) {
+func Discover(ctx context.Context, s store.Source, reference string, opts DiscoverOptions) (*Tree, error) {
 	root, err := Find(ctx, s, reference, opts.Platform)
 	if d, byDigest := oci.AsDigest(reference); byDigest && opts.Platform == nil && fault.NotFound.Matches(err) {
 		logrus.Infof("%s is not there; showing what refers to it", d)
@@ -133,7 +133,7 @@ func (t *Tree) unmet() (lines []string) {
 }
 
 // Attachments returns what is directly attached to subject and matches, oldest first.
-func Attachments(ctx context.Context, s store.Store, subject oci.Descriptor, selector Selector) ([]Attachment, error) {
+func Attachments(ctx context.Context, s store.Source, subject oci.Descriptor, selector Selector) ([]Attachment, error) {
 	w := newWalker(s, follow{attachments: true, maxDepth: 1, choose: selector.direct})
 	nodes, err := w.walk(ctx, &oci.Manifest{Descriptor: subject})
 	if err != nil {
@@ -143,7 +143,7 @@ func Attachments(ctx context.Context, s store.Store, subject oci.Descriptor, sel
 }
 
 // Contents returns root and its children at every depth and, if asked, their subjects.
-func Contents(ctx context.Context, s store.Store, root *oci.Manifest, subjects bool) ([]*oci.Manifest, error) {
+func Contents(ctx context.Context, s store.Source, root *oci.Manifest, subjects bool) ([]*oci.Manifest, error) {
 	w := newWalker(s, follow{children: true, subjects: subjects})
 	if _, err := w.walk(ctx, root); err != nil {
 		return nil, err

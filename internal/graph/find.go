@@ -21,7 +21,7 @@ const maxUnstated = 64
 
 // Find returns the manifest that reference names or, if platform is set, its
 // child for that platform, described as the index describes it.
-func Find(ctx context.Context, s store.Store, reference string, platform *ocispec.Platform) (*oci.Manifest, error) {
+func Find(ctx context.Context, s store.Source, reference string, platform *ocispec.Platform) (*oci.Manifest, error) {
 	m, err := s.Manifest(ctx, reference)
 	if err != nil || platform == nil {
 		return m, err
@@ -106,7 +106,7 @@ func attested(entry oci.Descriptor) digest.Digest {
 }
 
 // Resolve is Find for when the descriptor is enough.
-func Resolve(ctx context.Context, s store.Store, reference string, platform *ocispec.Platform) (oci.Descriptor, error) {
+func Resolve(ctx context.Context, s store.Source, reference string, platform *ocispec.Platform) (oci.Descriptor, error) {
 	if platform == nil {
 		return s.Resolve(ctx, reference)
 	}
@@ -118,7 +118,7 @@ func Resolve(ctx context.Context, s store.Store, reference string, platform *oci
 }
 
 // PlatformOf reads the platform in the config of an image. It is nil for anything else.
-func PlatformOf(ctx context.Context, s store.Store, m *oci.Manifest) (*ocispec.Platform, error) {
+func PlatformOf(ctx context.Context, s store.Source, m *oci.Manifest) (*ocispec.Platform, error) {
 	if !m.IsImage() {
 		return nil, nil
 	}
@@ -185,7 +185,7 @@ func narrow(index *oci.Manifest, platforms []ocispec.Platform) (*oci.Manifest, e
 }
 
 // Platforms returns the manifests below an index, at any depth, as their indexes describe them.
-func Platforms(ctx context.Context, s store.Store, index *oci.Manifest) ([]oci.Descriptor, error) {
+func Platforms(ctx context.Context, s store.Source, index *oci.Manifest) ([]oci.Descriptor, error) {
 	w := newWalker(s, follow{children: true})
 	if _, err := w.walk(ctx, index); err != nil {
 		return nil, err

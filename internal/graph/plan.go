@@ -69,7 +69,7 @@ func (p *Plan) Recheck(ctx context.Context) error {
 // planner gathers removals, each with everything that is attached to it.
 type planner struct {
 	plan     *Plan
-	tags     map[digest.Digest]store.Tagged
+	tags     map[digest.Digest][]string
 	held     map[digest.Digest]bool // which no cosign tag may take along
 	spared   map[digest.Digest]bool // which nothing may take along
 	heights  map[digest.Digest]int
@@ -88,7 +88,7 @@ func (p *planner) remove(a Attachment, reason string) int {
 		}
 		p.untagged[a.CosignTag] = true
 		// Images with the same SBOM share its manifest, and a tag can point anywhere.
-		if p.held[a.Digest] || p.spared[a.Digest] || slices.ContainsFunc(p.tags[a.Digest].Tags, func(tag string) bool { return !p.untagged[tag] }) {
+		if p.held[a.Digest] || p.spared[a.Digest] || slices.ContainsFunc(p.tags[a.Digest], func(tag string) bool { return !p.untagged[tag] }) {
 			p.plan.Removals = append(p.plan.Removals, Removal{Attachment: a, Reason: reason, Tags: []string{a.CosignTag}, OnlyTag: true})
 			return 0
 		}
@@ -105,7 +105,7 @@ func (p *planner) remove(a Attachment, reason string) int {
 		height = max(height, 1+p.remove(below, "attached to "+oci.Short(a.Digest)))
 	}
 	p.heights[a.Digest] = height
-	p.plan.Removals = append(p.plan.Removals, Removal{Attachment: a, Reason: reason, Tags: p.tags[a.Digest].Tags, height: height})
+	p.plan.Removals = append(p.plan.Removals, Removal{Attachment: a, Reason: reason, Tags: p.tags[a.Digest], height: height})
 	return height
 }
 

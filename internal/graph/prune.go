@@ -11,6 +11,7 @@ import (
 
 	"github.com/affix-oci/affix/internal/fault"
 	"github.com/affix-oci/affix/internal/oci"
+	"github.com/affix-oci/affix/internal/removal/held"
 	"github.com/affix-oci/affix/internal/store"
 )
 
@@ -31,16 +32,22 @@ func PlanPrune(ctx context.Context, s store.Store, retention Retention, now time
 	if retention.Keep == nil && retention.Selector.Before.IsZero() && !retention.Selector.IsZero() {
 		return nil, fault.Usage.Errorf("a type or annotation only narrows retention, and there is none; give a number to keep or an age")
 	}
-	v, err := takeSurvey(ctx, s)
+	v, err := TakeSurvey(ctx, s)
 	if err != nil {
 		return nil, err
 	}
-	if damaged := slices.Sorted(maps.Keys(v.damaged)); len(damaged) > 0 {
-		return nil, fmt.Errorf("it is not known what a damaged manifest uses, so nothing is pruned: %w", v.damaged[damaged[0]])
+	if damaged := slices.Sorted(maps.Keys(v.Damaged)); len(damaged) > 0 {
+		return nil, fmt.Errorf("it is not known what a damaged manifest uses, so nothing is pruned: %w", v.Damaged[damaged[0]])
 	}
 	p := newPlanner()
-	p.tags, p.spared = v.tagsOf, v.spared()
-	for _, subject := range v.absent {
+	holders := held.New(v.Tags)
+	p.tags = map[digest.Digest][]string{}
+	for _, n := range v.order {
+		holders.Note(n.Manifest)
+		p.tags[n.Digest] = holders.TagsOf(n.Digest)
+	}
+	p.spared = heldAmong(holders, v.order)
+	for _, subject := range v.Absent {
 		for _, a := range subject.Attachments {
 			if created, _ := a.Created(); now.Sub(created) >= orphanGrace {
 				p.remove(a, "its subject "+oci.Short(subject.Digest)+" is gone")
@@ -64,13 +71,13 @@ func PlanPrune(ctx context.Context, s store.Store, retention Retention, now time
 		}
 		return PlanPrune(ctx, s, retention, now)
 	}
-	for _, listing := range v.listings {
+	for _, listing := range v.Listings {
 		survives := func(entry oci.Descriptor) bool {
 			_, goes := p.heights[entry.Digest]
 			n := v.nodes[entry.Digest]
 			return n != nil && n.RefersTo(listing.Subject) && !goes
 		}
-		if _, goes := p.heights[listing.Subject]; (goes || v.isGone(listing.Subject)) && !slices.ContainsFunc(listing.Entries, survives) {
+		if _, goes := p.heights[listing.Subject]; (goes || v.IsGone(listing.Subject)) && !slices.ContainsFunc(listing.Entries, survives) {
 			plan.Listings = append(plan.Listings, listing)
 		}
 	}
@@ -78,23 +85,9 @@ func PlanPrune(ctx context.Context, s store.Store, retention Retention, now time
 	return plan, err
 }
 
-// spared returns the manifests that a user tagged or an index lists.
-func (v *survey) spared() map[digest.Digest]bool {
-	spared := map[digest.Digest]bool{}
-	for _, n := range v.order {
-		if v.tagsOf[n.Digest].ByUser() {
-			spared[n.Digest] = true
-		}
-		for _, child := range n.Children {
-			spared[child.Digest] = true
-		}
-	}
-	return spared
-}
-
-func (v *survey) attachmentSet() map[*Node]bool {
+func (v *Survey) attachmentSet() map[*Node]bool {
 	set := map[*Node]bool{}
-	for _, n := range slices.Concat(v.order, v.absent) {
+	for _, n := range slices.Concat(v.order, v.Absent) {
 		for _, a := range n.Attachments {
 			set[a.Node] = true
 		}

@@ -12,31 +12,39 @@ import (
 	"github.com/affix-oci/affix/internal/store"
 )
 
-// survey is everything in a store that can be found: from tags, from untagged
+// Survey is everything in a store that can be found: from tags, from untagged
 // entries and from listings, and on through every link.
-type survey struct {
+type Survey struct {
 	*walker
-	tagsOf   map[digest.Digest]store.Tagged
-	listings []store.Listing
-	// absent holds a node for each subject that is gone, with what is attached to it.
-	absent []*Node
+	Tags     []store.Tag
+	Listings []store.Listing
+	// Untagged holds the entries that have no tag.
+	Untagged []oci.Descriptor
+	// Absent holds a node for each subject that is gone, with what is attached to it.
+	Absent []*Node
 	// unlisted holds the referrers that the store does not list for their subject.
 	unlisted []*Node
-	// named holds the manifests that have a tag or an entry.
-	named []digest.Digest
 
-	mu      sync.Mutex
-	damaged map[digest.Digest]error
+	mu sync.Mutex
+	// Damaged holds the manifests that are there and cannot be read.
+	Damaged map[digest.Digest]error
 }
 
-func takeSurvey(ctx context.Context, s store.Store) (*survey, error) {
-	v := &survey{damaged: map[digest.Digest]error{}}
+// Surveyed is a store that can be looked through as a whole.
+type Surveyed interface {
+	store.Source
+	store.Inventory
+}
+
+// TakeSurvey reads all that can be found in s.
+func TakeSurvey(ctx context.Context, s Surveyed) (*Survey, error) {
+	v := &Survey{Damaged: map[digest.Digest]error{}}
 	v.walker = newWalker(s, follow{children: true, attachments: true, tolerant: true, damaged: func(d digest.Digest, err error) {
 		v.mu.Lock()
 		defer v.mu.Unlock()
-		v.damaged[d] = err
+		v.Damaged[d] = err
 	}})
-	starts, err := v.starts(ctx)
+	starts, err := v.starts(ctx, s)
 	if err != nil {
 		return nil, err
 	}
@@ -56,41 +64,37 @@ func takeSurvey(ctx context.Context, s store.Store) (*survey, error) {
 	return v, v.findAbsent(ctx)
 }
 
-func (v *survey) starts(ctx context.Context) (starts []oci.Descriptor, err error) {
-	if v.tagsOf, err = store.TagsByDigest(ctx, v.store); err != nil {
+// Nodes returns every manifest that was found.
+func (v *Survey) Nodes() []*Node { return v.order }
+
+// Node returns the manifest d, or nil if it was not found.
+func (v *Survey) Node(d digest.Digest) *Node { return v.nodes[d] }
+
+func (v *Survey) starts(ctx context.Context, s Surveyed) (starts []oci.Descriptor, err error) {
+	if v.Tags, err = store.ReadTags(ctx, s); err != nil {
 		return nil, err
 	}
-	if v.listings, err = v.store.Listings(ctx); err != nil {
+	if v.Listings, err = store.Listings(ctx, s, v.Tags); err != nil {
 		return nil, err
 	}
-	if starts, err = v.store.Untagged(ctx); err != nil {
+	if v.Untagged, err = s.Untagged(ctx); err != nil {
 		return nil, err
 	}
-	for _, desc := range starts {
-		v.named = append(v.named, desc.Digest)
-	}
-	isListing := map[string]bool{}
-	for _, listing := range v.listings {
-		isListing[listing.Name] = true
+	starts = slices.Clone(v.Untagged)
+	for _, listing := range v.Listings {
 		starts = append(append(starts, listing.Entries...), oci.Descriptor{Digest: listing.Subject})
 	}
 	v.tags, v.tagsAsked, v.allTags = map[string]bool{}, true, true
-	for _, d := range slices.Sorted(maps.Keys(v.tagsOf)) {
-		v.named = append(v.named, d)
-		for _, tag := range v.tagsOf[d].Tags {
-			v.tags[tag] = true
-			if !isListing[tag] {
-				starts = append(starts, oci.Descriptor{Digest: d})
-			}
-			if subject, ok := oci.ParseCosignTag(tag); ok {
-				starts = append(starts, oci.Descriptor{Digest: subject})
-			}
+	for _, tag := range v.Tags {
+		v.tags[tag.Name] = true
+		if tag.Role != store.ListingTag {
+			starts = append(starts, oci.Descriptor{Digest: tag.Digest}, oci.Descriptor{Digest: tag.Subject})
 		}
 	}
-	return starts, nil
+	return slices.DeleteFunc(starts, func(desc oci.Descriptor) bool { return desc.Digest == "" }), nil
 }
 
-func (v *survey) walkFrom(ctx context.Context, starts []oci.Descriptor) error {
+func (v *Survey) walkFrom(ctx context.Context, starts []oci.Descriptor) error {
 	if err := v.load(ctx, starts); err != nil {
 		return err
 	}
@@ -104,28 +108,26 @@ func (v *survey) walkFrom(ctx context.Context, starts []oci.Descriptor) error {
 	return err
 }
 
-// isGone is true only of a manifest that the store definitely does not have.
-func (v *survey) isGone(d digest.Digest) bool {
+// IsGone is true only of a manifest that the store definitely does not have.
+func (v *Survey) IsGone(d digest.Digest) bool {
 	n, asked := v.nodes[d]
-	return asked && n == nil && v.damaged[d] == nil
+	return asked && n == nil && v.Damaged[d] == nil
 }
 
 // findAbsent lists what is attached to each subject that is gone, and adds the
 // referrers that no listing has.
-func (v *survey) findAbsent(ctx context.Context) error {
+func (v *Survey) findAbsent(ctx context.Context) error {
 	subjects := map[digest.Digest]*Node{}
 	note := func(d digest.Digest) {
-		if v.isGone(d) && subjects[d] == nil {
+		if v.IsGone(d) && subjects[d] == nil {
 			subjects[d] = &Node{Manifest: &oci.Manifest{Descriptor: oci.Descriptor{Digest: d}}}
 		}
 	}
-	for _, listing := range v.listings {
+	for _, listing := range v.Listings {
 		note(listing.Subject)
 	}
-	for tag := range v.tags {
-		if subject, ok := oci.ParseCosignTag(tag); ok {
-			note(subject)
-		}
+	for _, tag := range v.Tags {
+		note(tag.Subject)
 	}
 	for _, n := range v.order {
 		if n.Subject != nil {
@@ -133,19 +135,19 @@ func (v *survey) findAbsent(ctx context.Context) error {
 		}
 	}
 	for _, d := range slices.Sorted(maps.Keys(subjects)) {
-		v.absent = append(v.absent, subjects[d])
+		v.Absent = append(v.Absent, subjects[d])
 	}
-	if err := v.exhaust(ctx, v.absent); err != nil {
+	if err := v.exhaust(ctx, v.Absent); err != nil {
 		return err
 	}
 	attached := map[*Node]bool{}
-	for _, n := range slices.Concat(v.order, v.absent) {
+	for _, n := range slices.Concat(v.order, v.Absent) {
 		for _, a := range n.Attachments {
 			attached[a.Node] = attached[a.Node] || a.CosignTag == ""
 		}
 	}
 	for _, n := range v.order {
-		if n.Subject == nil || attached[n] || v.damaged[n.Subject.Digest] != nil {
+		if n.Subject == nil || attached[n] || v.Damaged[n.Subject.Digest] != nil {
 			continue
 		}
 		v.unlisted = append(v.unlisted, n)

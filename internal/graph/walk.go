@@ -75,7 +75,7 @@ type follow struct {
 
 // walker goes level by level, each level all at once, and reads a manifest only once.
 type walker struct {
-	store  store.Store
+	store  store.Source
 	follow follow
 	nodes  map[digest.Digest]*Node // nil for one that is missing
 	order  []*Node                 // those that were followed
@@ -86,7 +86,7 @@ type walker struct {
 	tagsAsked bool
 }
 
-func newWalker(s store.Store, f follow) *walker {
+func newWalker(s store.Source, f follow) *walker {
 	return &walker{store: s, follow: f, nodes: map[digest.Digest]*Node{}}
 }
 

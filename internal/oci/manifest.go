@@ -21,6 +21,9 @@ const MaxManifestSize = 4 << 20
 // ErrManifestTooLarge reports a manifest above MaxManifestSize.
 var ErrManifestTooLarge = fault.Other.Errorf("the manifest is larger than the limit of 4 MiB")
 
+// ErrSchema1 reports a manifest in Docker's first format.
+var ErrSchema1 = fault.Unsupported.Errorf("manifests of Docker schema 1 are not supported")
+
 // Descriptor points at a blob or manifest.
 type Descriptor = ocispec.Descriptor
 
@@ -35,7 +38,8 @@ type Manifest struct {
 	Annotations  map[string]string
 	Config       *Descriptor
 	Layers       []Descriptor // or the blobs of an artifact manifest
-	Children     []Descriptor
+	Entries      []Descriptor // all that an index lists
+	Children     []Descriptor // the entries that are manifests
 	Subject      *Descriptor
 	DraftField   string // a pre-release spelling of subject that it uses
 }
@@ -65,7 +69,7 @@ func Parse(raw []byte, mediaType string, algorithm digest.Algorithm) (*Manifest,
 		return nil, fault.Check.Errorf("not a valid manifest: %w", err)
 	}
 	if doc.SchemaVersion == 1 {
-		return nil, fault.Unsupported.Errorf("manifests of Docker schema 1 are not supported")
+		return nil, ErrSchema1
 	}
 	m := &Manifest{
 		Descriptor: Descriptor{
@@ -77,6 +81,7 @@ func Parse(raw []byte, mediaType string, algorithm digest.Algorithm) (*Manifest,
 		ArtifactType: doc.ArtifactType,
 		Config:       doc.Config,
 		Layers:       append(doc.Layers, doc.Blobs...),
+		Entries:      doc.Manifests,
 		Children:     doc.Manifests,
 		Subject:      doc.Subject,
 		Annotations:  doc.Annotations,

@@ -9,6 +9,7 @@ import (
 
 var (
 	referrersTagPattern = regexp.MustCompile(`^sha(256|384|512)-[0-9a-f]{64}$`)
+	ownTagPattern       = regexp.MustCompile(`^(sha(?:256|384|512)-[0-9a-f]{64})\.([0-9a-f]{32})\.ref$`)
 	cosignSuffixes      = []string{"sig", "att", "sbom"}
 )
 
@@ -25,6 +26,26 @@ func ParseReferrersTag(tag string) (subject digest.Digest, ok bool) {
 		return whole, true
 	}
 	return "", referrersTagPattern.MatchString(tag)
+}
+
+// OwnTag names the tag that a referrer of subject can have to itself. It sorts just after the referrers tag.
+func OwnTag(subject, referrer digest.Digest) string {
+	return ReferrersTag(subject) + "." + referrer.Encoded()[:32] + ".ref"
+}
+
+// ParseOwnTag reports whether tag has the form of an own tag, and returns the
+// subject as ParseReferrersTag does, and the start of the referrer's hex digits.
+func ParseOwnTag(tag string) (subject digest.Digest, start string, ok bool) {
+	match := ownTagPattern.FindStringSubmatch(tag)
+	if match == nil {
+		return "", "", false
+	}
+	return digestIn(match[1]), match[2], true
+}
+
+// IsCosignContent reports whether desc can be what cosign keeps under a tag of subject.
+func IsCosignContent(subject digest.Digest, desc Descriptor) bool {
+	return !IsIndexType(desc.MediaType) && desc.Digest != subject
 }
 
 // CosignTags returns the tags under which cosign attaches to subject.
@@ -53,11 +74,12 @@ func CosignType(tag string) string {
 	return "application/vnd.dev.cosign.artifact." + tag[strings.LastIndexByte(tag, '.')+1:] + ".v1+json"
 }
 
-// IsDigestTag reports whether tag is a referrers tag or a cosign tag, and so not one that a user chose.
+// IsDigestTag reports whether tag has the form of a referrers tag, an own tag or
+// a cosign tag. Only its content can tell whether it is one.
 func IsDigestTag(tag string) bool {
 	_, referrers := ParseReferrersTag(tag)
 	_, cosign := ParseCosignTag(tag)
-	return referrers || cosign
+	return referrers || cosign || ownTagPattern.MatchString(tag)
 }
 
 // AsDigest returns reference as a digest, if it is one and not a tag.

@@ -20,11 +20,11 @@ const CopyBufferSize = 128 << 10
 type Blob struct {
 	// Descriptor may lack its digest, which a store then computes as it writes.
 	oci.Descriptor
-	// Open works as Blobs.ReadBlob does.
+	// Open works as BlobReader.ReadBlob does.
 	Open func(ctx context.Context, from, to int64) (io.ReadCloser, error)
 	// Origin is the store that the content comes from, if any. Such content is
 	// verified on its way, and a registry may mount it.
-	Origin Store
+	Origin BlobReader
 	// Absent says that the destination has just been asked, and lacks the blob.
 	Absent   bool
 	Progress progress.Func
@@ -38,7 +38,7 @@ func BytesBlob(desc oci.Descriptor, data []byte) Blob {
 }
 
 // BlobIn returns the blob that desc names in s.
-func BlobIn(s Store, desc oci.Descriptor) Blob {
+func BlobIn(s BlobReader, desc oci.Descriptor) Blob {
 	blob := Blob{Descriptor: desc, Open: func(ctx context.Context, from, to int64) (io.ReadCloser, error) {
 		return s.ReadBlob(ctx, desc, from, to)
 	}}

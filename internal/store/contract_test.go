@@ -119,8 +119,8 @@ var contract = map[string]func(*testing.T, store.Store, *rig.Seeder){
 			}
 			rig.Must(t, errors.Join(s.UpdateReferrers(ctx, changes), s.Commit(ctx)))
 		}
-		if listings, err := s.Listings(ctx); len(listings) > 0 || err != nil {
-			t.Errorf("listings remain: %v, %v", listings, err)
+		if listings := listingsOf(t, s); len(listings) > 0 {
+			t.Errorf("listings remain: %v", listings)
 		}
 	},
 
@@ -131,11 +131,50 @@ var contract = map[string]func(*testing.T, store.Store, *rig.Seeder){
 		if entries, err := s.Referrers(t.Context(), subject.Digest, ""); !oci.Lists(entries, m.Digest) {
 			t.Fatal(entries, err)
 		}
-		listings, err := s.Listings(t.Context())
-		if err != nil || slices.ContainsFunc(listings, func(l store.Listing) bool { return l.Subject != subject.Digest }) {
-			t.Fatal(listings, err)
+		if listings := listingsOf(t, s); slices.ContainsFunc(listings, func(l store.Listing) bool { return l.Subject != subject.Digest }) {
+			t.Fatal(listings)
 		}
 	},
+
+	"a tag's role is told by its content": func(t *testing.T, s store.Store, seeder *rig.Seeder) {
+		image, other := seeder.Put(rig.Artifact{Name: "image"}), seeder.Put(rig.Artifact{Name: "other"})
+		index, referrer := seeder.Index("", image), seeder.Put(rig.Artifact{Name: "referrer", Subject: other})
+		listing, err := oci.Encode(oci.NewIndex([]oci.Descriptor{referrer.Descriptor}))
+		rig.Must(t, err)
+		cases := []struct {
+			tag  string
+			m    *oci.Manifest
+			want store.Role
+		}{
+			{oci.ReferrersTag(image.Digest), image, store.UserTag},
+			{oci.ReferrersTag(index.Digest), index, store.UserTag},
+			{oci.ReferrersTag(referrer.Digest), index, store.UserTag},
+			{oci.ReferrersTag(listing.Digest), listing, store.UserTag},
+			{oci.ReferrersTag(other.Digest), listing, store.ListingTag},
+			{oci.CosignTags(image.Digest)[0], other, store.CosignTag},
+			{oci.CosignTags(image.Digest)[1], index, store.UserTag},
+			{oci.CosignTags(image.Digest)[2], image, store.UserTag},
+			{oci.OwnTag(other.Digest, referrer.Digest), referrer, store.OwnTag},
+			{oci.OwnTag(other.Digest, index.Digest), image, store.UserTag},
+		}
+		for _, c := range cases {
+			seeder.Manifest(c.m, c.tag)
+		}
+		rig.Must(t, s.Commit(t.Context()))
+		for i, c := range cases {
+			if tag, err := store.ReadTag(t.Context(), s, c.tag); err != nil || tag.Role != c.want {
+				t.Errorf("case %d: role %d, want %d (%v)", i, tag.Role, c.want, err)
+			}
+		}
+	},
+}
+
+func listingsOf(t *testing.T, s store.Store) []store.Listing {
+	tags, err := store.ReadTags(t.Context(), s)
+	rig.Must(t, err)
+	listings, err := store.Listings(t.Context(), s, tags)
+	rig.Must(t, err)
+	return listings
 }
 
 func TestContract(t *testing.T) {

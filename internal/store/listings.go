@@ -2,61 +2,80 @@ package store
 
 import (
 	"context"
+	"errors"
 	"slices"
+	"strings"
 
 	"github.com/opencontainers/go-digest"
 
 	"github.com/affix-oci/affix/internal/fault"
 	"github.com/affix-oci/affix/internal/oci"
-	"github.com/affix-oci/affix/internal/parallel"
 )
 
-// TaggedListings reads every referrers tag of s.
-func TaggedListings(ctx context.Context, s Store) ([]Listing, error) {
-	tags, err := s.Tags(ctx, "")
-	if err != nil {
-		return nil, err
-	}
-	listings, err := parallel.Map(ctx, tags, func(ctx context.Context, tag string) (Listing, error) {
-		named, ok := oci.ParseReferrersTag(tag)
-		if !ok {
-			return Listing{}, nil
-		}
-		index, err := s.Manifest(ctx, tag)
-		if err != nil || !index.IsIndex() || index.Digest == named {
-			return Listing{}, fault.NotFound.Ignore(err)
-		}
-		subject, err := ListedSubject(ctx, s, tag, index)
-		if err == nil && subject == "" && named != "" {
-			// Beside a subject that exists it is a listing, however wrong.
-			if _, err = s.Resolve(ctx, string(named)); err == nil {
-				subject = named
-			}
-		}
-		return Listing{Name: tag, Subject: subject, Entries: index.Children}, fault.NotFound.Ignore(err)
-	})
-	return slices.DeleteFunc(listings, func(l Listing) bool { return l.Subject == "" }), err
+// AnnotationRevision marks the listings that affix writes in a registry.
+const AnnotationRevision = "io.github.affix-oci.revision"
+
+// Listing is an index of referrers that clients keep.
+type Listing struct {
+	Name string
+	// Subject is empty if Name holds only the start of its digest, and no entry tells the rest.
+	Subject digest.Digest
+	Entries []oci.Descriptor
 }
 
-// ListedSubject returns the subject whose referrers index lists under tag. It
-// is empty if index lists only other manifests, as an image does that someone
-// tagged with a hash of their own.
-func ListedSubject(ctx context.Context, s Store, tag string, index *oci.Manifest) (digest.Digest, error) {
-	subject, ok := oci.ParseReferrersTag(tag)
-	if !ok || !index.IsIndex() {
-		return "", nil
+// AsListing says whether index, which is kept under name, is a listing, and
+// returns nil if not. The name of a referrers tag only makes it a candidate:
+// mirroring tools give such tags to images, and people may too.
+func AsListing(ctx context.Context, s ManifestReader, name string, index *oci.Manifest) (*Listing, error) {
+	subject, named := oci.ParseReferrersTag(name)
+	hasSubjectAsPlatform := slices.ContainsFunc(index.Children, func(child oci.Descriptor) bool { return child.Digest == subject && child.Platform != nil })
+	if !named || !mayBeListing(name, index.Descriptor) || index.Subject != nil || hasSubjectAsPlatform {
+		return nil, nil
 	}
+	listing := &Listing{Name: name, Subject: subject, Entries: index.Entries}
+	ours := index.Annotations[AnnotationRevision] != ""
+	if ours && subject != "" {
+		return listing, nil
+	}
+	// One true referrer makes a listing, however wrong the other entries are.
+	ordinary := len(index.Entries) > len(index.Children)
 	for _, entry := range index.Children {
 		m, err := s.Manifest(ctx, string(entry.Digest))
 		switch {
-		case fault.NotFound.Matches(err), fault.Check.Matches(err):
+		case fault.NotFound.Matches(err), IsUnreadable(err):
+			ordinary = ordinary || entry.Platform != nil
 		case err != nil:
-			return "", err
-		case m.Subject != nil && oci.ReferrersTag(m.Subject.Digest) == tag:
-			return m.Subject.Digest, nil // whole, where the tag is truncated
-		default:
-			subject = ""
+			return nil, err
+		case m.Subject == nil:
+			ordinary = true
+		case m.RefersTo(subject) || oci.ReferrersTag(m.Subject.Digest) == name:
+			listing.Subject = m.Subject.Digest
+			return listing, nil
 		}
 	}
-	return subject, nil
+	if ordinary && !ours {
+		return nil, nil
+	}
+	return listing, nil
+}
+
+// mayBeListing rules out what a descriptor alone can.
+func mayBeListing(name string, desc oci.Descriptor) bool {
+	return oci.IsIndexType(desc.MediaType) && !strings.HasPrefix(name, oci.ReferrersTag(desc.Digest))
+}
+
+// IsUnreadable reports whether err says that a manifest is there and cannot be understood.
+func IsUnreadable(err error) bool {
+	return fault.Check.Matches(err) || errors.Is(err, oci.ErrSchema1)
+}
+
+// Listings returns the listings among tags, and those that s keeps without one.
+func Listings(ctx context.Context, s Inventory, tags []Tag) ([]Listing, error) {
+	listings, err := s.UntaggedListings(ctx)
+	for _, tag := range tags {
+		if tag.Role == ListingTag && tag.Subject != "" {
+			listings = append(listings, Listing{tag.Name, tag.Subject, tag.Entries})
+		}
+	}
+	return listings, err
 }

@@ -12,17 +12,27 @@ import (
 )
 
 // Store holds manifests, blobs, tags and lists of referrers. It is safe for
-// concurrent use. What is missing is reported as fault.NotFound.
+// concurrent use. What is missing is reported as fault.NotFound. An operation
+// asks for the parts that it uses.
 type Store interface {
-	Manifests
-	Blobs
-	Tags
-	Referrers
+	Target
+	Remover
 	Inventory
-
-	// Commit makes the changes so far durable. Only then are they sure to show in reads.
-	Commit(ctx context.Context) error
 	Close() error
+}
+
+// Source is all that it takes to read a graph.
+type Source interface {
+	ManifestReader
+	BlobReader
+	TagLister
+	ReferrerLister
+}
+
+// Target is all that it takes to add to a graph.
+type Target interface {
+	Source
+	Writer
 }
 
 // Access is what a command is going to do with a store.
@@ -35,71 +45,84 @@ const (
 	Create        // write, and make the store if need be
 )
 
-// Manifests reads and writes manifests. A reference is a tag or a digest.
-type Manifests interface {
+// ManifestReader reads manifests. A reference is a tag or a digest.
+type ManifestReader interface {
 	Resolve(ctx context.Context, reference string) (oci.Descriptor, error)
 	// Manifest returns a manifest whose digest has been checked.
 	Manifest(ctx context.Context, reference string) (*oci.Manifest, error)
-	HasManifest(ctx context.Context, d digest.Digest) (bool, error)
-	// PutManifest stores m, under tag if that is not empty. It updates no list of referrers.
-	PutManifest(ctx context.Context, m *oci.Manifest, tag string) error
-	// DeleteManifest removes m and its tags. Where the store refuses while m is
-	// listed as a referrer, mayUnlist lets it take the entry out first.
-	DeleteManifest(ctx context.Context, m *oci.Manifest, mayUnlist bool) error
-	// RefusesForms reports whether the store turns down forms that its readers
-	// cannot use. One that takes anything is given the portable form.
-	RefusesForms() bool
 }
 
-// Blobs reads and writes blobs.
-type Blobs interface {
+// BlobReader reads blobs.
+type BlobReader interface {
 	StatBlob(ctx context.Context, d digest.Digest) (size int64, err error)
 	// ReadBlob returns the bytes from one offset up to another, unverified. It
 	// may fail with ErrNoRanges when asked to stop short of the end.
 	ReadBlob(ctx context.Context, desc oci.Descriptor, from, to int64) (io.ReadCloser, error)
-	// PutBlob stores blob unless it is there, and reports its progress.
-	PutBlob(ctx context.Context, blob Blob) (digest.Digest, error)
-	DeleteBlob(ctx context.Context, d digest.Digest) error
 }
 
-// Tags lists and removes tags.
-type Tags interface {
+// TagLister lists tags.
+type TagLister interface {
 	// Tags returns the tags that sort after last, sorted.
 	Tags(ctx context.Context, last string) ([]string, error)
 	// QuickTags returns all tags if one cheap look shows them all.
 	QuickTags(ctx context.Context) (tags []string, complete bool)
-	// Untag removes a tag and keeps its manifest.
-	Untag(ctx context.Context, tag string) error
 }
 
-// Referrers keeps the lists of referrers, in whatever way suits the store.
-type Referrers interface {
+// TagReader lists tags and reads what they name.
+type TagReader interface {
+	TagLister
+	ManifestReader
+}
+
+// ReferrerLister reads the lists of referrers, however the store keeps them.
+type ReferrerLister interface {
 	// Referrers returns what the store lists for subject, unconfirmed. The store
 	// may narrow the list to a non-empty artifactType.
 	Referrers(ctx context.Context, subject digest.Digest, artifactType string) ([]oci.Descriptor, error)
+	// DerivesReferrers reports whether the lists read so far were made by the store
+	// from the manifests themselves, and not written by clients.
+	DerivesReferrers() bool
+}
+
+// Writer adds to a store.
+type Writer interface {
+	// HasManifest reports whether putting the manifest can be left out.
+	HasManifest(ctx context.Context, d digest.Digest) (bool, error)
+	// PutManifest stores m, under tag if that is not empty. It updates no list of referrers.
+	PutManifest(ctx context.Context, m *oci.Manifest, tag string) error
+	// RefusesForms reports whether the store turns down forms that its readers
+	// cannot use. One that takes anything is given the portable form.
+	RefusesForms() bool
+	// PutBlob stores blob unless it is there, and reports its progress.
+	PutBlob(ctx context.Context, blob Blob) (digest.Digest, error)
 	// UpdateReferrers applies the changes and confirms them.
 	UpdateReferrers(ctx context.Context, changes Changes) error
+	// Commit makes the changes so far durable. Only then are they sure to show in reads.
+	Commit(ctx context.Context) error
+}
+
+// Remover takes things out of a store. It does not ask whether they are needed,
+// and a registry may take more than it is asked to: package removal sees to both.
+type Remover interface {
+	// DeleteManifest removes m and its tags. Where the store refuses while m is
+	// listed as a referrer, mayUnlist lets it take the entry out first.
+	DeleteManifest(ctx context.Context, m *oci.Manifest, mayUnlist bool) error
+	Untag(ctx context.Context, tag string) error
+	DeleteBlob(ctx context.Context, d digest.Digest) error
+	// DropUnused removes the blobs that are still unused at Commit.
+	DropUnused(blobs []oci.Descriptor)
 }
 
 // Inventory shows what a health check needs, as far as the store can enumerate it.
 type Inventory interface {
 	// Untagged returns the manifests that the store lists without a tag.
 	Untagged(ctx context.Context) ([]oci.Descriptor, error)
-	// Listings returns the indexes of referrers that clients keep.
-	Listings(ctx context.Context) ([]Listing, error)
+	// UntaggedListings returns the indexes of referrers that the store keeps without a tag.
+	UntaggedListings(ctx context.Context) ([]Listing, error)
 	// CheckBlob fails if the blob is missing or, where that is cheap to tell, corrupt.
 	CheckBlob(ctx context.Context, desc oci.Descriptor) error
 	// UnusedBlobs returns the blobs that no manifest uses.
 	UnusedBlobs(ctx context.Context) ([]oci.Descriptor, error)
-	// DropUnused removes the blobs that are still unused at Commit.
-	DropUnused(blobs []oci.Descriptor)
-}
-
-// Listing is an index of referrers that clients keep.
-type Listing struct {
-	Name    string
-	Subject digest.Digest
-	Entries []oci.Descriptor
 }
 
 // Change is what is to happen to the referrers of one subject.
@@ -143,5 +166,6 @@ func (c Changes) Remove(subject, d digest.Digest) {
 // Errors that callers act on, or explain.
 var (
 	ErrFormRefused = fault.Unsupported.Errorf("the registry refuses this form of manifest")
+	ErrTagTaken    = fault.Unsupported.Errorf("the referrers tag holds something other than an index of referrers")
 	ErrNoRanges    = fault.Unsupported.Errorf("the registry does not serve ranges")
 )

@@ -3,7 +3,6 @@ package store
 import (
 	"context"
 	"fmt"
-	"slices"
 	"strings"
 
 	"github.com/opencontainers/go-digest"
@@ -13,38 +12,30 @@ import (
 	"github.com/affix-oci/affix/internal/parallel"
 )
 
-// Tagged is a manifest with its sorted tags.
-type Tagged struct {
-	oci.Descriptor
-	Tags []string
-}
-
-// ByUser reports whether one of the tags is neither a referrers tag nor a cosign tag.
-func (t Tagged) ByUser() bool {
-	return slices.ContainsFunc(t.Tags, func(tag string) bool { return !oci.IsDigestTag(tag) })
-}
-
-// TagsByDigest resolves every tag of s.
-func TagsByDigest(ctx context.Context, s Store) (map[digest.Digest]Tagged, error) {
+// TagsByDigest resolves every tag of s, and returns the sorted tags of each manifest.
+func TagsByDigest(ctx context.Context, s TagReader) (map[digest.Digest][]string, error) {
 	tags, err := s.Tags(ctx, "")
 	if err != nil {
 		return nil, err
 	}
 	descs, err := parallel.Map(ctx, tags, func(ctx context.Context, tag string) (oci.Descriptor, error) {
 		desc, err := s.Resolve(ctx, tag)
+		if IsUnreadable(err) {
+			return desc, nil
+		}
 		return desc, fault.NotFound.Ignore(err) // removed since it was listed
 	})
-	byDigest := map[digest.Digest]Tagged{}
+	byDigest := map[digest.Digest][]string{}
 	for i, desc := range descs {
 		if desc.Digest != "" {
-			byDigest[desc.Digest] = Tagged{oci.Plain(desc), append(byDigest[desc.Digest].Tags, tags[i])}
+			byDigest[desc.Digest] = append(byDigest[desc.Digest], tags[i])
 		}
 	}
 	return byDigest, err
 }
 
 // PutTags points each tag at m.
-func PutTags(ctx context.Context, s Store, m *oci.Manifest, tags []string) error {
+func PutTags(ctx context.Context, s Writer, m *oci.Manifest, tags []string) error {
 	return parallel.Each(ctx, tags, func(ctx context.Context, tag string) error {
 		if err := s.PutManifest(ctx, m, tag); err != nil {
 			return fmt.Errorf("tag %s: %w", tag, err)
@@ -65,7 +56,7 @@ type TagFilter struct {
 }
 
 // ListTags returns the sorted tags of s that pass the filter.
-func ListTags(ctx context.Context, s Store, filter TagFilter) ([]string, error) {
+func ListTags(ctx context.Context, s TagReader, filter TagFilter) ([]string, error) {
 	tags, err := tagsOf(ctx, s, filter)
 	kept := []string{}
 	for _, tag := range tags {
@@ -77,7 +68,7 @@ func ListTags(ctx context.Context, s Store, filter TagFilter) ([]string, error) 
 	return kept, err
 }
 
-func tagsOf(ctx context.Context, s Store, filter TagFilter) ([]string, error) {
+func tagsOf(ctx context.Context, s TagReader, filter TagFilter) ([]string, error) {
 	if filter.SameAs == "" {
 		return s.Tags(ctx, filter.Prefix+filter.After)
 	}
@@ -90,5 +81,5 @@ func tagsOf(ctx context.Context, s Store, filter TagFilter) ([]string, error) {
 		d = desc.Digest
 	}
 	byManifest, err := TagsByDigest(ctx, s)
-	return byManifest[d].Tags, err
+	return byManifest[d], err
 }

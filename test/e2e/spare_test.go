@@ -3,6 +3,7 @@
 package e2e
 
 import (
+	"fmt"
 	"io"
 	"net/http"
 	"os"
@@ -37,15 +38,79 @@ func TestAnImageUnderAHashTagIsNoListing(t *testing.T) {
 		sh.affix(at.args("backup", "@", "-o", "backup")...)
 		equal(t, "in the backup", sh.affix("resolve", "--oci-layout", "backup:"+hashTag), index)
 
-		// Under the referrers tag of a real subject it is replaced, and keeps its other tags.
-		sh.affix(at.args("tag", "@@"+index, "v1")...)
-		for _, args := range [][]string{{"attach", "@:child", "--artifact-type", "a/b", "-a", "k=v"}, {"repo", "check", "--fix", "@"}, {"manifest", "delete", "-rf", "@:child"}} {
-			sh.affix(at.args("tag", "@@"+index, tagOf(child))...)
+		// Nor is it one under the referrers tag of a subject that exists.
+		sh.affix(at.args("tag", "@@"+index, tagOf(child))...)
+		sh.try(at.args("attach", "@:child", "--artifact-type", "a/b", "-a", "k=v", "--layout-referrers=tag")...).exits(5, "other than an index of referrers")
+		for _, args := range [][]string{{"repo", "check", "--fix", "@"}, {"repo", "prune", "-f", "@"}, {"manifest", "delete", "-rf", "@:child"}} {
 			sh.affix(at.args(args...)...)
-			equal(t, "v1 after "+args[0], sh.affix(at.args("resolve", "@:v1")...), index)
+			equal(t, "the tag after "+args[1], sh.affix(at.args("resolve", "@:"+tagOf(child))...), index)
 		}
-		sh.try(at.args("resolve", "@:"+tagOf(child))...).exits(3, "")
 	})
+}
+
+func TestAMirrorsTagIsNeverMoved(t *testing.T) {
+	eachStore(t, func(t *testing.T, sh *shell, at place) {
+		image := sh.digest(at.args("push", "@")...)
+		sh.affix(at.args("manifest", "index", "create", "@:index", image)...)
+		index := sh.affix(at.args("resolve", "@:index")...)
+		for _, d := range []string{image, index} {
+			sh.affix(at.args("tag", "@@"+d, tagOf(d))...)
+		}
+		sh.affix(at.args("tag", "--delete", "@:index")...)
+		for _, d := range []string{image, index} {
+			sh.try(at.args("attach", "@@"+d, "--artifact-type", "a/b", "-a", "k=v", "--layout-referrers=tag")...).exits(5, tagOf(d)+".*other than an index")
+			if at.isLayout {
+				sh.affix(at.args("attach", "@@"+d, "--artifact-type", "a/b", "-a", "k=v")...)
+			}
+		}
+		sh.affix(at.args("repo", "check", "--fix", "@")...)
+		sh.affix(at.args("repo", "prune", "-f", "@")...)
+		for _, d := range []string{image, index} {
+			equal(t, "the tag", sh.affix(at.args("resolve", "@:"+tagOf(d))...), d)
+		}
+	})
+}
+
+func TestASupersededListingStaysWhileItIsHeld(t *testing.T) {
+	t.Parallel()
+	app, sh := rig.Start(t, rig.Olareg(rig.NoAPI)).Host+"/app", newShell(t)
+	listing := app + ":" + tagOf(sh.digest("push", app+":v1"))
+	attach := func() (listed string) {
+		sh.affix("attach", app+":v1", "--artifact-type", "a/b", "-a", "k="+time.Now().String())
+		return sh.affix("resolve", listing)
+	}
+	free, tagged := attach(), attach()
+	sh.affix("tag", listing, "snapshot")
+	mirrored := attach()
+	sh.affix("tag", listing, tagOf(mirrored))
+	bundled := attach()
+	sh.affix("manifest", "index", "create", app+":bundle", bundled)
+	last := attach()
+	sh.affix("tag", listing, "last")
+	sh.affix("manifest", "delete", "-rf", app+":v1")
+	for _, d := range []string{tagged, mirrored, bundled, last} {
+		sh.affix("resolve", app+"@"+d)
+	}
+	sh.try("resolve", app+"@"+free).exits(3, "")
+	sameSet(t, "tags", strings.Fields(sh.affix("repo", "tags", app, "--exclude-digest-tags")), "snapshot", "bundle", "last")
+}
+
+// With many tags, an attach cannot afford to find out whether the old listing is held.
+func TestListingsThatWereLeftBehindDoNotBlockADelete(t *testing.T) {
+	t.Parallel()
+	p, sh := rig.DeleteProfiles["listed-409"].Start(t), newShell(t)
+	app, tags := p.Host+"/app", []string{"v1"}
+	for i := range 130 {
+		tags = append(tags, fmt.Sprint("t", i))
+	}
+	sh.affix("push", app+":"+strings.Join(tags, ","))
+	var attached []string
+	for i := range 3 {
+		attached = append(attached, sh.digest("attach", app+":v1", "--artifact-type", "a/b", "-a", fmt.Sprint("n=", i)))
+	}
+	equal(t, "deletes", p.Count("^DELETE"), 0)
+	sh.affix("manifest", "delete", "-f", app+"@"+attached[0])
+	sameSet(t, "referrers", sh.discover(app+":v1").digests(), attached[1:]...)
 }
 
 func TestReplaceSparesWhatIsTagged(t *testing.T) {
@@ -126,7 +191,7 @@ func TestAnInterruptedUntagIsFinished(t *testing.T) {
 	pushed := sh.digest("push", p.Host+"/app:v1")
 	landed := make(chan struct{})
 	signal := sync.OnceFunc(func() { close(landed) })
-	p.SetHabits(rig.On("^PUT .*/manifests/v1", rig.EditHeader(func(status int, _ http.Header) int {
+	p.SetHabits(rig.NoTagDeletes, rig.On("^PUT .*/manifests/v1", rig.EditHeader(func(status int, _ http.Header) int {
 		signal()
 		time.Sleep(500 * time.Millisecond)
 		return status

@@ -20,6 +20,9 @@ const (
 
 var unsupported = Refusal(http.StatusMethodNotAllowed, "UNSUPPORTED", "the operation is unsupported")
 
+// NoTagDeletes deletes only by digest, as distribution 2.8 does.
+var NoTagDeletes = On(deleteTag, Refusal(http.StatusBadRequest, "DIGEST_INVALID", "provided digest did not match uploaded content"))
+
 // DeleteProfiles refuse deletes, or delete more than was asked.
 var DeleteProfiles = map[string]Profile{
 	"no-delete":  {withoutAPI, always("^DELETE ", unsupported)},

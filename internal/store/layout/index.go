@@ -31,12 +31,6 @@ func annotatedSubject(desc oci.Descriptor) digest.Digest {
 	return subject
 }
 
-// isListing reports whether an entry is an index of referrers.
-func isListing(desc oci.Descriptor) bool {
-	_, tagged := oci.ParseReferrersTag(tagOf(desc))
-	return oci.IsIndexType(desc.MediaType) && (tagged || annotatedSubject(desc) != "")
-}
-
 // indexFile is index.json, held so that what we do not know survives a rewrite.
 type indexFile struct {
 	fields  map[string]json.RawMessage

@@ -2,6 +2,7 @@ package layout
 
 import (
 	"context"
+	"fmt"
 	"maps"
 	"slices"
 
@@ -14,26 +15,47 @@ import (
 	"github.com/affix-oci/affix/internal/store"
 )
 
-// Listings implements store.Store.
-func (l *Layout) Listings(ctx context.Context) ([]store.Listing, error) {
-	listings, err := store.TaggedListings(ctx, l)
-	if err != nil {
-		return nil, err
-	}
+// DerivesReferrers is true: a listing only leads to the manifests, and those are read.
+func (l *Layout) DerivesReferrers() bool { return true }
+
+// UntaggedListings implements store.Store.
+func (l *Layout) UntaggedListings(ctx context.Context) (listings []store.Listing, _ error) {
 	snap, err := l.snapshot()
 	if err != nil {
 		return nil, err
 	}
 	for _, desc := range snap.entries {
-		if subject := annotatedSubject(desc); subject != "" && isListing(desc) {
-			index, err := l.load(desc)
-			if err != nil {
-				return nil, err
-			}
-			listings = append(listings, store.Listing{Name: "index " + string(desc.Digest), Subject: subject, Entries: index.Children})
+		if annotatedSubject(desc) == "" {
+			continue
+		}
+		if listing := l.asListing(ctx, desc); listing != nil {
+			listings = append(listings, store.Listing{Name: "index " + string(desc.Digest), Subject: annotatedSubject(desc), Entries: listing.Entries})
 		}
 	}
 	return listings, nil
+}
+
+// listingName is the referrers tag that an entry has or, by its annotation, stands in for.
+func listingName(desc oci.Descriptor) (name string, ok bool) {
+	if name = tagOf(desc); annotatedSubject(desc) != "" {
+		name = oci.ReferrersTag(annotatedSubject(desc))
+	}
+	_, ok = oci.ParseReferrersTag(name)
+	return name, ok && oci.IsIndexType(desc.MediaType)
+}
+
+// asListing returns the listing that an entry is, or nil if it is none or cannot be read.
+func (l *Layout) asListing(ctx context.Context, desc oci.Descriptor) *store.Listing {
+	name, ok := listingName(desc)
+	if !ok {
+		return nil
+	}
+	index, err := l.load(desc)
+	if err != nil {
+		return nil
+	}
+	listing, _ := store.AsListing(ctx, l, name, index)
+	return listing
 }
 
 // draft is a listing while changes are applied to it.
@@ -48,6 +70,7 @@ type listingEditor struct {
 	*merge
 	// byName finds both kinds of listing by the name of their subject's referrers tag.
 	byName    map[string][]*draft
+	unread    map[string][]int // the positions of the entries that may be listings
 	otherTags map[string]bool
 }
 
@@ -55,17 +78,13 @@ type listingEditor struct {
 // one if the convention calls for it. It returns the referrers that are
 // recorded by a listing alone.
 func (m *merge) applyReferrers(ctx context.Context) (listed map[digest.Digest]bool, err error) {
-	e := &listingEditor{m, map[string][]*draft{}, map[string]bool{}}
+	e := &listingEditor{m, map[string][]*draft{}, map[string][]int{}, map[string]bool{}}
 	for i, entry := range m.index.entries {
-		name := tagOf(entry.Descriptor)
-		if !isListing(entry.Descriptor) {
-			e.otherTags[name] = true
-			continue
+		if name, ok := listingName(entry.Descriptor); ok {
+			e.unread[name] = append(e.unread[name], i)
+		} else {
+			e.otherTags[tagOf(entry.Descriptor)] = true
 		}
-		if subject := annotatedSubject(entry.Descriptor); subject != "" {
-			name = oci.ReferrersTag(subject)
-		}
-		e.byName[name] = append(e.byName[name], &draft{position: i})
 	}
 	listed = map[digest.Digest]bool{}
 	for _, changes := range m.staged.changes {
@@ -78,7 +97,24 @@ func (m *merge) applyReferrers(ctx context.Context) (listed map[digest.Digest]bo
 	return listed, e.write(ctx)
 }
 
+// findListings reads the entries that may be listings of subject. One whose
+// content is missing is written anew, unless it is named for its own digest.
+func (e *listingEditor) findListings(ctx context.Context, subject digest.Digest) {
+	name := oci.ReferrersTag(subject)
+	for _, i := range e.unread[name] {
+		desc := e.index.entries[i].Descriptor
+		_, err := e.layout.load(desc)
+		if fault.NotFound.Matches(err) && desc.Digest != subject || e.layout.asListing(ctx, desc) != nil {
+			e.byName[name] = append(e.byName[name], &draft{position: i})
+		} else {
+			e.otherTags[tagOf(desc)] = true
+		}
+	}
+	delete(e.unread, name)
+}
+
 func (e *listingEditor) apply(ctx context.Context, subject digest.Digest, change *store.Change, listed map[digest.Digest]bool) error {
+	e.findListings(ctx, subject)
 	convention := e.layout.opts.Referrers
 	for _, added := range change.Add {
 		if listed[added.Digest] = convention == ByTag || convention == ByAnnotation; !listed[added.Digest] {
@@ -129,7 +165,7 @@ func (e *listingEditor) ensureListing(subject digest.Digest) error {
 		}
 	}
 	if byTag && e.otherTags[name] {
-		return fault.Unsupported.Errorf("%s holds something other than an index of referrers", name)
+		return fmt.Errorf("%s: %w", name, store.ErrTagTaken)
 	}
 	desc := oci.Descriptor{MediaType: ocispec.MediaTypeImageIndex, Annotations: map[string]string{annotationSubject: string(subject)}}
 	if byTag {
@@ -151,7 +187,7 @@ func (e *listingEditor) load(ctx context.Context, d *draft, subject digest.Diges
 		// A new listing starts with the referrers that the other conventions hold.
 		d.entries, err = e.layout.Referrers(ctx, subject, "")
 	} else if err == nil {
-		d.old, d.entries = index.Children, slices.Clone(index.Children)
+		d.old, d.entries = index.Entries, slices.Clone(index.Entries)
 	}
 	return err
 }

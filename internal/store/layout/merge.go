@@ -46,7 +46,7 @@ func (m *merge) commit(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	m.applyPuts(listed)
+	m.applyPuts(ctx, listed)
 
 	// Blobs must be on disk before the index that names them.
 	for _, dir := range slices.Concat(m.staged.dirs, l.staged.dirs) {
@@ -75,7 +75,7 @@ func (m *merge) applyDeletes(ctx context.Context) {
 
 // applyPuts moves tags and adds entries. The manifests in listed are reached
 // through a listing and need no entry.
-func (m *merge) applyPuts(listed map[digest.Digest]bool) {
+func (m *merge) applyPuts(ctx context.Context, listed map[digest.Digest]bool) {
 	tagged := map[string]oci.Descriptor{}
 	var untagged []entry
 	for _, desc := range m.staged.kept {
@@ -88,14 +88,14 @@ func (m *merge) applyPuts(listed map[digest.Digest]bool) {
 			untagged = append(untagged, entry{Descriptor: desc})
 		}
 	}
-	untagged = append(untagged, m.takeTags(tagged)...)
+	untagged = append(untagged, m.takeTags(ctx, tagged)...)
 	m.addTags(tagged)
 	m.addUntagged(untagged)
 }
 
 // takeTags removes the entries whose tag goes or moves, and returns the ones
 // that their manifests need instead. A tag that is already right leaves tagged.
-func (m *merge) takeTags(tagged map[string]oci.Descriptor) (untagged []entry) {
+func (m *merge) takeTags(ctx context.Context, tagged map[string]oci.Descriptor) (untagged []entry) {
 	moving := maps.Clone(tagged)
 	m.index.entries = slices.DeleteFunc(m.index.entries, func(e entry) bool {
 		tag := tagOf(e.Descriptor)
@@ -106,7 +106,7 @@ func (m *merge) takeTags(tagged map[string]oci.Descriptor) (untagged []entry) {
 			return false
 		case !moves && !slices.Contains(m.staged.untags, tag):
 			return false
-		case isListing(e.Descriptor):
+		case m.layout.asListing(ctx, e.Descriptor) != nil:
 			untagged = append(untagged, m.entriesOf(e)...)
 		default:
 			untagged = append(untagged, e.untagged())
@@ -120,7 +120,7 @@ func (m *merge) takeTags(tagged map[string]oci.Descriptor) (untagged []entry) {
 func (m *merge) addTags(tagged map[string]oci.Descriptor) {
 	bare := map[digest.Digest]int{}
 	for i, e := range m.index.entries {
-		if tagOf(e.Descriptor) == "" && !isListing(e.Descriptor) {
+		if tagOf(e.Descriptor) == "" && annotatedSubject(e.Descriptor) == "" {
 			bare[e.Digest] = i
 		}
 	}

@@ -69,7 +69,7 @@ func (l *Layout) findCandidates(ctx context.Context, snap *snapshot) (map[digest
 	}
 	read := func(desc oci.Descriptor) (m *oci.Manifest, _ error) {
 		raw, err := l.readManifest(desc.Digest)
-		if fault.NotFound.Matches(err) && isListing(desc) && !isCurrent() {
+		if fault.NotFound.Matches(err) && oci.IsIndexType(desc.MediaType) && !isCurrent() {
 			return nil, errOvertaken
 		}
 		if bytes.Contains(raw, []byte(`"manifests"`)) || bytes.Contains(raw, []byte(`\u00`)) {

@@ -19,13 +19,13 @@ import (
 )
 
 // Untagged implements store.Store.
-func (l *Layout) Untagged(context.Context) ([]oci.Descriptor, error) {
+func (l *Layout) Untagged(ctx context.Context) ([]oci.Descriptor, error) {
 	snap, err := l.snapshot()
 	if err != nil {
 		return nil, err
 	}
 	return slices.DeleteFunc(slices.Clone(snap.entries), func(desc oci.Descriptor) bool {
-		return tagOf(desc) != "" || isListing(desc) || !oci.IsManifestType(desc.MediaType)
+		return tagOf(desc) != "" || !oci.IsManifestType(desc.MediaType) || l.asListing(ctx, desc) != nil
 	}), nil
 }
 

@@ -13,6 +13,7 @@ import (
 	"github.com/affix-oci/affix/internal/fault"
 	"github.com/affix-oci/affix/internal/oci"
 	"github.com/affix-oci/affix/internal/parallel"
+	"github.com/affix-oci/affix/internal/removal/held"
 	"github.com/affix-oci/affix/internal/store"
 	"github.com/affix-oci/affix/internal/store/registry/client"
 	"github.com/affix-oci/affix/internal/store/registry/referrers"
@@ -30,6 +31,7 @@ func (r *Repository) DeleteManifest(ctx context.Context, m *oci.Manifest, mayUnl
 		turn := &r.deleting[crc32.ChecksumIEEE([]byte(m.Subject.Digest))%uint32(len(r.deleting))]
 		turn.Lock()
 		defer turn.Unlock()
+		r.deleted.Store(string(m.Digest), m)
 	}
 	err := r.deleteReference(ctx, string(m.Digest))
 	if fault.NotFound.Matches(err) {
@@ -48,6 +50,17 @@ func (r *Repository) DeleteManifest(ctx context.Context, m *oci.Manifest, mayUnl
 		return r.deleteTagged(ctx, m, mayUnlist, err)
 	}
 	return r.deleteListed(ctx, m, mayUnlist, err)
+}
+
+// withDeleted still shows the referrers that this command has deleted, since
+// they may be all that proves an index to be a listing.
+type withDeleted struct{ *Repository }
+
+func (r withDeleted) Manifest(ctx context.Context, reference string) (*oci.Manifest, error) {
+	if m, ok := r.deleted.Load(reference); ok {
+		return m.(*oci.Manifest), nil
+	}
+	return r.Repository.Manifest(ctx, reference)
 }
 
 // blocked reports whether a delete may have been refused for what points at the manifest.
@@ -78,10 +91,14 @@ func (r *Repository) deleteListed(ctx context.Context, m *oci.Manifest, mayUnlis
 	if err != nil || !oci.Lists(before.Entries, m.Digest) {
 		return errors.Join(fmt.Errorf("%w: %w", ErrDeleteWhileListed, refused), err)
 	}
+	holders, err := r.holders.Get(struct{}{}, func() (*held.Holders, error) { return held.Find(ctx, r) })
+	if err != nil {
+		return errors.Join(fmt.Errorf("%w: %w", ErrDeleteWhileListed, refused), err)
+	}
 	for attempt := range unlistAttempts {
 		// Later attempts give a rival writer time to clear away its own indexes.
 		if err = parallel.Sleep(ctx, time.Duration(attempt)*unlistPause); err == nil {
-			err = tag.unlist(ctx, m.Digest)
+			err = tag.unlist(ctx, m.Digest, holders.Disposable)
 		}
 		if err == nil {
 			err = r.deleteReference(ctx, string(m.Digest))
@@ -104,7 +121,7 @@ func (r *Repository) deleteListed(ctx context.Context, m *oci.Manifest, mayUnlis
 // deleteTagged removes the tags of m first, and puts them back if the delete still fails.
 func (r *Repository) deleteTagged(ctx context.Context, m *oci.Manifest, mayUnlist bool, refused error) error {
 	byDigest, err := store.TagsByDigest(ctx, r)
-	tags := byDigest[m.Digest].Tags
+	tags := byDigest[m.Digest]
 	if err != nil || len(tags) == 0 {
 		return errors.Join(refused, err)
 	}

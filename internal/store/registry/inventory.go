@@ -16,10 +16,8 @@ func (r *Repository) UnusedBlobs(context.Context) ([]oci.Descriptor, error) { re
 // DropUnused has nothing to do, as UnusedBlobs finds none.
 func (r *Repository) DropUnused([]oci.Descriptor) {}
 
-// Listings implements store.Store.
-func (r *Repository) Listings(ctx context.Context) ([]store.Listing, error) {
-	return store.TaggedListings(ctx, r)
-}
+// UntaggedListings returns nothing: in a registry every listing has a tag.
+func (r *Repository) UntaggedListings(context.Context) ([]store.Listing, error) { return nil, nil }
 
 // CheckBlob implements store.Store. It does not download the blob.
 func (r *Repository) CheckBlob(ctx context.Context, desc oci.Descriptor) error {

@@ -14,6 +14,9 @@ func (r *Repository) Referrers(ctx context.Context, subject digest.Digest, artif
 	return r.lists.Read(ctx, subject, artifactType)
 }
 
+// DerivesReferrers implements store.Store.
+func (r *Repository) DerivesReferrers() bool { return r.lists.FoundAPI() }
+
 // UpdateReferrers implements store.Store.
 func (r *Repository) UpdateReferrers(ctx context.Context, changes store.Changes) error {
 	return r.lists.Update(ctx, changes)

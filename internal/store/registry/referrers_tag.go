@@ -14,18 +14,17 @@ import (
 
 	"github.com/affix-oci/affix/internal/fault"
 	"github.com/affix-oci/affix/internal/oci"
-	"github.com/affix-oci/affix/internal/parallel"
+	"github.com/affix-oci/affix/internal/removal/held"
 	"github.com/affix-oci/affix/internal/store"
 	"github.com/affix-oci/affix/internal/store/registry/client"
 	"github.com/affix-oci/affix/internal/store/registry/referrers"
 )
 
-// annotationRevision gives each index that we write a digest of its own. No
-// writer can then bring back an old digest, which makes a superseded index safe
-// to delete, and any write visible as a change.
-const annotationRevision = "io.github.affix-oci.revision"
-
-const maxTagsToResolve = 128
+// Each index that we write has a random store.AnnotationRevision. No writer can
+// then bring back an old digest, which makes a superseded index safe to delete,
+// and any write visible as a change. annotationPrevious leads to the index that
+// it replaced, which a registry does not otherwise show.
+const annotationPrevious = "io.github.affix-oci.previous"
 
 // referrersTags implements referrers.Tags.
 type referrersTags struct{ repo *Repository }
@@ -34,7 +33,8 @@ func (t referrersTags) Of(subject digest.Digest) referrers.Tag { return referrer
 
 func (t referrersTags) Read(ctx context.Context, subject digest.Digest) (index referrers.Index, err error) {
 	err = client.Retry(ctx, func() error {
-		index, err = t.Of(subject).Read(ctx)
+		// A reader confirms each entry, so it need not know whether this is a listing.
+		index, _, err = referrersTag{t.repo, subject}.fetch(ctx)
 		return err
 	})
 	return index, err
@@ -57,34 +57,64 @@ func (t referrersTag) Reserve(ctx context.Context) (context.Context, func(), err
 	return t.repo.api.Reserve(ctx)
 }
 
+// Read fails with store.ErrTagTaken unless the tag is free or holds a listing.
 func (t referrersTag) Read(ctx context.Context) (referrers.Index, error) {
+	index, m, err := t.fetch(ctx)
+	if err != nil || m == nil || index.Unique {
+		return index, err
+	}
+	writable, err := t.repo.listings.Get(m.Digest, func() (bool, error) {
+		if m.Digest == t.subject {
+			// Some registries read a tag that is absent as a digest. Only their list of tags tells.
+			tags, err := t.repo.Tags(ctx, t.name()[:len(t.name())-1])
+			return !slices.Contains(tags, t.name()), err
+		}
+		listing, err := store.AsListing(ctx, withDeleted{t.repo}, t.name(), m)
+		return listing != nil, err
+	})
+	if err == nil && !writable {
+		return referrers.Index{}, t.taken(m)
+	}
+	return index, err
+}
+
+func (t referrersTag) taken(by *oci.Manifest) error {
+	if by.Digest == t.subject {
+		return fmt.Errorf("%s names the subject itself, as mirroring tools tag an image: %w", t.name(), store.ErrTagTaken)
+	}
+	return fmt.Errorf("%s names %s: %w", t.name(), by.Digest, store.ErrTagTaken)
+}
+
+func (t referrersTag) fetch(ctx context.Context) (referrers.Index, *oci.Manifest, error) {
 	request := t.repo.manifestRequest(http.MethodGet, t.name()).With("Cache-Control", "no-cache")
 	got, err := t.repo.api.CallOnce(ctx, request, oci.MaxManifestSize)
 	if err != nil {
-		return referrers.Index{}, fault.NotFound.Ignore(err)
+		return referrers.Index{}, nil, fault.NotFound.Ignore(err)
 	}
 	m, err := manifestIn(got, t.name())
 	switch {
 	case err != nil:
-		return referrers.Index{}, err
+		return referrers.Index{}, nil, err
 	case m.Digest == t.subject:
-		// Some registries read the tag as a digest and return the subject.
-		return referrers.Index{Unconditional: true}, nil
+		return referrers.Index{Unconditional: true}, m, nil
 	case !m.IsIndex():
-		return referrers.Index{}, fmt.Errorf("%s: %w", t.name(), referrers.ErrTagTaken)
+		return referrers.Index{}, nil, t.taken(m)
 	}
 	etag := got.Header.Get("ETag")
 	return referrers.Index{
-		Digest: m.Digest, Entries: m.Children, ETag: etag,
+		Digest: m.Digest, Entries: m.Entries, ETag: etag,
 		Unconditional: etag == "" || strings.HasPrefix(etag, "W/"),
-		Unique:        m.Annotations[annotationRevision] != "",
-	}, nil
+		Unique:        m.Annotations[store.AnnotationRevision] != "",
+	}, m, nil
 }
 
 // Write is never retried here: a write that comes late overwrites others.
 func (t referrersTag) Write(ctx context.Context, entries []oci.Descriptor, over referrers.Index) (digest.Digest, error) {
 	index := oci.NewIndex(entries)
-	index.Annotations = map[string]string{annotationRevision: rand.Text()}
+	index.Annotations = map[string]string{store.AnnotationRevision: rand.Text()}
+	if over.Digest != "" {
+		index.Annotations[annotationPrevious] = string(over.Digest)
+	}
 	m, err := oci.Encode(index)
 	if err != nil {
 		return "", err
@@ -133,18 +163,9 @@ func (t referrersTag) delete(ctx context.Context, reference string) error {
 	return err
 }
 
-// IsDisposable costs a request for each tag, so in a large repository it says no.
-func (t referrersTag) IsDisposable(ctx context.Context, index digest.Digest) bool {
-	r := t.repo
-	r.userTags.once.Do(func() {
-		tags, complete := r.QuickTags(ctx)
-		if tags = slices.DeleteFunc(tags, oci.IsDigestTag); complete && len(tags) <= maxTagsToResolve {
-			var err error
-			r.userTags.manifests, err = parallel.Map(ctx, tags, r.Resolve)
-			r.userTags.known = err == nil
-		}
-	})
-	return r.userTags.known && !oci.Lists(r.userTags.manifests, index)
+func (t referrersTag) Disposable(ctx context.Context) held.Disposable {
+	disposable, _ := t.repo.disposable.Get(struct{}{}, func() (held.Disposable, error) { return held.FindCheaply(ctx, t.repo), nil })
+	return disposable
 }
 
 func (t referrersTag) IsReferrer(ctx context.Context, d digest.Digest) (bool, error) {
@@ -158,27 +179,42 @@ func (t referrersTag) Retryable(err error) (retries int, after time.Duration) {
 	return client.RetriesFor(err), after
 }
 
-// unlist takes d out of the tag at once, and deletes the index that listed it.
+// unlist takes d out of the tag at once, and deletes the indexes that listed it.
 // It does not wait: as long as the manifest exists, other writers put it back.
-func (t referrersTag) unlist(ctx context.Context, d digest.Digest) error {
+func (t referrersTag) unlist(ctx context.Context, d digest.Digest, disposable held.Disposable) error {
 	return client.Retry(ctx, func() error {
-		old, err := t.Read(ctx)
-		if err != nil || !oci.Lists(old.Entries, d) {
-			return err
+		old, m, err := t.fetch(ctx)
+		if err != nil || !oci.Lists(old.Entries, d) || !disposable(old.Digest) {
+			return err // an index that is held goes on blocking the delete
 		}
-		if !old.Unique {
-			tagged, err := store.TagsByDigest(ctx, t.repo)
-			if err != nil || tagged[old.Digest].ByUser() {
-				return err // the index is somebody's, and goes on blocking the delete
+		rest := slices.DeleteFunc(slices.Clone(old.Entries), func(e oci.Descriptor) bool { return e.Digest == d })
+		if len(rest) > 0 || t.Remove(ctx, old.Digest) != nil {
+			if _, err := t.Write(ctx, rest, old); err != nil {
+				return err
 			}
 		}
-		rest := slices.DeleteFunc(old.Entries, func(e oci.Descriptor) bool { return e.Digest == d })
-		if len(rest) == 0 && t.Remove(ctx, old.Digest) == nil {
+		return t.deleteLineage(ctx, m, disposable)
+	})
+}
+
+// deleteLineage deletes a superseded index, and those before it that were left behind.
+func (t referrersTag) deleteLineage(ctx context.Context, index *oci.Manifest, disposable held.Disposable) error {
+	for {
+		if disposable(index.Digest) {
+			if err := t.Delete(ctx, index.Digest); err != nil {
+				return err
+			}
+		}
+		previous, ok := oci.AsDigest(index.Annotations[annotationPrevious])
+		if !ok {
 			return nil
 		}
-		if _, err := t.Write(ctx, rest, old); err != nil {
+		var err error
+		if index, err = t.repo.Manifest(ctx, string(previous)); err != nil {
+			return fault.NotFound.Ignore(err)
+		}
+		if listing, err := store.AsListing(ctx, t.repo, t.name(), index); listing == nil {
 			return err
 		}
-		return t.Delete(ctx, old.Digest)
-	})
+	}
 }

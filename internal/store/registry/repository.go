@@ -6,7 +6,10 @@ import (
 	"sync"
 	"time"
 
-	"github.com/affix-oci/affix/internal/oci"
+	"github.com/opencontainers/go-digest"
+
+	"github.com/affix-oci/affix/internal/parallel"
+	"github.com/affix-oci/affix/internal/removal/held"
 	"github.com/affix-oci/affix/internal/store"
 	"github.com/affix-oci/affix/internal/store/registry/client"
 	"github.com/affix-oci/affix/internal/store/registry/referrers"
@@ -32,12 +35,12 @@ type Repository struct {
 	lists   *referrers.Lists
 	uploads *upload.Uploader
 
-	// userTags holds what the tags that people chose pointed to, when first needed.
-	userTags struct {
-		once      sync.Once
-		known     bool
-		manifests []oci.Descriptor
-	}
+	// listings remembers for each index under a referrers tag whether it is a listing.
+	listings   parallel.Once[digest.Digest, bool]
+	disposable parallel.Once[struct{}, held.Disposable]
+	holders    parallel.Once[struct{}, *held.Holders]
+	// deleted holds the referrers that this command has deleted, by their digest.
+	deleted sync.Map
 	// deleting lets the referrers of one subject go one at a time. A registry that
 	// rewrites its list for each would otherwise put one of them back.
 	deleting [64]sync.Mutex

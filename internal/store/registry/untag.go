@@ -82,7 +82,7 @@ func (r *Repository) prepareThrowaway(ctx context.Context, subject *oci.Descript
 	}
 	doc := ocispec.Manifest{
 		MediaType: ocispec.MediaTypeImageManifest, Config: config, Layers: []oci.Descriptor{layer}, Subject: subject,
-		Annotations: map[string]string{annotationRevision: rand.Text()},
+		Annotations: map[string]string{store.AnnotationRevision: rand.Text()},
 	}
 	doc.SchemaVersion = 2
 	return oci.Encode(doc)

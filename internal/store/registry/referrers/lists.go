@@ -14,6 +14,7 @@ import (
 
 	"github.com/affix-oci/affix/internal/fault"
 	"github.com/affix-oci/affix/internal/oci"
+	"github.com/affix-oci/affix/internal/store"
 )
 
 // Mode says how referrers are kept.
@@ -30,7 +31,6 @@ const (
 var (
 	ErrNoAPI     = fault.Unsupported.Errorf("the registry has no referrers API")
 	ErrNotListed = fault.Unsupported.Errorf("the referrer is stored, but the referrers API does not list it")
-	ErrTagTaken  = fault.Unsupported.Errorf("the referrers tag holds something other than an index of referrers")
 )
 
 // ErrNothingThere is the API's answer about a repository or a subject that is not
@@ -96,6 +96,9 @@ func New(api API, tags Tags, manifests Manifests, opts Options) *Lists {
 
 func (l *Lists) mode() Mode { return Mode(l.found.Load()) }
 
+// FoundAPI reports whether the API has answered.
+func (l *Lists) FoundAPI() bool { return l.mode() == ByAPI }
+
 // Read returns what is listed for subject, unconfirmed. The API may narrow it to artifactType.
 func (l *Lists) Read(ctx context.Context, subject digest.Digest, artifactType string) ([]oci.Descriptor, error) {
 	entries, hasAPI, err := l.askAPI(ctx, subject, artifactType)
@@ -107,7 +110,7 @@ func (l *Lists) Read(ctx context.Context, subject digest.Digest, artifactType st
 		return entries, err
 	}
 	index, err := l.tags.Read(ctx, subject)
-	if errors.Is(err, ErrTagTaken) {
+	if errors.Is(err, store.ErrTagTaken) {
 		logrus.Warn(err)
 		return nil, nil
 	}

@@ -13,6 +13,7 @@ import (
 
 	"github.com/affix-oci/affix/internal/oci"
 	"github.com/affix-oci/affix/internal/parallel"
+	"github.com/affix-oci/affix/internal/removal/held"
 )
 
 const (
@@ -61,8 +62,8 @@ type Tag interface {
 	Delete(ctx context.Context, index digest.Digest) error
 	// Remove is Delete for the index that the tag points to, and is a write.
 	Remove(ctx context.Context, index digest.Digest) error
-	// IsDisposable reports whether another client's index is known to have no tag.
-	IsDisposable(ctx context.Context, index digest.Digest) bool
+	// Disposable finds out, once for all tags, which superseded indexes nothing holds.
+	Disposable(ctx context.Context) held.Disposable
 	// IsReferrer reports whether the manifest exists and has this tag's subject.
 	IsReferrer(ctx context.Context, manifest digest.Digest) (bool, error)
 	// Retryable says how often in a row err may be tried again, and how soon.
@@ -115,6 +116,9 @@ func (w *Writer) observe(readPlusWrite time.Duration) {
 // Apply makes the edit and returns once it is confirmed.
 func (w *Writer) Apply(ctx context.Context, tag Tag, edit Edit) error {
 	r := w.newRun(tag, edit)
+	if edit.Tidy {
+		tag.Disposable(ctx) // now, and not between a read and its write
+	}
 	if err := r.settle(ctx); err != nil {
 		return err
 	}
@@ -143,10 +147,11 @@ type run struct {
 	refusals   int
 	replaced   *Index                 // what the last write went over, until the next read
 	superseded map[digest.Digest]bool // index digests to delete, and whether each is unique
+	written    map[digest.Digest]bool // by this run, too lately for anything to hold them
 }
 
 func (w *Writer) newRun(tag Tag, edit Edit) *run {
-	return &run{Writer: w, tag: tag, view: newView(edit), superseded: map[digest.Digest]bool{}}
+	return &run{Writer: w, tag: tag, view: newView(edit), superseded: map[digest.Digest]bool{}, written: map[digest.Digest]bool{}}
 }
 
 func (r *run) settle(ctx context.Context) error {
@@ -159,6 +164,9 @@ func (r *run) settle(ctx context.Context) error {
 			if dropped, err = r.view.verify(ctx, r.tag, r.view.restoredEntries()); err == nil && !dropped {
 				return nil
 			}
+		}
+		if len(r.superseded) > len(r.written) {
+			go r.tag.Disposable(ctx) // so that the answer comes while we wait
 		}
 		pause := r.pause()
 		if err == nil {
@@ -252,24 +260,30 @@ func (r *run) write(ctx context.Context, over Index) (err error) {
 	// The last try goes without a precondition, in case that is what is refused.
 	over.Unconditional = over.Unconditional || r.refusals > 1
 	var written digest.Digest
-	// Another client's index may have more tags, so the tag is moved off it first.
-	if len(entries) > 0 || !over.Unique || r.tag.Remove(ctx, over.Digest) != nil {
+	// The tag is first moved off an index that is held, or that another client may write again.
+	removable := len(entries) == 0 && over.Unique && r.isDisposable(ctx, over.Digest)
+	if !removable || r.tag.Remove(ctx, over.Digest) != nil {
 		if written, err = r.tag.Write(ctx, entries, over); err != nil {
 			r.replaced = &over
 			return err
 		}
-		r.superseded[written] = true
+		r.superseded[written], r.written[written] = true, true
 	}
 	if over.Digest != "" && written != "" {
 		r.superseded[over.Digest] = over.Unique
+
 	}
 	r.view.wrote(over)
-	r.view.tidy = len(entries) == 0 && !over.Unique
+	r.view.tidy = len(entries) == 0 && !removable
 	r.current, r.replaced, r.refusals = written, &over, 0
 	if !r.view.tidy {
 		r.calm.SawComplete(true)
 	}
 	return nil
+}
+
+func (r *run) isDisposable(ctx context.Context, index digest.Digest) bool {
+	return r.written[index] || r.tag.Disposable(ctx)(index)
 }
 
 // pause is the time until the next read.
@@ -325,7 +339,7 @@ func (r *run) cleanUp(ctx context.Context) (risky bool) {
 	ctx, cancel := context.WithTimeout(ctx, cleanUpTimeout)
 	defer cancel()
 	err := parallel.Each(ctx, old, func(ctx context.Context, d digest.Digest) error {
-		if !r.superseded[d] && !r.tag.IsDisposable(ctx, d) {
+		if !r.isDisposable(ctx, d) {
 			return nil
 		}
 		return r.tag.Delete(ctx, d)

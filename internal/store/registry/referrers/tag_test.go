@@ -15,6 +15,7 @@ import (
 	"github.com/opencontainers/go-digest"
 
 	"github.com/affix-oci/affix/internal/oci"
+	"github.com/affix-oci/affix/internal/removal/held"
 )
 
 // registry is a model of one tag on a registry without conditional writes.
@@ -95,7 +96,9 @@ func (c *client) Delete(_ context.Context, index digest.Digest) error {
 
 func (c *client) Remove(ctx context.Context, index digest.Digest) error { return c.Delete(ctx, index) }
 
-func (c *client) IsDisposable(context.Context, digest.Digest) bool { return true }
+func (c *client) Disposable(context.Context) held.Disposable {
+	return func(digest.Digest) bool { return true }
+}
 
 func (c *client) IsReferrer(_ context.Context, d digest.Digest) (exists bool, _ error) {
 	c.roundTrip(func() { exists = c.manifests[d] })

@@ -19,7 +19,7 @@ func (l *Lists) Update(ctx context.Context, changes store.Changes) error {
 	subjects := slices.Sorted(maps.Keys(changes))
 	return parallel.Limited(ctx, max(1, len(subjects)), subjects, func(ctx context.Context, subject digest.Digest) error {
 		err := l.updateSubject(ctx, writer, subject, *changes[subject])
-		if errors.Is(err, ErrTagTaken) && len(changes[subject].Add) == 0 {
+		if errors.Is(err, store.ErrTagTaken) && len(changes[subject].Add) == 0 {
 			return nil // it lists nothing that could be removed
 		}
 		if err != nil {

@@ -1,0 +1,148 @@
+package held
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"math"
+	"slices"
+	"sync"
+
+	"github.com/opencontainers/go-digest"
+
+	"github.com/affix-oci/affix/internal/fault"
+	"github.com/affix-oci/affix/internal/oci"
+	"github.com/affix-oci/affix/internal/parallel"
+	"github.com/affix-oci/affix/internal/store"
+)
+
+// A writer of a listing spends no more than this on finding out whether the old one can go.
+const (
+	cheapTags    = 128
+	cheapIndexes = 32
+)
+
+var errCostly = errors.New("there are too many indexes to read")
+
+// Store is what Find looks through.
+type Store interface {
+	store.TagReader
+	store.Inventory
+}
+
+// Find resolves every tag of s, and reads every index that the store leads to.
+func Find(ctx context.Context, s Store) (*Holders, error) {
+	tags, err := store.ReadTags(ctx, s)
+	if err != nil {
+		return nil, fmt.Errorf("find out what the tags hold: %w", err)
+	}
+	h := New(tags)
+	untagged, err := s.Untagged(ctx)
+	if err != nil {
+		return nil, err
+	}
+	if err := h.explore(ctx, s, append(h.tagged(), untagged...), math.MaxInt); err != nil {
+		return nil, err
+	}
+	listings, err := store.Listings(ctx, s, tags)
+	if err != nil {
+		return nil, err
+	}
+	var hinted []oci.Descriptor
+	for _, listing := range listings {
+		hinted = append(append(hinted, listing.Entries...), oci.Descriptor{Digest: listing.Subject})
+	}
+	for _, tag := range tags {
+		hinted = append(hinted, oci.Descriptor{Digest: tag.Subject})
+	}
+	return h, h.Consider(ctx, s, hinted)
+}
+
+// Consider takes in the indexes among manifests that need not exist, or have a known type.
+func (h *Holders) Consider(ctx context.Context, s store.ManifestReader, hinted []oci.Descriptor) error {
+	hinted = slices.DeleteFunc(oci.Unique(hinted), func(desc oci.Descriptor) bool {
+		known := h.noted[desc.Digest] || h.tagsOf[desc.Digest] != nil || h.listedBy[desc.Digest] != nil
+		return known || desc.Digest.Validate() != nil || oci.IsManifestType(desc.MediaType) && !oci.IsIndexType(desc.MediaType)
+	})
+	found, err := parallel.Map(ctx, hinted, func(ctx context.Context, desc oci.Descriptor) (oci.Descriptor, error) {
+		resolved, err := s.Resolve(ctx, string(desc.Digest))
+		if store.IsUnreadable(err) {
+			return desc, nil
+		}
+		return resolved, fault.NotFound.Ignore(err)
+	})
+	if err != nil {
+		return err
+	}
+	return h.explore(ctx, s, found, math.MaxInt)
+}
+
+// tagged returns what the tags name, apart from listings.
+func (h *Holders) tagged() (descs []oci.Descriptor) {
+	for _, tag := range h.Tags {
+		if tag.Role != store.ListingTag && tag.Broken == nil {
+			descs = append(descs, tag.Descriptor)
+		}
+	}
+	return descs
+}
+
+// explore reads the indexes among level, and those below them.
+func (h *Holders) explore(ctx context.Context, s store.ManifestReader, level []oci.Descriptor, budget int) error {
+	for len(level) > 0 {
+		level = slices.DeleteFunc(oci.Unique(level), func(desc oci.Descriptor) bool {
+			return desc.Digest == "" || h.noted[desc.Digest] || oci.IsManifestType(desc.MediaType) && !oci.IsIndexType(desc.MediaType)
+		})
+		if budget -= len(level); budget < 0 {
+			return errCostly
+		}
+		var mu sync.Mutex
+		var next []oci.Descriptor
+		err := parallel.Each(ctx, level, func(ctx context.Context, desc oci.Descriptor) error {
+			m, err := s.Manifest(ctx, string(desc.Digest))
+			mu.Lock()
+			defer mu.Unlock()
+			if fault.NotFound.Matches(err) || store.IsUnreadable(err) {
+				h.noted[desc.Digest], h.Gaps = true, append(h.Gaps, Gap{desc, "the manifest " + string(desc.Digest), err})
+				return nil
+			}
+			if err == nil {
+				h.Note(m)
+				next = append(next, m.Children...)
+			}
+			return err
+		})
+		if err != nil {
+			return err
+		}
+		level = next
+	}
+	return nil
+}
+
+// Disposable says whether a listing that has lost its referrers tag can be deleted.
+type Disposable func(listing digest.Digest) bool
+
+// Disposable is true of a listing that nothing holds.
+func (h *Holders) Disposable(listing digest.Digest) bool {
+	return h.Why(listing, Going{}) == "" && h.Doubt(Going{}) == nil
+}
+
+// FindCheaply is for the clean-up after a write. Where it would take many
+// requests to tell, no listing is disposable.
+func FindCheaply(ctx context.Context, s store.TagReader) Disposable {
+	none := func(digest.Digest) bool { return false }
+	all, complete := s.QuickTags(ctx)
+	names := slices.DeleteFunc(slices.Clone(all), oci.IsDigestTag)
+	if !complete || len(names) > cheapTags {
+		return none
+	}
+	tags, err := parallel.Map(ctx, names, func(ctx context.Context, name string) (store.Tag, error) { return store.ReadTag(ctx, s, name) })
+	h := New(tags)
+	if err != nil || h.explore(ctx, s, h.tagged(), cheapIndexes) != nil {
+		return none
+	}
+	return func(listing digest.Digest) bool {
+		return h.Disposable(listing) && !slices.Contains(all, oci.ReferrersTag(listing)) // as a mirroring tool tags it
+	}
+}
