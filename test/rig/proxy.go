@@ -31,8 +31,11 @@ type Proxy struct {
 	Up, Down atomic.Int64
 	// Rate limits each connection, in bytes a second. Zero is no limit.
 	Rate atomic.Int64
+	// RoundTrip is the distance of new connections, in nanoseconds. Handshakes pay it too.
+	RoundTrip atomic.Int64
 
-	backend http.Handler
+	backend                   http.Handler
+	connections, manifestGETs atomic.Int64
 
 	mu       sync.Mutex
 	handler  http.Handler
@@ -85,6 +88,8 @@ func (p *Proxy) SetHabits(habits ...Habit) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	p.handler, p.requests, p.peak = handler, nil, 0
+	p.connections.Store(0)
+	p.manifestGETs.Store(0)
 	p.Up.Store(0)
 	p.Down.Store(0)
 }
@@ -103,7 +108,13 @@ func (p *Proxy) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 		p.active--
 	})
 	defer answered()
-	handler.ServeHTTP(onHeader(w, func(status int, _ http.Header) int { answered(); return status }), r)
+	handler.ServeHTTP(onHeader(w, func(status int, _ http.Header) int {
+		answered()
+		if r.Method == http.MethodGet && strings.Contains(r.URL.Path, "/manifests/") && status != http.StatusUnauthorized {
+			p.manifestGETs.Add(1)
+		}
+		return status
+	}), r)
 }
 
 // describe is what patterns are matched against: method, URL and content type.
@@ -122,6 +133,23 @@ func (p *Proxy) Count(pattern string) (count int) {
 		}
 	}
 	return count
+}
+
+// Traffic is what clients have cost a registry.
+type Traffic struct {
+	Requests, Connections int
+	// ManifestGETs is what Docker Hub meters: those that are not turned away for want of a token.
+	ManifestGETs int
+}
+
+// Plus returns the sum of two counts.
+func (t Traffic) Plus(other Traffic) Traffic {
+	return Traffic{t.Requests + other.Requests, t.Connections + other.Connections, t.ManifestGETs + other.ManifestGETs}
+}
+
+// Traffic returns the counts since the habits were last set.
+func (p *Proxy) Traffic() Traffic {
+	return Traffic{p.Count(""), int(p.connections.Load()), int(p.manifestGETs.Load())}
 }
 
 // Peak is the most requests that awaited an answer at one time.
@@ -148,6 +176,10 @@ func (l meteredListener) Accept() (net.Conn, error) {
 	conn, err := l.Listener.Accept()
 	if err != nil {
 		return nil, err
+	}
+	l.proxy.connections.Add(1)
+	if roundTrip := time.Duration(l.proxy.RoundTrip.Load()); roundTrip > 0 {
+		conn = far(conn, roundTrip)
 	}
 	return &meteredConn{Conn: conn, proxy: l.proxy}, nil
 }
@@ -178,7 +210,12 @@ func (c *meteredConn) Write(p []byte) (written int, err error) {
 }
 
 // CloseWrite lets the server end a refused upload without a reset.
-func (c *meteredConn) CloseWrite() error { return c.Conn.(*net.TCPConn).CloseWrite() }
+func (c *meteredConn) CloseWrite() error {
+	if tcp, ok := c.Conn.(*net.TCPConn); ok {
+		return tcp.CloseWrite()
+	}
+	return nil
+}
 
 // pace sleeps until n more bytes are due. A little slack makes up for oversleeping.
 func (c *meteredConn) pace(due *time.Time, n int) {
