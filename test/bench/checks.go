@@ -10,6 +10,7 @@ import (
 	"os"
 	"os/exec"
 	"path/filepath"
+	"slices"
 
 	"github.com/opencontainers/go-digest"
 
@@ -76,13 +77,21 @@ func holdsLayers(s *scope, repo store.Store, files map[string]digest.Digest) {
 func reachable(s *scope, from store.Store) map[digest.Digest]bool {
 	tree, err := graph.Discover(ctx, from, "v1", graph.DiscoverOptions{Children: true})
 	rig.Must(s, err)
-	found := map[digest.Digest]bool{}
-	for queue := []*graph.Tree{tree}; len(queue) > 0; queue = queue[1:] {
-		found[queue[0].Digest] = true
-		for _, layer := range queue[0].Manifest.Layers {
+	found := digestsIn(tree)
+	for d := range found {
+		m, err := from.Manifest(ctx, string(d))
+		rig.Must(s, err)
+		for _, layer := range m.Layers {
 			rig.Must(s, from.CheckBlob(ctx, layer))
 		}
-		queue = append(append(queue, queue[0].Referrers...), queue[0].Children...)
+	}
+	return found
+}
+
+func digestsIn(tree *graph.Tree) map[digest.Digest]bool {
+	found := map[digest.Digest]bool{tree.Digest: true}
+	for _, below := range slices.Concat(tree.Referrers, tree.Children) {
+		maps.Copy(found, digestsIn(below))
 	}
 	return found
 }

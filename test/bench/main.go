@@ -1,7 +1,7 @@
 //go:build linux
 
 // Command bench runs affix beside oras, regctl and crane on loopback registries,
-// checks every result, and prints a Markdown table. The programs, and
+// checks every result, and prints Markdown tables. The programs, and
 // distribution 3 as registry, must be on the PATH.
 package main
 
@@ -13,8 +13,9 @@ import (
 	"os"
 	"regexp"
 	"slices"
-	"strings"
 	"time"
+
+	"github.com/affix-oci/affix/test/rig"
 )
 
 const (
@@ -25,9 +26,7 @@ const (
 // work is one row of the comparison.
 type work struct {
 	name string
-	// target is the ratio aimed at against the fastest peer's defaults, and
-	// tunedTarget that against tuned oras.
-	target, tunedTarget float64
+	goal goal
 	// prepare makes what all trials share. It returns, for each program that can
 	// do the job, how to set up one trial.
 	prepare func(shared *scope, scale int) map[string]setUp
@@ -39,9 +38,9 @@ type setUp func(s *scope) trial
 
 type result struct {
 	time, cpu time.Duration
-	requests  int
-	memory    int64
-	note      string
+	rig.Traffic
+	memory int64
+	note   string
 }
 
 func main() {
@@ -51,18 +50,28 @@ func main() {
 	}
 	log.SetFlags(0)
 	runs := flag.Int("runs", 3, "trials of each program; the median is shown")
-	only := flag.String("only", "", "run only the works whose name matches")
+	only := flag.String("only", "", "run only the works whose \"table: name\" matches")
 	peers := flag.Bool("peers", true, "run the other programs too")
 	scaling := flag.Bool("scaling", true, "also run affix once at ten times the size")
 	flag.Parse()
-	chosen := slices.DeleteFunc(slices.Clone(works), func(w work) bool { return !regexp.MustCompile(*only).MatchString(w.name) })
+	pattern, err := regexp.Compile(*only)
+	if err != nil {
+		log.Fatal(err)
+	}
 
-	fmt.Println("| Work | Program | Median | Requests | Peak memory | Time against affix |\n|---|---|--:|--:|--:|---|")
+	var chosen []work
 	base := map[string]result{}
-	for _, w := range chosen {
-		results := compare(w, 1, *runs, *peers)
-		base[w.name] = results[affix]
-		printRows(w, results)
+	for _, table := range tables {
+		works := slices.DeleteFunc(slices.Clone(table.works), func(w work) bool { return !pattern.MatchString(table.name + ": " + w.name) })
+		if len(works) > 0 {
+			printHeading(table.name)
+		}
+		for _, w := range works {
+			results := compare(w, 1, *runs, *peers)
+			base[w.name] = results[affix]
+			printRows(w, results)
+		}
+		chosen = append(chosen, works...)
 	}
 	if !*scaling {
 		return
@@ -108,35 +117,3 @@ func sortedNames[T any](byName map[string]T) (names []string) {
 }
 
 func ratio(a, b result) float64 { return a.time.Seconds() / b.time.Seconds() }
-
-func printRows(w work, results map[string]result) {
-	names := sortedNames(results)
-	fastest := ""
-	for _, name := range names {
-		if name != affix && name != tuned && (fastest == "" || results[name].time < results[fastest].time) {
-			fastest = name
-		}
-	}
-	for _, name := range names {
-		r := results[name]
-		title, verdict := "", fmt.Sprintf("%.2fx", ratio(r, results[affix]))
-		switch name {
-		case affix:
-			title, verdict = w.name, ""
-		case fastest:
-			verdict = judge(ratio(r, results[affix]), w.target)
-		case tuned:
-			if w.tunedTarget > 0 {
-				verdict = judge(ratio(r, results[affix]), w.tunedTarget)
-			}
-		}
-		fmt.Printf("| %s | %s | %.2f s | %d | %d MiB | %s |\n", title, name, r.time.Seconds(), r.requests, r.memory>>20, strings.TrimSpace(verdict+" "+r.note))
-	}
-}
-
-func judge(got, target float64) string {
-	if got < target {
-		return fmt.Sprintf("**%.2fx**, target %gx **missed**", got, target)
-	}
-	return fmt.Sprintf("**%.2fx**, target %gx met", got, target)
-}

@@ -53,19 +53,12 @@ func (s *scope) close() {
 	s.cleanUps = nil
 }
 
-// link is the network between a program and its registries.
-type link struct {
-	delay time.Duration
-	rate  int64
-}
-
 // trial is one timed command.
 type trial struct {
 	dir     string
 	command []string
-	link    link
-	proxies []*rig.Proxy
-	// check runs without delay or rate limit, and may return a remark.
+	sites   []*site
+	// check may return a remark.
 	check func(stdout []byte) (note string)
 }
 
@@ -97,27 +90,23 @@ func run(shared *scope, setUp setUp) result {
 	defer s.close()
 	t := setUp(s)
 	home := s.TempDir()
-	rig.Must(s, os.WriteFile(filepath.Join(home, "regctl.json"), regctlConfig(t.proxies), 0o600))
 	self, err := os.Executable()
 	rig.Must(shared, err)
 	report := filepath.Join(home, "report")
 	cmd := exec.Command(self, append([]string{measureCommand, report}, t.command...)...)
 	var stdout, stderr bytes.Buffer
 	cmd.Dir, cmd.Stdout, cmd.Stderr = t.dir, &stdout, &stderr
-	cmd.Env = []string{"PATH=" + os.Getenv("PATH"), "HOME=" + home, "REGCTL_CONFIG=" + filepath.Join(home, "regctl.json")}
-	for _, p := range t.proxies {
-		p.SetHabits(rig.Delay(t.link.delay, t.link.delay))
-		p.Rate.Store(t.link.rate)
+	cmd.Env = environment(s, home, t.sites)
+	for _, site := range t.sites {
+		site.reset()
 	}
 	syscall.Sync() // so that no program pays for the writes of the one before
 	if err := cmd.Run(); err != nil {
 		s.Fatal(fmt.Sprintf("%.200s: %v\n%s", fmt.Sprint(t.command), err, &stderr))
 	}
 	var r result
-	for _, p := range t.proxies {
-		r.requests += p.Count("")
-		p.SetHabits()
-		p.Rate.Store(0)
+	for _, site := range t.sites {
+		r.Traffic = r.Plus(site.traffic())
 	}
 	var m measurement
 	data, err := os.ReadFile(report)
@@ -125,14 +114,4 @@ func run(shared *scope, setUp setUp) result {
 	rig.Must(s, json.Unmarshal(data, &m))
 	r.time, r.cpu, r.memory, r.note = m.Time, m.CPU, m.Memory, t.check(stdout.Bytes())
 	return r
-}
-
-// regctlConfig only tells regctl that these hosts have no TLS.
-func regctlConfig(proxies []*rig.Proxy) []byte {
-	hosts := map[string]map[string]string{}
-	for _, p := range proxies {
-		hosts[p.Host] = map[string]string{"tls": "disabled"}
-	}
-	data, _ := json.Marshal(map[string]map[string]map[string]string{"hosts": hosts})
-	return data
 }

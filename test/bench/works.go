@@ -10,33 +10,16 @@ import (
 	"os"
 	"path/filepath"
 	"slices"
+	"strconv"
 	"strings"
 	"time"
 
+	"github.com/opencontainers/go-digest"
+
 	"github.com/affix-oci/affix/internal/graph"
-	"github.com/affix-oci/affix/internal/store"
 	"github.com/affix-oci/affix/internal/store/layout"
 	"github.com/affix-oci/affix/test/rig"
 )
-
-var slow = link{delay: 20 * time.Millisecond}
-
-var works = []work{
-	{"push 500 files of 4 KiB", 8, 1.5, pushFiles(500, 4<<10, rig.Olareg(), slow), true},
-	{"pull 500 files of 4 KiB", 5, 0, pullFiles(500, 4<<10, rig.Olareg(), slow), true},
-	{"copy -r 225 manifests, to olareg", 6, 3, copyTree(rig.Olareg(), false), true},
-	{"copy -r 225 manifests, to distribution 3", 3, 0, copyTree(rig.Distribution3, false), false},
-	{"copy -r again, nothing new", 5, 0, copyTree(rig.Olareg(), true), false},
-	{"discover 225 manifests", 15, 0, discoverTree, true},
-	{"pull 256 MiB at 25 MiB/s a connection", 3, 0, pullFiles(1, 256<<20, rig.Distribution3, link{slow.delay, 25 << 20}), true},
-	{"push 512 MiB at 100 MiB/s a connection", 1.3, 0, pushFiles(1, 512<<20, rig.Distribution3, link{slow.delay, 100 << 20}), true},
-	{"push Go's src directory", 2, 0, pushDirectory, false},
-	{"layout of 10,000 manifests: discover", 5, 0, layoutDiscover, true},
-	{"layout of 10,000 manifests: copy -r into it", 8, 0, layoutCopy, false},
-	{"layout of 10,000 manifests: resolve", 1, 0, layoutResolve, false},
-	{"attach one file, referrers API", 1, 0, attachOne(rig.Olareg()), false},
-	{"attach one file, referrers tag", 0.4, 0, attachOne(rig.Distribution3), false},
-}
 
 // each makes a setUp for every program from its command line, in which words
 // such as REF stand for what one trial supplies.
@@ -94,10 +77,10 @@ func pushFiles(count, size int, backend rig.Backend, l link) func(*scope, int) m
 			lines[tuned] = "oras push --concurrency 32 REF FILES"
 		}
 		return each(lines, func(s *scope, _ string) (trial, map[string][]string) {
-			p := rig.Start(s, backend)
-			check := func([]byte) string { holdsLayers(s, p.Repository("app"), want); return "" }
-			return trial{dir: dir, link: l, proxies: []*rig.Proxy{p}, check: check},
-				map[string][]string{"REF": {p.Host + "/app:v1"}, "FILES": names, "FLAGGED": flagged}
+			p := l.start(s, backend)
+			check := func([]byte) string { holdsLayers(s, p.direct.Repository("app"), want); return "" }
+			return trial{dir: dir, sites: []*site{p}, check: check},
+				map[string][]string{"REF": {p.host + "/app:v1"}, "FILES": names, "FLAGGED": flagged}
 		})
 	}
 }
@@ -105,51 +88,88 @@ func pushFiles(count, size int, backend rig.Backend, l link) func(*scope, int) m
 func pullFiles(count, size int, backend rig.Backend, l link) func(*scope, int) map[string]setUp {
 	return func(shared *scope, scale int) map[string]setUp {
 		dir, names := makeFiles(shared, count, size, scale)
-		want, p := hashTree(shared, dir), rig.Start(shared, backend)
-		command(shared, dir, append([]string{"oras", "push", p.Host + "/app:v1"}, names...)...)
+		want, p := hashTree(shared, dir), l.start(shared, backend)
+		command(shared, dir, append([]string{"oras", "push", p.direct.Host + "/app:v1"}, names...)...)
 		lines := map[string]string{affix: "affix pull REF", "oras": "oras pull REF", "regctl": "regctl artifact get REF -o ."}
 		if count > 1 {
 			lines[tuned] = "oras pull --concurrency 32 REF"
-		} else {
+		} else if !l.hosted { // crane refuses a token service on a loopback address
 			lines["crane"] = "sh -c CRANE"
 		}
-		crane := fmt.Sprintf("exec crane blob %s/app@%s >%s", p.Host, want[names[0]], names[0])
+		crane := fmt.Sprintf("exec crane blob %s/app@%s >%s", p.host, want[names[0]], names[0])
 		return each(lines, func(s *scope, _ string) (trial, map[string][]string) {
 			out := s.TempDir()
 			check := func([]byte) string { sameTree(s, want, out); return "" }
-			return trial{dir: out, link: l, proxies: []*rig.Proxy{p}, check: check}, map[string][]string{"REF": {p.Host + "/app:v1"}, "CRANE": {crane}}
+			return trial{dir: out, sites: []*site{p}, check: check}, map[string][]string{"REF": {p.host + "/app:v1"}, "CRANE": {crane}}
 		})
 	}
 }
 
-// release serves an index of 8 platforms with 12 signed SBOMs on it and on each.
-func release(s *scope, scale int) (p *rig.Proxy, total int) {
-	p = rig.Start(s, rig.Olareg())
-	(&rig.Seeder{T: s, Store: p.Repository("app")}).Release("v1", 9*scale-1, 12)
-	return p, 225 * scale
+// release is an index of platforms, with signed SBOMs on it and on each of them.
+type release struct{ platforms, sboms int }
+
+var smallRelease, largeRelease = release{4, 3}, release{8, 12}
+
+// serve puts the release at app:v1 of a new registry, and counts its manifests.
+func (r release) serve(s *scope, l link, scale int) (p *site, total int) {
+	p, subjects := l.start(s, olareg), (r.platforms+1)*scale
+	(&rig.Seeder{T: s, Store: p.direct.Repository("app")}).Release("v1", subjects-1, r.sboms)
+	return p, subjects * (1 + 2*r.sboms)
 }
 
-func copyTree(backend rig.Backend, again bool) func(*scope, int) map[string]setUp {
+func copyTree(r release, backend rig.Backend, l link, again bool) func(*scope, int) map[string]setUp {
 	return func(shared *scope, scale int) map[string]setUp {
-		from, total := release(shared, scale)
+		from, total := r.serve(shared, l, scale)
 		return each(map[string]string{
 			affix: "affix copy -r FROM TO", "oras": "oras cp -r FROM TO", tuned: "oras cp -r --concurrency 32 FROM TO",
 			"regctl": "regctl image copy --referrers --force-recursive FROM TO",
 		}, func(s *scope, program string) (trial, map[string][]string) {
-			to := rig.Start(s, backend)
+			to := l.start(s, backend)
 			if again {
-				command(s, "", affix, "copy", "-r", from.Host+"/app:v1", to.Host+"/copy:v1")
+				command(s, "", affix, "copy", "-r", from.direct.Host+"/app:v1", to.direct.Host+"/copy:v1")
 			}
-			check := func([]byte) string { return lost(s, program, total-len(reachable(s, to.Repository("copy"))), total) }
-			return trial{link: slow, proxies: []*rig.Proxy{from, to}, check: check},
-				map[string][]string{"FROM": {from.Host + "/app:v1"}, "TO": {to.Host + "/copy:v1"}}
+			check := func([]byte) string {
+				return lost(s, program, total-len(reachable(s, to.direct.Repository("copy"))), total)
+			}
+			return trial{sites: []*site{from, to}, check: check},
+				map[string][]string{"FROM": {from.host + "/app:v1"}, "TO": {to.host + "/copy:v1"}}
 		})
 	}
 }
 
-// names returns a check that the output has the digest of every manifest in the tree of v1.
-func names(s *scope, in store.Store) func([]byte) string {
-	want := reachable(s, in)
+func plainCopyAgain(shared *scope, _ int) map[string]setUp {
+	from, _ := smallRelease.serve(shared, hosted, 1)
+	lines := map[string]string{affix: "affix copy FROM TO", "oras": "oras cp FROM TO", "regctl": "regctl image copy FROM TO"}
+	return each(lines, func(s *scope, program string) (trial, map[string][]string) {
+		to, total := hosted.start(s, olareg), 1+smallRelease.platforms
+		command(s, "", affix, "copy", from.direct.Host+"/app:v1", to.direct.Host+"/copy:v1")
+		check := func([]byte) string {
+			return lost(s, program, total-len(reachable(s, to.direct.Repository("copy"))), total)
+		}
+		return trial{sites: []*site{from, to}, check: check}, map[string][]string{"FROM": {from.host + "/app:v1"}, "TO": {to.host + "/copy:v1"}}
+	})
+}
+
+// discoverRelease lists the referrers of the index alone, to a depth or with zero to any.
+func discoverRelease(depth int) func(*scope, int) map[string]setUp {
+	return func(shared *scope, _ int) map[string]setUp {
+		p, _ := smallRelease.serve(shared, hosted, 1)
+		tree, err := graph.Discover(ctx, p.direct.Repository("app"), "v1", graph.DiscoverOptions{Depth: depth})
+		rig.Must(shared, err)
+		check := names(shared, digestsIn(tree))
+		var flags []string
+		if depth > 0 {
+			flags = []string{"--depth", strconv.Itoa(depth)}
+		}
+		lines := map[string]string{affix: "affix discover REF FLAGS", "oras": "oras discover REF FLAGS"}
+		return each(lines, func(*scope, string) (trial, map[string][]string) {
+			return trial{sites: []*site{p}, check: check}, map[string][]string{"REF": {p.host + "/app:v1"}, "FLAGS": flags}
+		})
+	}
+}
+
+// names returns a check that the output has each of these digests.
+func names(s *scope, want map[digest.Digest]bool) func([]byte) string {
 	return func(stdout []byte) string {
 		for d := range want {
 			if !bytes.Contains(stdout, []byte(d)) {
@@ -161,11 +181,11 @@ func names(s *scope, in store.Store) func([]byte) string {
 }
 
 func discoverTree(shared *scope, scale int) map[string]setUp {
-	p, _ := release(shared, scale)
-	check := names(shared, p.Repository("app"))
+	p, _ := largeRelease.serve(shared, near, scale)
+	check := names(shared, reachable(shared, p.direct.Repository("app")))
 	lines := map[string]string{affix: "affix discover --children REF", "regctl": "regctl artifact tree REF"}
 	return each(lines, func(*scope, string) (trial, map[string][]string) {
-		return trial{link: slow, proxies: []*rig.Proxy{p}, check: check}, map[string][]string{"REF": {p.Host + "/app:v1"}}
+		return trial{sites: []*site{p}, check: check}, map[string][]string{"REF": {p.host + "/app:v1"}}
 	})
 }
 
@@ -175,12 +195,12 @@ func pushDirectory(shared *scope, _ int) map[string]setUp {
 	return each(map[string]string{
 		affix: "affix push REF src", "oras": "oras push REF src", "regctl": "regctl artifact put REF --artifact-type a/b --file-title -f src",
 	}, func(s *scope, _ string) (trial, map[string][]string) {
-		p := rig.Start(s, rig.Distribution3)
+		p := near.at(100).start(s, rig.Distribution3)
 		check := func([]byte) string {
-			m, err := p.Repository("app").Manifest(ctx, "v1")
+			m, err := p.direct.Repository("app").Manifest(ctx, "v1")
 			rig.Must(s, err)
 			out := s.TempDir()
-			command(s, out, "sh", "-c", fmt.Sprintf("oras blob fetch -o - %s/app@%s | tar xz", p.Host, m.Layers[0].Digest))
+			command(s, out, "sh", "-c", fmt.Sprintf("oras blob fetch -o - %s/app@%s | tar xz", p.direct.Host, m.Layers[0].Digest))
 			// regctl leaves the name of the directory out of the archive.
 			if _, err := os.Stat(filepath.Join(out, "src")); err == nil {
 				out = filepath.Join(out, "src")
@@ -188,7 +208,7 @@ func pushDirectory(shared *scope, _ int) map[string]setUp {
 			sameTree(s, want, out)
 			return fmt.Sprintf("(%.1f MB)", float64(m.Layers[0].Size)/1e6)
 		}
-		return trial{dir: root, link: link{slow.delay, 100 << 20}, proxies: []*rig.Proxy{p}, check: check}, map[string][]string{"REF": {p.Host + "/app:v1"}}
+		return trial{dir: root, sites: []*site{p}, check: check}, map[string][]string{"REF": {p.host + "/app:v1"}}
 	})
 }
 
@@ -207,7 +227,7 @@ func bigLayout(s *scope, scale int) string {
 func layoutDiscover(shared *scope, scale int) map[string]setUp {
 	dir := bigLayout(shared, scale)
 	command(shared, "", affix, "tag", "--oci-layout", dir+":t7", "v1")
-	check := names(shared, rig.Layout(shared, dir, layout.ByEntry))
+	check := names(shared, reachable(shared, rig.Layout(shared, dir, layout.ByEntry)))
 	lines := map[string]string{affix: "affix discover --oci-layout REF", "oras": "oras discover --oci-layout REF"}
 	return each(lines, func(*scope, string) (trial, map[string][]string) {
 		return trial{check: check}, map[string][]string{"REF": {dir + ":v1"}}
@@ -248,26 +268,26 @@ func layoutCopy(shared *scope, scale int) map[string]setUp {
 }
 
 // attachOne adds a second referrer, so that there is a list to extend.
-func attachOne(backend rig.Backend) func(*scope, int) map[string]setUp {
+func attachOne(backend rig.Backend, l link) func(*scope, int) map[string]setUp {
 	return func(shared *scope, _ int) map[string]setUp {
 		dir, files := makeFiles(shared, 1, 4<<10, 1)
 		return each(map[string]string{
 			affix: "affix attach REF --artifact-type a/b FILE", "oras": "oras attach REF --artifact-type a/b FILE",
 			"regctl": "regctl artifact put --subject REF --artifact-type a/b --file-title -f FILE",
 		}, func(s *scope, _ string) (trial, map[string][]string) {
-			p := rig.Start(s, backend)
-			seeder := &rig.Seeder{T: s, Store: p.Repository("app")}
+			p := l.start(s, backend)
+			seeder := &rig.Seeder{T: s, Store: p.direct.Repository("app")}
 			seeder.Put(rig.Artifact{Name: "sbom", Type: rig.SBOM, Subject: seeder.Put(rig.Artifact{Name: "app", Tag: "v1"})})
 			seeder.Commit()
 			check := func([]byte) string {
-				tree, err := graph.Discover(ctx, p.Repository("app"), "v1", graph.DiscoverOptions{})
+				tree, err := graph.Discover(ctx, p.direct.Repository("app"), "v1", graph.DiscoverOptions{})
 				rig.Must(s, err)
 				if len(tree.Referrers) != 2 || !slices.ContainsFunc(tree.Referrers, func(t *graph.Tree) bool { return t.ArtifactType == "a/b" }) {
 					s.Fatal("the referrer is not listed")
 				}
 				return ""
 			}
-			return trial{dir: dir, link: slow, proxies: []*rig.Proxy{p}, check: check}, map[string][]string{"REF": {p.Host + "/app:v1"}, "FILE": files}
+			return trial{dir: dir, sites: []*site{p}, check: check}, map[string][]string{"REF": {p.host + "/app:v1"}, "FILE": files}
 		})
 	}
 }

@@ -1,0 +1,43 @@
+//go:build linux
+
+package main
+
+import "github.com/affix-oci/affix/test/rig"
+
+// tables holds every row of the benchmark. Names are unique across the tables.
+var tables = []struct {
+	name  string
+	works []work
+}{
+	{"hosted", []work{
+		{name: "push 1 file", goal: goal{ratio: 1.2, peer: "oras"}, prepare: pushFiles(1, 4<<10, olareg, hosted)},
+		{name: "pull 1 file", goal: goal{ratio: 1, peer: "oras"}, prepare: pullFiles(1, 4<<10, olareg, hosted)},
+		{name: "attach 1 file", goal: goal{ratio: 1.1, peer: "oras"}, prepare: attachOne(olareg, hosted)},
+		{name: "push 100 files of 4 KiB", goal: goal{ratio: 6, peer: "oras", connections: new(8)}, prepare: pushFiles(100, 4<<10, olareg, hosted)},
+		{name: "pull 100 files of 4 KiB", goal: goal{ratio: 5, peer: "oras", connections: new(8)}, prepare: pullFiles(100, 4<<10, olareg, hosted)},
+		{name: "discover the release", goal: goal{ratio: 1.3, peer: "oras", manifestGETs: new(1)}, prepare: discoverRelease(0)},
+		{name: "discover it with --depth 1", goal: goal{ratio: 1, peer: "oras"}, prepare: discoverRelease(1)},
+		{name: "copy -r the release", goal: goal{ratio: 3, peer: "regctl", connections: new(12)}, prepare: copyTree(smallRelease, olareg, hosted, false)},
+		{name: "copy -r it again, nothing new", goal: goal{ratio: 2, peer: "regctl", manifestGETs: new(1)}, prepare: copyTree(smallRelease, olareg, hosted, true)},
+		{name: "plain copy again", goal: goal{ratio: 1.3, peer: "regctl", manifestGETs: new(0)}, prepare: plainCopyAgain},
+		{name: "pull 1 file of 256 MiB at 25 MiB/s a connection", goal: goal{ratio: 6, peer: "oras"}, prepare: pullFiles(1, 256<<20, olareg, hosted.at(25))},
+	}},
+	{"nearby or on disk", []work{
+		{name: "push 500 files of 4 KiB", goal: goal{ratio: 8, tunedRatio: 1.5}, prepare: pushFiles(500, 4<<10, olareg, near), scales: true},
+		{name: "pull 500 files of 4 KiB", goal: goal{ratio: 5}, prepare: pullFiles(500, 4<<10, olareg, near), scales: true},
+		{name: "copy -r 225 manifests, to olareg", goal: goal{ratio: 6, tunedRatio: 3}, prepare: copyTree(largeRelease, olareg, near, false), scales: true},
+		{name: "copy -r 225 manifests, to distribution 3", goal: goal{ratio: 3}, prepare: copyTree(largeRelease, rig.Distribution3, near, false)},
+		{name: "copy -r again, nothing new", goal: goal{ratio: 5}, prepare: copyTree(largeRelease, olareg, near, true)},
+		{name: "discover 225 manifests", goal: goal{ratio: 15}, prepare: discoverTree, scales: true},
+		{name: "pull 256 MiB at 25 MiB/s a connection", goal: goal{ratio: 3}, prepare: pullFiles(1, 256<<20, rig.Distribution3, near.at(25)), scales: true},
+		{name: "push 512 MiB at 100 MiB/s a connection", prepare: pushFiles(1, 512<<20, rig.Distribution3, near.at(100)), scales: true},
+		{name: "push Go's src directory", goal: goal{ratio: 2}, prepare: pushDirectory},
+		{name: "layout of 10,000 manifests: discover", goal: goal{ratio: 5}, prepare: layoutDiscover, scales: true},
+		{name: "layout of 10,000 manifests: copy -r into it", goal: goal{ratio: 8}, prepare: layoutCopy},
+		{name: "layout of 10,000 manifests: resolve", goal: goal{ratio: 1}, prepare: layoutResolve},
+		{name: "attach one file, referrers API", goal: goal{ratio: 1}, prepare: attachOne(olareg, near)},
+		{name: "attach one file, referrers tag", goal: goal{ratio: 0.4}, prepare: attachOne(rig.Distribution3, near)},
+	}},
+}
+
+var olareg = rig.Olareg()
