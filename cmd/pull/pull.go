@@ -56,7 +56,7 @@ referrer is pulled instead of its subject.`,
   affix pull localhost:5000/app:v1 --all-referrers -o attachments
 
   # Pull one file from an image layout
-  affix pull --oci-layout layout:v1 --file app.bin -o out`,
+  affix pull --oci-layout layout:v1 --file app.bin --output-file out/app`,
 		Args: option.Args(1, 1, "one reference"),
 		RunE: func(cmd *cobra.Command, args []string) error { return o.run(cmd.Context(), console, args[0]) },
 	}
@@ -75,11 +75,18 @@ referrer is pulled instead of its subject.`,
 	flags.BoolVar(&o.pull.AllReferrers, "all-referrers", false, "pull every matching referrer, each into a folder named by its digest")
 	flags.StringArrayVar(&o.pull.Names, "file", nil, "pull only the file with this `name` or digest")
 	flags.BoolVar(&o.pull.Untitled, "include-untitled", false, "also pull layers without a title, named by their digest")
+	flags.StringArrayVar(&o.pull.MediaTypes, "media-type", nil, "pull only the layers of this `type`, with a title or without")
+	flags.StringVar(&o.pull.File, "output-file", "", "save a single file at this `path`, whatever its name")
+	option.Exclusive(cmd, "output-file", "output")
+	option.Exclusive(cmd, "output-file", "config")
 	return cmd
 }
 
 func (o *options) run(ctx context.Context, console *display.Console, name string) error {
-	if o.pull.Save.Dir == "-" {
+	if o.config != "" && files.SplitArgument(o.config).Path == "" {
+		return fault.Usage.Errorf("--config %q names no file", o.config)
+	}
+	if o.pull.Save.Dir == "-" || o.pull.File == "-" {
 		if o.pull.Stream = console; o.format.IsData() {
 			return fault.Usage.Errorf("--format and --output - both need standard output")
 		}
@@ -118,7 +125,7 @@ func (o *options) showData(console *display.Console, ref reference.Reference, pu
 		if err != nil {
 			return err
 		}
-		if files.IsDirectory(f.Descriptor) {
+		if files.IsDirectory(f.Descriptor) && o.pull.File == "" {
 			path += string(filepath.Separator)
 		}
 		r.Files = append(r.Files, file{path, display.Describe(ref, f.Descriptor)})

@@ -1,6 +1,7 @@
 package artifact
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 	"io"
@@ -24,7 +25,7 @@ import (
 // Errors of a choice that is not narrow enough.
 var (
 	ErrSeveralReferrers = fault.Usage.Errorf("several referrers match")
-	ErrSeveralFiles     = fault.Usage.Errorf("only one file can be written to standard output")
+	ErrSeveralFiles     = fault.Usage.Errorf("the output takes only one file")
 )
 
 // PullOptions say what Pull takes and where it goes.
@@ -37,14 +38,22 @@ type PullOptions struct {
 	IncludeSubject bool
 	// Names narrows the layers to those with these names or digests.
 	Names []string
+	// MediaTypes narrows the layers to those of these types, titled or not.
+	MediaTypes []string
 	// Untitled takes the layers without a title too.
 	Untitled bool
 	// Config, if it has a path, saves the config, provided it has the media type if one is given.
 	Config files.Argument
 	// Stream, if set, gets the one chosen file, and nothing is saved.
 	Stream io.Writer
-	Save   files.SaveOptions
+	// File, if set, is where the one chosen file is saved, as it is stored.
+	File string
+	Save files.SaveOptions
 }
+
+func (o PullOptions) wantsOne() bool { return o.Stream != nil || o.File != "" }
+
+func (o PullOptions) narrows() bool { return len(o.Names)+len(o.MediaTypes) > 0 }
 
 // Pulled is the outcome of Pull.
 type Pulled struct {
@@ -62,7 +71,7 @@ type puller struct {
 	pulled  Pulled
 	visited []*oci.Manifest
 	skipped []oci.Descriptor
-	offered []string // the names of all layers, for an error
+	offered []oci.Descriptor // all layers, for an error
 	matched map[string]bool
 	taken   map[string]digest.Digest
 }
@@ -73,24 +82,22 @@ func Pull(ctx context.Context, s store.Store, reference string, opts PullOptions
 	if err := p.gather(ctx, reference); err != nil {
 		return Pulled{}, err
 	}
-	for _, name := range opts.Names {
-		if !p.matched[name] {
-			return Pulled{}, fault.NotFound.Errorf("there is no file %q; there is: %s", name, strings.Join(p.offered, ", "))
-		}
+	if err := p.checkChoice(); err != nil {
+		return Pulled{}, err
 	}
 	report := opts.Save.Progress
 	if opts.Stream != nil {
-		return p.pulled, p.stream(ctx)
+		return p.pulled, files.WriteTo(ctx, p.pulled.Files[0].Blob, opts.Stream, report)
 	}
 	for _, m := range p.visited {
 		report.Report(oci.Plain(m.Descriptor), progress.Queued, progress.Started, progress.Processing)
 		report.Moved(oci.Plain(m.Descriptor), m.Size)
 	}
 	for _, desc := range oci.Unique(p.skipped) {
-		p.pulled.SkippedUntitled = true
+		p.pulled.SkippedUntitled = opts.File == ""
 		report.Report(desc, progress.Skipped)
 	}
-	if err := files.Save(ctx, p.pulled.Files, opts.Save); err != nil {
+	if err := p.save(ctx); err != nil {
 		return Pulled{}, err
 	}
 	for _, m := range slices.Backward(p.visited) {
@@ -106,7 +113,7 @@ func (p *puller) gather(ctx context.Context, reference string) error {
 			return err
 		}
 		p.pulled.Root = root.Descriptor
-		return p.add(ctx, root, "", p.opts.Stream != nil)
+		return p.add(ctx, root, "", p.opts.wantsOne())
 	}
 	subject := oci.Descriptor{Digest: digest.Digest(reference)} // which need not be there
 	if _, byDigest := oci.AsDigest(reference); !byDigest || p.opts.Platform != nil {
@@ -159,7 +166,7 @@ func (p *puller) add(ctx context.Context, root *oci.Manifest, folder string, orU
 	configWanted := p.opts.Config.Path != ""
 	for _, m := range manifests {
 		p.visited = append(p.visited, m)
-		untitled := p.opts.Untitled || orUntitled && !slices.ContainsFunc(m.Layers, func(l oci.Descriptor) bool { return oci.Title(l) != "" })
+		untitled := p.opts.Untitled || orUntitled && !slices.ContainsFunc(m.Layers, func(l oci.Descriptor) bool { return files.Name(l) != "" })
 		for _, layer := range m.Layers {
 			if err := p.consider(layer, folder, untitled); err != nil {
 				return err
@@ -173,7 +180,7 @@ func (p *puller) add(ctx context.Context, root *oci.Manifest, folder string, orU
 			configWanted, err = false, p.take(config, folder, p.opts.Config.Path)
 		case oci.Title(*m.Config) != "":
 			err = p.consider(*m.Config, folder, false)
-		case !untitled && len(p.opts.Names) == 0 && !isPlaceholder(*m.Config):
+		case !untitled && !p.opts.narrows() && !isPlaceholder(*m.Config) && !slices.ContainsFunc(m.Layers, isModelFile):
 			p.skipped = append(p.skipped, *m.Config)
 		}
 		if err != nil {
@@ -183,6 +190,9 @@ func (p *puller) add(ctx context.Context, root *oci.Manifest, folder string, orU
 	return nil
 }
 
+// isModelFile tells the layers of a ModelPack, whose config is no file that was left behind.
+func isModelFile(layer oci.Descriptor) bool { return files.Name(layer) != oci.Title(layer) }
+
 func isPlaceholder(desc oci.Descriptor) bool {
 	return oci.Title(desc) == "" && desc.MediaType == ocispec.MediaTypeEmptyJSON
 }
@@ -191,21 +201,23 @@ func (p *puller) consider(layer oci.Descriptor, folder string, untitled bool) er
 	if isPlaceholder(layer) {
 		return nil
 	}
-	name := oci.Title(layer)
-	wanted := name != "" || untitled
-	if name == "" {
-		name = untitledName(layer)
-	}
-	p.offered = append(p.offered, fmt.Sprintf("%q", name))
-	if len(p.opts.Names) > 0 {
-		wanted = false
-		for _, asked := range p.opts.Names {
-			if asked == string(layer.Digest) || files.CleanName(asked) == files.CleanName(name) {
-				wanted, p.matched[asked] = true, true
-			}
+	p.offered = append(p.offered, layer)
+	name := layerName(layer)
+	if !p.opts.narrows() {
+		if files.Name(layer) == "" && !untitled {
+			p.skipped = append(p.skipped, layer)
+			return nil
 		}
-	} else if !wanted {
-		p.skipped = append(p.skipped, layer)
+		return p.take(layer, folder, name)
+	}
+	if len(p.opts.MediaTypes) > 0 && !slices.ContainsFunc(p.opts.MediaTypes, func(t string) bool { return strings.EqualFold(t, layer.MediaType) }) {
+		return nil
+	}
+	wanted := len(p.opts.Names) == 0
+	for _, asked := range p.opts.Names {
+		if asked == string(layer.Digest) || files.CleanName(asked) == files.CleanName(name) {
+			wanted, p.matched[asked] = true, true
+		}
 	}
 	if !wanted {
 		return nil
@@ -227,8 +239,11 @@ func (p *puller) take(desc oci.Descriptor, folder, name string) error {
 	return nil
 }
 
-// untitledName is the layer's digest with an extension that fits its media type.
-func untitledName(layer oci.Descriptor) string {
+// layerName is the name that the layer carries, or else its digest with an extension that fits its media type.
+func layerName(layer oci.Descriptor) string {
+	if name := files.Name(layer); name != "" {
+		return name
+	}
 	for _, kind := range [][2]string{
 		{"tar+gzip", ".tar.gz"}, {"tar.gzip", ".tar.gz"}, {"tar+zstd", ".tar.zst"}, {"tar", ".tar"},
 		{"gzip", ".gz"}, {"json", ".json"}, {"yaml", ".yaml"}, {"xml", ".xml"}, {"wasm", ".wasm"},
@@ -240,12 +255,46 @@ func untitledName(layer oci.Descriptor) string {
 	return layer.Digest.Encoded()
 }
 
-func (p *puller) stream(ctx context.Context) error {
-	switch len(p.pulled.Files) {
-	case 0:
-		return fault.NotFound.Errorf("the artifact has no file")
-	case 1:
-		return files.WriteTo(ctx, p.pulled.Files[0].Blob, p.opts.Stream, p.opts.Save.Progress)
+// checkChoice fails if something that was asked for is not there, or is more than the output takes.
+func (p *puller) checkChoice() error {
+	for _, mediaType := range p.opts.MediaTypes {
+		if !slices.ContainsFunc(p.offered, func(l oci.Descriptor) bool { return strings.EqualFold(mediaType, l.MediaType) }) {
+			return fault.NotFound.Errorf("there is no layer of type %q; there is: %s", mediaType, p.offers())
+		}
 	}
-	return fmt.Errorf("%w, and there is: %s", ErrSeveralFiles, strings.Join(p.offered, ", "))
+	for _, name := range p.opts.Names {
+		if !p.matched[name] {
+			return fault.NotFound.Errorf("there is no file %q; there is: %s", name, p.offers())
+		}
+	}
+	switch {
+	case !p.opts.wantsOne() || len(p.pulled.Files) == 1:
+		return nil
+	case len(p.pulled.Files) == 0:
+		return fault.NotFound.Errorf("the artifact has no file")
+	}
+	return fmt.Errorf("%w, and there is: %s", ErrSeveralFiles, p.offers())
+}
+
+func (p *puller) offers() string {
+	var offers []string
+	for _, layer := range p.offered {
+		offer := fmt.Sprintf("%q", layerName(layer))
+		if len(p.opts.MediaTypes) > 0 || files.Name(layer) == "" {
+			offer += " (" + layer.MediaType + ")"
+		}
+		offers = append(offers, offer)
+	}
+	return cmp.Or(strings.Join(offers, ", "), "nothing")
+}
+
+func (p *puller) save(ctx context.Context) (err error) {
+	if p.opts.File == "" {
+		return files.Save(ctx, p.pulled.Files, p.opts.Save)
+	}
+	file := &p.pulled.Files[0]
+	if file.Name, err = filepath.Abs(p.opts.File); err != nil {
+		return err
+	}
+	return p.opts.Save.SaveAs(ctx, file.Blob, p.opts.File)
 }

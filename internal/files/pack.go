@@ -10,21 +10,13 @@ import (
 	"os"
 	"path"
 	"path/filepath"
-	"runtime"
 	"time"
 
-	"github.com/klauspost/pgzip"
 	"github.com/opencontainers/go-digest"
 	"github.com/sirupsen/logrus"
 
+	"github.com/affix-oci/affix/internal/compression"
 	"github.com/affix-oci/affix/internal/store"
-)
-
-// The block size and level shape the bytes, and so the digest. The number of cores does not.
-const (
-	gzipBlockSize = 1 << 20
-	gzipLevel     = 6
-	maxGzipBlocks = 12
 )
 
 // compressing lets one directory at a time have the cores and the buffers.
@@ -36,11 +28,8 @@ func (l *Loader) packDirectory(ctx context.Context, dir, title string) (store.Bl
 	defer func() { <-compressing }()
 	tarDigest := digest.Canonical.Digester()
 	blob, err := l.spool(ctx, func(w io.Writer) error {
-		zip, err := pgzip.NewWriterLevel(w, gzipLevel)
+		zip, err := compression.Gzip.NewWriter(w)
 		if err != nil {
-			return err
-		}
-		if err := zip.SetConcurrency(gzipBlockSize, min(2*runtime.GOMAXPROCS(0), maxGzipBlocks)); err != nil {
 			return err
 		}
 		p := packer{tar.NewWriter(io.MultiWriter(zip, tarDigest.Hash())), dir, title, l.FixedTime, make([]byte, store.CopyBufferSize)}

@@ -10,6 +10,8 @@ import (
 	"slices"
 	"strings"
 
+	ocispec "github.com/opencontainers/image-spec/specs-go/v1"
+
 	"github.com/affix-oci/affix/internal/download"
 	"github.com/affix-oci/affix/internal/fault"
 	"github.com/affix-oci/affix/internal/oci"
@@ -175,15 +177,25 @@ func resolveLinks(path string) string {
 
 // SaveAs writes one blob, as it is, to a path that the user chose.
 func SaveAs(ctx context.Context, blob store.Blob, path string, report progress.Func) error {
-	if !safefile.Replaceable(path) {
+	return SaveOptions{Progress: report}.SaveAs(ctx, blob, path)
+}
+
+// SaveAs writes one blob, as it is, to a path that the user chose in place of Dir and its name.
+func (o SaveOptions) SaveAs(ctx context.Context, blob store.Blob, path string) error {
+	if info, err := os.Stat(path); err == nil && info.IsDir() || path != "" && os.IsPathSeparator(path[len(path)-1]) {
+		return fault.Usage.Errorf("%s is a directory, and the name of a file is needed", path)
+	}
+	target, replaceable := safefile.Target(path)
+	if !replaceable {
 		f, err := os.OpenFile(path, os.O_WRONLY|os.O_CREATE|os.O_TRUNC, 0o666)
 		if err != nil {
 			return err
 		}
-		return errors.Join(WriteTo(ctx, blob, f, report), f.Close())
+		return errors.Join(WriteTo(ctx, blob, f, o.Progress), f.Close())
 	}
-	blob.Annotations = nil
-	return Save(ctx, []File{{blob, filepath.Base(path)}}, SaveOptions{Dir: filepath.Dir(path), Progress: report})
+	blob.Annotations = map[string]string{ocispec.AnnotationTitle: Name(blob.Descriptor), annotationExecutable: blob.Annotations[annotationExecutable]}
+	o.Dir = filepath.Dir(target)
+	return Save(ctx, []File{{blob, filepath.Base(target)}}, o)
 }
 
 // WriteTo sends a blob to w, which cannot be taken back. Up to verifyFirstSize

@@ -15,8 +15,8 @@ import (
 	"github.com/gofrs/flock"
 	"github.com/opencontainers/go-digest"
 
+	"github.com/affix-oci/affix/internal/compression"
 	"github.com/affix-oci/affix/internal/download"
-	"github.com/affix-oci/affix/internal/oci"
 	"github.com/affix-oci/affix/internal/parallel"
 	"github.com/affix-oci/affix/internal/progress"
 	"github.com/affix-oci/affix/internal/store"
@@ -209,7 +209,7 @@ func (s *stage) assemble(ctx context.Context) error {
 	defer tree.Close()
 	var plain []*item
 	for _, it := range s.items {
-		if !IsDirectory(it.Descriptor) {
+		if !IsDirectory(it.Descriptor) && !s.isModelArchive(it) {
 			plain = append(plain, it)
 		} else if err := s.unpack(ctx, tree, it); err != nil {
 			return fmt.Errorf("unpack %s: %w", it.name, err)
@@ -241,8 +241,8 @@ func (s *stage) unpack(ctx context.Context, tree *os.Root, it *item) error {
 		return err
 	}
 	defer f.Close()
-	limit := cmp.Or(s.opts.UnpackLimit, max(leastUnpackLimit, unpackRatio*it.Size))
-	u := &unpacker{tree: tree, title: oci.Title(it.Descriptor), into: it.name, limit: limit, modes: s.modes}
+	limit := cmp.Or(s.opts.UnpackLimit, compression.DefaultLimit(it.Size))
+	u := &unpacker{tree: tree, title: Name(it.Descriptor), into: it.name, limit: limit, modes: s.modes}
 	return u.unpack(ctx, f, it.Annotations[annotationTarDigest])
 }
 

@@ -2,7 +2,6 @@ package files
 
 import (
 	"archive/tar"
-	"bufio"
 	"context"
 	"errors"
 	"fmt"
@@ -13,28 +12,22 @@ import (
 	"path/filepath"
 	"strings"
 
-	"github.com/klauspost/compress/gzip"
 	"github.com/opencontainers/go-digest"
 	"github.com/sirupsen/logrus"
 
+	"github.com/affix-oci/affix/internal/compression"
 	"github.com/affix-oci/affix/internal/fault"
 	"github.com/affix-oci/affix/internal/oci"
 	"github.com/affix-oci/affix/internal/store"
 )
 
-const (
-	// By default a directory may unpack to leastUnpackLimit or to unpackRatio
-	// times its compressed size, whichever is more.
-	leastUnpackLimit = 1 << 30
-	unpackRatio      = 100
-	// entryCost is what each entry counts against the limit besides its content.
-	entryCost = 4 << 10
-)
+// entryCost is what each entry counts against the limit besides its content.
+const entryCost = 4 << 10
 
 // Errors of unsafe content.
 var (
 	ErrOutside     = fault.Check.Errorf("it leads outside the output directory")
-	ErrUnpackLimit = fault.Other.Errorf("the archive unpacks to more than the limit")
+	ErrUnpackLimit = compression.ErrLimit
 )
 
 // IsDirectory reports whether a layer is a packed directory.
@@ -60,10 +53,11 @@ func (u *unpacker) overLimit() error {
 }
 
 func (u *unpacker) unpack(ctx context.Context, compressed io.Reader, tarDigest string) error {
-	zip, err := gzip.NewReader(bufio.NewReaderSize(compressed, store.CopyBufferSize))
+	zip, _, err := compression.NewReader(compressed)
 	if err != nil {
-		return fault.Check.Errorf("not a gzip archive: %w", err)
+		return fault.Check.Errorf("not a valid archive: %w", err)
 	}
+	defer zip.Close()
 	want, known := oci.AsDigest(tarDigest)
 	digester := digest.Canonical.Digester()
 	if known {
@@ -83,6 +77,9 @@ func (u *unpacker) unpack(ctx context.Context, compressed io.Reader, tarDigest s
 		header, err := archive.Next()
 		if errors.Is(err, io.EOF) {
 			break
+		}
+		if errors.Is(err, tar.ErrHeader) || errors.Is(err, io.ErrUnexpectedEOF) {
+			return fault.Check.Errorf("not a valid archive: %w", err)
 		}
 		if err != nil {
 			return err
@@ -111,7 +108,7 @@ func (u *unpacker) extract(header *tar.Header, content io.Reader) error {
 		return u.overLimit()
 	}
 	u.spent += max(header.Size, 0) + entryCost
-	if header.Typeflag == tar.TypeXGlobalHeader {
+	if leadsTo(header, u.title) {
 		return nil
 	}
 	name, err := u.place(header.Name)

@@ -67,19 +67,28 @@ func WriteFile(path, tempDir string, data []byte) error {
 	})
 }
 
-// Replaceable reports whether path may be renamed over. A device, pipe or link
-// that a user names as output has to be written through instead.
-func Replaceable(path string) bool {
-	info, err := os.Lstat(path)
-	return err != nil || info.Mode().IsRegular()
+// Target returns the file to replace for a path that the user named as output,
+// which may be a link to it. A device or pipe has to be written through instead,
+// and so has what /dev/stdout leads to, since the shell holds it open.
+func Target(path string) (target string, replaceable bool) {
+	if _, err := os.Lstat(path); err != nil {
+		return path, true
+	}
+	target, err := filepath.EvalSymlinks(path)
+	if err != nil || target != filepath.Clean(path) && (strings.HasPrefix(path, "/dev/") || strings.HasPrefix(path, "/proc/")) {
+		return path, false
+	}
+	info, err := os.Stat(target)
+	return target, err == nil && info.Mode().IsRegular()
 }
 
 // Output writes data to a path that the user chose.
 func Output(path string, data []byte) error {
-	if !Replaceable(path) {
+	target, replaceable := Target(path)
+	if !replaceable {
 		return os.WriteFile(path, data, 0o666)
 	}
-	return WriteFile(path, filepath.Dir(path), data)
+	return WriteFile(target, filepath.Dir(target), data)
 }
 
 // SyncDir makes the renames in dir durable.
