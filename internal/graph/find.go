@@ -42,7 +42,7 @@ func Find(ctx context.Context, s store.Source, reference string, platform *ocisp
 
 // findChild falls back on the entries that state no platform. They may be
 // images or indexes that have one, or else content that suits any.
-func findChild(ctx context.Context, s store.Store, index *oci.Manifest, want ocispec.Platform) (*oci.Manifest, error) {
+func findChild(ctx context.Context, s store.Source, index *oci.Manifest, want ocispec.Platform) (*oci.Manifest, error) {
 	var known, neutral []oci.Descriptor
 	seen := map[digest.Digest]bool{}
 	for level := index.Children; len(level) > 0; {
@@ -87,7 +87,7 @@ func findChild(ctx context.Context, s store.Store, index *oci.Manifest, want oci
 	return nil, fmt.Errorf("%w; of the %d entries for any platform, name one by digest", noPlatform(want, known), len(neutral))
 }
 
-func fetchChild(ctx context.Context, s store.Store, entry oci.Descriptor) (*oci.Manifest, error) {
+func fetchChild(ctx context.Context, s store.Source, entry oci.Descriptor) (*oci.Manifest, error) {
 	m, err := s.Manifest(ctx, string(entry.Digest))
 	if err != nil {
 		return nil, err
