@@ -2,6 +2,7 @@ package artifact
 
 import (
 	"bytes"
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -36,6 +37,9 @@ func ReadManifest(data []byte, mediaType string, want digest.Digest) (*oci.Manif
 		return nil, ErrNoMediaType
 	case mediaType != "" && fields.MediaType != "" && mediaType != fields.MediaType:
 		return nil, fault.Usage.Errorf("the manifest says that it is %s, not %s", fields.MediaType, mediaType)
+	}
+	if err := checkDescriptors(data, cmp.Or(mediaType, fields.MediaType)); err != nil {
+		return nil, err
 	}
 	text, _ := textfile.Decode(data) // Unmarshal has shown that it decodes
 	algorithm := digest.Canonical

@@ -13,6 +13,7 @@ import (
 
 	"github.com/opencontainers/go-digest"
 	ocispec "github.com/opencontainers/image-spec/specs-go/v1"
+	"github.com/sirupsen/logrus"
 
 	"github.com/affix-oci/affix/internal/fault"
 	"github.com/affix-oci/affix/internal/files"
@@ -186,6 +187,9 @@ func (p *puller) add(ctx context.Context, root *oci.Manifest, folder string, orU
 		if err != nil {
 			return err
 		}
+	}
+	if configWanted {
+		logrus.Warnf("%s is not written, as %s has no such config", p.opts.Config.Path, root.Digest)
 	}
 	return nil
 }

@@ -98,8 +98,10 @@ func (l *Loader) Layers(ctx context.Context, args []Argument) ([]store.Blob, err
 		if err == nil && (blob.Size < hashLaterSize || sizes[blob.Size] > 1) {
 			err = Hash(ctx, &blob)
 		}
-		maps.Copy(annotations[i], blob.Annotations)
-		blob.Annotations = annotations[i]
+		chosen := map[string]string{}
+		maps.Copy(chosen, blob.Annotations)
+		maps.Copy(chosen, annotations[i]) // what the user states wins
+		blob.Annotations = chosen
 		blobs[i] = blob
 		return err
 	})

@@ -102,6 +102,9 @@ func (p *Packing) request(ctx context.Context, remote *Remote, paths []string, r
 	if readsStdin && config.Path == files.Stdin {
 		return r, fault.Usage.Errorf("standard input can be read only once")
 	}
+	if !readsStdin && p.cmd.Flags().Changed("stdin-name") {
+		logrus.Warn("--stdin-name has no effect, as no file is given as -")
+	}
 	if readsStdin || config.Path == files.Stdin {
 		if err := remote.LeaveStdin("a file"); err != nil {
 			return r, err
