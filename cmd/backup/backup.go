@@ -38,7 +38,7 @@ func New(console *display.Console) *cobra.Command {
 	}
 	o.target.Bind(cmd)
 	o.target.BindReferrers()
-	cmd.Flags().StringVarP(&o.output, "output", "o", "", "`path` of a directory, or of an archive if it ends in .tar")
+	cmd.Flags().StringVarP(&o.output, "output", "o", "", "`path` of a directory, or of an archive if it ends in .tar, .tar.gz, .tgz or .tar.zst")
 	cmd.Flags().BoolVar(&o.copy.Recursive, "include-referrers", false, "also save referrers and cosign tags")
 	cobra.CheckErr(cmd.MarkFlagRequired("output"))
 	return cmd
@@ -99,7 +99,7 @@ func (o *options) run(ctx context.Context, console *display.Console, name string
 }
 
 func (o *options) write(ctx context.Context, console *display.Console, fill func(store.Store) error) error {
-	if !strings.HasSuffix(o.output, ".tar") {
+	if _, isArchive := layout.ArchiveFormat(o.output); !isArchive {
 		to, err := layout.Open(ctx, o.output, layout.Options{Access: store.Create, Download: download.ToFile})
 		if err != nil {
 			return err

@@ -8,18 +8,35 @@ import (
 	"io/fs"
 	"os"
 	"path/filepath"
+	"strings"
 
-	"github.com/affix-oci/affix/internal/fault"
+	"github.com/affix-oci/affix/internal/compression"
 	"github.com/affix-oci/affix/internal/safefile"
 	"github.com/affix-oci/affix/internal/store"
 )
 
+var archiveSuffixes = map[string]compression.Format{
+	".tar": compression.None, ".tar.gz": compression.Gzip, ".tgz": compression.Gzip,
+	".tar.zst": compression.Zstd, ".tar.zstd": compression.Zstd, ".tzst": compression.Zstd,
+}
+
+// ArchiveFormat reports whether the name of path asks for an archive, and in
+// which format. A directory stays one, whatever its name.
+func ArchiveFormat(path string) (format compression.Format, isArchive bool) {
+	if info, err := os.Stat(path); err == nil && info.IsDir() {
+		return compression.None, false
+	}
+	for suffix, format := range archiveSuffixes {
+		if strings.HasSuffix(strings.ToLower(path), suffix) {
+			return format, true
+		}
+	}
+	return compression.None, false
+}
+
 // WriteArchive makes a layout, lets fill write to it, and packs it as a tar
 // archive that replaces path. It returns the size of the archive.
 func WriteArchive(ctx context.Context, path string, fill func(store.Store) error) (int64, error) {
-	if info, err := os.Stat(path); err == nil && info.IsDir() {
-		return 0, fault.Usage.Errorf("%s is a directory, and its name says that it is to be an archive", path)
-	}
 	if err := os.MkdirAll(filepath.Dir(path), 0o777); err != nil {
 		return 0, err
 	}
@@ -41,9 +58,14 @@ func WriteArchive(ctx context.Context, path string, fill func(store.Store) error
 
 func export(ctx context.Context, dir, archivePath string) (int64, error) {
 	err := safefile.Replace(archivePath, filepath.Dir(archivePath), func(w io.Writer) error {
-		archive := tar.NewWriter(w)
+		format, _ := ArchiveFormat(archivePath)
+		compressed, err := format.NewWriter(w)
+		if err != nil {
+			return err
+		}
+		archive := tar.NewWriter(compressed)
 		files := os.DirFS(dir)
-		err := fs.WalkDir(files, ".", func(name string, file fs.DirEntry, err error) error {
+		err = fs.WalkDir(files, ".", func(name string, file fs.DirEntry, err error) error {
 			switch {
 			case err != nil || name == ".":
 				return err
@@ -57,10 +79,10 @@ func export(ctx context.Context, dir, archivePath string) (int64, error) {
 			}
 			return ctx.Err()
 		})
-		if err != nil {
-			return err
+		if err == nil {
+			err = archive.Close()
 		}
-		return archive.Close()
+		return errors.Join(err, compressed.Close())
 	})
 	if err != nil {
 		return 0, err

@@ -18,6 +18,7 @@ import (
 	ocispec "github.com/opencontainers/image-spec/specs-go/v1"
 
 	"github.com/affix-oci/affix/internal/fault"
+	"github.com/affix-oci/affix/internal/oci"
 	"github.com/affix-oci/affix/internal/safefile"
 	"github.com/affix-oci/affix/internal/store"
 )
@@ -41,6 +42,8 @@ type Options struct {
 	Referrers Convention
 	// Download, if set, fetches the large blobs that come from another store.
 	Download Download
+	// UnpackLimit replaces the default bound on what a compressed archive may hold.
+	UnpackLimit int64
 }
 
 // Download makes f hold the verified content of blob, continuing from what an earlier call left in it.
@@ -76,7 +79,7 @@ func (l *Layout) open(ctx context.Context) error {
 		if l.opts.Access != store.Read {
 			return fault.Usage.Errorf("it is a file, and a tar archive can only be read; copy it to a directory first")
 		}
-		if l.files, err = openArchive(l.path); err != nil {
+		if l.files, err = openArchive(ctx, l.path, l.opts.UnpackLimit); err != nil {
 			return err
 		}
 		return l.checkVersion()
@@ -113,6 +116,9 @@ func (l *Layout) open(ctx context.Context) error {
 func (l *Layout) checkVersion() error {
 	data, err := readFile(l.files, ocispec.ImageLayoutFile, 1<<20)
 	if errors.Is(err, fs.ErrNotExist) {
+		if _, err := readFile(l.files, "manifest.json", oci.MaxManifestSize); err == nil && isArchive(l.files) {
+			return fault.NotFound.Errorf("it is not an image layout, but looks like the output of docker save before Docker 25; skopeo copy docker-archive:FILE oci:DIR:TAG converts that")
+		}
 		return fault.NotFound.Errorf("it is not an image layout: there is no %s file", ocispec.ImageLayoutFile)
 	}
 	if err != nil {

@@ -1,21 +1,15 @@
 package layout
 
 import (
-	"archive/tar"
-	"errors"
 	"fmt"
 	"io"
-	"io/fs"
 	"os"
-	"path"
 	"path/filepath"
 	"syscall"
 
 	"github.com/affix-oci/affix/internal/fault"
 	"github.com/affix-oci/affix/internal/store"
 )
-
-const maxArchiveEntries = 1_000_000
 
 // source reads the files of a layout by their slash-separated names.
 type source interface {
@@ -57,50 +51,3 @@ func (d directory) open(name string) (store.Section, error) {
 }
 
 func (d directory) Close() error { return nil }
-
-// archive reads a tar file in place.
-type archive struct {
-	*os.File
-	members map[string]member
-}
-
-type member struct{ offset, size int64 }
-
-func openArchive(name string) (source, error) {
-	f, err := os.Open(name)
-	if err != nil {
-		return directory(name), err
-	}
-	a := archive{f, map[string]member{}}
-	reader := tar.NewReader(f)
-	for range maxArchiveEntries {
-		header, err := reader.Next()
-		if errors.Is(err, io.EOF) {
-			return a, nil
-		}
-		if err != nil {
-			return a, fault.Usage.Errorf("it is not a whole, uncompressed tar archive: %w", err)
-		}
-		switch header.Typeflag {
-		case tar.TypeReg:
-			offset, err := f.Seek(0, io.SeekCurrent)
-			if err != nil {
-				return a, err
-			}
-			a.members[path.Clean(header.Name)] = member{offset, header.Size}
-		case tar.TypeLink:
-			if target, ok := a.members[path.Clean(header.Linkname)]; ok {
-				a.members[path.Clean(header.Name)] = target
-			}
-		}
-	}
-	return a, fmt.Errorf("the archive has more than the limit of %d entries", maxArchiveEntries)
-}
-
-func (a archive) open(name string) (store.Section, error) {
-	m, ok := a.members[name]
-	if !ok {
-		return store.Section{}, &fs.PathError{Op: "open", Path: name, Err: fs.ErrNotExist}
-	}
-	return store.Section{SectionReader: io.NewSectionReader(a.File, m.offset, m.size), Closer: io.NopCloser(nil)}, nil
-}
