@@ -19,6 +19,7 @@ import (
 	"github.com/affix-oci/affix/internal/kind"
 	"github.com/affix-oci/affix/internal/oci"
 	"github.com/affix-oci/affix/internal/reference"
+	"github.com/affix-oci/affix/internal/removal"
 	"github.com/affix-oci/affix/internal/store"
 	"github.com/affix-oci/affix/internal/store/registry"
 	"github.com/affix-oci/affix/internal/store/registry/client"
@@ -50,7 +51,7 @@ var remedies = []struct {
 	{artifact.ErrSeveralFiles, "pick one with --file NAME"},
 	{artifact.ErrNoMediaType, "name it with --media-type"},
 	{display.ErrNoAnswer, "nothing was changed; to run without a prompt, give the answers as flags, such as --force or --password-stdin"},
-	{graph.ErrStillListed, "affix repo check --fix removes the entry"},
+	{removal.ErrStillListed, "affix repo check --fix removes the entry"},
 	{graph.ErrProblems, "--fix mends listings; affix repo prune removes what has lost its subject; push or copy missing content again"},
 	{registry.ErrImmutableReferrersTag, "exempt tags that match sha256-* from the registry's immutability rule, then run this again"},
 	{registry.ErrImmutableTag, "use a new tag, or lift the registry's immutability rule for this one"},

@@ -9,8 +9,8 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/affix-oci/affix/internal/display"
-	"github.com/affix-oci/affix/internal/graph"
 	"github.com/affix-oci/affix/internal/option"
+	"github.com/affix-oci/affix/internal/removal"
 )
 
 type deleteOptions struct {
@@ -18,7 +18,7 @@ type deleteOptions struct {
 	confirm    option.Confirm
 	descriptor option.Descriptor
 	format     option.Format
-	delete     graph.DeleteOptions
+	delete     removal.DeleteOptions
 }
 
 func newDelete(console *display.Console) *cobra.Command {
@@ -59,11 +59,11 @@ func (o *deleteOptions) run(ctx context.Context, console *display.Console, name 
 	defer s.Close()
 	parseable := o.format.IsData() || o.descriptor.Wanted
 	o.delete.LookUpTags = o.confirm.Asks() || o.confirm.DryRun
-	plan, m, err := graph.PlanDeleteOf(ctx, s, ref.Name(), o.delete)
+	plan, m, err := removal.PlanDeleteOf(ctx, s, ref.Name(), o.delete)
 	switch {
-	case !errors.Is(err, graph.ErrNothingToDelete) || !o.confirm.Force || o.descriptor.Wanted:
+	case !errors.Is(err, removal.ErrNothingToDelete) || !o.confirm.Force || o.descriptor.Wanted:
 	case parseable:
-		return option.Show(console, o.format, display.DescribePlan(ref, &graph.Plan{}, false))
+		return option.Show(console, o.format, display.DescribePlan(ref, &removal.Plan{}, false))
 	default:
 		console.Linef("Missing %s", ref)
 		return nil

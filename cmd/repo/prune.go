@@ -7,8 +7,8 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/affix-oci/affix/internal/display"
-	"github.com/affix-oci/affix/internal/graph"
 	"github.com/affix-oci/affix/internal/option"
+	"github.com/affix-oci/affix/internal/removal"
 )
 
 type pruneOptions struct {
@@ -16,7 +16,7 @@ type pruneOptions struct {
 	selector  option.Selector
 	confirm   option.Confirm
 	format    option.Format
-	retention graph.Retention
+	retention removal.Retention
 }
 
 func newPrune(console *display.Console) *cobra.Command {
@@ -69,7 +69,7 @@ func (o *pruneOptions) run(ctx context.Context, console *display.Console, name s
 		return err
 	}
 	defer s.Close()
-	plan, err := graph.PlanPrune(ctx, s, o.retention, time.Now())
+	plan, err := removal.PlanPrune(ctx, s, o.retention, time.Now())
 	if err != nil {
 		return err
 	}

@@ -15,6 +15,7 @@ import (
 	"github.com/affix-oci/affix/internal/oci"
 	"github.com/affix-oci/affix/internal/parallel"
 	"github.com/affix-oci/affix/internal/progress"
+	"github.com/affix-oci/affix/internal/removal"
 	"github.com/affix-oci/affix/internal/store"
 )
 
@@ -163,7 +164,7 @@ func (r Request) replace(ctx context.Context, s store.Store, subjects []oci.Desc
 		}
 	}
 	if len(older) > 0 {
-		plan, err := graph.PlanDelete(ctx, s, older, graph.DeleteOptions{Recursive: true, SpareTagged: true})
+		plan, err := removal.PlanDelete(ctx, s, older, removal.DeleteOptions{Recursive: true, SpareTagged: true})
 		if err != nil {
 			return err
 		}
@@ -175,9 +176,9 @@ func (r Request) replace(ctx context.Context, s store.Store, subjects []oci.Desc
 	return r.ensureOneLeft(ctx, s, subjects, attached)
 }
 
-func noteReplaced(attached []Attached, older []*oci.Manifest, plan *graph.Plan) {
+func noteReplaced(attached []Attached, older []*oci.Manifest, plan *removal.Plan) {
 	for _, old := range older {
-		if !slices.ContainsFunc(plan.Removals, func(r graph.Removal) bool { return r.Digest == old.Digest }) {
+		if !slices.ContainsFunc(plan.Removals, func(r removal.Removal) bool { return r.Digest == old.Digest }) {
 			logrus.Infof("%s stays, as it has a tag or a tagged index lists it", old.Digest)
 			continue
 		}

@@ -7,8 +7,8 @@ import (
 
 	"github.com/opencontainers/go-digest"
 
-	"github.com/affix-oci/affix/internal/graph"
 	"github.com/affix-oci/affix/internal/reference"
+	"github.com/affix-oci/affix/internal/removal"
 )
 
 // Removed is a plan as JSON shows it.
@@ -30,7 +30,7 @@ type RemovedManifest struct {
 }
 
 // DescribePlan returns the JSON result for a plan.
-func DescribePlan(ref reference.Reference, plan *graph.Plan, deleted bool) Removed {
+func DescribePlan(ref reference.Reference, plan *removal.Plan, deleted bool) Removed {
 	result := Removed{deleted, []RemovedManifest{}, []string{}, []digest.Digest{}, plan.Orphans}
 	for _, r := range plan.Removals {
 		entry := r.Entry()
@@ -47,7 +47,7 @@ func DescribePlan(ref reference.Reference, plan *graph.Plan, deleted bool) Remov
 }
 
 // PlanLines lists what a plan removes, under a heading.
-func PlanLines(heading string, plan *graph.Plan) []string {
+func PlanLines(heading string, plan *removal.Plan) []string {
 	lines := []string{heading}
 	for _, r := range plan.Removals {
 		if r.OnlyTag {

@@ -66,9 +66,9 @@ func Discover(ctx context.Context, s store.Source, reference string, opts Discov
 
 func (o DiscoverOptions) choose(depth int, found []Attachment) []Attachment {
 	if depth > 0 {
-		return Selector{Type: o.Selector.Type}.apply(found)
+		return Selector{Type: o.Selector.Type}.Apply(found)
 	}
-	return o.Selector.apply(found)
+	return o.Selector.Apply(found)
 }
 
 type treeBuilder struct {
@@ -90,7 +90,7 @@ func (b *treeBuilder) build(n *Node, desc oci.Descriptor, depth int, mustHave bo
 	for _, required := range b.opts.Require {
 		selector := b.opts.Selector
 		selector.Type = required
-		if mustHave && len(selector.apply(n.Attachments)) == 0 && !slices.Contains(tree.Missing, required) {
+		if mustHave && len(selector.Apply(n.Attachments)) == 0 && !slices.Contains(tree.Missing, required) {
 			tree.Missing = append(tree.Missing, required)
 		}
 	}
@@ -156,4 +156,12 @@ func Contents(ctx context.Context, s store.Source, root *oci.Manifest, subjects 
 		manifests[i] = n.Manifest
 	}
 	return manifests, nil
+}
+
+// Attached returns the roots with what is attached to them at every depth, and
+// all of those as one list. It goes on past what is missing.
+func Attached(ctx context.Context, s store.Source, roots []*oci.Manifest) (nodes, all []*Node, err error) {
+	w := newWalker(s, follow{attachments: true, tolerant: true})
+	nodes, err = w.walk(ctx, roots...)
+	return nodes, w.order, err
 }

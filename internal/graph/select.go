@@ -39,8 +39,8 @@ func (s Selector) matches(a Attachment) bool {
 	return (s.Type == "" || a.Type() == s.Type) && (s.Before.IsZero() || created.Before(s.Before))
 }
 
-// apply narrows a list that is sorted oldest first.
-func (s Selector) apply(found []Attachment) []Attachment {
+// Apply narrows a list that is sorted oldest first.
+func (s Selector) Apply(found []Attachment) []Attachment {
 	found = slices.DeleteFunc(slices.Clone(found), func(a Attachment) bool { return !s.matches(a) })
 	if s.Latest && len(found) > 0 {
 		return found[len(found)-1:]
@@ -54,7 +54,7 @@ func (s Selector) direct(depth int, found []Attachment) []Attachment {
 	if depth > 0 {
 		return found
 	}
-	return s.apply(found)
+	return s.Apply(found)
 }
 
 // compareAge orders by creation time, the undated first.

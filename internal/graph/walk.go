@@ -1,5 +1,5 @@
 // Package graph walks manifests through their children and referrers, and
-// discovers, copies, deletes, checks and prunes what it finds.
+// discovers, copies and checks what it finds.
 package graph
 
 import (

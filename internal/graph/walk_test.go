@@ -7,6 +7,7 @@ import (
 
 	"github.com/affix-oci/affix/internal/graph"
 	"github.com/affix-oci/affix/internal/oci"
+	"github.com/affix-oci/affix/internal/removal"
 	"github.com/affix-oci/affix/internal/store/layout"
 	"github.com/affix-oci/affix/test/rig"
 )
@@ -62,7 +63,7 @@ func TestASharedCosignManifestGoesWithItsLastTag(t *testing.T) {
 	}
 	seeder.Commit()
 	for i, subject := range subjects {
-		plan, err := graph.PlanDelete(t.Context(), seeder.Store, []*oci.Manifest{subject}, graph.DeleteOptions{Recursive: true})
+		plan, err := removal.PlanDelete(t.Context(), seeder.Store, []*oci.Manifest{subject}, removal.DeleteOptions{Recursive: true})
 		rig.Must(t, err)
 		rig.Must(t, plan.Execute(t.Context(), seeder.Store))
 		tags, _ := seeder.Store.Tags(t.Context(), "")

@@ -8,7 +8,7 @@ import (
 
 	"github.com/affix-oci/affix/internal/display"
 	"github.com/affix-oci/affix/internal/fault"
-	"github.com/affix-oci/affix/internal/graph"
+	"github.com/affix-oci/affix/internal/removal"
 	"github.com/affix-oci/affix/internal/store"
 )
 
@@ -40,7 +40,7 @@ func (c *Confirm) Check(remote *Remote, printsDescriptor bool) error {
 }
 
 // Execute shows the plan and asks, as the flags say, and reports whether it was carried out.
-func (c *Confirm) Execute(ctx context.Context, console *display.Console, s store.Store, plan *graph.Plan, question string, parseable bool) (bool, error) {
+func (c *Confirm) Execute(ctx context.Context, console *display.Console, s store.Store, plan *removal.Plan, question string, parseable bool) (bool, error) {
 	if c.DryRun {
 		if !parseable {
 			console.Lines(display.PlanLines("Would delete:", plan))

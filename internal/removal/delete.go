@@ -1,4 +1,4 @@
-package graph
+package removal
 
 import (
 	"context"
@@ -9,6 +9,7 @@ import (
 	"github.com/sirupsen/logrus"
 
 	"github.com/affix-oci/affix/internal/fault"
+	"github.com/affix-oci/affix/internal/graph"
 	"github.com/affix-oci/affix/internal/oci"
 	"github.com/affix-oci/affix/internal/removal/held"
 	"github.com/affix-oci/affix/internal/store"
@@ -84,12 +85,7 @@ func planRemains(ctx context.Context, s store.Store, gone *oci.Manifest, opts De
 
 // PlanDelete works out what deleting the roots removes.
 func PlanDelete(ctx context.Context, s store.Store, roots []*oci.Manifest, opts DeleteOptions) (*Plan, error) {
-	f := follow{attachments: true, tolerant: true}
-	if !opts.Recursive {
-		f.maxDepth = 1
-	}
-	w := newWalker(s, f)
-	nodes, err := w.walk(ctx, roots...)
+	nodes, all, err := graph.Attached(ctx, s, roots)
 	if err != nil && (opts.Recursive || ctx.Err() != nil) {
 		return nil, err
 	}
@@ -98,8 +94,8 @@ func PlanDelete(ctx context.Context, s store.Store, roots []*oci.Manifest, opts 
 	}
 	p := newPlanner()
 	p.plan.keepListings, p.plan.withListings = opts.KeepListings, opts.Recursive && !opts.KeepListings
-	hasCosign := opts.Recursive && slices.ContainsFunc(w.order, func(n *Node) bool {
-		return slices.ContainsFunc(n.Attachments, func(a Attachment) bool { return a.CosignTag != "" })
+	hasCosign := opts.Recursive && slices.ContainsFunc(all, func(n *graph.Node) bool {
+		return slices.ContainsFunc(n.Attachments, func(a graph.Attachment) bool { return a.CosignTag != "" })
 	})
 	if opts.LookUpTags || opts.SpareTagged || hasCosign {
 		if p.tags, err = store.TagsByDigest(ctx, s); err != nil {
@@ -111,7 +107,7 @@ func PlanDelete(ctx context.Context, s store.Store, roots []*oci.Manifest, opts 
 		if err != nil {
 			return nil, err
 		}
-		p.held = heldAmong(holders, w.order)
+		p.held = heldAmong(holders, all)
 	}
 	if opts.SpareTagged {
 		p.spared = p.held
@@ -124,12 +120,12 @@ func PlanDelete(ctx context.Context, s store.Store, roots []*oci.Manifest, opts 
 			p.plan.Orphans += len(n.Attachments)
 			n.Attachments = nil
 		}
-		p.remove(Attachment{Node: n}, "named")
+		p.remove(graph.Attachment{Node: n}, "named")
 	}
 	return p.finish(), nil
 }
 
-func heldAmong(holders *held.Holders, nodes []*Node) map[digest.Digest]bool {
+func heldAmong(holders *held.Holders, nodes []*graph.Node) map[digest.Digest]bool {
 	going := held.Going{CosignTags: map[string]bool{}}
 	for _, tag := range holders.Tags {
 		going.CosignTags[tag.Name] = true

@@ -1,4 +1,4 @@
-package graph_test
+package removal_test
 
 import (
 	"fmt"
@@ -8,8 +8,8 @@ import (
 	"time"
 
 	"github.com/affix-oci/affix/internal/fault"
-	"github.com/affix-oci/affix/internal/graph"
 	"github.com/affix-oci/affix/internal/oci"
+	"github.com/affix-oci/affix/internal/removal"
 	"github.com/affix-oci/affix/internal/store"
 	"github.com/affix-oci/affix/test/rig"
 )
@@ -157,22 +157,22 @@ func TestDeleteAndPruneMatchAModel(t *testing.T) {
 	}
 }
 
-func randomStep(t *testing.T, random *rand.Rand, m model, s store.Store, hasAPI bool) (*graph.Plan, string) {
+func randomStep(t *testing.T, random *rand.Rand, m model, s store.Store, hasAPI bool) (*removal.Plan, string) {
 	// Deleting a child by name breaks its index, which is the user's affair and not modelled.
 	var hasChild func(*item) bool
 	hasChild = func(it *item) bool { return it.child || slices.ContainsFunc(m.attachedTo(it), hasChild) }
 	if it, recursive := m[random.IntN(len(m)/2)], random.IntN(2) == 0; random.IntN(5) < 3 && !it.gone && !it.child && (!recursive || !hasChild(it)) {
-		plan, err := graph.PlanDelete(t.Context(), s, []*oci.Manifest{it.Manifest}, graph.DeleteOptions{Recursive: recursive})
+		plan, err := removal.PlanDelete(t.Context(), s, []*oci.Manifest{it.Manifest}, removal.DeleteOptions{Recursive: recursive})
 		rig.Must(t, err)
 		m.remove(it, func(other *item) bool { return other != it && !recursive })
 		return plan, fmt.Sprintf("deleting %s, recursive %t", it.name, recursive)
 	}
-	retention := graph.Retention{Keep: []*int{nil, new(0), new(1), new(2)}[random.IntN(4)]}
+	retention := removal.Retention{Keep: []*int{nil, new(0), new(1), new(2)}[random.IntN(4)]}
 	olderThan := []time.Duration{0, 720 * time.Hour}[random.IntN(2)]
 	if olderThan > 0 {
 		retention.Selector.Before = now.Add(-olderThan)
 	}
-	plan, err := graph.PlanPrune(t.Context(), s, retention, now)
+	plan, err := removal.PlanPrune(t.Context(), s, retention, now)
 	rig.Must(t, err)
 	findable := func(*item) bool { return true }
 	if hasAPI {

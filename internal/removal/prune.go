@@ -1,4 +1,4 @@
-package graph
+package removal
 
 import (
 	"context"
@@ -10,6 +10,7 @@ import (
 	"github.com/opencontainers/go-digest"
 
 	"github.com/affix-oci/affix/internal/fault"
+	"github.com/affix-oci/affix/internal/graph"
 	"github.com/affix-oci/affix/internal/oci"
 	"github.com/affix-oci/affix/internal/removal/held"
 	"github.com/affix-oci/affix/internal/store"
@@ -24,7 +25,7 @@ type Retention struct {
 	// Keep, if set, spares that many of the newest for each subject and type.
 	Keep *int
 	// Selector narrows what retention looks at; its Before is the rule of age.
-	Selector Selector
+	Selector graph.Selector
 }
 
 // PlanPrune works out what is left over in a store, and what retention lets go.
@@ -32,7 +33,7 @@ func PlanPrune(ctx context.Context, s store.Store, retention Retention, now time
 	if retention.Keep == nil && retention.Selector.Before.IsZero() && !retention.Selector.IsZero() {
 		return nil, fault.Usage.Errorf("a type or annotation only narrows retention, and there is none; give a number to keep or an age")
 	}
-	v, err := TakeSurvey(ctx, s)
+	v, err := graph.TakeSurvey(ctx, s)
 	if err != nil {
 		return nil, err
 	}
@@ -42,11 +43,11 @@ func PlanPrune(ctx context.Context, s store.Store, retention Retention, now time
 	p := newPlanner()
 	holders := held.New(v.Tags)
 	p.tags = map[digest.Digest][]string{}
-	for _, n := range v.order {
+	for _, n := range v.Nodes() {
 		holders.Note(n.Manifest)
 		p.tags[n.Digest] = holders.TagsOf(n.Digest)
 	}
-	p.spared = heldAmong(holders, v.order)
+	p.spared = heldAmong(holders, v.Nodes())
 	for _, subject := range v.Absent {
 		for _, a := range subject.Attachments {
 			if created, _ := a.Created(); now.Sub(created) >= orphanGrace {
@@ -55,8 +56,8 @@ func PlanPrune(ctx context.Context, s store.Store, retention Retention, now time
 		}
 	}
 	// What is attached to an attachment shares its fate, so that a kept SBOM keeps its signatures.
-	isAttachment := v.attachmentSet()
-	for _, n := range v.order {
+	isAttachment := attachmentSet(v)
+	for _, n := range v.Nodes() {
 		if !isAttachment[n] {
 			for _, a := range retention.expired(n.Attachments) {
 				p.remove(a, "retention")
@@ -74,7 +75,7 @@ func PlanPrune(ctx context.Context, s store.Store, retention Retention, now time
 	for _, listing := range v.Listings {
 		survives := func(entry oci.Descriptor) bool {
 			_, goes := p.heights[entry.Digest]
-			n := v.nodes[entry.Digest]
+			n := v.Node(entry.Digest)
 			return n != nil && n.RefersTo(listing.Subject) && !goes
 		}
 		if _, goes := p.heights[listing.Subject]; (goes || v.IsGone(listing.Subject)) && !slices.ContainsFunc(listing.Entries, survives) {
@@ -85,9 +86,9 @@ func PlanPrune(ctx context.Context, s store.Store, retention Retention, now time
 	return plan, err
 }
 
-func (v *Survey) attachmentSet() map[*Node]bool {
-	set := map[*Node]bool{}
-	for _, n := range slices.Concat(v.order, v.Absent) {
+func attachmentSet(v *graph.Survey) map[*graph.Node]bool {
+	set := map[*graph.Node]bool{}
+	for _, n := range slices.Concat(v.Nodes(), v.Absent) {
 		for _, a := range n.Attachments {
 			set[a.Node] = true
 		}
@@ -96,7 +97,7 @@ func (v *Survey) attachmentSet() map[*Node]bool {
 }
 
 // expired returns the referrers to delete from a list that is sorted oldest first.
-func (r Retention) expired(attachments []Attachment) (expired []Attachment) {
+func (r Retention) expired(attachments []graph.Attachment) (expired []graph.Attachment) {
 	before := r.Selector.Before
 	if r.Keep == nil && before.IsZero() {
 		return nil
@@ -104,7 +105,7 @@ func (r Retention) expired(attachments []Attachment) (expired []Attachment) {
 	selector := r.Selector
 	selector.Before = time.Time{}
 	newer := map[string]int{}
-	for _, a := range slices.Backward(selector.apply(attachments)) {
+	for _, a := range slices.Backward(selector.Apply(attachments)) {
 		created, dated := a.Created()
 		if !dated || a.CosignTag != "" {
 			continue

@@ -1,4 +1,6 @@
-package graph
+// Package removal decides what may be deleted and in what order, deletes it, and
+// sees to it that the rest is still there. What is held is for package held to say.
+package removal
 
 import (
 	"context"
@@ -6,6 +8,7 @@ import (
 
 	"github.com/opencontainers/go-digest"
 
+	"github.com/affix-oci/affix/internal/graph"
 	"github.com/affix-oci/affix/internal/oci"
 	"github.com/affix-oci/affix/internal/store"
 )
@@ -30,7 +33,7 @@ type Plan struct {
 
 // Removal is one manifest of a plan.
 type Removal struct {
-	Attachment
+	graph.Attachment
 	Reason string
 	// Tags go with the manifest. They are known only if the plan looked them up.
 	Tags []string
@@ -81,7 +84,7 @@ func newPlanner() *planner {
 }
 
 // remove adds a to the plan and returns its height, or -1 if it stays.
-func (p *planner) remove(a Attachment, reason string) int {
+func (p *planner) remove(a graph.Attachment, reason string) int {
 	if a.CosignTag != "" {
 		if p.untagged[a.CosignTag] {
 			return p.heights[a.Digest]
