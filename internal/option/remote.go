@@ -2,25 +2,21 @@ package option
 
 import (
 	"cmp"
-	"context"
 	"io"
 	"net"
 	"net/http"
 	"regexp"
 	"strconv"
 	"strings"
-	"sync"
-	"time"
+	"sync/atomic"
 
 	"github.com/sirupsen/logrus"
 	"github.com/spf13/cobra"
 	"github.com/spf13/pflag"
 	"oras.land/oras-go/v2/registry/remote/auth"
 
-	"github.com/affix-oci/affix/internal/credential"
 	"github.com/affix-oci/affix/internal/fault"
 	"github.com/affix-oci/affix/internal/reference"
-	"github.com/affix-oci/affix/internal/store/registry/client"
 	"github.com/affix-oci/affix/internal/store/registry/transport"
 	"github.com/affix-oci/affix/internal/textfile"
 	"github.com/affix-oci/affix/internal/version"
@@ -33,6 +29,9 @@ type Remote struct {
 	cmd     *cobra.Command
 	prefix  string // "from-" or "to-" where a command has two
 	network *network
+	opened  *connections
+	// elsewhere says that the flags of cmd are for another registry.
+	elsewhere bool
 
 	username, password, token string
 	passwordStdin, tokenStdin bool
@@ -46,6 +45,9 @@ type network struct {
 	hosts   transport.Hosts
 	stall   Span
 	resolve []string
+	configs []string
+	// lastSource is the repository that blobs will most likely be mounted from.
+	lastSource atomic.Pointer[reference.Reference]
 }
 
 const resolveUsage = "`rule` for connecting to another address: host:port:address[:address_port]"
@@ -65,7 +67,11 @@ func (r *Remote) Bind(cmd *cobra.Command) {
 
 func (r *Remote) bind(cmd *cobra.Command, prefix string, shared *network) {
 	r.cmd, r.prefix, r.network = cmd, prefix, shared
+	r.resetConnections()
 	flags := cmd.Flags()
+	if prefix == "from-" {
+		flags.StringArrayVar(&shared.configs, "registry-config", nil, "Docker config `file` to take credentials from, for both sides")
+	}
 	short := func(letter string) string {
 		if prefix != "" {
 			return ""
@@ -124,48 +130,9 @@ func (r *Remote) Given() (auth.Credential, error) {
 	return auth.Credential{Username: r.username, Password: secret}, nil
 }
 
-// Client connects with the credential in the flags or, failing that, the stored one.
-func (r *Remote) Client(ref reference.Reference) (*client.Client, error) {
-	given, err := r.Given()
-	if err != nil {
-		return nil, err
-	}
-	return r.ClientAs(ref, given)
-}
-
-// ClientAs is Client for a credential that the caller has.
-func (r *Remote) ClientAs(ref reference.Reference, given auth.Credential) (_ *client.Client, err error) {
-	conn := client.Connection{Registry: ref.Registry, Hosts: &r.network.hosts}
-	conn.Transport.StallTimeout = time.Duration(r.network.stall)
-	if conn.Header, err = parseHeaders(r.headers); err != nil {
-		return nil, err
-	}
-	if conn.Transport.Resolve, err = parseResolve(append(r.network.resolve, r.resolve...)); err != nil {
-		return nil, err
-	}
-	if conn.Transport.TLS, err = r.tls.Config(ref.Registry, credential.DockerDir()); err != nil {
-		return nil, err
-	}
-	conn.PlainHTTP, conn.EitherScheme = r.scheme(ref)
-	// Looked up when first asked for, and once: a helper may be slow or prompt.
-	var once sync.Once
-	var findErr error
-	conn.Credential = func(ctx context.Context) (auth.Credential, error) {
-		once.Do(func() {
-			if given == auth.EmptyCredential {
-				given, findErr = credential.Files(r.Configs).Find(ctx, ref.Registry, ref.Repository)
-			} else if given.Username != "" && given.Password == "" {
-				findErr = fault.Usage.Errorf("the registry asks for a password, and the one given is missing or empty")
-			}
-		})
-		return given, findErr
-	}
-	return client.New(conn), nil
-}
-
 // scheme falls back to plain HTTP by itself only on this machine, and only if nothing asks for TLS.
 func (r *Remote) scheme(ref reference.Reference) (plain, either bool) {
-	if r.cmd.Flags().Changed(r.prefix+"plain-http") || ref.PlainHTTP {
+	if !r.elsewhere && r.cmd.Flags().Changed(r.prefix+"plain-http") || ref.PlainHTTP {
 		return r.plainHTTP || ref.PlainHTTP, false
 	}
 	host, _, err := net.SplitHostPort(ref.Registry)

@@ -144,6 +144,7 @@ func (t *Target) Open(ctx context.Context, ref reference.Reference, access store
 	if err != nil {
 		return nil, err
 	}
+	t.opening(ctx, ref, access)
 	opts := registry.Options{Access: access, ReferrersWait: time.Duration(t.wait), ChunkSize: int64(t.chunkSize), Accept: t.Accept}
 	switch t.spec {
 	case specReferrersAPI:

@@ -68,7 +68,7 @@ func Run(ctx context.Context, c *client.Client, name string, write bool) (*Repor
 		}
 	}
 	report := &Report{LeftBehind: []string{}}
-	report.Features = []Finding{{Feature: "auth", Result: c.AuthScheme(ctx)}}
+	report.Features = []Finding{{Feature: "auth", Result: c.AuthScheme()}}
 	switch {
 	case tagsErr == nil && len(tags) > 1:
 		tagsErr = errors.New("n is ignored")

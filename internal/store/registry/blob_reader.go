@@ -67,6 +67,7 @@ func (b *blobReader) connect() error {
 // connectOnce always starts at the registry, as a storage URL may have expired.
 func (b *blobReader) connectOnce() error {
 	request := b.repo.api.Request(http.MethodGet, "blobs/"+string(b.desc.Digest))
+	request.Download = b.end - b.at
 	middle := b.end < b.desc.Size
 	ranged := (b.at > 0 || middle) && !b.noRanges
 	if ranged {

@@ -6,9 +6,7 @@ import (
 	"fmt"
 	"net/http"
 	"net/url"
-	"regexp"
 	"slices"
-	"strings"
 
 	"oras.land/oras-go/v2/registry/remote/auth"
 
@@ -24,21 +22,6 @@ const (
 	// maxIdlePages ends a listing whose links all differ but lead to nothing new.
 	maxIdlePages = 50
 )
-
-var (
-	linkPattern = regexp.MustCompile(`<([^>]*)>((?:"[^"]*"|[^<])*)`)
-	nextPattern = regexp.MustCompile(`(?i)\brel\s*=\s*"?next\b`)
-)
-
-// NextLink returns the target of the Link header that leads to the next page.
-func (a Answer) NextLink() string {
-	for _, link := range linkPattern.FindAllStringSubmatch(strings.Join(a.Header.Values("Link"), ","), -1) {
-		if nextPattern.MatchString(link[2]) || !strings.Contains(link[2], "rel") {
-			return link[1]
-		}
-	}
-	return ""
-}
 
 // Pages follows Link headers from r. read takes a page and says whether it held anything new.
 func (c *Client) Pages(ctx context.Context, r Request, read func(Answer) (news bool, err error)) error {

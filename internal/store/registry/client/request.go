@@ -17,6 +17,8 @@ type Request struct {
 	Scopes []string
 	Body   func() (io.ReadCloser, error)
 	Size   int64
+	// Download is the size of the blob content that is asked for.
+	Download int64
 }
 
 // WithBytes returns r with data as its body.

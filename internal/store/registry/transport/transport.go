@@ -4,9 +4,11 @@ package transport
 import (
 	"context"
 	"crypto/tls"
+	"crypto/x509"
 	"net"
 	"net/http"
 	"net/url"
+	"sync"
 	"time"
 
 	"github.com/sirupsen/logrus"
@@ -23,10 +25,20 @@ type Config struct {
 	StallTimeout time.Duration
 }
 
-// New returns a transport that gives up on silent connections and logs at debug level.
-func New(cfg Config) http.RoundTripper {
+// Transport picks a connection for each request, gives up on silent ones, and logs at debug level.
+type Transport struct {
+	http.RoundTripper
+	lanes *lanes
+}
+
+// loadRoots reads the system's certificate authorities, which would otherwise hold up the first handshake.
+var loadRoots = sync.OnceFunc(func() {
+	go func() { _, _ = x509.SystemCertPool() }()
+})
+
+// New returns a transport without connections.
+func New(cfg Config) *Transport {
 	dialer := &net.Dialer{KeepAlive: 30 * time.Second}
-	// HTTP/2 stays off: it would put parallel transfers on a single connection.
 	base := &http.Transport{
 		Proxy: http.ProxyFromEnvironment,
 		DialContext: func(ctx context.Context, network, address string) (net.Conn, error) {
@@ -45,7 +57,8 @@ func New(cfg Config) http.RoundTripper {
 	if cfg.StallTimeout == 0 {
 		cfg.StallTimeout = DefaultStallTimeout
 	}
-	return logging{stallGuard{base, cfg.StallTimeout}}
+	l := &lanes{own: base, shared: map[string]*lane{}}
+	return &Transport{logging{stallGuard{l, cfg.StallTimeout}}, l}
 }
 
 // Redact drops the parts of a URL that can hold secrets: user, query and fragment.

@@ -1,0 +1,82 @@
+package client
+
+import (
+	"cmp"
+	"net/url"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/sirupsen/logrus"
+	orasregistry "oras.land/oras-go/v2/registry"
+
+	"github.com/affix-oci/affix/internal/store/registry/transport"
+)
+
+// pushBackPause holds a host's requests after a 429 or 503 that names no wait.
+const pushBackPause = 200 * time.Millisecond
+
+// Connection says how to reach a registry.
+type Connection struct {
+	Registry  string
+	PlainHTTP bool
+	// EitherScheme allows a switch when the port turns out to speak the other one.
+	EitherScheme bool
+	Transport    transport.Config
+	Hosts        *transport.Hosts
+}
+
+// Server is a registry's connections, and what they have shown of it. Its clients share both.
+type Server struct {
+	registry, host string
+	transport      *transport.Transport
+	limit          *transport.Limit
+
+	plainHTTP    atomic.Bool
+	eitherScheme bool
+	answered     atomic.Bool // the scheme is known to be right
+	tlsProbe     sync.Once
+	speaksTLS    bool
+
+	triedDownload, redirectsBlobs atomic.Bool
+	pauseNotice                   sync.Once
+	warnings                      warnings
+}
+
+// Connect returns the server of a registry. It sends nothing yet.
+func Connect(conn Connection) *Server {
+	s := &Server{registry: conn.Registry, host: orasregistry.Reference{Registry: conn.Registry}.Host(), eitherScheme: conn.EitherScheme}
+	s.transport, s.limit = transport.New(conn.Transport), cmp.Or(conn.Hosts, &transport.Hosts{}).Limit(s.host)
+	s.plainHTTP.Store(conn.PlainHTTP)
+	return s
+}
+
+func (s *Server) base(plain bool) *url.URL {
+	if plain {
+		return &url.URL{Scheme: "http", Host: s.host}
+	}
+	return &url.URL{Scheme: "https", Host: s.host}
+}
+
+// expectedAtFirst is how much of a download the registry itself will send. Most
+// only redirect, which needs no connection of its own. A first download of
+// moderate size finds that out.
+func (s *Server) expectedAtFirst(size int64) int64 {
+	const moderate = 16 << 20
+	if size > 0 && (s.redirectsBlobs.Load() || size <= moderate && !s.triedDownload.Swap(true)) {
+		return 0
+	}
+	return size
+}
+
+func (s *Server) slowDown(sent time.Time, asked time.Duration) {
+	if asked > MaxRetryAfter {
+		return // the request fails instead
+	}
+	if asked >= 5*time.Second {
+		s.pauseNotice.Do(func() {
+			logrus.Infof("%s limits the request rate; waiting %s as it asks", s.host, asked.Round(time.Second))
+		})
+	}
+	s.limit.PushedBack(sent, max(asked, pushBackPause))
+}

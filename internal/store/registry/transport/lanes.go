@@ -1,0 +1,152 @@
+package transport
+
+import (
+	"context"
+	"crypto/tls"
+	"errors"
+	"io"
+	"net/http"
+	"net/http/httptrace"
+	"sync"
+	"sync/atomic"
+)
+
+const (
+	// Up to smallTransfer bytes, a request always takes the shared connection.
+	smallTransfer = 64 << 10
+	// sharedBytes bounds the larger ones on it. From about there, a connection
+	// of its own makes up for its handshakes.
+	sharedBytes = 1 << 20
+)
+
+type downloadKey struct{}
+
+// WithDownload says how many bytes the answer to a request will hold.
+func WithDownload(ctx context.Context, size int64) context.Context {
+	return context.WithValue(ctx, downloadKey{}, size)
+}
+
+// lanes sends small requests over one HTTP/2 connection to each host. Large
+// transfers get HTTP/1.1 connections of their own, since on a shared one they
+// would split its window and its rate.
+type lanes struct {
+	own *http.Transport
+
+	mu     sync.Mutex
+	shared map[string]*lane
+}
+
+// lane is the shared connection to a host, or a pool if the host has no HTTP/2.
+type lane struct {
+	transport *http.Transport
+	bytes     atomic.Int64
+
+	// The first request dials alone, or each would open a connection only to drop it.
+	dialing   atomic.Bool
+	dialed    chan struct{}
+	endDial   func()
+	noHTTP2   atomic.Bool
+	connected atomic.Bool
+}
+
+func (l *lanes) to(host string) *lane {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	if l.shared[host] == nil {
+		transport, dialed := l.own.Clone(), make(chan struct{})
+		transport.ForceAttemptHTTP2, transport.TLSNextProto = true, nil
+		l.shared[host] = &lane{transport: transport, dialed: dialed, endDial: sync.OnceFunc(func() { close(dialed) })}
+	}
+	return l.shared[host]
+}
+
+// abandon makes the next request to host dial anew.
+func (l *lanes) abandon(host string, old *lane) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	if l.shared[host] == old {
+		delete(l.shared, host)
+	}
+}
+
+func (l *lanes) RoundTrip(req *http.Request) (*http.Response, error) {
+	if req.URL.Scheme != "https" {
+		return l.own.RoundTrip(req)
+	}
+	loadRoots()
+	ctx, host := req.Context(), req.URL.Host
+	lane := l.to(host)
+	download, _ := ctx.Value(downloadKey{}).(int64)
+	leave, admitted := lane.admit(max(req.ContentLength, download))
+	if !admitted {
+		return l.own.RoundTrip(req)
+	}
+	done := sync.OnceFunc(func() {
+		leave()
+		// Ending a stream leaves its connection in use, even if that is what fell silent.
+		if errors.Is(context.Cause(ctx), ErrStalled) && !lane.noHTTP2.Load() {
+			l.abandon(host, lane)
+		}
+	})
+	resp, err := lane.send(req)
+	if err != nil {
+		if done(); !lane.connected.Load() {
+			l.abandon(host, lane)
+		}
+		return nil, err
+	}
+	resp.Body = OnClose(resp.Body, done)
+	return resp, nil
+}
+
+func (l *lane) admit(size int64) (leave func(), admitted bool) {
+	if size <= smallTransfer || l.noHTTP2.Load() {
+		return func() {}, true
+	}
+	leave = func() { l.bytes.Add(-size) }
+	if l.bytes.Add(size) > sharedBytes {
+		leave()
+		return nil, false
+	}
+	return leave, true
+}
+
+func (l *lane) send(req *http.Request) (*http.Response, error) {
+	if l.dialing.Swap(true) {
+		<-l.dialed // the first request's own stall guard bounds this
+		return l.transport.RoundTrip(req)
+	}
+	defer l.endDial()
+	trace := &httptrace.ClientTrace{GotConn: func(info httptrace.GotConnInfo) {
+		conn, secure := info.Conn.(*tls.Conn)
+		l.noHTTP2.Store(!secure || conn.ConnectionState().NegotiatedProtocol != "h2")
+		l.connected.Store(true)
+		l.endDial()
+	}}
+	return l.transport.RoundTrip(req.WithContext(httptrace.WithClientTrace(req.Context(), trace)))
+}
+
+// Multiplexes waits for the first connection to an HTTPS host, which a request
+// must be about to open, and reports whether it carries many requests at once.
+func (t *Transport) Multiplexes(ctx context.Context, host string) bool {
+	lane := t.lanes.to(host)
+	select {
+	case <-lane.dialed:
+		return lane.connected.Load() && !lane.noHTTP2.Load()
+	case <-ctx.Done():
+		return false
+	}
+}
+
+// OnClose returns a body that calls then after it is closed.
+func OnClose(body io.ReadCloser, then func()) io.ReadCloser { return closeHook{body, then} }
+
+type closeHook struct {
+	io.ReadCloser
+	then func()
+}
+
+func (b closeHook) Close() error {
+	defer b.then()
+	return b.ReadCloser.Close()
+}
