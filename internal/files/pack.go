@@ -32,7 +32,7 @@ func (l *Loader) packDirectory(ctx context.Context, dir, title string) (store.Bl
 		if err != nil {
 			return err
 		}
-		p := packer{tar.NewWriter(io.MultiWriter(zip, tarDigest.Hash())), dir, title, l.FixedTime, make([]byte, store.CopyBufferSize)}
+		p := packer{archive: tar.NewWriter(io.MultiWriter(zip, tarDigest.Hash())), dir: dir, title: title, fixedTime: l.FixedTime, buffer: make([]byte, store.CopyBufferSize)}
 		// The separator makes the walk enter a directory that is named by a link.
 		err = filepath.WalkDir(dir+string(filepath.Separator), p.add)
 		if err == nil {
@@ -52,6 +52,7 @@ type packer struct {
 	dir, title string
 	fixedTime  *time.Time
 	buffer     []byte
+	quiet      bool
 }
 
 func (p packer) add(file string, entry fs.DirEntry, err error) error {
@@ -87,11 +88,13 @@ func (p packer) add(file string, entry fs.DirEntry, err error) error {
 			return err
 		}
 		header.Typeflag, header.Linkname = tar.TypeSymlink, filepath.ToSlash(target)
-		if linkEscapes(header.Name, header.Linkname) {
+		if !p.quiet && linkEscapes(header.Name, header.Linkname) {
 			logrus.Warnf("%s links outside, to %s, so pulling it needs --allow-path-traversal", header.Name, target)
 		}
 	default:
-		logrus.Warnf("leaving out %s, which is not a file, directory or link", file)
+		if !p.quiet {
+			logrus.Warnf("leaving out %s, which is not a file, directory or link", file)
+		}
 		return nil
 	}
 	return p.archive.WriteHeader(header)

@@ -11,6 +11,7 @@ import (
 	"os"
 	"path/filepath"
 	"slices"
+	"time"
 
 	"github.com/gofrs/flock"
 	"github.com/opencontainers/go-digest"
@@ -38,6 +39,8 @@ type stage struct {
 	name    string
 	lock    *flock.Flock
 	modes   map[string]fs.FileMode // of the directories in archives
+	times   map[string]time.Time   // likewise
+	before  fs.FileInfo            // of dir, without the stage
 	isLayer map[string]bool        // the files of the tree that come from no archive
 	undo    []func() error
 }
@@ -62,7 +65,10 @@ func (s *stage) open() (err error) {
 	if s.root, err = os.OpenRoot(s.dir); err != nil {
 		return err
 	}
-	s.modes, s.isLayer = map[string]fs.FileMode{}, map[string]bool{}
+	if s.before, err = s.root.Stat("."); err != nil {
+		return err
+	}
+	s.modes, s.times, s.isLayer = map[string]fs.FileMode{}, map[string]time.Time{}, map[string]bool{}
 	if !s.claim() {
 		// Another pull is at work here. This one cannot be resumed, but is not in its way.
 		s.name = stageName + "-" + rand.Text()
@@ -127,6 +133,9 @@ func (s *stage) close(resumable, failed bool) {
 		return
 	}
 	_ = s.root.RemoveAll(trash) // a stage that stays does no harm
+	if !failed {
+		s.setTimes()
+	}
 	for _, dir := range s.created {
 		if failed {
 			_ = os.Remove(dir) // only if it is empty
@@ -157,7 +166,7 @@ func (s *stage) download(ctx context.Context) error {
 }
 
 // inspect looks at what stands where an item is to go.
-func (s *stage) inspect(_ context.Context, it *item) error {
+func (s *stage) inspect(ctx context.Context, it *item) error {
 	if parent := filepath.Join(s.dir, filepath.Dir(it.name)); s.inArchive(it.name) && resolveLinks(parent) != parent {
 		return nil // what shows through that link is not what is going to be there
 	}
@@ -166,6 +175,7 @@ func (s *stage) inspect(_ context.Context, it *item) error {
 		return fmt.Errorf("the name %q: %w", it.name, ErrOutside)
 	}
 	if err != nil || IsDirectory(it.Descriptor) {
+		it.inPlace = err == nil && info.IsDir() && s.holdsDirectory(ctx, it)
 		return nil
 	}
 	if s.opts.KeepExisting {
@@ -235,14 +245,20 @@ func (s *stage) assemble(ctx context.Context) error {
 	return ctx.Err()
 }
 
+func (s *stage) unpackLimit(it *item) int64 {
+	return cmp.Or(s.opts.UnpackLimit, compression.DefaultLimit(it.Size))
+}
+
 func (s *stage) unpack(ctx context.Context, tree *os.Root, it *item) error {
+	if it.inPlace {
+		return nil
+	}
 	f, err := s.root.Open(s.blobPath(it.Digest))
 	if err != nil {
 		return err
 	}
 	defer f.Close()
-	limit := cmp.Or(s.opts.UnpackLimit, compression.DefaultLimit(it.Size))
-	u := &unpacker{tree: tree, title: Name(it.Descriptor), into: it.name, limit: limit, modes: s.modes}
+	u := &unpacker{tree: tree, title: Name(it.Descriptor), into: it.name, limit: s.unpackLimit(it), modes: s.modes, times: s.times}
 	return u.unpack(ctx, f, it.Annotations[annotationTarDigest])
 }
 

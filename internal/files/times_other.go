@@ -2,7 +2,10 @@
 
 package files
 
-import "os"
+import (
+	"os"
+	"time"
+)
 
 func stampOf(f *os.File) (stamp, error) {
 	info, err := f.Stat()
@@ -11,3 +14,6 @@ func stampOf(f *os.File) (stamp, error) {
 	}
 	return stamp{size: info.Size(), modified: info.ModTime().UnixNano()}, nil
 }
+
+// setLinkTime does nothing: here only what a link leads to can be dated.
+func setLinkTime(*os.Root, string, time.Time) {}

@@ -11,6 +11,7 @@ import (
 	"path"
 	"path/filepath"
 	"strings"
+	"time"
 
 	"github.com/opencontainers/go-digest"
 	"github.com/sirupsen/logrus"
@@ -45,6 +46,7 @@ type unpacker struct {
 	limit  int64
 	spent  int64
 	modes  map[string]fs.FileMode // of directories, for when nothing more is written to them
+	times  map[string]time.Time   // likewise
 	buffer []byte
 }
 
@@ -118,12 +120,16 @@ func (u *unpacker) extract(header *tar.Header, content io.Reader) error {
 	mode := header.FileInfo().Mode().Perm()
 	switch header.Typeflag {
 	case tar.TypeDir:
-		u.modes[name] = mode
+		u.modes[name], u.times[name] = mode, header.ModTime
 		return confine(u.tree.MkdirAll(name, 0o777))
 	case tar.TypeReg, tar.TypeGNUSparse:
 		return create(u.tree, name, func() error { return u.writeFile(name, mode, header, content) })
 	case tar.TypeSymlink:
-		return create(u.tree, name, func() error { return u.tree.Symlink(filepath.FromSlash(header.Linkname), name) })
+		err := create(u.tree, name, func() error { return u.tree.Symlink(filepath.FromSlash(header.Linkname), name) })
+		if err == nil {
+			setLinkTime(u.tree, name, header.ModTime)
+		}
+		return err
 	case tar.TypeLink:
 		target, err := u.place(header.Linkname)
 		if err != nil {
