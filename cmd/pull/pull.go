@@ -21,7 +21,6 @@ type options struct {
 	selector    option.Selector
 	format      option.Format
 	config      string
-	unpackLimit option.Size
 	pull        artifact.PullOptions
 }
 
@@ -69,7 +68,7 @@ referrer is pulled instead of its subject.`,
 	flags.StringVarP(&o.pull.Save.Dir, "output", "o", ".", "`directory` to pull into, or - to write a single file to standard output")
 	flags.BoolVarP(&o.pull.Save.KeepExisting, "keep-old-files", "k", false, "fail rather than replace a file")
 	flags.BoolVarP(&o.pull.Save.AllowOutside, "allow-path-traversal", "T", false, "allow names and links that lead outside the directory")
-	flags.Var(&o.unpackLimit, "max-unpack-size", "most that one directory may unpack to (default 1GiB or 100 times its size, whichever is more)")
+	flags.Var(&o.target.UnpackLimit, "max-unpack-size", "most that one directory or compressed layout may unpack to (default 1GiB or 100 times its size, whichever is more)")
 	flags.StringVar(&o.config, "config", "", "also save the config as `file[:type]`, if it has that type")
 	flags.BoolVar(&o.pull.IncludeSubject, "include-subject", false, "also pull the subject, and its subject in turn")
 	flags.BoolVar(&o.pull.AllReferrers, "all-referrers", false, "pull every matching referrer, each into a folder named by its digest")
@@ -99,7 +98,7 @@ func (o *options) run(ctx context.Context, console *display.Console, name string
 	report, stop := console.Progress(display.Downloading, o.format.IsData() || o.pull.Stream != nil)
 	defer stop()
 	o.pull.Platform, o.pull.Selector, o.pull.Config = o.platform.One(), o.selector.Value(), files.SplitArgument(o.config)
-	o.pull.Save.Progress, o.pull.Save.UnpackLimit = report, int64(o.unpackLimit)
+	o.pull.Save.Progress, o.pull.Save.UnpackLimit = report, int64(o.target.UnpackLimit)
 	pulled, err := artifact.Pull(ctx, s, ref.Name(), o.pull)
 	if err != nil || o.pull.Stream != nil {
 		return err

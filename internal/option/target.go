@@ -28,6 +28,8 @@ type Target struct {
 	Remote
 	// Accept narrows the manifest types that a registry is asked for.
 	Accept []string
+	// UnpackLimit replaces the default bound on a layout in a compressed archive.
+	UnpackLimit Size
 
 	isLayout   bool
 	layoutPath string
@@ -134,7 +136,7 @@ func (t *Target) LayoutPath() string { return t.layoutPath }
 // Open opens the store that ref names.
 func (t *Target) Open(ctx context.Context, ref reference.Reference, access store.Access) (store.Store, error) {
 	if ref.Layout != "" {
-		l, err := layout.Open(ctx, ref.Layout, layout.Options{Access: access, Referrers: t.convention, Download: download.ToFile})
+		l, err := layout.Open(ctx, ref.Layout, layout.Options{Access: access, Referrers: t.convention, Download: download.ToFile, UnpackLimit: int64(t.UnpackLimit)})
 		if err != nil {
 			return nil, err
 		}
