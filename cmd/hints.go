@@ -7,6 +7,7 @@ import (
 	"net/http"
 	"os/exec"
 	"regexp"
+	"strings"
 	"syscall"
 
 	"github.com/spf13/cobra"
@@ -83,6 +84,9 @@ var sidedFlag = regexp.MustCompile(`--(oci-layout|plain-http|ca-file|insecure|di
 // hintFor returns what to try after err, or nothing.
 func hintFor(cmd *cobra.Command, err error) string {
 	if _, ok := errors.AsType[usageError](err); ok {
+		if strings.HasSuffix(err.Error(), "unknown flag: --version") && cmd.Flags().NArg() > 0 {
+			return "a version is part of the reference: write NAME:VERSION"
+		}
 		return "run " + cmd.CommandPath() + " --help for examples and flags"
 	}
 	hint := remedy(cmd, err)
@@ -93,6 +97,9 @@ func hintFor(cmd *cobra.Command, err error) string {
 }
 
 func remedy(cmd *cobra.Command, err error) string {
+	if fix := likelyReference(cmd, err); fix != "" {
+		return fix
+	}
 	for _, r := range remedies {
 		if errors.Is(err, r.cause) {
 			return r.hint
@@ -127,6 +134,21 @@ func remedy(cmd *cobra.Command, err error) string {
 		return "a proxy limits the size of requests, and the registry takes no smaller chunks; raise that limit"
 	case answered && answer.Status >= http.StatusInternalServerError:
 		return "the registry kept failing; run this again later, with --debug to see each request"
+	}
+	return ""
+}
+
+// likelyReference corrects a reference that is invalid, or whose first word is no host.
+func likelyReference(cmd *cobra.Command, err error) string {
+	if invalid, ok := errors.AsType[reference.InvalidError](err); ok {
+		return invalid.Suggestion()
+	}
+	if unknown, ok := errors.AsType[*net.DNSError](err); ok {
+		for _, arg := range cmd.Flags().Args() {
+			if ref, _ := reference.ParseHost(arg); ref.Registry == unknown.Name {
+				return reference.Suggest(arg)
+			}
+		}
 	}
 	return ""
 }

@@ -22,7 +22,10 @@ var ErrLooksLikeLayout = fault.Usage.Errorf("this is a path, not a registry refe
 // ErrNoRegistry reports a reference that does not start with a registry.
 var ErrNoRegistry = fault.Usage.Errorf("the registry or the repository is missing")
 
-var startsLikeDigest = regexp.MustCompile(`^@sha\d+:`)
+var (
+	startsLikeDigest = regexp.MustCompile(`^@sha\d+:`)
+	archiveName      = regexp.MustCompile(`(?i)\.(tar(\.gz|\.zstd?)?|tgz|tzst)$`)
+)
 
 // Reference names a store and perhaps something in it.
 type Reference struct {
@@ -144,6 +147,17 @@ func ParseHost(text string) (Reference, error) {
 
 // ParseRegistry reads registry/repository[:tag[,tag...]][@digest].
 func ParseRegistry(text string) (Reference, error) {
+	ref, err := parseRegistry(text)
+	if err != nil {
+		err = InvalidError{err, text}
+	}
+	return ref, err
+}
+
+func parseRegistry(text string) (Reference, error) {
+	if transport, _, found := splitTransport(text); found {
+		return Reference{}, fault.Usage.Errorf("a reference cannot start with %q", transport+":")
+	}
 	if looksLikePath(text) {
 		return Reference{}, fault.Usage.Errorf("%q: %w", text, ErrLooksLikeLayout)
 	}
@@ -177,6 +191,10 @@ func ParseLayout(text string) (Reference, error) {
 	path, tags, digestText, hasDigest := splitLayout(text)
 	if path == "" {
 		return Reference{}, fault.Usage.Errorf("%q: the path of the layout is missing", text)
+	}
+	// Such a name would become a folder, or not be found.
+	if transport, _, found := splitTransport(path); found && transport != "dir" && !exists(path) {
+		return Reference{}, InvalidError{fault.Usage.Errorf("the path of a layout cannot start with %q", transport+":"), text}
 	}
 	ref := Reference{Layout: path}
 	err := ref.setName(tags, digestText, hasDigest)
@@ -234,7 +252,12 @@ func looksLikePath(text string) bool {
 		return false
 	}
 	path, _, _, _ := splitLayout(text)
-	return isLayout(path) || strings.HasSuffix(path, ".tar")
+	return isLayout(path) || archiveName.MatchString(path)
+}
+
+func exists(path string) bool {
+	_, err := os.Stat(path)
+	return err == nil
 }
 
 func isLayout(path string) bool {
