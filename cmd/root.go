@@ -59,7 +59,7 @@ func NewRoot(console *display.Console) *cobra.Command {
 		Short: "Store files in OCI registries and layouts, and keep what is attached to them attached",
 		Example: `  # Push a file, attach its SBOM, see the tree, and get the SBOM back
   affix push localhost:5000/app:v1 app.bin
-  affix attach localhost:5000/app:v1 --artifact-type application/spdx+json sbom.json
+  affix attach localhost:5000/app:v1 sbom.json
   affix discover localhost:5000/app:v1
   affix pull localhost:5000/app:v1 --artifact-type application/spdx+json --latest -o out`,
 		SilenceErrors: true,
@@ -78,12 +78,14 @@ func NewRoot(console *display.Console) *cobra.Command {
 	flags.Lookup("verbose").Hidden = true // oras has deprecated it, and old scripts pass it
 
 	root.SetHelpTemplate(helpTemplate)
-	root.AddCommand(
-		push.New(console), attach.New(console), discover.New(console), pull.New(console), copycmd.New(console),
-		manifest.New(console), blob.New(console), repo.New(console), tag.New(console), resolve.New(console),
-		backup.New(console), backup.NewRestore(console), probe.New(console),
-		login.New(console), login.NewLogout(), version.New(console),
-	)
+	addGroup(root, "Artifacts", push.New(console), attach.New(console), discover.New(console), pull.New(console))
+	addGroup(root, "Copying", copycmd.New(console), backup.New(console), backup.NewRestore(console))
+	addGroup(root, "Repositories and their parts", repo.New(console), tag.New(console), resolve.New(console), manifest.New(console), blob.New(console))
+	addGroup(root, "Registries", login.New(console), login.NewLogout(), probe.New(console))
+	root.AddCommand(version.New(console))
+	root.Version = version.Text()
+	root.SetVersionTemplate("{{.Version}}\n")
+	root.Flags().Bool("version", false, "print the version")
 	rejectUnknownSubcommands(root)
 	return root
 }

@@ -16,12 +16,12 @@ import (
 )
 
 type options struct {
-	target      option.Target
-	platform    option.Platform
-	selector    option.Selector
-	format      option.Format
-	config      string
-	pull        artifact.PullOptions
+	target   option.Target
+	platform option.Platform
+	selector option.Selector
+	format   option.Format
+	config   string
+	pull     artifact.PullOptions
 }
 
 type result struct {
@@ -76,6 +76,7 @@ referrer is pulled instead of its subject.`,
 	flags.BoolVar(&o.pull.Untitled, "include-untitled", false, "also pull layers without a title, named by their digest")
 	flags.StringArrayVar(&o.pull.MediaTypes, "media-type", nil, "pull only the layers of this `type`, with a title or without")
 	flags.StringVar(&o.pull.File, "output-file", "", "save a single file at this `path`, whatever its name")
+	option.Choosing.Mark(cmd, "file", "media-type", "include-untitled", "include-subject", "all-referrers")
 	option.Exclusive(cmd, "output-file", "output")
 	option.Exclusive(cmd, "output-file", "config")
 	return cmd

@@ -2,12 +2,13 @@
 package version
 
 import (
+	"fmt"
 	"runtime"
+	"strings"
 
 	"github.com/spf13/cobra"
 
 	"github.com/affix-oci/affix/internal/display"
-	"github.com/affix-oci/affix/internal/option"
 	"github.com/affix-oci/affix/internal/version"
 )
 
@@ -18,15 +19,17 @@ func New(console *display.Console) *cobra.Command {
 		Short: "Print the version",
 		Example: `  # Print the version
   affix version`,
-		Args: option.Args(0, 0, "no arguments"),
-		Run: func(*cobra.Command, []string) {
-			build := version.Get()
-			console.Linef("Version:    %s", build.Version)
-			console.Linef("Go version: %s", runtime.Version())
-			console.Linef("OS/Arch:    %s/%s", runtime.GOOS, runtime.GOARCH)
-			if build.Commit != "" {
-				console.Linef("Git commit: %s", build.Commit)
-			}
-		},
+		Args: cobra.ArbitraryArgs, // oras ignores them too
+		Run:  func(*cobra.Command, []string) { console.Lines(strings.Split(Text(), "\n")) },
 	}
+}
+
+// Text describes this build.
+func Text() string {
+	build := version.Get()
+	text := fmt.Sprintf("Version:    %s\nGo version: %s\nOS/Arch:    %s/%s", build.Version, runtime.Version(), runtime.GOOS, runtime.GOARCH)
+	if build.Commit != "" {
+		text += "\nGit commit: " + build.Commit
+	}
+	return text
 }

@@ -30,6 +30,7 @@ type Format struct {
 // Bind adds the flags, and checks them before the command runs. The command's
 // own formats follow, the default first; without any it is "text".
 func (f *Format) Bind(cmd *cobra.Command, own ...string) {
+	defer Output.Collect(cmd)()
 	if len(own) == 0 {
 		own = []string{"text"}
 	}
@@ -73,12 +74,14 @@ type Descriptor struct {
 
 // Bind adds the flags.
 func (d *Descriptor) Bind(cmd *cobra.Command) {
+	defer Output.Collect(cmd)()
 	cmd.Flags().BoolVar(&d.Wanted, "descriptor", false, "print the descriptor as JSON")
 	d.BindPretty(cmd)
 }
 
 // BindPretty adds only the flag for indenting.
 func (d *Descriptor) BindPretty(cmd *cobra.Command) {
+	defer Output.Collect(cmd)()
 	cmd.Flags().BoolVar(&d.Pretty, "pretty", false, "indent JSON on standard output")
 }
 

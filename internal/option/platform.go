@@ -17,11 +17,13 @@ type Platform struct {
 
 // Bind adds --platform.
 func (p *Platform) Bind(cmd *cobra.Command) {
+	defer Choosing.Collect(cmd)()
 	p.bind(cmd, "platform", "use the manifest for this platform")
 }
 
 // BindSeveral adds a --platform that can be repeated or hold commas.
 func (p *Platform) BindSeveral(cmd *cobra.Command) {
+	defer Choosing.Collect(cmd)()
 	p.several = true
 	p.bind(cmd, "platform", "take only these platforms (repeat, or separate with commas)")
 }

@@ -62,6 +62,7 @@ func bindNetwork(flags *pflag.FlagSet) *network {
 
 // Bind adds the flags to cmd.
 func (r *Remote) Bind(cmd *cobra.Command) {
+	defer Connecting.Collect(cmd)()
 	r.bind(cmd, "", bindNetwork(cmd.Flags()))
 }
 

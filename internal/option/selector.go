@@ -19,6 +19,7 @@ type Selector struct {
 
 // Bind adds the flags for type, annotations and age.
 func (s *Selector) Bind(cmd *cobra.Command) {
+	defer Choosing.Collect(cmd)()
 	flags := cmd.Flags()
 	flags.StringVar(&s.artifactType, "artifact-type", "", "only referrers of this `type`")
 	flags.StringArrayVar(&s.annotations, "annotation", nil, "only referrers with this `key[=value]` annotation")
@@ -28,6 +29,7 @@ func (s *Selector) Bind(cmd *cobra.Command) {
 
 // BindLatest is Bind with the flag for the newest.
 func (s *Selector) BindLatest(cmd *cobra.Command) {
+	defer Choosing.Collect(cmd)()
 	s.Bind(cmd)
 	cmd.Flags().BoolVar(&s.latest, "latest", false, "only the newest matching referrer")
 }

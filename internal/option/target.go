@@ -41,6 +41,7 @@ type Target struct {
 
 // Bind adds the flags that every command with a store has.
 func (t *Target) Bind(cmd *cobra.Command) {
+	defer Connecting.Collect(cmd)()
 	t.bind(cmd, "", bindNetwork(cmd.Flags()))
 	cmd.ValidArgsFunction = func(_ *cobra.Command, args []string, typed string) ([]string, cobra.ShellCompDirective) {
 		if len(args) > 0 {
@@ -52,6 +53,7 @@ func (t *Target) Bind(cmd *cobra.Command) {
 
 // BindPair adds the flags of a source and a destination.
 func BindPair(cmd *cobra.Command, from, to *Target) {
+	defer Connecting.Collect(cmd)()
 	shared := bindNetwork(cmd.Flags())
 	from.bind(cmd, "from-", shared)
 	to.bind(cmd, "to-", shared)
@@ -72,11 +74,13 @@ func (t *Target) bind(cmd *cobra.Command, prefix string, shared *network) {
 
 // BindReferrers adds the flag of a command that reads referrers.
 func (t *Target) BindReferrers() {
+	defer Connecting.Collect(t.cmd)()
 	bindChoice(t.cmd, &t.spec, t.prefix+"distribution-spec", "how the registry keeps referrers, instead of detecting it", specReferrersAPI, specReferrersTag)
 }
 
 // BindReferrerWrites adds the flags of a command that changes referrers.
 func (t *Target) BindReferrerWrites() {
+	defer Connecting.Collect(t.cmd)()
 	t.BindReferrers()
 	t.convention = layout.ByEntry
 	bindChoice(t.cmd, &t.convention, "layout-referrers", "how to record referrers in a layout", layout.ByEntry, layout.ByTag, layout.ByAnnotation)
@@ -85,6 +89,7 @@ func (t *Target) BindReferrerWrites() {
 
 // BindUploads adds the flag of a command that uploads blobs.
 func (t *Target) BindUploads() {
+	defer Connecting.Collect(t.cmd)()
 	t.cmd.Flags().Var(&t.chunkSize, "chunk-size", "upload large blobs in chunks of this size, such as 32MiB, instead of one stream")
 }
 
