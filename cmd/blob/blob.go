@@ -20,10 +20,14 @@ func New(console *display.Console) *cobra.Command {
 	return cmd
 }
 
-func describe(ctx context.Context, s store.Store, ref reference.Reference) (oci.Descriptor, error) {
+func needDigest(ref reference.Reference) error {
 	if ref.Digest == "" {
-		return oci.Descriptor{}, fault.Usage.Errorf("a blob has no tag; write %s@DIGEST", ref.Path())
+		return fault.Usage.Errorf("a blob has no tag; write %s@DIGEST", ref.Path())
 	}
+	return nil
+}
+
+func describe(ctx context.Context, s store.Store, ref reference.Reference) (oci.Descriptor, error) {
 	size, err := s.StatBlob(ctx, ref.Digest)
 	if err == nil && size < 0 {
 		err = fault.Unsupported.Errorf("the registry does not tell the size of the blob")

@@ -1,6 +1,7 @@
 package blob
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 
@@ -8,6 +9,7 @@ import (
 
 	"github.com/affix-oci/affix/internal/display"
 	"github.com/affix-oci/affix/internal/fault"
+	"github.com/affix-oci/affix/internal/oci"
 	"github.com/affix-oci/affix/internal/option"
 )
 
@@ -38,12 +40,16 @@ func (o *deleteOptions) run(ctx context.Context, console *display.Console, name 
 	if err := o.confirm.Check(&o.target.Remote, o.descriptor.Wanted); err != nil {
 		return err
 	}
-	s, ref, err := o.target.OpenOne(ctx, name, o.confirm.Access())
-	if err != nil {
+	ref, err := o.target.ParseOne(name)
+	if err = cmp.Or(err, needDigest(ref)); err != nil {
 		return err
 	}
-	defer s.Close()
-	desc, err := describe(ctx, s, ref)
+	var desc oci.Descriptor
+	s, err := o.target.Open(ctx, ref, o.confirm.Access())
+	if err == nil {
+		defer s.Close()
+		desc, err = describe(ctx, s, ref)
+	}
 	if fault.NotFound.Matches(err) && o.confirm.Force && !o.descriptor.Wanted {
 		console.Linef("Missing %s", ref)
 		return nil

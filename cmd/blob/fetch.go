@@ -1,6 +1,7 @@
 package blob
 
 import (
+	"cmp"
 	"context"
 
 	"github.com/spf13/cobra"
@@ -41,6 +42,9 @@ func (o *fetchOptions) run(ctx context.Context, console *display.Console, name s
 	}
 	if err := o.descriptor.CheckOutput(o.output); err != nil {
 		return err
+	}
+	if ref, err := o.target.ParseOne(name); err != nil || ref.Digest == "" {
+		return cmp.Or(err, needDigest(ref))
 	}
 	s, ref, err := o.target.OpenCached(ctx, name)
 	if err != nil {

@@ -3,6 +3,7 @@ package push
 
 import (
 	"context"
+	"slices"
 
 	"github.com/spf13/cobra"
 
@@ -76,7 +77,7 @@ func (o *options) run(ctx context.Context, console *display.Console, name string
 	}
 	if o.format.IsData() {
 		tags := []string{}
-		for _, tag := range ref.Tags {
+		for _, tag := range slices.Sorted(slices.Values(ref.Tags)) {
 			tags = append(tags, ref.Path()+":"+tag)
 		}
 		return option.Show(console, o.format, result{display.Describe(ref, pushed.Entry()), tags, pushed.Form})

@@ -55,8 +55,8 @@ func (o *tagsOptions) run(ctx context.Context, console *display.Console, name st
 		if err != nil {
 			return err
 		}
-		if o.filter.Prefix = image.Path() + ":"; image.Name() == "" {
-			o.filter.SameAs = ""
+		if image.Name() == "" {
+			o.filter.Prefix, o.filter.SameAs = image.Path()+":", ""
 		}
 	}
 	s, err := o.target.Open(ctx, ref, store.Read)

@@ -52,6 +52,10 @@ var differences = map[string][]aspect{
 	"unknown-subcommand": {success},
 	"digest-tags":        {stdout},
 	"cosign-tags":        {stdout},
+	"platforms":          {success},
+	"recognition":        {success, stored},
+	"compressed-backup":  {stdout},
+	"twin-files":         {stdout},
 	"conversion":         {success, stored},
 }
 
@@ -135,6 +139,11 @@ func newSide(t *testing.T, program string, backend rig.Backend) *side {
 	for name, content := range map[string]string{
 		"a.txt": "a\n", "b.txt": "b\n", "twin1": "twin", "twin2": "twin", "co:lon": "colon", "zero": "", "dir/file": "file", "run.sh": "run",
 		"config.json": `{"a":1}`, "platform.json": `{"os":"linux","architecture":"arm64"}`, "yes": "y\n", "no": "n\n", "answers": "ci\nsecret\n",
+		"twin3": "twin", "braces": "{}", "café": "accent", "deep/er/file": "deep", ".hidden": "hidden", "-dash": "dash", "100%": "percent",
+		"titles.json":   `{"$manifest":{"org.opencontainers.image.created":"2020-01-01T00:00:00Z","html":"<a&b>\u2028é"},"a.txt":{"org.opencontainers.image.title":"two words"}}`,
+		"upward.json":   `{"$manifest":{"org.opencontainers.image.created":"2020-01-01T00:00:00Z"},"a.txt":{"org.opencontainers.image.title":"../up"}}`,
+		"packed.json":   `{"$manifest":{"org.opencontainers.image.created":"2020-01-01T00:00:00Z"},"$config":{"org.opencontainers.image.title":"named-config"}}`,
+		"sbom.json":     `{"spdxVersion":"SPDX-2.3"}`,
 		"notes.json":    `{"$config":{"c":"1"},"$manifest":{"org.opencontainers.image.created":"2020-01-01T00:00:00Z"},"a.txt":{"org.opencontainers.image.title":"renamed"}}`,
 		"dotted.json":   `{"$manifest":{"org.opencontainers.image.created":"2020-01-01T00:00:00Z"},"./a.txt":{"k":"v"}}`,
 		"artifact.json": `{"mediaType":"` + oci.MediaTypeArtifactManifest + `","artifactType":"a/b"}`,
@@ -263,6 +272,7 @@ func describeStore(t *testing.T, state map[string]string, name string, s store.S
 
 var (
 	duration     = regexp.MustCompile(` in [\d.]+[mµ]?s| \([\d.]+ KB\)`)
+	twin         = regexp.MustCompile(`twin\d`)
 	treeLine     = regexp.MustCompile(`^((?:│   |    )*)[├└]── (.*)`)
 	transferred  = regexp.MustCompile(`(?m)^(?:Copied|Mounted|Pulled|Pushed|Uploaded) +([0-9a-f]{12}) `)
 	addedFields  = []string{"form", "subject", "platform"}
@@ -279,7 +289,8 @@ func canonical(output string) string {
 		data, _ := json.Marshal(canonicalJSON(result))
 		return string(data)
 	}
-	lines := strings.Split(duration.ReplaceAllString(output, ""), "\n")
+	// Which of several equal files is the one that moves is a matter of timing.
+	lines := strings.Split(twin.ReplaceAllString(duration.ReplaceAllString(output, ""), "twin"), "\n")
 	// A line of a tree is put down with all that is above it.
 	var above []string
 	for i, line := range lines {
