@@ -120,6 +120,8 @@ func remedy(cmd *cobra.Command, err error) string {
 	answer, answered := errors.AsType[*client.ResponseError](err)
 	denied, unauthorized := errors.AsType[*client.AuthError](err)
 	switch {
+	case answered && answer.OverQuota():
+		return "free some room, perhaps with affix repo prune, or have the quota raised"
 	case unauthorized && cmd.Name() == "login":
 		return "check the user name and the password or token"
 	case unauthorized && denied.HadCredential:

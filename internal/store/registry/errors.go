@@ -28,7 +28,7 @@ func manifestRefusal(err error) error {
 	answer := client.Refusal(err)
 	var cause error
 	switch {
-	case !answer.Final():
+	case !answer.Final(), answer.OverQuota():
 		return err
 	case answer.HasStatus(http.StatusConflict, http.StatusPreconditionFailed), answer.HasCode("TAG_INVALID", "IMMUTABLE_TAG"), answer.Says("immutable"):
 		cause = ErrImmutableTag

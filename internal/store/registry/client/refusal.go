@@ -28,6 +28,9 @@ type ResponseError struct {
 
 func (e *ResponseError) Error() string {
 	text := fmt.Sprintf("%s %s: the registry answered %d %s", e.Method, e.URL, e.Status, http.StatusText(e.Status))
+	if e.OverQuota() {
+		text = "over the registry's storage quota: " + text
+	}
 	if e.Message != "" {
 		text += ": " + e.Message
 	}
@@ -37,6 +40,8 @@ func (e *ResponseError) Error() string {
 // Kind implements fault.Classified.
 func (e *ResponseError) Kind() fault.Kind {
 	switch {
+	case e.OverQuota():
+		return fault.Unsupported
 	case e.Status == http.StatusNotFound:
 		return fault.NotFound
 	case e.HasStatus(http.StatusUnauthorized, http.StatusForbidden):
@@ -81,7 +86,19 @@ func (e *ResponseError) PushesBack() bool {
 // Final reports whether the registry looked at the request and said no.
 func (e *ResponseError) Final() bool {
 	return e.Status >= 400 && e.Status < 500 && !e.HasStatus(http.StatusRequestTimeout, http.StatusTooManyRequests) ||
-		e.HasStatus(http.StatusNotImplemented)
+		e.HasStatus(http.StatusNotImplemented) || e.OverQuota()
+}
+
+// The word must stand alone, since messages repeat the names of repositories and tags.
+var quotaWords = regexp.MustCompile(`(?i)(^|\s|_)quota([\s_.,:;]|$)|quotaexceeded|configured upper limit|storage (limit|allowance)`)
+
+// OverQuota reports whether a write was refused for want of room. Registries have no one status for that.
+func (e *ResponseError) OverQuota() bool {
+	if e.Method != http.MethodPost && e.Method != http.MethodPut && e.Method != http.MethodPatch {
+		return false
+	}
+	otherCause := e.HasStatus(http.StatusNotFound, http.StatusTooManyRequests, http.StatusServiceUnavailable) || e.Says("immutable")
+	return e.HasStatus(http.StatusInsufficientStorage) || !otherCause && quotaWords.MatchString(e.Message)
 }
 
 // RetryAfter is the wait that the registry asks for, or zero.
@@ -91,7 +108,11 @@ func (e *ResponseError) RetryAfter() time.Duration {
 		return time.Duration(seconds) * time.Second
 	}
 	if at, err := http.ParseTime(value); err == nil {
-		return max(0, time.Until(at))
+		now, err := http.ParseTime(e.Header.Get("Date")) // the two clocks may differ
+		if err != nil {
+			now = time.Now()
+		}
+		return max(0, at.Sub(now))
 	}
 	return 0
 }

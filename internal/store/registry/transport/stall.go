@@ -15,9 +15,14 @@ var ErrStalled = errors.New("the connection stalled")
 
 type patienceKey struct{}
 
-// WithPatience adds to the stall timeout, for a request that makes the registry work before it answers.
-func WithPatience(ctx context.Context, extra time.Duration) context.Context {
-	return context.WithValue(ctx, patienceKey{}, extra)
+// workRate is the slowest that a proxy is expected to pass on a body that it
+// has buffered, or a registry to hash and file one, in bytes a second.
+const workRate = 2 << 20
+
+// WithPatience is for a request that makes the registry work through that many
+// bytes, besides those of its body, before it answers.
+func WithPatience(ctx context.Context, size int64) context.Context {
+	return context.WithValue(ctx, patienceKey{}, size)
 }
 
 // stallGuard cancels a request that waits too long on the network. Time spent
@@ -33,18 +38,34 @@ type watchdog struct {
 	timer    *time.Timer
 	timeout  time.Duration
 	answered atomic.Bool
+	// answerTimeout takes the place of timeout between the last byte of the request and the answer.
+	answerTimeout time.Duration
+	waited        atomic.Int64 // the timeout that is running
+}
+
+func (d *watchdog) arm(timeout time.Duration) {
+	d.waited.Store(int64(timeout))
+	d.timer.Reset(timeout)
 }
 
 func (g stallGuard) RoundTrip(req *http.Request) (*http.Response, error) {
-	extra, _ := req.Context().Value(patienceKey{}).(time.Duration)
-	dog := &watchdog{timeout: g.timeout + extra}
+	work, _ := req.Context().Value(patienceKey{}).(int64)
+	dog := &watchdog{timeout: g.timeout, answerTimeout: g.timeout + time.Duration(max(work, req.ContentLength)/workRate)*time.Second}
 	dog.ctx, dog.cancel = context.WithCancelCause(req.Context())
-	dog.timer = time.AfterFunc(dog.timeout, func() {
-		dog.cancel(fmt.Errorf("%w: nothing moved for %s", ErrStalled, dog.timeout))
+	dog.timer = time.AfterFunc(dog.answerTimeout, func() {
+		dog.cancel(fmt.Errorf("%w: nothing moved for %s", ErrStalled, time.Duration(dog.waited.Load())))
 	})
+	dog.arm(dog.answerTimeout)
 	guarded := req.WithContext(dog.ctx)
 	if req.Body != nil && req.Body != http.NoBody {
-		guarded.Body = sentBody{req.Body, dog}
+		dog.arm(dog.timeout)
+		guarded.Body = &sentBody{req.Body, dog, req.ContentLength}
+		if req.GetBody != nil {
+			guarded.GetBody = func() (io.ReadCloser, error) {
+				body, err := req.GetBody()
+				return &sentBody{body, dog, req.ContentLength}, err
+			}
+		}
 	}
 	resp, err := g.next.RoundTrip(guarded)
 	dog.answered.Store(true)
@@ -67,16 +88,22 @@ func (d *watchdog) explain(err error) error {
 
 type sentBody struct {
 	io.ReadCloser
-	dog *watchdog
+	dog  *watchdog
+	left int64
 }
 
-func (b sentBody) Read(p []byte) (int, error) {
+func (b *sentBody) Read(p []byte) (int, error) {
 	if b.dog.answered.Load() {
 		return b.ReadCloser.Read(p)
 	}
 	b.dog.timer.Stop()
-	defer b.dog.timer.Reset(b.dog.timeout)
-	return b.ReadCloser.Read(p)
+	n, err := b.ReadCloser.Read(p)
+	if b.left -= int64(n); b.left > 0 {
+		b.dog.arm(b.dog.timeout)
+	} else {
+		b.dog.arm(b.dog.answerTimeout)
+	}
+	return n, err
 }
 
 type receivedBody struct {
@@ -85,7 +112,7 @@ type receivedBody struct {
 }
 
 func (b receivedBody) Read(p []byte) (int, error) {
-	b.dog.timer.Reset(b.dog.timeout)
+	b.dog.arm(b.dog.timeout)
 	defer b.dog.timer.Stop()
 	n, err := b.ReadCloser.Read(p)
 	return n, b.dog.explain(err)

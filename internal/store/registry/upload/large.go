@@ -6,11 +6,9 @@ import (
 	"fmt"
 	"io"
 	"net/http"
-	"time"
 
 	"github.com/sirupsen/logrus"
 
-	"github.com/affix-oci/affix/internal/fault"
 	"github.com/affix-oci/affix/internal/oci"
 	"github.com/affix-oci/affix/internal/progress"
 	"github.com/affix-oci/affix/internal/store"
@@ -19,13 +17,9 @@ import (
 )
 
 const (
-	firstChunkSize = 64 << 20
-	leastChunkSize = 64 << 10
 	// From this size a request asks before it sends its body, so that a
 	// refusal or an expired token costs a round trip and not the bytes.
 	askFirstSize = 4 << 20
-	// commitRate is the slowest that a registry is expected to hash and file a blob, per second.
-	commitRate = 10 << 20
 )
 
 // large sends one large blob. Its default is what most registries take: one
@@ -35,6 +29,7 @@ type large struct {
 	source   *source
 	session  *Session
 	noResume bool
+	restarts int // after a lost session, in the present way
 	backoff  client.Backoff
 	best     int64 // the furthest that any session got; only passing it is progress
 	// The request in flight: its method, its size, and whether it is one of several chunks.
@@ -93,7 +88,7 @@ func (u *large) run(ctx context.Context) error {
 			continue
 		}
 		if err := u.backoff.Wait(ctx, err); err != nil {
-			return err
+			return u.up.habits.explain(err)
 		}
 		if u.method == http.MethodPut {
 			// It may be only the answer that was lost.
@@ -158,7 +153,7 @@ func (u *large) advance(ctx context.Context) (err error) {
 		return err
 	}
 	u.method, u.size, u.chunked = http.MethodPut, total-s.offset, false
-	patient := transport.WithPatience(ctx, time.Duration(total/commitRate)*time.Second)
+	patient := transport.WithPatience(ctx, total)
 	return s.finish(patient, d, u.withContent(ctx, s.request(http.MethodPut), s.offset, total))
 }
 
@@ -169,35 +164,4 @@ func (u *large) withContent(ctx context.Context, r client.Request, from, to int6
 		r = r.With("Expect", "100-continue")
 	}
 	return r.With("Content-Type", oci.MediaTypeBytes)
-}
-
-// adapt changes the way of uploading if err shows that this one cannot work.
-// Each change rules something out, so there is an end to them.
-func (u *large) adapt(err error) bool {
-	answer := client.Refusal(err)
-	if !answer.Final() || u.method == http.MethodPost || fault.Unauthorized.Matches(err) {
-		return false
-	}
-	habits := &u.up.habits
-	habits.mu.Lock()
-	defer habits.mu.Unlock()
-	switch {
-	case answer.HasStatus(http.StatusRequestEntityTooLarge):
-		smaller := min(firstChunkSize, u.size/2)
-		if habits.noChunks || habits.noPatch || smaller < leastChunkSize || u.size <= u.session.minChunk {
-			return false
-		}
-		if habits.chunkSize == 0 || smaller < habits.chunkSize {
-			habits.chunkSize = smaller
-		}
-	case u.session.resumed && !u.noResume:
-		u.noResume = true // its offset was wrong, or it takes no second PATCH
-	case u.chunked:
-		habits.chunkSize, habits.noChunks = 0, true
-	case u.size == 0 && fault.Check.Matches(err), u.method == http.MethodPut && u.size > 0:
-		return false
-	default:
-		habits.noPatch = true
-	}
-	return true
 }

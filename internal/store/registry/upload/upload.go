@@ -9,7 +9,6 @@ import (
 	"io"
 	"net/http"
 	"net/url"
-	"sync"
 	"sync/atomic"
 
 	"github.com/opencontainers/go-digest"
@@ -21,11 +20,16 @@ import (
 	"github.com/affix-oci/affix/internal/progress"
 	"github.com/affix-oci/affix/internal/store"
 	"github.com/affix-oci/affix/internal/store/registry/client"
+	"github.com/affix-oci/affix/internal/store/registry/transport"
 )
 
 const (
 	// smallBlob is the most that is sent from memory, in a single request.
 	smallBlob = 256 << 10
+	// tinyBlob is the most that is as cheap to send as to ask about.
+	tinyBlob = 16 << 10
+	// newContentStreak is how many blobs in a row a repository must lack for the content to count as new.
+	newContentStreak = 16
 	// maxLargeUploads keeps bandwidth on a few blobs, so that a cut loses little.
 	maxLargeUploads = 16
 )
@@ -41,19 +45,13 @@ type Uploader struct {
 
 	noSinglePost atomic.Bool
 	noMounts     atomic.Bool
-	habits       habits
+	// lacked counts the blobs that were not there, since the last that was.
+	lacked atomic.Int64
+	habits habits
 }
 
 // StatFunc asks the repository for the size of a blob.
 type StatFunc func(context.Context, digest.Digest) (int64, error)
-
-// habits is how large blobs have to be sent.
-type habits struct {
-	mu        sync.Mutex
-	chunkSize int64 // zero sends one stream
-	noChunks  bool
-	noPatch   bool
-}
 
 // New returns an uploader. A chunkSize of zero sends each large blob as one stream.
 func New(api *client.Repository, stat StatFunc, chunkSize int64) *Uploader {
@@ -90,16 +88,36 @@ func (up *Uploader) hasBlob(ctx context.Context, d digest.Digest) (bool, error) 
 	return err == nil, err
 }
 
+// needless asks whether the repository has blob, except for a tiny file among
+// many that were new, where the question would cost more than it is likely to save.
+func (up *Uploader) needless(ctx context.Context, blob store.Blob) (bool, error) {
+	ctx, release, err := up.api.Reserve(ctx) // first, to profit from the answers that come meanwhile
+	if err != nil {
+		return false, err
+	}
+	defer release()
+	if blob.Origin == nil && 0 < blob.Size && blob.Size <= tinyBlob && up.lacked.Load() >= newContentStreak && !up.noSinglePost.Load() {
+		return false, nil
+	}
+	exists, err := up.hasBlob(ctx, blob.Digest)
+	if exists {
+		up.lacked.Store(0)
+	} else {
+		up.lacked.Add(1)
+	}
+	return exists, err
+}
+
 func (up *Uploader) put(ctx context.Context, blob *store.Blob, mountFrom string) (progress.Stage, error) {
 	var session *Session
 	if blob.Digest != "" {
 		if !blob.Absent {
-			if exists, err := up.hasBlob(ctx, blob.Digest); exists || err != nil {
+			if exists, err := up.needless(ctx, *blob); exists || err != nil {
 				return progress.Exists, err
 			}
 		}
 		var mounted bool
-		if mounted, session = up.mount(ctx, blob.Digest, mountFrom); mounted {
+		if mounted, session = up.mount(ctx, blob.Descriptor, mountFrom); mounted {
 			return progress.Mounted, nil
 		}
 	}
@@ -112,14 +130,14 @@ func (up *Uploader) put(ctx context.Context, blob *store.Blob, mountFrom string)
 
 // mount links a blob from another repository of this registry. A registry that
 // declines may open an upload session instead.
-func (up *Uploader) mount(ctx context.Context, d digest.Digest, from string) (mounted bool, opened *Session) {
+func (up *Uploader) mount(ctx context.Context, blob oci.Descriptor, from string) (mounted bool, opened *Session) {
 	if from == "" || up.noMounts.Load() {
 		return false, nil
 	}
-	query := url.Values{"mount": {string(d)}, "from": {from}}
+	query := url.Values{"mount": {string(blob.Digest)}, "from": {from}}
 	request := up.api.Request(http.MethodPost, "blobs/uploads/?"+query.Encode())
 	request.Scopes = append(request.Scopes, auth.ScopeRepository(from, auth.ActionPull))
-	got, err := up.api.Call(ctx, request, 0)
+	got, err := up.api.Call(transport.WithPatience(ctx, blob.Size), request, 0) // some registries copy it
 	if err != nil {
 		logrus.Debugf("mount refused, uploading instead: %v", err)
 		up.noMounts.Store(true)
@@ -143,12 +161,12 @@ func (up *Uploader) uploadSmall(ctx context.Context, blob store.Blob, s *Session
 		if stored, s, err = up.SinglePost(ctx, blob.Digest, data); stored {
 			return nil
 		}
-		if fault.Unauthorized.Matches(err) || client.Refusal(err).PushesBack() {
+		if fault.Unauthorized.Matches(err) || client.Refusal(err).PushesBack() || client.Refusal(err).OverQuota() {
 			return err
 		}
 		up.noSinglePost.Store(true)
 	}
-	err = client.Retry(ctx, func() (err error) {
+	send := func() (err error) {
 		if s == nil {
 			if s, err = up.OpenSession(ctx); err != nil {
 				return err
@@ -159,7 +177,13 @@ func (up *Uploader) uploadSmall(ctx context.Context, blob store.Blob, s *Session
 			s = nil
 		}
 		return err
-	})
+	}
+	if err = client.Retry(ctx, send); sessionLost(err) {
+		err = client.Retry(ctx, send)
+	}
+	if client.Refusal(err).OverQuota() {
+		return err
+	}
 	if blob.Size == 0 && client.Refusal(err).HasStatus(http.StatusBadRequest, http.StatusNotFound, http.StatusInternalServerError) && !client.Refusal(err).HasCode("NAME_UNKNOWN", "NAME_INVALID") {
 		return fmt.Errorf("%w: %w", ErrEmptyBlobRefused, err)
 	}
