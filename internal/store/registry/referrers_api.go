@@ -1,6 +1,7 @@
 package registry
 
 import (
+	"bytes"
 	"context"
 	"encoding/json"
 	"errors"
@@ -29,23 +30,22 @@ func (r referrersAPI) List(ctx context.Context, subject digest.Digest, artifactT
 	}
 	var pagesRead int
 	seen := map[digest.Digest]bool{}
-	err = r.api.Pages(ctx, r.api.Request(http.MethodGet, path), func(page client.Answer) (bool, error) {
-		var list struct{ Manifests []oci.Descriptor }
+	err = r.api.Pages(ctx, r.api.Request(http.MethodGet, path), func(page client.Answer) error {
+		var list struct{ Manifests validEntries }
 		if err := json.Unmarshal(page.Body, &list); err != nil {
 			if pagesRead == 0 && !strings.Contains(page.MediaType(), "json") {
-				return false, errNotAList
+				return errNotAList
 			}
-			return false, fault.Check.Errorf("the referrers of %s are not a valid list: %w", subject, err)
+			return fault.Check.Errorf("the referrers of %s are not a valid list: %w", subject, err)
 		}
 		pagesRead++
-		before := len(entries)
 		for _, entry := range list.Manifests {
-			if entry.Digest.Validate() == nil && !seen[entry.Digest] {
+			if !seen[entry.Digest] {
 				seen[entry.Digest] = true
 				entries = append(entries, entry)
 			}
 		}
-		return len(entries) > before, nil
+		return nil
 	})
 	switch {
 	case err == nil:
@@ -56,6 +56,26 @@ func (r referrersAPI) List(ctx context.Context, subject digest.Digest, artifactT
 		return nil, referrers.ErrNothingThere
 	}
 	return nil, fmt.Errorf("%w: %w", referrers.ErrNoAPI, err)
+}
+
+// validEntries drops what has no digest while it is read, so that a page of "{}" takes no memory.
+type validEntries []oci.Descriptor
+
+func (v *validEntries) UnmarshalJSON(data []byte) error {
+	decoder := json.NewDecoder(bytes.NewReader(data))
+	if first, err := decoder.Token(); err != nil || first != nil && first != json.Delim('[') {
+		return errors.New(`"manifests" is not an array`)
+	}
+	for decoder.More() {
+		var entry oci.Descriptor
+		if err := decoder.Decode(&entry); err != nil {
+			return err
+		}
+		if entry.Digest.Validate() == nil {
+			*v = append(*v, entry)
+		}
+	}
+	return nil
 }
 
 func meansNoAPI(err error) bool {

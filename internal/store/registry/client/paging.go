@@ -2,7 +2,9 @@ package client
 
 import (
 	"context"
+	"crypto/sha256"
 	"encoding/json"
+	"errors"
 	"fmt"
 	"net/http"
 	"net/url"
@@ -21,43 +23,108 @@ const (
 	maxListBytes = 64 << 20
 	// maxIdlePages ends a listing whose links all differ but lead to nothing new.
 	maxIdlePages = 50
+	// shortList is the most that a list holds without the turn for long ones.
+	shortList = 256 << 10
 )
 
-// Pages follows Link headers from r. read takes a page and says whether it held anything new.
-func (c *Client) Pages(ctx context.Context, r Request, read func(Answer) (news bool, err error)) error {
-	visited := map[string]bool{}
-	var total, idle int
-	for {
-		page, err := c.Call(ctx, r, MaxPageSize)
-		if err != nil && len(visited) > 0 && Refusal(err).Final() {
+// longListTurn lets one list at a time grow long, so that many at once take no more memory than one.
+var longListTurn = make(chan struct{}, 1)
+
+// Pages follows Link headers from r, and then hands each page to read. Parsed, a
+// list takes many times its size, so nothing is parsed until it is known to be within the limits.
+func (c *Client) Pages(ctx context.Context, r Request, read func(Answer) error) error {
+	l := listing{client: c}
+	select {
+	case longListTurn <- struct{}{}:
+		l.hasTurn = true
+	default:
+	}
+	defer l.giveUpTurn()
+	if err := l.collect(ctx, r); err != nil {
+		return err
+	}
+	for i, page := range l.pages {
+		l.pages[i] = Answer{}
+		if err := read(page); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// listing is a list on its way in.
+type listing struct {
+	client  *Client
+	pages   []Answer
+	size    int64
+	hasTurn bool
+}
+
+func (l *listing) giveUpTurn() {
+	if l.hasTurn {
+		<-longListTurn
+	}
+}
+
+func (l *listing) collect(ctx context.Context, r Request) error {
+	seen := map[[sha256.Size]byte]bool{} // of addresses and of bodies
+	isNew := func(data []byte) bool {
+		sum := sha256.Sum256(data)
+		defer func() { seen[sum] = true }()
+		return !seen[sum]
+	}
+	for idle := 0; ; idle++ {
+		page, err := l.fetch(ctx, r)
+		if err != nil && len(l.pages) > 0 && Refusal(err).Final() {
 			// Not wrapped: a list that breaks off must not pass for one that is absent.
-			return fmt.Errorf("page %d of the list is refused: %s", len(visited)+1, err.Error())
+			return fmt.Errorf("page %d of the list is refused: %s", len(l.pages)+1, err.Error())
 		}
 		if err != nil {
 			return err
 		}
-		visited[page.URL.String()] = true
-		news, err := read(page)
-		link := page.NextLink()
-		if err != nil || link == "" {
-			return err
+		link, name := page.NextLink(), transport.Redact(page.URL)
+		l.size += int64(len(page.Body))
+		// Headers and links can be large too, so only the first page keeps its own.
+		kept := page
+		if len(l.pages) > 0 {
+			kept = l.pages[0]
+			kept.Body = page.Body
 		}
-		if idle++; news {
-			idle = 0
-		}
-		total += len(page.Body)
-		next, err := page.URL.Parse(link)
-		name := transport.Redact(page.URL)
-		switch {
-		case err != nil:
-			return fmt.Errorf("%s: the Link header is not a URL", name)
-		case visited[next.String()] || idle > maxIdlePages:
-			return fmt.Errorf("%s: the registry's Link headers form a loop", name)
-		case len(visited) >= maxPages || total > maxListBytes:
+		l.pages = append(l.pages, kept)
+		if l.size > maxListBytes || link != "" && len(l.pages) >= maxPages {
 			return fmt.Errorf("%s: the list exceeds the limit of %d pages or %d MiB", name, maxPages, maxListBytes>>20)
 		}
-		r.URL = next.String()
+		if link == "" {
+			return nil
+		}
+		if isNew([]byte(page.URL.String())); isNew(page.Body) {
+			idle = 0
+		}
+		next, err := page.URL.Parse(link)
+		if err != nil {
+			return fmt.Errorf("%s: the Link header is not a URL", name)
+		}
+		next.Fragment = ""
+		if r.URL = next.String(); !isNew([]byte(r.URL)) || idle > maxIdlePages {
+			return fmt.Errorf("%s: the registry's Link headers form a loop", name)
+		}
 	}
+}
+
+func (l *listing) fetch(ctx context.Context, r Request) (Answer, error) {
+	if !l.hasTurn {
+		page, err := l.client.Call(ctx, r, max(1, shortList-l.size))
+		if !errors.Is(err, ErrBodyTooLarge) {
+			return page, err
+		}
+		select {
+		case longListTurn <- struct{}{}:
+			l.hasTurn = true
+		case <-ctx.Done():
+			return Answer{}, ctx.Err()
+		}
+	}
+	return l.client.Call(ctx, r, MaxPageSize)
 }
 
 type nameList struct {
@@ -80,21 +147,14 @@ func (c *Client) Names(ctx context.Context, r Request, last string) ([]string, e
 	if last != "" {
 		r.URL += "?last=" + url.QueryEscape(last)
 	}
-	seen := map[string]bool{}
 	names := []string{}
-	err := c.Pages(ctx, r, func(page Answer) (bool, error) {
+	err := c.Pages(ctx, r, func(page Answer) error {
 		listed, err := page.Names()
-		before := len(seen)
-		for _, name := range listed {
-			if !seen[name] && name > last {
-				names = append(names, name)
-			}
-			seen[name] = true
-		}
-		return len(seen) > before, err
+		names = append(names, slices.DeleteFunc(listed, func(name string) bool { return name <= last })...)
+		return err
 	})
 	slices.Sort(names)
-	return names, err
+	return slices.Compact(names), err
 }
 
 // Repositories lists the repositories that sort after last.
