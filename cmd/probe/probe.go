@@ -32,7 +32,7 @@ func New(console *display.Console) *cobra.Command {
 		Use:   "probe NAME",
 		Short: "Tell what a repository in a registry supports",
 		Long: `By default this only reads. --write pushes a few small blobs, manifests and a
-tag, removes them again, and names any that it could not remove.`,
+tag, removes them again, and tells what it could not remove.`,
 		Example: `  # See how it authenticates, lists referrers and pages tags
   affix probe localhost:5000/app
 
@@ -69,8 +69,8 @@ func (o *options) run(ctx context.Context, console *display.Console, name string
 		rows = append(rows, []string{f.Feature, f.Result, strings.TrimSpace(f.Detail)})
 	}
 	console.Table(rows)
-	for _, left := range report.LeftBehind {
-		console.Linef("Could not remove %s", left)
+	if len(report.LeftBehind) > 0 {
+		console.Linef("Could not remove %s; --format json names all that a probe leaves behind", report.SumUpLeftBehind())
 	}
 	return err
 }

@@ -5,6 +5,8 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"slices"
+	"strings"
 
 	"github.com/affix-oci/affix/internal/fault"
 	"github.com/affix-oci/affix/internal/store"
@@ -32,6 +34,21 @@ type Report struct {
 	Features []Finding `json:"features"`
 	// LeftBehind names what the probe pushed and could not remove.
 	LeftBehind []string `json:"leftBehind"`
+}
+
+// SumUpLeftBehind names what is the only one of its kind, and counts the rest.
+func (r *Report) SumUpLeftBehind() string {
+	var parts []string
+	for _, kind := range []string{"tag", "manifest", "blob"} {
+		names := slices.DeleteFunc(slices.Clone(r.LeftBehind), func(name string) bool { return !strings.HasPrefix(name, kind+" ") })
+		switch {
+		case len(names) > 1:
+			parts = append(parts, fmt.Sprintf("%d %ss", len(names), kind))
+		case len(names) == 1:
+			parts = append(parts, names[0])
+		}
+	}
+	return strings.Join(parts, ", ")
 }
 
 // record notes a trial that ended in err, and reports whether it worked.
