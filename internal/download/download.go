@@ -20,7 +20,8 @@ import (
 const (
 	// ResumableSize is the size from which keeping track of progress pays.
 	ResumableSize = 1 << 20
-	connections   = 8
+	// connections is many, since each range of a hosted blob first waits for a redirect.
+connections   = 16
 )
 
 // ToFile makes f hold exactly the verified content of blob.
