@@ -5,6 +5,8 @@ import (
 	"slices"
 	"time"
 
+	"github.com/sirupsen/logrus"
+
 	"github.com/affix-oci/affix/internal/oci"
 )
 
@@ -42,10 +44,15 @@ func (s Selector) matches(a Attachment) bool {
 // Apply narrows a list that is sorted oldest first.
 func (s Selector) Apply(found []Attachment) []Attachment {
 	found = slices.DeleteFunc(slices.Clone(found), func(a Attachment) bool { return !s.matches(a) })
-	if s.Latest && len(found) > 0 {
-		return found[len(found)-1:]
+	if !s.Latest || len(found) < 2 {
+		return found
 	}
-	return found
+	newest, next := found[len(found)-1], found[len(found)-2]
+	newestDate, _ := newest.Date()
+	if nextDate, _ := next.Date(); !nextDate.OlderThan(newestDate) {
+		logrus.Warnf("no date tells whether %s or %s is newer; taking the first", newest.Digest, next.Digest)
+	}
+	return []Attachment{newest}
 }
 
 // direct applies the selector to what is attached to the roots and their

@@ -7,7 +7,6 @@ import (
 	_ "crypto/sha512"
 	"encoding/json"
 	"slices"
-	"time"
 
 	"github.com/opencontainers/go-digest"
 	ocispec "github.com/opencontainers/image-spec/specs-go/v1"
@@ -183,17 +182,4 @@ func (m *Manifest) Entry() Descriptor {
 // RefersTo reports whether the manifest is a referrer of subject.
 func (m *Manifest) RefersTo(subject digest.Digest) bool {
 	return m.Subject != nil && m.Subject.Digest == subject
-}
-
-// Created returns the creation time in the annotations, if there is one.
-func (m *Manifest) Created() (created time.Time, dated bool) { return CreatedIn(m.Annotations) }
-
-// CreatedIn returns the creation time among annotations, if there is one.
-func CreatedIn(annotations map[string]string) (created time.Time, dated bool) {
-	for _, key := range []string{ocispec.AnnotationCreated, AnnotationArtifactCreated} {
-		if created, err := time.Parse(time.RFC3339, annotations[key]); err == nil {
-			return created, true
-		}
-	}
-	return time.Time{}, false
 }
