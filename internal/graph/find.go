@@ -50,7 +50,7 @@ func findChild(ctx context.Context, s store.Source, index *oci.Manifest, want oc
 		for _, entry := range level {
 			if entry.Platform != nil {
 				known = append(known, entry)
-			} else if oci.IsManifestType(entry.MediaType) && attested(entry) == "" && !seen[entry.Digest] {
+			} else if oci.IsManifestType(entry.MediaType) && oci.Attested(entry) == "" && !seen[entry.Digest] {
 				seen[entry.Digest], unstated = true, append(unstated, entry)
 			}
 		}
@@ -98,11 +98,6 @@ func fetchChild(ctx context.Context, s store.Source, entry oci.Descriptor) (*oci
 	child := *m
 	child.Descriptor = entry
 	return &child, nil
-}
-
-// attested returns the child of the same index that a buildx attestation is about.
-func attested(entry oci.Descriptor) digest.Digest {
-	return digest.Digest(entry.Annotations["vnd.docker.reference.digest"])
 }
 
 // Resolve is Find for when the descriptor is enough.
@@ -173,7 +168,7 @@ func narrow(index *oci.Manifest, platforms []ocispec.Platform) (*oci.Manifest, e
 	}
 	doc.MediaType = index.MediaType
 	doc.Manifests = slices.DeleteFunc(doc.Manifests, func(child oci.Descriptor) bool {
-		if about := attested(child); about != "" {
+		if about := oci.Attested(child); about != "" {
 			return !slices.ContainsFunc(index.Children, func(c oci.Descriptor) bool { return c.Digest == about && stays(c) })
 		}
 		return !stays(child)

@@ -39,6 +39,12 @@ func IsMediaType(s string) bool { return len(s) <= 255 && mediaTypePattern.Match
 // IsManifestType reports whether mediaType is one of ManifestTypes.
 func IsManifestType(mediaType string) bool { return slices.Contains(ManifestTypes, mediaType) }
 
+// MayBeManifest reports whether an entry of this type is to be read as a manifest.
+// An index may also list blobs, as BuildKit's cache does.
+func MayBeManifest(mediaType string) bool {
+	return mediaType == "" || IsManifestType(mediaType) || strings.Contains(mediaType, ".manifest.") || strings.Contains(mediaType, ".image.index.")
+}
+
 // IsIndexType reports whether mediaType is an OCI index or a Docker manifest list.
 func IsIndexType(mediaType string) bool {
 	return mediaType == ocispec.MediaTypeImageIndex || mediaType == MediaTypeDockerList

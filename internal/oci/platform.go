@@ -41,9 +41,3 @@ func FormatPlatform(p *ocispec.Platform) string {
 	}
 	return text
 }
-
-// IsBuildAttestation reports whether a child is provenance that BuildKit keeps
-// beside the platforms of an index, and so no platform itself.
-func IsBuildAttestation(child Descriptor) bool {
-	return child.Platform != nil && child.Platform.OS == "unknown" && child.Platform.Architecture == "unknown"
-}

@@ -1,0 +1,37 @@
+package oci
+
+import (
+	"slices"
+
+	"github.com/opencontainers/go-digest"
+)
+
+// How BuildKit keeps SBOMs and provenance: as children of the index, beside the platforms.
+const (
+	TypeInToto           = "application/vnd.in-toto+json"
+	TypeBuildAttestation = "application/vnd.docker.attestation.manifest.v1+json"
+
+	annotationAttested      = "vnd.docker.reference.digest"
+	annotationReferenceType = "vnd.docker.reference.type"
+	annotationPredicateType = "in-toto.io/predicate-type"
+)
+
+// IsBuildAttestation reports whether a child is something that BuildKit keeps
+// beside the platforms of an index, and so no platform itself.
+func IsBuildAttestation(child Descriptor) bool {
+	return Attested(child) != "" || child.Platform != nil && child.Platform.OS == "unknown" && child.Platform.Architecture == "unknown"
+}
+
+// Attested returns the child of the same index that a build attestation is about, or "".
+func Attested(child Descriptor) digest.Digest {
+	if kind := child.Annotations[annotationReferenceType]; kind != "" && kind != "attestation-manifest" {
+		return ""
+	}
+	return digest.Digest(child.Annotations[annotationAttested])
+}
+
+// IsBuildAttestation reports whether the manifest has the form that BuildKit gives its attestations.
+func (m *Manifest) IsBuildAttestation() bool {
+	return m.ArtifactType == TypeBuildAttestation ||
+		m.IsImage() && slices.ContainsFunc(m.Layers, func(layer Descriptor) bool { return layer.Annotations[annotationPredicateType] != "" })
+}
