@@ -117,6 +117,8 @@ type Remover interface {
 type Inventory interface {
 	// Untagged returns the manifests that the store lists without a tag.
 	Untagged(ctx context.Context) ([]oci.Descriptor, error)
+	// HasEntry reports whether the store lists a manifest apart from its content, which may be missing.
+	HasEntry(d digest.Digest) bool
 	// UntaggedListings returns the indexes of referrers that the store keeps without a tag.
 	UntaggedListings(ctx context.Context) ([]Listing, error)
 	// CheckBlob fails if the blob is missing or, where that is cheap to tell, corrupt.

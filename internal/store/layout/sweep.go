@@ -4,10 +4,12 @@ import (
 	"context"
 	"errors"
 	"io/fs"
+	"maps"
 	"os"
 	"path/filepath"
 	"slices"
 	"strings"
+	"sync"
 
 	"github.com/opencontainers/go-digest"
 	ocispec "github.com/opencontainers/image-spec/specs-go/v1"
@@ -29,13 +31,19 @@ func (l *Layout) Untagged(ctx context.Context) ([]oci.Descriptor, error) {
 	}), nil
 }
 
+// HasEntry implements store.Store.
+func (l *Layout) HasEntry(d digest.Digest) bool {
+	snap, err := l.snapshot()
+	return err == nil && snap.byDigest[d] != nil
+}
+
 // UnusedBlobs implements store.Store.
 func (l *Layout) UnusedBlobs(ctx context.Context) ([]oci.Descriptor, error) {
 	snap, err := l.snapshot()
 	if err != nil {
 		return nil, err
 	}
-	used, err := l.used(ctx, snap.entries, nil)
+	used, doubt, err := l.used(ctx, snap.entries, nil)
 	if err != nil {
 		return nil, err
 	}
@@ -49,6 +57,10 @@ func (l *Layout) UnusedBlobs(ctx context.Context) ([]oci.Descriptor, error) {
 			unused = append(unused, oci.Descriptor{MediaType: oci.MediaTypeBytes, Digest: d, Size: size})
 		}
 	}
+	if doubt != nil && len(unused) > 0 {
+		warnBlobsStay(doubt)
+		return nil, err
+	}
 	return unused, err
 }
 
@@ -59,10 +71,22 @@ func (l *Layout) DropUnused(blobs []oci.Descriptor) {
 	l.staged.unused = append(l.staged.unused, blobs...)
 }
 
+func warnBlobsStay(doubt error) {
+	logrus.Warnf("blobs that seem unused stay, since it is not known what this uses: %v", doubt)
+}
+
 // used returns every digest that the entries lead to, without entering those in
-// deleted. It fails on a manifest it cannot read, whose blobs it cannot know.
-func (l *Layout) used(ctx context.Context, entries []oci.Descriptor, deleted map[digest.Digest]bool) (map[digest.Digest]bool, error) {
-	used := map[digest.Digest]bool{}
+// deleted. doubt names a manifest that is missing or unreadable, and so may use any blob.
+func (l *Layout) used(ctx context.Context, entries []oci.Descriptor, deleted map[digest.Digest]bool) (used map[digest.Digest]bool, doubt, err error) {
+	used = map[digest.Digest]bool{}
+	// A subject or the entry of a listing may be gone. What index.json or an index names may not.
+	needed := oci.DigestSet(entries)
+	listings := map[digest.Digest]bool{}
+	for _, desc := range entries {
+		listings[desc.Digest] = l.asListing(ctx, desc) != nil
+	}
+	var mu sync.Mutex
+	failed := map[digest.Digest]error{}
 	mark := func(descs []oci.Descriptor) []oci.Descriptor {
 		for _, desc := range descs {
 			used[desc.Digest] = true
@@ -71,20 +95,30 @@ func (l *Layout) used(ctx context.Context, entries []oci.Descriptor, deleted map
 	}
 	read := func(desc oci.Descriptor) (*oci.Manifest, error) {
 		m, err := l.load(desc)
-		if err != nil && !oci.IsManifestType(desc.MediaType) {
-			return nil, nil // an entry may be any blob
+		if err != nil && (oci.IsManifestType(desc.MediaType) || fault.NotFound.Matches(err) && oci.MayBeManifest(desc.MediaType)) {
+			mu.Lock()
+			defer mu.Unlock()
+			failed[desc.Digest] = err
 		}
-		return m, fault.NotFound.Ignore(err)
+		return m, nil // an entry may be any blob
 	}
-	err := traverse(ctx, mark(entries), read, func(m *oci.Manifest) []oci.Descriptor {
+	err = traverse(ctx, mark(entries), read, func(m *oci.Manifest) []oci.Descriptor {
 		mark(m.Blobs())
 		next := slices.Clone(m.Children)
+		for _, child := range m.Children {
+			needed[child.Digest] = needed[child.Digest] || !listings[m.Digest]
+		}
 		if m.Subject != nil {
 			next = append(next, *m.Subject)
 		}
 		return mark(slices.DeleteFunc(next, func(desc oci.Descriptor) bool { return deleted[desc.Digest] }))
 	})
-	return used, err
+	for _, d := range slices.Sorted(maps.Keys(failed)) {
+		if needed[d] || d.Validate() == nil && !fault.NotFound.Matches(failed[d]) {
+			return used, failed[d], err
+		}
+	}
+	return used, nil, err
 }
 
 // sweep removes the files that a commit made needless, unless another process
@@ -110,12 +144,13 @@ func (l *Layout) sweep(ctx context.Context, staged staging, superseded []digest.
 		if err != nil {
 			return err
 		}
-		used, err := l.used(ctx, index.descriptors(), staged.named())
-		if fault.Check.Matches(err) {
-			logrus.Warnf("unused blobs stay, since it is not known what this uses: %v", err)
-			used, blobs, superseded = nil, nil, nil
-		} else if err != nil {
+		used, doubt, err := l.used(ctx, index.descriptors(), staged.named())
+		if err != nil {
 			return err
+		}
+		if doubt != nil && slices.ContainsFunc(blobs, func(d digest.Digest) bool { return !used[d] }) {
+			warnBlobsStay(doubt)
+			blobs = nil
 		}
 		unused := slices.DeleteFunc(slices.Concat(candidates, superseded, blobs), func(d digest.Digest) bool { return used[d] })
 		for _, d := range append(unused, staged.blobDeletes...) {

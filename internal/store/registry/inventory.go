@@ -3,6 +3,8 @@ package registry
 import (
 	"context"
 
+	"github.com/opencontainers/go-digest"
+
 	"github.com/affix-oci/affix/internal/oci"
 	"github.com/affix-oci/affix/internal/store"
 )
@@ -27,3 +29,6 @@ func (r *Repository) CheckBlob(ctx context.Context, desc oci.Descriptor) error {
 	}
 	return err
 }
+
+// HasEntry is false: a registry keeps no entries.
+func (r *Repository) HasEntry(digest.Digest) bool { return false }
