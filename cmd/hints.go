@@ -21,6 +21,7 @@ import (
 	"github.com/affix-oci/affix/internal/oci"
 	"github.com/affix-oci/affix/internal/reference"
 	"github.com/affix-oci/affix/internal/removal"
+	"github.com/affix-oci/affix/internal/removal/held"
 	"github.com/affix-oci/affix/internal/store"
 	"github.com/affix-oci/affix/internal/store/registry"
 	"github.com/affix-oci/affix/internal/store/registry/client"
@@ -52,6 +53,9 @@ var remedies = []struct {
 	{artifact.ErrSeveralFiles, "pick one with --file NAME"},
 	{artifact.ErrNoMediaType, "name it with --media-type"},
 	{display.ErrNoAnswer, "nothing was changed; to run without a prompt, give the answers as flags, such as --force or --password-stdin"},
+	{held.ErrUnknown, "affix repo check shows what is missing; push or copy it again, or give it up with affix manifest delete NAME@DIGEST"},
+	{removal.ErrNotRestored, "copy or push it again from where it came from; its blobs stay until the registry collects garbage"},
+	{removal.ErrPartOfIndex, "delete the index, or build it again without attestations"},
 	{removal.ErrStillListed, "affix repo check --fix removes the entry"},
 	{graph.ErrProblems, "--fix mends listings; affix repo prune removes what has lost its subject; push or copy missing content again"},
 	{registry.ErrImmutableReferrersTag, "exempt tags that match sha256-* from the registry's immutability rule, then run this again"},

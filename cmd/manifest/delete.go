@@ -27,8 +27,9 @@ func newDelete(console *display.Console) *cobra.Command {
 		Use:     "delete NAME{:TAG|@DIGEST}",
 		Aliases: []string{"remove", "rm"},
 		Short:   "Delete a manifest, with all its tags",
-		Long: `The children of an index stay. In a layout, the blobs that only the deleted
-manifests used go too. To remove just a tag, use affix tag --delete.`,
+		Long: `The children of an index stay, and so does a referrer that has a tag of yours or
+that an index lists. In a layout, the blobs that only the deleted manifests used
+go too. To remove just a tag, use affix tag --delete.`,
 		Example: `  # See what would go with everything that is attached
   affix manifest delete localhost:5000/app:v1 -r --dry-run
 
@@ -88,6 +89,9 @@ func (o *deleteOptions) run(ctx context.Context, console *display.Console, name 
 			if r.Digest != m.Digest && !r.OnlyTag {
 				console.Linef("Deleted %s", display.NamedAt(ref, r.Digest))
 			}
+		}
+		for _, kept := range plan.Kept {
+			console.Linef("Kept %s: %s", display.NamedAt(ref, kept.Digest), kept.Reason)
 		}
 		console.Linef("Deleted %s", display.Named(ref))
 	}

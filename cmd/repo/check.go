@@ -9,6 +9,7 @@ import (
 	"github.com/affix-oci/affix/internal/display"
 	"github.com/affix-oci/affix/internal/graph"
 	"github.com/affix-oci/affix/internal/option"
+	"github.com/affix-oci/affix/internal/removal"
 	"github.com/affix-oci/affix/internal/store"
 )
 
@@ -54,7 +55,10 @@ func (o *checkOptions) run(ctx context.Context, console *display.Console, name s
 		return err
 	}
 	defer s.Close()
-	report, err := graph.Check(ctx, s, o.fix)
+	report, err := graph.Check(ctx, s)
+	if err == nil && o.fix {
+		err = removal.Mend(ctx, s, report)
+	}
 	if err != nil {
 		return err
 	}

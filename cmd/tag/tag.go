@@ -10,6 +10,7 @@ import (
 	"github.com/affix-oci/affix/internal/display"
 	"github.com/affix-oci/affix/internal/fault"
 	"github.com/affix-oci/affix/internal/option"
+	"github.com/affix-oci/affix/internal/removal"
 	"github.com/affix-oci/affix/internal/store"
 )
 
@@ -73,10 +74,7 @@ func untag(ctx context.Context, console *display.Console, target *option.Target,
 	if ref.Digest != "" {
 		return fault.Usage.Errorf("--delete takes a tag; to delete a manifest, use affix manifest delete")
 	}
-	if err := s.Untag(ctx, ref.Name()); err != nil {
-		return err
-	}
-	if err := s.Commit(ctx); err != nil {
+	if err := removal.Untag(ctx, s, ref.Name()); err != nil {
 		return err
 	}
 	console.Linef("Untagged %s", display.Named(ref))

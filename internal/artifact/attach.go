@@ -3,6 +3,7 @@ package artifact
 import (
 	"context"
 	"fmt"
+	"maps"
 	"slices"
 	"sync"
 
@@ -42,6 +43,7 @@ func Attach(ctx context.Context, s store.Store, reference string, r Request, opt
 	if r.Type == "" {
 		return nil, fault.Usage.Errorf("a referrer needs an artifact type")
 	}
+	r.Annotations = r.preciselyDated()
 	// Nothing is sent before the subject is found, but asking need not wait.
 	var asking sync.WaitGroup
 	if len(r.Layers) == 1 && r.Layers[0].Digest != "" && !opts.Replace {
@@ -70,6 +72,16 @@ func Attach(ctx context.Context, s store.Store, reference string, r Request, opt
 		return nil, fmt.Errorf("attached %s, but the older referrers could not be removed: %w", attached[0].Digest, err)
 	}
 	return attached, nil
+}
+
+// preciselyDated adds the fraction of the second, if the date comes from the clock.
+func (r Request) preciselyDated() map[string]string {
+	if r.Reproducible || r.Created.IsZero() || r.Annotations[ocispec.AnnotationCreated]+r.Annotations[oci.AnnotationArtifactCreated] != "" {
+		return r.Annotations
+	}
+	annotations := map[string]string{oci.AnnotationPreciseCreated: r.Created.UTC().Format("2006-01-02T15:04:05.000000Z")}
+	maps.Copy(annotations, r.Annotations)
+	return annotations
 }
 
 func findSubjects(ctx context.Context, s store.Store, reference string, opts AttachOptions) ([]oci.Descriptor, error) {
@@ -137,10 +149,10 @@ func (r Request) rivals(ctx context.Context, s store.Store, subjects []oci.Descr
 // Otherwise a rival is older if it was there before we began, which two jobs
 // that run at once cannot both find of each other.
 func supersedes(ours, rival *oci.Manifest, wasThere bool) bool {
-	ourTime, weAreDated := ours.Created()
-	rivalTime, rivalIsDated := rival.Created()
-	if weAreDated && rivalIsDated && !ourTime.Equal(rivalTime) {
-		return ourTime.After(rivalTime)
+	ourDate, _ := ours.Date()
+	rivalDate, _ := rival.Date()
+	if !ourDate.IsZero() && !rivalDate.IsZero() && (ourDate.OlderThan(rivalDate) || rivalDate.OlderThan(ourDate)) {
+		return rivalDate.OlderThan(ourDate)
 	}
 	return wasThere
 }
@@ -154,8 +166,11 @@ func (r Request) replace(ctx context.Context, s store.Store, subjects []oci.Desc
 	for i, ours := range attached {
 		for _, rival := range now[i] {
 			wasThere := slices.ContainsFunc(before[i], func(a graph.Attachment) bool { return a.Digest == rival.Digest })
+			_, dateErr := rival.Date()
 			switch {
-			case rival.Digest == ours.Digest:
+			case rival.Digest == ours.Digest, removal.Series(rival.Manifest) != removal.Series(ours.Manifest):
+			case dateErr != nil:
+				logrus.Warnf("%s stays, as it may be the newer: %v", rival.Digest, dateErr)
 			case supersedes(ours.Manifest, rival.Manifest, wasThere):
 				older = append(older, rival.Manifest)
 			case wasThere:
@@ -164,7 +179,7 @@ func (r Request) replace(ctx context.Context, s store.Store, subjects []oci.Desc
 		}
 	}
 	if len(older) > 0 {
-		plan, err := removal.PlanDelete(ctx, s, older, removal.DeleteOptions{Recursive: true, SpareTagged: true})
+		plan, err := removal.PlanReplace(ctx, s, older)
 		if err != nil {
 			return err
 		}
@@ -177,9 +192,11 @@ func (r Request) replace(ctx context.Context, s store.Store, subjects []oci.Desc
 }
 
 func noteReplaced(attached []Attached, older []*oci.Manifest, plan *removal.Plan) {
+	for _, kept := range plan.Kept {
+		logrus.Infof("%s stays, as %s", kept.Digest, kept.Reason)
+	}
 	for _, old := range older {
 		if !slices.ContainsFunc(plan.Removals, func(r removal.Removal) bool { return r.Digest == old.Digest }) {
-			logrus.Infof("%s stays, as it has a tag or a tagged index lists it", old.Digest)
 			continue
 		}
 		i := slices.IndexFunc(attached, func(a Attached) bool { return old.RefersTo(a.To.Digest) })
@@ -196,7 +213,8 @@ func (r Request) ensureOneLeft(ctx context.Context, s store.Store, subjects []oc
 			return false, err
 		}
 		left, err := r.rivals(ctx, s, []oci.Descriptor{a.To})
-		return len(left[0]) == 0, err
+		inSeries := func(other graph.Attachment) bool { return removal.Series(other.Manifest) == removal.Series(a.Manifest) }
+		return !slices.ContainsFunc(left[0], inSeries), err
 	})
 	var again []oci.Descriptor
 	for i, subject := range subjects {

@@ -19,6 +19,7 @@ type Removed struct {
 	Listings  []string          `json:"listings"`
 	Blobs     []digest.Digest   `json:"blobs"`
 	Orphans   int               `json:"orphans"`
+	Kept      []RemovedManifest `json:"kept,omitempty"`
 }
 
 // RemovedManifest is one manifest of a plan.
@@ -31,11 +32,12 @@ type RemovedManifest struct {
 
 // DescribePlan returns the JSON result for a plan.
 func DescribePlan(ref reference.Reference, plan *removal.Plan, deleted bool) Removed {
-	result := Removed{deleted, []RemovedManifest{}, []string{}, []digest.Digest{}, plan.Orphans}
+	result := Removed{deleted, []RemovedManifest{}, []string{}, []digest.Digest{}, plan.Orphans, nil}
 	for _, r := range plan.Removals {
-		entry := r.Entry()
-		entry.ArtifactType = r.Type()
-		result.Manifests = append(result.Manifests, RemovedManifest{Describe(ref, entry), r.Reason, r.Tags, r.OnlyTag})
+		result.Manifests = append(result.Manifests, RemovedManifest{Describe(ref, r.Listed()), r.Reason, r.Tags, r.OnlyTag})
+	}
+	for _, kept := range plan.Kept {
+		result.Kept = append(result.Kept, RemovedManifest{Content: Describe(ref, kept.Listed()), Reason: kept.Reason})
 	}
 	for _, listing := range plan.Listings {
 		result.Listings = append(result.Listings, listing.Name)
@@ -65,6 +67,12 @@ func PlanLines(heading string, plan *removal.Plan) []string {
 	}
 	for _, blob := range plan.Blobs {
 		lines = append(lines, fmt.Sprintf("  blob     %s %s (unused)", blob.Digest, Size(blob.Size)))
+	}
+	if len(plan.Kept) > 0 {
+		lines = append(lines, "Kept:")
+	}
+	for _, kept := range plan.Kept {
+		lines = append(lines, Escape(fmt.Sprintf("  held     %s %s (%s)", kept.Digest, cmp.Or(kept.Type(), kept.MediaType), kept.Reason)))
 	}
 	return lines
 }

@@ -47,6 +47,11 @@ type Report struct {
 	Manifests int       `json:"manifests"`
 	Blobs     int       `json:"blobs"`
 	Problems  []Problem `json:"problems"`
+
+	// Repairs are the changes to listings that cure the fixable problems.
+	Repairs store.Changes `json:"-"`
+	// TagTaken holds the subjects whose referrers tag is a user's.
+	TagTaken []digest.Digest `json:"-"`
 }
 
 // ErrProblems reports that a check left problems standing.
@@ -68,9 +73,8 @@ type checker struct {
 	repairs   store.Changes
 }
 
-// Check looks for broken listings and missing content. With fix it mends the
-// listings; it never deletes an artifact.
-func Check(ctx context.Context, s store.Store, fix bool) (*Report, error) {
+// Check looks for broken listings and missing content.
+func Check(ctx context.Context, s Surveyed) (*Report, error) {
 	v, err := TakeSurvey(ctx, s)
 	if err != nil {
 		return nil, err
@@ -85,16 +89,13 @@ func Check(ctx context.Context, s store.Store, fix bool) (*Report, error) {
 	}
 	problems := c.report.Problems
 	slices.SortStableFunc(problems, func(a, b Problem) int { return cmp.Or(cmp.Compare(a.Kind, b.Kind), cmp.Compare(a.Digest, b.Digest)) })
-	if !fix || len(c.repairs) == 0 {
-		return c.report, nil
+	c.report.Repairs = c.repairs
+	for _, tag := range v.Tags {
+		if subject, ok := oci.ParseReferrersTag(tag.Name); ok && tag.Role == store.UserTag {
+			c.report.TagTaken = append(c.report.TagTaken, subject)
+		}
 	}
-	if err := s.UpdateReferrers(ctx, c.repairs); err != nil {
-		return nil, err
-	}
-	for i := range problems {
-		problems[i].Fixed = problems[i].Fixable
-	}
-	return c.report, s.Commit(ctx)
+	return c.report, nil
 }
 
 func (c *checker) found(p Problem) { c.report.Problems = append(c.report.Problems, p) }
@@ -105,7 +106,7 @@ func (c *checker) checkListing(listing store.Listing) {
 		n := c.nodes[entry.Digest]
 		problem := Problem{Digest: entry.Digest, Subject: subject, Fixable: true}
 		switch {
-		case c.Damaged[entry.Digest] != nil:
+		case n == nil && !c.IsGone(entry.Digest):
 			live++
 			continue
 		case n == nil:

@@ -56,6 +56,13 @@ func (a Attachment) Type() string {
 	return a.Manifest.Type()
 }
 
+// Listed is how a list of referrers would describe the attachment.
+func (a Attachment) Listed() oci.Descriptor {
+	entry := a.Entry()
+	entry.ArtifactType = a.Type()
+	return entry
+}
+
 // follow says which links a walk takes.
 type follow struct {
 	children    bool
@@ -197,7 +204,7 @@ func (w *walker) load(ctx context.Context, descs []oci.Descriptor) error {
 // read returns nil for a manifest that is definitely not there.
 func (w *walker) read(ctx context.Context, reference string) (*oci.Manifest, error) {
 	m, err := w.store.Manifest(ctx, reference)
-	if d, byDigest := oci.AsDigest(reference); byDigest && w.follow.damaged != nil && fault.Check.Matches(err) {
+	if d, byDigest := oci.AsDigest(reference); byDigest && w.follow.damaged != nil && store.IsUnreadable(err) {
 		w.follow.damaged(d, err)
 		return nil, nil
 	}
@@ -242,7 +249,7 @@ func (w *walker) link(n *Node, list listed) error {
 		n.Stale = append(n.Stale, entry)
 	}
 	for tag, m := range list.cosign {
-		if !m.IsIndex() && m.Digest != n.Digest {
+		if oci.IsCosignContent(n.Digest, m.Descriptor) {
 			found = append(found, Attachment{w.add(m), tag})
 		}
 	}

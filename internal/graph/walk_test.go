@@ -7,7 +7,6 @@ import (
 
 	"github.com/affix-oci/affix/internal/graph"
 	"github.com/affix-oci/affix/internal/oci"
-	"github.com/affix-oci/affix/internal/removal"
 	"github.com/affix-oci/affix/internal/store/layout"
 	"github.com/affix-oci/affix/test/rig"
 )
@@ -50,25 +49,6 @@ func TestLimitsOfAWalk(t *testing.T) {
 	for tag, want := range map[string]string{"deep": "deeper than the limit of 100", "wide": "limit of 200000 manifests"} {
 		if _, err := graph.Discover(t.Context(), seeder.Store, tag, graph.DiscoverOptions{Children: true}); err == nil || !strings.Contains(err.Error(), want) {
 			t.Errorf("%s: %v", tag, err)
-		}
-	}
-}
-
-func TestASharedCosignManifestGoesWithItsLastTag(t *testing.T) {
-	seeder := newSeeder(t)
-	subjects := []*oci.Manifest{seeder.Put(rig.Artifact{Name: "a", Tag: "a"}), seeder.Put(rig.Artifact{Name: "b", Tag: "b"})}
-	var sbom *oci.Manifest
-	for _, subject := range subjects {
-		sbom = seeder.Put(rig.Artifact{Name: "same", Tag: oci.CosignTags(subject.Digest)[2]})
-	}
-	seeder.Commit()
-	for i, subject := range subjects {
-		plan, err := removal.PlanDelete(t.Context(), seeder.Store, []*oci.Manifest{subject}, removal.DeleteOptions{Recursive: true})
-		rig.Must(t, err)
-		rig.Must(t, plan.Execute(t.Context(), seeder.Store))
-		tags, _ := seeder.Store.Tags(t.Context(), "")
-		if has, _ := seeder.Store.HasManifest(t.Context(), sbom.Digest); has != (i == 0) || len(tags) != 2*(1-i) {
-			t.Fatalf("after delete %d: the SBOM is there: %t, tags %v", i+1, has, tags)
 		}
 	}
 }

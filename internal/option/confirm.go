@@ -40,7 +40,7 @@ func (c *Confirm) Check(remote *Remote, printsDescriptor bool) error {
 }
 
 // Execute shows the plan and asks, as the flags say, and reports whether it was carried out.
-func (c *Confirm) Execute(ctx context.Context, console *display.Console, s store.Store, plan *removal.Plan, question string, parseable bool) (bool, error) {
+func (c *Confirm) Execute(ctx context.Context, console *display.Console, s removal.Store, plan *removal.Plan, question string, parseable bool) (bool, error) {
 	if c.DryRun {
 		if !parseable {
 			console.Lines(display.PlanLines("Would delete:", plan))
@@ -52,7 +52,7 @@ func (c *Confirm) Execute(ctx context.Context, console *display.Console, s store
 		if yes, err := console.Confirm(question, parseable); !yes {
 			return false, err
 		}
-		if err := plan.Recheck(ctx); err != nil {
+		if err := plan.Recheck(ctx, s); err != nil {
 			return false, err
 		}
 	}

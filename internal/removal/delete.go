@@ -2,6 +2,7 @@ package removal
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"slices"
 
@@ -11,12 +12,16 @@ import (
 	"github.com/affix-oci/affix/internal/fault"
 	"github.com/affix-oci/affix/internal/graph"
 	"github.com/affix-oci/affix/internal/oci"
+	"github.com/affix-oci/affix/internal/parallel"
 	"github.com/affix-oci/affix/internal/removal/held"
 	"github.com/affix-oci/affix/internal/store"
 )
 
-// ErrNothingToDelete reports that the manifest to delete is not there.
-var ErrNothingToDelete = fault.NotFound.Errorf("there is nothing to delete")
+// Errors of a delete that does not begin.
+var (
+	ErrNothingToDelete = fault.NotFound.Errorf("there is nothing to delete")
+	ErrPartOfIndex     = fault.Usage.Errorf("a build attestation is part of its index, and goes only with it")
+)
 
 // DeleteOptions shape the plan of a delete.
 type DeleteOptions struct {
@@ -24,47 +29,57 @@ type DeleteOptions struct {
 	Recursive bool
 	// KeepListings changes no index of referrers.
 	KeepListings bool
-	// SpareTagged keeps what a user tagged, and what a tagged index lists.
-	SpareTagged bool
 	// LookUpTags fills in Removal.Tags, at a request for each tag of a registry.
 	LookUpTags bool
 }
 
 // PlanDeleteOf plans the delete of what reference names, and returns that too.
-func PlanDeleteOf(ctx context.Context, s store.Store, reference string, opts DeleteOptions) (*Plan, oci.Descriptor, error) {
-	m, err := s.Manifest(ctx, reference)
-	d, byDigest := oci.AsDigest(reference)
-	unread := &oci.Manifest{Descriptor: oci.Descriptor{Digest: d}}
-	switch {
-	case err == nil:
-	case fault.NotFound.Matches(err) && byDigest && opts.Recursive:
-		plan, planErr := planRemains(ctx, s, unread, opts)
+func PlanDeleteOf(ctx context.Context, s Store, reference string, opts DeleteOptions) (*Plan, oci.Descriptor, error) {
+	m, err := findNamed(ctx, s, reference)
+	if d, byDigest := oci.AsDigest(reference); errors.Is(err, ErrNothingToDelete) && byDigest && opts.Recursive {
+		plan, planErr := planRemains(ctx, s, d, opts)
 		if fault.NotFound.Ignore(planErr) != nil || planErr == nil && !plan.IsEmpty() {
-			return plan, unread.Descriptor, planErr
+			return plan, oci.Descriptor{Digest: d}, planErr
 		}
-		fallthrough
-	case fault.NotFound.Matches(err):
-		return nil, oci.Descriptor{}, fmt.Errorf("%w: %w", ErrNothingToDelete, err)
-	case fault.Check.Matches(err) && byDigest:
-		logrus.Warnf("its subject and blobs are not known: %v", err)
-		m = unread
-	case fault.Check.Matches(err):
-		return nil, oci.Descriptor{}, fmt.Errorf("a damaged manifest can be deleted only by its digest: %w", err)
-	default:
+	}
+	if err != nil {
 		return nil, oci.Descriptor{}, err
 	}
-	plan, err := PlanDelete(ctx, s, []*oci.Manifest{m}, opts)
+	plan, err := PlanDelete(ctx, s, m, opts)
 	return plan, m.Descriptor, err
+}
+
+// findNamed returns a manifest without content for one that is damaged, or of which only an entry is left.
+func findNamed(ctx context.Context, s Store, reference string) (*oci.Manifest, error) {
+	m, err := s.Manifest(ctx, reference)
+	d, byDigest := oci.AsDigest(reference)
+	switch {
+	case fault.NotFound.Matches(err):
+		if !byDigest {
+			desc, _ := s.Resolve(ctx, reference)
+			d = desc.Digest
+		}
+		if d == "" || !s.HasEntry(d) {
+			return nil, fmt.Errorf("%w: %w", ErrNothingToDelete, err)
+		}
+	case !fault.Check.Matches(err):
+		return m, err
+	case !byDigest:
+		return nil, fmt.Errorf("a damaged manifest can be deleted only by its digest: %w", err)
+	}
+	logrus.Warnf("its subject and blobs are not known: %v", err)
+	return &oci.Manifest{Descriptor: oci.Descriptor{Digest: d}}, nil
 }
 
 // planRemains finds what a manifest that is gone has left: its attachments, and
 // its entry if an earlier delete was cut short.
-func planRemains(ctx context.Context, s store.Store, gone *oci.Manifest, opts DeleteOptions) (*Plan, error) {
-	plan, err := PlanDelete(ctx, s, []*oci.Manifest{gone}, opts)
+func planRemains(ctx context.Context, s Store, gone digest.Digest, opts DeleteOptions) (*Plan, error) {
+	plan, err := PlanDelete(ctx, s, &oci.Manifest{Descriptor: oci.Descriptor{Digest: gone}}, opts)
 	if err != nil {
 		return nil, err
 	}
-	plan.Removals = slices.DeleteFunc(plan.Removals, func(r Removal) bool { return r.Digest == gone.Digest })
+	plan.Removals = slices.DeleteFunc(plan.Removals, func(r Removal) bool { return r.Digest == gone })
+	plan.replan = func(ctx context.Context) (*Plan, error) { return planRemains(ctx, s, gone, opts) }
 	if opts.KeepListings {
 		return plan, nil
 	}
@@ -74,65 +89,104 @@ func planRemains(ctx context.Context, s store.Store, gone *oci.Manifest, opts De
 	}
 	listings, err := store.Listings(ctx, s, tags)
 	for _, listing := range listings {
-		if listing.Subject == gone.Digest {
+		if listing.Subject == gone && !slices.ContainsFunc(plan.Kept, func(k Kept) bool { return k.RefersTo(gone) }) {
 			plan.Listings = append(plan.Listings, listing)
-		} else if oci.Lists(listing.Entries, gone.Digest) {
-			plan.staleEntries.Remove(listing.Subject, gone.Digest)
+		} else if oci.Lists(listing.Entries, gone) {
+			plan.staleEntries.Remove(listing.Subject, gone)
 		}
 	}
 	return plan, err
 }
 
-// PlanDelete works out what deleting the roots removes.
-func PlanDelete(ctx context.Context, s store.Store, roots []*oci.Manifest, opts DeleteOptions) (*Plan, error) {
-	nodes, all, err := graph.Attached(ctx, s, roots)
+// PlanDelete works out what deleting m removes.
+func PlanDelete(ctx context.Context, s Store, m *oci.Manifest, opts DeleteOptions) (*Plan, error) {
+	nodes, _, err := graph.Attached(ctx, s, []*oci.Manifest{m})
 	if err != nil && (opts.Recursive || ctx.Err() != nil) {
 		return nil, err
 	}
 	if err != nil {
 		logrus.Warnf("could not count the referrers that this leaves orphaned: %v", err)
 	}
-	p := newPlanner()
-	p.plan.keepListings, p.plan.withListings = opts.KeepListings, opts.Recursive && !opts.KeepListings
-	hasCosign := opts.Recursive && slices.ContainsFunc(all, func(n *graph.Node) bool {
-		return slices.ContainsFunc(n.Attachments, func(a graph.Attachment) bool { return a.CosignTag != "" })
-	})
-	if opts.LookUpTags || opts.SpareTagged || hasCosign {
-		if p.tags, err = store.TagsByDigest(ctx, s); err != nil {
-			return nil, err
-		}
+	root := nodes[0]
+	holders, err := holdersFor(ctx, s, root, opts)
+	if err != nil {
+		return nil, err
 	}
-	if opts.SpareTagged || hasCosign {
-		holders, err := held.Find(ctx, s)
-		if err != nil {
-			return nil, err
-		}
-		p.held = heldAmong(holders, all)
+	if index := holders.IndexOf(m.Digest); index != "" && m.IsBuildAttestation() {
+		return nil, fmt.Errorf("the index %s lists it: %w", index, ErrPartOfIndex)
 	}
-	if opts.SpareTagged {
-		p.spared = p.held
+	p := newPlanner(holders)
+	if p.name(root); opts.Recursive {
+		p.proposeAttached(root)
 	}
-	for _, n := range nodes {
-		for _, child := range n.Children {
-			p.held[child.Digest] = true
-		}
-		if !opts.Recursive {
-			p.plan.Orphans += len(n.Attachments)
-			n.Attachments = nil
-		}
-		p.remove(graph.Attachment{Node: n}, "named")
+	plan, err := p.finish()
+	if err != nil {
+		return nil, err
 	}
-	return p.finish(), nil
+	if !opts.Recursive {
+		plan.Orphans = len(root.Attachments)
+	}
+	plan.keepListings, plan.withListings = opts.KeepListings, opts.Recursive && !opts.KeepListings
+	plan.replan = func(ctx context.Context) (*Plan, error) { return PlanDelete(ctx, s, m, opts) }
+	return plan, nil
 }
 
-func heldAmong(holders *held.Holders, nodes []*graph.Node) map[digest.Digest]bool {
-	going := held.Going{CosignTags: map[string]bool{}}
-	for _, tag := range holders.Tags {
-		going.CosignTags[tag.Name] = true
+// holdersFor looks no further than the delete needs, since it takes a request for each tag.
+func holdersFor(ctx context.Context, s Store, root *graph.Node, opts DeleteOptions) (*held.Holders, error) {
+	attached := len(root.Attachments) > 0
+	if attached && opts.Recursive || root.IsBuildAttestation() {
+		return findHolders(ctx, s, []*graph.Node{root})
 	}
-	set := map[digest.Digest]bool{}
+	// A store that knows the referrers may take them along, and their tags must then come back too.
+	if !opts.LookUpTags && (!attached || !s.DerivesReferrers()) {
+		return held.New(nil), nil
+	}
+	tags, err := store.ReadTags(ctx, s)
+	if err != nil && !opts.LookUpTags && ctx.Err() == nil {
+		logrus.Warnf("could not look up the tags of its referrers: %v", err)
+		return held.New(nil), nil
+	}
+	return held.New(tags), err
+}
+
+// findHolders also looks among the siblings of the roots, which no tag need lead to.
+func findHolders(ctx context.Context, s Store, roots []*graph.Node) (*held.Holders, error) {
+	holders, err := held.Find(ctx, s)
+	if err != nil {
+		return nil, err
+	}
+	var subjects []oci.Descriptor
+	for _, root := range roots {
+		if root.Subject != nil {
+			subjects = append(subjects, *root.Subject)
+		}
+	}
+	siblings, err := parallel.Map(ctx, oci.Unique(subjects), func(ctx context.Context, subject oci.Descriptor) ([]oci.Descriptor, error) {
+		return s.Referrers(ctx, subject.Digest, "")
+	})
+	if err != nil {
+		return nil, err
+	}
+	return holders, holders.Consider(ctx, s, slices.Concat(siblings...))
+}
+
+// PlanReplace works out what goes when newer referrers have taken the place of these.
+func PlanReplace(ctx context.Context, s Store, older []*oci.Manifest) (*Plan, error) {
+	nodes, _, err := graph.Attached(ctx, s, older)
+	if err != nil {
+		return nil, err
+	}
+	holders, err := findHolders(ctx, s, nodes)
+	if err != nil {
+		return nil, err
+	}
+	p := newPlanner(holders)
 	for _, n := range nodes {
-		set[n.Digest] = holders.Why(n.Digest, going) != ""
+		p.propose(graph.Attachment{Node: n}, "replaced", "")
 	}
-	return set
+	plan, err := p.finish()
+	if err == nil {
+		plan.withListings = true
+	}
+	return plan, err
 }

@@ -26,8 +26,9 @@ var ErrStillListed = errors.New("deleted, but still listed")
 
 // Execute carries the plan out and commits it. Leaves go first, and a listing
 // goes just before its subject. So each listing is written once, and a run that
-// is cut short leaves all that remains within reach of the next.
-func (p *Plan) Execute(ctx context.Context, s store.Store) error {
+// is cut short leaves all that remains within reach of the next. A subject that
+// the store will not delete gets its attachments back.
+func (p *Plan) Execute(ctx context.Context, s Store) error {
 	// What has begun runs to its end, or a manifest could be gone and still listed.
 	lasting, cancel := context.WithCancel(context.WithoutCancel(ctx))
 	defer cancel()
@@ -50,6 +51,10 @@ func (p *Plan) Execute(ctx context.Context, s store.Store) error {
 			}
 		}
 	}
+	if err != nil && ctx.Err() == nil {
+		err = errors.Join(err, e.rollBack(ctx))
+	}
+	err = errors.Join(err, guard(ctx, s, p.survivors, !p.keepListings))
 	if unlistErr := s.UpdateReferrers(lasting, e.unlist); unlistErr != nil {
 		err = errors.Join(err, fmt.Errorf("%w: %w", ErrStillListed, unlistErr))
 	}
@@ -62,12 +67,38 @@ func (p *Plan) Execute(ctx context.Context, s store.Store) error {
 
 type execution struct {
 	*Plan
-	store   store.Store
+	store   Store
 	lasting context.Context
 	dropped map[digest.Digest]bool // the subjects whose listing is dealt with
 
 	mu     sync.Mutex
 	unlist store.Changes // what is gone and still listed
+}
+
+// rollBack puts back what went for the sake of a subject that is still there.
+func (e *execution) rollBack(ctx context.Context) error {
+	var backups []backup
+	stays := map[digest.Digest]bool{}
+	for _, r := range slices.Backward(e.Removals) {
+		if r.with == "" {
+			// One that cannot be asked about may well be there.
+			there, err := exists(ctx, e.store, string(r.Digest))
+			stays[r.Digest] = there || err != nil
+		} else if stays[r.with] {
+			stays[r.Digest], backups = true, append(backups, backup{Manifest: r.Manifest, tags: r.Tags})
+		}
+	}
+	restored, err := restore(ctx, e.store, backups, !e.keepListings)
+	for _, m := range restored {
+		if m.Subject != nil && e.unlist[m.Subject.Digest] != nil {
+			change := e.unlist[m.Subject.Digest]
+			change.Remove = slices.DeleteFunc(change.Remove, func(d digest.Digest) bool { return d == m.Digest })
+		}
+	}
+	if len(restored) > 0 {
+		logrus.Infof("the delete failed, so %d attachment(s) have been put back", len(restored))
+	}
+	return err
 }
 
 func (e *execution) dropListing(subject digest.Digest, entries []oci.Descriptor) {
@@ -106,7 +137,7 @@ func (e *execution) removeLayer(ctx context.Context, layer []Removal) error {
 }
 
 // removeOne takes "not found" for done: a registry may delete referrers with their subject.
-func (p *Plan) removeOne(ctx context.Context, s store.Store, r Removal) error {
+func (p *Plan) removeOne(ctx context.Context, s Store, r Removal) error {
 	if !r.OnlyTag {
 		return fault.NotFound.Ignore(s.DeleteManifest(ctx, r.Manifest, !p.keepListings))
 	}

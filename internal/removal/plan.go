@@ -13,16 +13,27 @@ import (
 	"github.com/affix-oci/affix/internal/store"
 )
 
+// Store is what a removal works on.
+type Store interface {
+	store.Target
+	store.Remover
+	store.Inventory
+}
+
 // Plan is what a delete or prune is going to remove.
 type Plan struct {
 	// Removals come leaves first.
 	Removals []Removal
+	// Kept holds what would have gone, were it not held.
+	Kept []Kept
 	// Listings are indexes of referrers whose subject is gone.
 	Listings []store.Listing
 	Blobs    []oci.Descriptor
 	// Orphans counts the attachments that lose their subject and stay.
 	Orphans int
 
+	// survivors are attached to what goes, so that a registry may take them too.
+	survivors    []backup
 	keepListings bool
 	// withListings takes the listing of each manifest along with it.
 	withListings bool
@@ -40,7 +51,14 @@ type Removal struct {
 	// OnlyTag is set for a cosign tag whose manifest has other uses, and stays.
 	OnlyTag bool
 
-	height int // attachments below it, along the longest path
+	with   digest.Digest // the subject that takes it along, if it is not due by itself
+	height int           // removals that must come before it, along the longest path
+}
+
+// Kept is a manifest that stays, and what holds it.
+type Kept struct {
+	graph.Attachment
+	Reason string
 }
 
 // IsEmpty reports whether the plan removes nothing.
@@ -49,9 +67,9 @@ func (p *Plan) IsEmpty() bool {
 }
 
 // Recheck drops what would no longer be planned, for when the plan has waited for an answer.
-func (p *Plan) Recheck(ctx context.Context) error {
-	if p.replan == nil {
-		return nil
+func (p *Plan) Recheck(ctx context.Context, s Store) error {
+	if err := s.Commit(ctx); err != nil { // so that reads start afresh
+		return err
 	}
 	fresh, err := p.replan(ctx)
 	if err != nil {
@@ -59,64 +77,22 @@ func (p *Plan) Recheck(ctx context.Context) error {
 	}
 	agreed := map[string]bool{}
 	for _, r := range p.Removals {
-		agreed[string(r.Digest)] = true
+		agreed[r.name()] = true
 	}
 	for _, listing := range p.Listings {
 		agreed[listing.Name] = true
 	}
-	p.Removals = slices.DeleteFunc(fresh.Removals, func(r Removal) bool { return !agreed[string(r.Digest)] })
-	p.Listings = slices.DeleteFunc(fresh.Listings, func(l store.Listing) bool { return !agreed[l.Name] })
+	fresh.Removals = slices.DeleteFunc(fresh.Removals, func(r Removal) bool { return !agreed[r.name()] })
+	fresh.Listings = slices.DeleteFunc(fresh.Listings, func(l store.Listing) bool { return !agreed[l.Name] })
+	still := oci.DigestSet(fresh.Blobs)
+	fresh.Blobs = slices.DeleteFunc(p.Blobs, func(blob oci.Descriptor) bool { return !still[blob.Digest] })
+	*p = *fresh
 	return nil
 }
 
-// planner gathers removals, each with everything that is attached to it.
-type planner struct {
-	plan     *Plan
-	tags     map[digest.Digest][]string
-	held     map[digest.Digest]bool // which no cosign tag may take along
-	spared   map[digest.Digest]bool // which nothing may take along
-	heights  map[digest.Digest]int
-	untagged map[string]bool // the cosign tags that go
-}
-
-func newPlanner() *planner {
-	return &planner{plan: &Plan{staleEntries: store.Changes{}}, held: map[digest.Digest]bool{}, heights: map[digest.Digest]int{}, untagged: map[string]bool{}}
-}
-
-// remove adds a to the plan and returns its height, or -1 if it stays.
-func (p *planner) remove(a graph.Attachment, reason string) int {
-	if a.CosignTag != "" {
-		if p.untagged[a.CosignTag] {
-			return p.heights[a.Digest]
-		}
-		p.untagged[a.CosignTag] = true
-		// Images with the same SBOM share its manifest, and a tag can point anywhere.
-		if p.held[a.Digest] || p.spared[a.Digest] || slices.ContainsFunc(p.tags[a.Digest], func(tag string) bool { return !p.untagged[tag] }) {
-			p.plan.Removals = append(p.plan.Removals, Removal{Attachment: a, Reason: reason, Tags: []string{a.CosignTag}, OnlyTag: true})
-			return 0
-		}
+func (r Removal) name() string {
+	if r.OnlyTag {
+		return r.CosignTag
 	}
-	if p.spared[a.Digest] {
-		return -1
-	}
-	if height, planned := p.heights[a.Digest]; planned {
-		return height
-	}
-	p.heights[a.Digest] = 0
-	height := 0
-	for _, below := range a.Attachments {
-		height = max(height, 1+p.remove(below, "attached to "+oci.Short(a.Digest)))
-	}
-	p.heights[a.Digest] = height
-	p.plan.Removals = append(p.plan.Removals, Removal{Attachment: a, Reason: reason, Tags: p.tags[a.Digest], height: height})
-	return height
-}
-
-func (p *planner) finish() *Plan {
-	removals := p.plan.Removals
-	// A tag needs no removal of its own if its manifest goes after all.
-	removals = slices.DeleteFunc(removals, func(r Removal) bool { _, whole := p.heights[r.Digest]; return r.OnlyTag && whole })
-	slices.SortStableFunc(removals, func(a, b Removal) int { return a.height - b.height })
-	p.plan.Removals = removals
-	return p.plan
+	return string(r.Digest)
 }

@@ -2,14 +2,15 @@ package removal
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"maps"
 	"slices"
 	"time"
 
 	"github.com/opencontainers/go-digest"
+	"github.com/sirupsen/logrus"
 
-	"github.com/affix-oci/affix/internal/fault"
 	"github.com/affix-oci/affix/internal/graph"
 	"github.com/affix-oci/affix/internal/oci"
 	"github.com/affix-oci/affix/internal/removal/held"
@@ -19,39 +20,26 @@ import (
 // orphanGrace is how long a referrer may wait for its subject to arrive.
 const orphanGrace = time.Hour
 
-// Retention says which attachments of live subjects go. With both rules, one
-// goes only if both agree.
-type Retention struct {
-	// Keep, if set, spares that many of the newest for each subject and type.
-	Keep *int
-	// Selector narrows what retention looks at; its Before is the rule of age.
-	Selector graph.Selector
-}
-
 // PlanPrune works out what is left over in a store, and what retention lets go.
-func PlanPrune(ctx context.Context, s store.Store, retention Retention, now time.Time) (*Plan, error) {
-	if retention.Keep == nil && retention.Selector.Before.IsZero() && !retention.Selector.IsZero() {
-		return nil, fault.Usage.Errorf("a type or annotation only narrows retention, and there is none; give a number to keep or an age")
+func PlanPrune(ctx context.Context, s Store, retention Retention, now time.Time) (*Plan, error) {
+	if err := retention.validate(); err != nil {
+		return nil, err
 	}
 	v, err := graph.TakeSurvey(ctx, s)
 	if err != nil {
 		return nil, err
 	}
-	if damaged := slices.Sorted(maps.Keys(v.Damaged)); len(damaged) > 0 {
-		return nil, fmt.Errorf("it is not known what a damaged manifest uses, so nothing is pruned: %w", v.Damaged[damaged[0]])
+	holders, err := holdersIn(v)
+	if err != nil {
+		return nil, err
 	}
-	p := newPlanner()
-	holders := held.New(v.Tags)
-	p.tags = map[digest.Digest][]string{}
-	for _, n := range v.Nodes() {
-		holders.Note(n.Manifest)
-		p.tags[n.Digest] = holders.TagsOf(n.Digest)
-	}
-	p.spared = heldAmong(holders, v.Nodes())
+	p := newPlanner(holders)
+	// An index may list what is not stored, as after a copy of one platform. That is not gone.
+	isGone := func(d digest.Digest) bool { return v.IsGone(d) && holders.IndexOf(d) == "" }
 	for _, subject := range v.Absent {
 		for _, a := range subject.Attachments {
-			if created, _ := a.Created(); now.Sub(created) >= orphanGrace {
-				p.remove(a, "its subject "+oci.Short(subject.Digest)+" is gone")
+			if isGone(subject.Digest) && hasWaited(a, now) {
+				p.propose(a, "its subject "+oci.Short(subject.Digest)+" is gone", "")
 			}
 		}
 	}
@@ -60,30 +48,72 @@ func PlanPrune(ctx context.Context, s store.Store, retention Retention, now time
 	for _, n := range v.Nodes() {
 		if !isAttachment[n] {
 			for _, a := range retention.expired(n.Attachments) {
-				p.remove(a, "retention")
+				p.propose(a, "retention", "")
 			}
 		}
 	}
-	plan := p.finish()
-	plan.withListings = true
-	plan.replan = func(ctx context.Context) (*Plan, error) {
-		if err := s.Commit(ctx); err != nil { // so that reads start afresh
-			return nil, err
-		}
-		return PlanPrune(ctx, s, retention, now)
+	plan, err := p.finish()
+	if err != nil {
+		return nil, err
 	}
+	// A prune names nothing, so what it leaves is no news.
+	plan.Kept, plan.withListings = nil, true
+	plan.replan = func(ctx context.Context) (*Plan, error) { return PlanPrune(ctx, s, retention, now) }
 	for _, listing := range v.Listings {
 		survives := func(entry oci.Descriptor) bool {
-			_, goes := p.heights[entry.Digest]
 			n := v.Node(entry.Digest)
-			return n != nil && n.RefersTo(listing.Subject) && !goes
+			return !v.IsGone(entry.Digest) && (n == nil || n.RefersTo(listing.Subject) && !p.going.Manifests[entry.Digest])
 		}
-		if _, goes := p.heights[listing.Subject]; (goes || v.IsGone(listing.Subject)) && !slices.ContainsFunc(listing.Entries, survives) {
+		if (p.going.Manifests[listing.Subject] || v.IsGone(listing.Subject)) && !slices.ContainsFunc(listing.Entries, survives) {
 			plan.Listings = append(plan.Listings, listing)
 		}
 	}
 	plan.Blobs, err = s.UnusedBlobs(ctx)
 	return plan, err
+}
+
+// holdersIn fails if the store names a manifest whose content is not known. Its
+// attachments would pass for orphans, and its blobs for unused.
+func holdersIn(v *graph.Survey) (*held.Holders, error) {
+	holders := held.New(v.Tags)
+	gaps := slices.DeleteFunc(slices.Clone(holders.Gaps), func(gap held.Gap) bool { return errors.Is(gap.Err, oci.ErrSchema1) })
+	for _, d := range slices.Sorted(maps.Keys(v.Damaged)) {
+		gaps = append(gaps, held.Gap{Name: "the manifest " + string(d), Err: v.Damaged[d]})
+	}
+	missing := func(name string, desc oci.Descriptor) {
+		if v.Node(desc.Digest) == nil {
+			gaps = append(gaps, held.Gap{Name: name, Err: fmt.Errorf("%s is missing", desc.Digest)})
+		}
+	}
+	for _, tag := range v.Tags {
+		if tag.Role != store.ListingTag && tag.Broken == nil && oci.MayBeManifest(tag.MediaType) {
+			missing("the tag "+tag.Name, tag.Descriptor)
+		}
+	}
+	for _, desc := range v.Untagged {
+		missing("an untagged entry", desc)
+	}
+	for _, n := range v.Nodes() {
+		holders.Note(n.Manifest)
+		for _, child := range n.Children {
+			if (held.Gap{Descriptor: child}).MayList() {
+				missing("an index in "+string(n.Digest), child)
+			}
+		}
+	}
+	if len(gaps) > 0 {
+		return nil, gaps[0].Refusal()
+	}
+	return holders, nil
+}
+
+// hasWaited reports whether an orphan has had its time. An undated one has.
+func hasWaited(a graph.Attachment, now time.Time) bool {
+	date, err := a.Date()
+	if err != nil {
+		logrus.Warnf("%s has lost its subject, and stays: %v", a.Digest, err)
+	}
+	return err == nil && now.Sub(date.Time) >= orphanGrace
 }
 
 func attachmentSet(v *graph.Survey) map[*graph.Node]bool {
@@ -94,25 +124,4 @@ func attachmentSet(v *graph.Survey) map[*graph.Node]bool {
 		}
 	}
 	return set
-}
-
-// expired returns the referrers to delete from a list that is sorted oldest first.
-func (r Retention) expired(attachments []graph.Attachment) (expired []graph.Attachment) {
-	before := r.Selector.Before
-	if r.Keep == nil && before.IsZero() {
-		return nil
-	}
-	selector := r.Selector
-	selector.Before = time.Time{}
-	newer := map[string]int{}
-	for _, a := range slices.Backward(selector.Apply(attachments)) {
-		created, dated := a.Created()
-		if !dated || a.CosignTag != "" {
-			continue
-		}
-		if newer[a.Type()]++; (r.Keep == nil || newer[a.Type()] > *r.Keep) && (before.IsZero() || created.Before(before)) {
-			expired = append(expired, a)
-		}
-	}
-	return expired
 }

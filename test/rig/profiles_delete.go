@@ -3,6 +3,7 @@ package rig
 import (
 	"encoding/json"
 	"net/http"
+	"net/http/httptest"
 	"slices"
 	"strings"
 	"sync"
@@ -25,22 +26,51 @@ var NoTagDeletes = On(deleteTag, Refusal(http.StatusBadRequest, "DIGEST_INVALID"
 
 // DeleteProfiles refuse deletes, or delete more than was asked.
 var DeleteProfiles = map[string]Profile{
-	"no-delete":  {withoutAPI, always("^DELETE ", unsupported)},
-	"listed-405": {withoutAPI, refusedWhileListed(unsupported)},
-	"listed-409": {withoutAPI, refusedWhileListed(Refusal(http.StatusConflict, "MANIFEST_REFERENCED", "manifest is referenced by a manifest list"))},
-	"listed-412": {withoutAPI, refusedWhileListed(Refusal(http.StatusPreconditionFailed, "VIOLATEFOREIGNKEYCONSTRAINT", "it is referenced by others"))},
-	"tagged-403": {withoutAPI, fixed(refusedWhileTagged(Refusal(http.StatusForbidden, "DENIED", "it is still referenced")), On(deleteTag, unsupported))},
-	"tagged-400": {withoutAPI, fixed(refusedWhileTagged(Refusal(http.StatusBadRequest, "GOOGLE_MANIFEST_DANGLING_TAG", "it is still referenced by a tag")))},
-	"tag-takes-manifest": {withoutAPI, always(deleteTag, func(w http.ResponseWriter, r *http.Request, next http.Handler) {
-		if d := digestOfTag(next, r, referenceOf(r)); d != "" {
-			r.URL.Path = strings.TrimSuffix(r.URL.Path, referenceOf(r)) + d
-		}
-		next.ServeHTTP(w, r)
-	})},
-	"subject-takes-referrers": {withAPI, always(deleteDigest, func(w http.ResponseWriter, r *http.Request, next http.Handler) {
-		deleteReferrers(next, r, referenceOf(r))
-		next.ServeHTTP(w, r)
-	})},
+	"no-delete":               {withoutAPI, always("^DELETE ", unsupported)},
+	"listed-405":              {withoutAPI, refusedWhileListed(unsupported)},
+	"listed-409":              {withoutAPI, refusedWhileListed(Refusal(http.StatusConflict, "MANIFEST_REFERENCED", "manifest is referenced by a manifest list"))},
+	"listed-412":              {withoutAPI, refusedWhileListed(Refusal(http.StatusPreconditionFailed, "VIOLATEFOREIGNKEYCONSTRAINT", "it is referenced by others"))},
+	"tagged-403":              {withoutAPI, fixed(refusedWhileTagged(Refusal(http.StatusForbidden, "DENIED", "it is still referenced")), On(deleteTag, unsupported))},
+	"tagged-400":              {withoutAPI, fixed(refusedWhileTagged(Refusal(http.StatusBadRequest, "GOOGLE_MANIFEST_DANGLING_TAG", "it is still referenced by a tag")))},
+	"tag-takes-manifest":      {withoutAPI, fixed(TagTakesManifest)},
+	"subject-takes-referrers": {withAPI, fixed(SubjectTakesReferrers)},
+	"no-tag-deletes":          {withoutAPI, fixed(NoTagDeletes)},
+	"moved-tag-drops":         {withAPI, fixed(dropsUntagged(putManifest + `[^:]*( |$)`))},
+	"lost-tag-drops":          {withoutAPI, fixed(dropsUntagged(`^(PUT|DELETE) .*/manifests/[^:]*( |$)`))},
+	"only-moves-and-drops":    {withAPI, fixed(NoTagDeletes, dropsUntagged(putManifest+`[^:]*( |$)`))},
+}
+
+// TagTakesManifest deletes the manifest, with all its tags, when asked to delete one of them.
+var TagTakesManifest = On(deleteTag, func(w http.ResponseWriter, r *http.Request, next http.Handler) {
+	if d := digestOfTag(next, r, referenceOf(r)); d != "" {
+		r.URL.Path = strings.TrimSuffix(r.URL.Path, referenceOf(r)) + d
+		r.RequestURI = r.URL.Path
+	}
+	next.ServeHTTP(w, r)
+})
+
+// SubjectTakesReferrers deletes the referrers of a manifest with it, at every depth.
+var SubjectTakesReferrers = On(deleteDigest, func(w http.ResponseWriter, r *http.Request, next http.Handler) {
+	deleteReferrers(next, r, referenceOf(r))
+	next.ServeHTTP(w, r)
+})
+
+// dropsUntagged deletes a manifest when a matching request takes its last tag, even while an index lists it.
+func dropsUntagged(pattern string) Habit {
+	return On(pattern, func(w http.ResponseWriter, r *http.Request, next http.Handler) {
+		old := digestOfTag(next, r, referenceOf(r))
+		Rewrite(func(*http.Request, *httptest.ResponseRecorder) {
+			if old != "" && !isTagged(next, r, old) {
+				ask(next, r, http.MethodDelete, "manifests/"+old)
+			}
+		})(w, r, next)
+	})
+}
+
+func isTagged(next http.Handler, r *http.Request, d string) bool {
+	var list struct{ Tags []string }
+	_ = json.Unmarshal(ask(next, r, http.MethodGet, "tags/list").Body.Bytes(), &list)
+	return slices.ContainsFunc(list.Tags, func(tag string) bool { return digestOfTag(next, r, tag) == d })
 }
 
 func digestOfTag(next http.Handler, r *http.Request, tag string) string {
@@ -83,9 +113,7 @@ func refusedWhileListed(refuse Handler) func() Habit {
 
 func refusedWhileTagged(refuse Handler) Habit {
 	return On(deleteDigest, func(w http.ResponseWriter, r *http.Request, next http.Handler) {
-		var list struct{ Tags []string }
-		_ = json.Unmarshal(ask(next, r, http.MethodGet, "tags/list").Body.Bytes(), &list)
-		if slices.ContainsFunc(list.Tags, func(tag string) bool { return digestOfTag(next, r, tag) == referenceOf(r) }) {
+		if isTagged(next, r, referenceOf(r)) {
 			refuse(w, r, next)
 		} else {
 			next.ServeHTTP(w, r)

@@ -86,6 +86,14 @@ func (h *Holders) TagsOf(d digest.Digest) (names []string) {
 	return names
 }
 
+// IndexOf returns an index that lists d, or "".
+func (h *Holders) IndexOf(d digest.Digest) digest.Digest {
+	if indexes := h.listedBy[d]; len(indexes) > 0 {
+		return indexes[0]
+	}
+	return ""
+}
+
 // Why returns what holds d apart from the subject that it names itself, or "" if nothing does.
 func (h *Holders) Why(d digest.Digest, going Going) string {
 	for _, tag := range h.tagsOf[d] {

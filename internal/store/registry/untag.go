@@ -14,19 +14,30 @@ import (
 	"github.com/affix-oci/affix/internal/store/registry/client"
 )
 
-// Untag implements store.Store. Some registries delete the manifest along with
-// a tag, and others delete only by digest. So the tag is moved to a throwaway
-// manifest, and that is what gets deleted.
+// Untag implements store.Store.
 func (r *Repository) Untag(ctx context.Context, tag string) error {
+	err := r.deleteReference(ctx, tag)
+	answer := client.Refusal(err)
+	if answer.HasStatus(http.StatusNotFound) {
+		// A registry without a route for this says the same.
+		if _, err := r.Resolve(ctx, tag); err != nil {
+			return err
+		}
+	} else if !answer.HasStatus(http.StatusBadRequest, http.StatusMethodNotAllowed, http.StatusNotImplemented) || answer.Says("immutable") {
+		return untagRefusal(err)
+	}
+	if !r.deletesWork(ctx) {
+		return untagRefusal(err)
+	}
+	return r.untagByThrowaway(ctx, tag)
+}
+
+// untagByThrowaway is for a registry that deletes only by digest. The tag is moved
+// to a throwaway manifest, which it names for one round trip, and that is deleted.
+func (r *Repository) untagByThrowaway(ctx context.Context, tag string) error {
 	m, err := r.Manifest(ctx, tag)
 	if err != nil {
 		return err
-	}
-	if !r.deletesWork(ctx) {
-		// Nothing can be deleted by digest, but tags may be another matter.
-		if err := r.deleteReference(ctx, "affix-absent-"+rand.Text()); fault.NotFound.Ignore(err) != nil {
-			return untagRefusal(err)
-		}
 	}
 	throwaway, err := r.prepareThrowaway(ctx, nil)
 	if err != nil {
@@ -36,7 +47,7 @@ func (r *Repository) Untag(ctx context.Context, tag string) error {
 	ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), undoTimeout)
 	defer cancel()
 	if err = r.PutManifest(ctx, throwaway, tag); err == nil {
-		err = untagRefusal(r.deleteWithTag(ctx, throwaway, tag))
+		err = r.deleteWithTag(ctx, throwaway, tag)
 	}
 	if err == nil {
 		return nil
@@ -54,16 +65,13 @@ func (r *Repository) Untag(ctx context.Context, tag string) error {
 }
 
 func (r *Repository) deleteWithTag(ctx context.Context, m *oci.Manifest, tag string) error {
-	if r.deleteReference(ctx, string(m.Digest)) == nil {
-		if _, err := r.Resolve(ctx, tag); fault.NotFound.Matches(err) {
-			return nil
-		}
+	if err := r.deleteReference(ctx, string(m.Digest)); err != nil {
+		return untagRefusal(err)
 	}
-	err := r.deleteReference(ctx, tag)
-	if err == nil {
-		_ = r.deleteReference(ctx, string(m.Digest)) // the tag is gone, which is what counts
+	if current, err := r.Resolve(ctx, tag); err != nil || current.Digest != m.Digest {
+		return fault.NotFound.Ignore(err)
 	}
-	return err
+	return fmt.Errorf("%w: the tag outlasts its manifest", ErrCannotUntag)
 }
 
 func untagRefusal(err error) error {

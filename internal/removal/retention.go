@@ -1,0 +1,75 @@
+package removal
+
+import (
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/sirupsen/logrus"
+
+	"github.com/affix-oci/affix/internal/fault"
+	"github.com/affix-oci/affix/internal/graph"
+	"github.com/affix-oci/affix/internal/kind"
+	"github.com/affix-oci/affix/internal/oci"
+)
+
+// Retention says which attachments of live subjects go. With both rules, one
+// goes only if both agree.
+type Retention struct {
+	// Keep, if set, spares that many of the newest in each series of a subject.
+	Keep *int
+	// Selector narrows what retention looks at; its Before is the rule of age.
+	Selector graph.Selector
+}
+
+func (r Retention) validate() error {
+	if r.Keep == nil && r.Selector.Before.IsZero() && !r.Selector.IsZero() {
+		return fault.Usage.Errorf("a type or annotation only narrows retention, and there is none; give a number to keep or an age")
+	}
+	return nil
+}
+
+// Series names the referrers that can stand in for each other. The type alone does
+// not: Sigstore gives signatures and all attestations one, and so does in-toto.
+func Series(m *oci.Manifest) string {
+	return strings.Join(append([]string{m.Type(), m.Annotations["dev.sigstore.bundle.content"]}, kind.Predicates(m.Annotations, m.Layers)...), " ")
+}
+
+// expired returns the referrers to delete from a list that is sorted oldest first.
+func (r Retention) expired(attachments []graph.Attachment) (expired []graph.Attachment) {
+	before := r.Selector.Before
+	if r.Keep == nil && before.IsZero() {
+		return nil
+	}
+	selector := r.Selector
+	selector.Before = time.Time{}
+	later := map[string][]oci.Date{}
+	for _, a := range slices.Backward(selector.Apply(attachments)) {
+		date, err := a.Date()
+		if err != nil {
+			logrus.Warnf("retention leaves out %s: %v", a.Digest, err)
+		}
+		if date.IsZero() || a.CosignTag != "" {
+			continue
+		}
+		series := Series(a.Manifest)
+		if (r.Keep == nil || hasNewer(date, later[series], *r.Keep)) && (before.IsZero() || date.Before(before)) {
+			expired = append(expired, a)
+		}
+		later[series] = append(later[series], date)
+	}
+	return expired
+}
+
+// hasNewer reports whether that many of the others are known to be newer. A tie is not.
+func hasNewer(date oci.Date, others []oci.Date, count int) bool {
+	for _, other := range others {
+		if count <= 0 {
+			break
+		}
+		if date.OlderThan(other) {
+			count--
+		}
+	}
+	return count <= 0
+}
