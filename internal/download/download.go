@@ -84,10 +84,12 @@ func fill(ctx context.Context, blob store.Blob, f *os.File) error {
 
 func fetchPieces(ctx context.Context, file *partial) error {
 	missing := file.missing()
-	// The others start once the first answer has shown that ranges work.
+	// The others start once the first answer has shown that ranges work. Beside a
+	// very large blob, the little that they may fetch in vain is not worth that wait.
+	cautious := len(missing) <= connections
 	rangesWork := make(chan struct{})
 	return parallel.Limited(ctx, connections, missing, func(ctx context.Context, p *piece) error {
-		if p != missing[0] {
+		if cautious && p != missing[0] {
 			select {
 			case <-rangesWork:
 			case <-ctx.Done():

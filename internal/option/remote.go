@@ -2,6 +2,7 @@ package option
 
 import (
 	"cmp"
+	"fmt"
 	"io"
 	"net"
 	"net/http"
@@ -54,7 +55,8 @@ const resolveUsage = "`rule` for connecting to another address: host:port:addres
 
 func bindNetwork(flags *pflag.FlagSet) *network {
 	n := &network{stall: Span(transport.DefaultStallTimeout)}
-	flags.IntVar(&n.hosts.Concurrency, "concurrency", transport.DefaultConcurrency, "most requests at a time to one registry; lowered while it pushes back")
+	flags.IntVar(&n.hosts.Concurrency, "concurrency", 0, fmt.Sprintf("most requests at a time to one registry; lowered while it pushes back (default %d, or %d over HTTP/2)",
+		transport.DefaultConcurrency, transport.MultiplexedConcurrency))
 	flags.Var(&n.stall, "stall-timeout", "give up on a connection that is silent for this long, and try again")
 	flags.StringArrayVar(&n.resolve, "resolve", nil, resolveUsage)
 	return n

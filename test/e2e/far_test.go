@@ -34,8 +34,8 @@ func TestSmallRequestsShareAConnectionAndAToken(t *testing.T) {
 	sh.affix(push...)
 	equal(t, "connections", h.Traffic().Connections, 2)
 	equal(t, "tokens", h.TokenService.Count(""), 1)
-	if asked := h.Count("^HEAD"); asked > 4+64+16 {
-		t.Fatalf("%d questions about 101 new blobs", asked)
+	if challenged := h.Count("") - (2*101 + 2); challenged > 4 { // two requests a blob, and two forms
+		t.Fatalf("%d requests were challenged", challenged)
 	}
 
 	h.Reset()

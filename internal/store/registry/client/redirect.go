@@ -27,28 +27,11 @@ func (c *Client) send(ctx context.Context, r Request, plain bool) (*http.Respons
 		return nil, redactedError{err}
 	}
 	for hop := range maxRedirects {
-		a, scopes := c.own, r.Scopes
-		if !adopt(target, base) {
-			a, scopes = c.foreign(target, base), nil
-		}
-		download := r.Download
-		if hop == 0 {
-			download = c.server.expectedAtFirst(download)
-		}
-		resp, err := a.do(ctx, scopes, func(authorization string) (*http.Response, error) {
-			authorized := r
-			if authorization != "" {
-				authorized = r.With("Authorization", authorization)
-			}
-			return c.exchange(transport.WithDownload(ctx, download), authorized, target, a.header)
-		})
+		resp, a, err := c.hop(ctx, r, target, base)
 		if err != nil {
 			return nil, a.blame(err)
 		}
 		next, err := redirection(r, resp)
-		if hop == 0 && r.Download > 0 && resp != nil && resp.StatusCode < http.StatusBadRequest {
-			c.server.redirectsBlobs.Store(next != nil)
-		}
 		switch {
 		case err != nil:
 			return nil, err
@@ -67,6 +50,31 @@ func (c *Client) send(ctx context.Context, r Request, plain bool) (*http.Respons
 		return resp, nil
 	}
 	return nil, tooManyRedirects(r, target)
+}
+
+// hop sends r to one URL, through the authority for that.
+func (c *Client) hop(ctx context.Context, r Request, target, base *url.URL) (*http.Response, *authority, error) {
+	a, own := c.own, adopt(target, base)
+	expected := r.Download
+	if own {
+		var done func()
+		expected, done = c.server.expectDownload(ctx, r.Download)
+		defer done()
+	} else {
+		a, r.Scopes = c.foreign(target, base), nil
+	}
+	resp, err := a.do(ctx, r.Scopes, func(authorization string) (*http.Response, error) {
+		authorized := r
+		if authorization != "" {
+			authorized = r.With("Authorization", authorization)
+		}
+		resp, err := c.exchange(transport.WithDownload(ctx, expected), authorized, target, a.header)
+		if err == nil && own {
+			c.server.heard(r, resp)
+		}
+		return resp, err
+	})
+	return resp, a, err
 }
 
 // exchange is one request and its answer, whatever that is.

@@ -2,6 +2,7 @@ package client
 
 import (
 	"cmp"
+	"net/http"
 	"net/url"
 	"sync"
 	"sync/atomic"
@@ -38,9 +39,10 @@ type Server struct {
 	tlsProbe     sync.Once
 	speaksTLS    bool
 
-	triedDownload, redirectsBlobs atomic.Bool
-	pauseNotice                   sync.Once
-	warnings                      warnings
+	multiplexed atomic.Bool
+	downloads   downloads
+	pauseNotice sync.Once
+	warnings    warnings
 }
 
 // Connect returns the server of a registry. It sends nothing yet.
@@ -48,6 +50,7 @@ func Connect(conn Connection) *Server {
 	s := &Server{registry: conn.Registry, host: orasregistry.Reference{Registry: conn.Registry}.Host(), eitherScheme: conn.EitherScheme}
 	s.transport, s.limit = transport.New(conn.Transport), cmp.Or(conn.Hosts, &transport.Hosts{}).Limit(s.host)
 	s.plainHTTP.Store(conn.PlainHTTP)
+	s.downloads.tried = make(chan struct{})
 	return s
 }
 
@@ -58,15 +61,14 @@ func (s *Server) base(plain bool) *url.URL {
 	return &url.URL{Scheme: "https", Host: s.host}
 }
 
-// expectedAtFirst is how much of a download the registry itself will send. Most
-// only redirect, which needs no connection of its own. A first download of
-// moderate size finds that out.
-func (s *Server) expectedAtFirst(size int64) int64 {
-	const moderate = 16 << 20
-	if size > 0 && (s.redirectsBlobs.Load() || size <= moderate && !s.triedDownload.Swap(true)) {
-		return 0
+// heard learns from an answer of the registry itself.
+func (s *Server) heard(r Request, resp *http.Response) {
+	if r.Download > 0 && resp.StatusCode < http.StatusBadRequest {
+		s.downloads.redirected.Store(resp.StatusCode >= http.StatusMultipleChoices)
 	}
-	return size
+	if resp.ProtoMajor >= 2 && !s.multiplexed.Swap(true) {
+		s.limit.Multiplexed()
+	}
 }
 
 func (s *Server) slowDown(sent time.Time, asked time.Duration) {

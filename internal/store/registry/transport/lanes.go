@@ -113,7 +113,10 @@ func (l *lane) admit(size int64) (leave func(), admitted bool) {
 
 func (l *lane) send(req *http.Request) (*http.Response, error) {
 	if l.dialing.Swap(true) {
-		<-l.dialed // the first request's own stall guard bounds this
+		select {
+		case <-l.dialed:
+		case <-req.Context().Done(): // the transport reports it, and closes the body
+		}
 		return l.transport.RoundTrip(req)
 	}
 	defer l.endDial()

@@ -11,10 +11,14 @@ import (
 	"github.com/affix-oci/affix/internal/parallel"
 )
 
-// DefaultConcurrency is the most requests that one host gets at a time.
-const DefaultConcurrency = 64
+// The most requests that one host gets at a time, unless the user sets that.
+const (
+	DefaultConcurrency = 64
+	// MultiplexedConcurrency is for HTTP/2, where a request takes no connection of its own.
+	MultiplexedConcurrency = 128
+)
 
-// Hosts hands out one Limit for each host. The zero value uses DefaultConcurrency.
+// Hosts hands out one Limit for each host. The zero value uses the defaults.
 type Hosts struct {
 	Concurrency int
 
@@ -34,7 +38,7 @@ func (h *Hosts) Limit(host string) *Limit {
 		if ceiling <= 0 {
 			ceiling = DefaultConcurrency
 		}
-		h.limits[host] = &Limit{ceiling: ceiling, allowed: ceiling}
+		h.limits[host] = &Limit{ceiling: ceiling, allowed: ceiling, mayWiden: h.Concurrency <= 0}
 	}
 	return h.limits[host]
 }
@@ -44,6 +48,7 @@ func (h *Hosts) Limit(host string) *Limit {
 type Limit struct {
 	mu       sync.Mutex
 	ceiling  float64
+	mayWiden bool
 	allowed  float64
 	active   int
 	waiting  []chan struct{}
@@ -111,6 +116,16 @@ func (l *Limit) admit() {
 		close(l.waiting[0])
 		l.waiting = l.waiting[1:]
 		l.active++
+	}
+}
+
+// Multiplexed raises a default limit to that for HTTP/2, unless the host has pushed back.
+func (l *Limit) Multiplexed() {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	if l.mayWiden && l.lastCut.IsZero() {
+		l.ceiling, l.allowed = MultiplexedConcurrency, MultiplexedConcurrency
+		l.admit()
 	}
 }
 

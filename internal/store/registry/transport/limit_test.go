@@ -55,3 +55,15 @@ func TestLimitHalvesOnceForABurstAndRecoversSlowly(t *testing.T) {
 		expect("in the end", l, 16)
 	})
 }
+
+func TestOnlyADefaultLimitWidensForHTTP2(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		for given, want := range map[int]int{0: MultiplexedConcurrency, DefaultConcurrency: DefaultConcurrency} {
+			l := (&Hosts{Concurrency: given}).Limit("a")
+			l.Multiplexed()
+			if got, _ := fill(l); got != want {
+				t.Errorf("given %d: %d slots, want %d", given, got, want)
+			}
+		}
+	})
+}

@@ -26,10 +26,6 @@ import (
 const (
 	// smallBlob is the most that is sent from memory, in a single request.
 	smallBlob = 256 << 10
-	// tinyBlob is the most that is as cheap to send as to ask about.
-	tinyBlob = 16 << 10
-	// newContentStreak is how many blobs in a row a repository must lack for the content to count as new.
-	newContentStreak = 16
 	// maxLargeUploads keeps bandwidth on a few blobs, so that a cut loses little.
 	maxLargeUploads = 16
 )
@@ -45,9 +41,7 @@ type Uploader struct {
 
 	noSinglePost atomic.Bool
 	noMounts     atomic.Bool
-	// lacked counts the blobs that were not there, since the last that was.
-	lacked atomic.Int64
-	habits habits
+	habits       habits
 }
 
 // StatFunc asks the repository for the size of a blob.
@@ -88,31 +82,11 @@ func (up *Uploader) hasBlob(ctx context.Context, d digest.Digest) (bool, error) 
 	return err == nil, err
 }
 
-// needless asks whether the repository has blob, except for a tiny file among
-// many that were new, where the question would cost more than it is likely to save.
-func (up *Uploader) needless(ctx context.Context, blob store.Blob) (bool, error) {
-	ctx, release, err := up.api.Reserve(ctx) // first, to profit from the answers that come meanwhile
-	if err != nil {
-		return false, err
-	}
-	defer release()
-	if blob.Origin == nil && 0 < blob.Size && blob.Size <= tinyBlob && up.lacked.Load() >= newContentStreak && !up.noSinglePost.Load() {
-		return false, nil
-	}
-	exists, err := up.hasBlob(ctx, blob.Digest)
-	if exists {
-		up.lacked.Store(0)
-	} else {
-		up.lacked.Add(1)
-	}
-	return exists, err
-}
-
 func (up *Uploader) put(ctx context.Context, blob *store.Blob, mountFrom string) (progress.Stage, error) {
 	var session *Session
 	if blob.Digest != "" {
 		if !blob.Absent {
-			if exists, err := up.needless(ctx, *blob); exists || err != nil {
+			if exists, err := up.hasBlob(ctx, blob.Digest); exists || err != nil {
 				return progress.Exists, err
 			}
 		}
