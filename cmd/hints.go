@@ -23,6 +23,7 @@ import (
 	"github.com/affix-oci/affix/internal/removal"
 	"github.com/affix-oci/affix/internal/removal/held"
 	"github.com/affix-oci/affix/internal/store"
+	"github.com/affix-oci/affix/internal/store/layout"
 	"github.com/affix-oci/affix/internal/store/registry"
 	"github.com/affix-oci/affix/internal/store/registry/client"
 	"github.com/affix-oci/affix/internal/store/registry/referrers"
@@ -47,6 +48,7 @@ var remedies = []struct {
 	{files.ErrUnpackLimit, "if you trust the artifact, raise the limit with --max-unpack-size"},
 	{files.ErrSameName, "pull one manifest at a time, with --platform or by digest"},
 	{files.ErrExists, "remove it, pull to another directory with --output, or leave out --keep-old-files"},
+	{layout.ErrAmbiguous, "write PATH:TAG or PATH@DIGEST; for a name that holds a colon, give --oci-layout-path PATH, and the name as the reference"},
 	{kind.ErrUnknown, "name the type with --artifact-type, such as application/vnd.example.report, and attach files of different types one by one"},
 	{files.ErrChanged, "run this again once nothing writes to the file"},
 	{artifact.ErrSeveralReferrers, "add --latest for the newest, --annotation to narrow the choice, or --all-referrers for all"},
@@ -83,7 +85,7 @@ var remedies = []struct {
 	{syscall.ENOSPC, "free some disk space and run this again; what was there before is intact"},
 }
 
-var sidedFlag = regexp.MustCompile(`--(oci-layout|plain-http|ca-file|insecure|distribution-spec|cert-file|key-file)\b`)
+var sidedFlag = regexp.MustCompile(`--(oci-layout-path|oci-layout|plain-http|ca-file|insecure|distribution-spec|cert-file|key-file)\b`)
 
 // hintFor returns what to try after err, or nothing.
 func hintFor(cmd *cobra.Command, err error) string {

@@ -76,19 +76,19 @@ others need --artifact-type.`,
 }
 
 func (o *options) run(ctx context.Context, console *display.Console, name string, paths []string) error {
-	ref, err := o.target.ParseOne(name)
+	ref, err := o.target.ParseImage(name)
 	if err != nil {
 		return err
 	}
 	o.attach.Platform = o.platform.One()
 	var attached []artifact.Attached
 	err = o.packing.Pack(ctx, console, &o.target.Remote, paths, o.format.IsData(), func(ctx context.Context, r artifact.Request) (*oci.Manifest, error) {
-		s, err := o.target.Open(ctx, ref, store.Write)
+		s, subject, err := o.target.OpenImage(ctx, ref, store.Write)
 		if err != nil {
 			return nil, err
 		}
 		defer s.Close()
-		if attached, err = artifact.Attach(ctx, s, ref.Name(), r, o.attach); err != nil {
+		if attached, err = artifact.Attach(ctx, s, subject.Name(), r, o.attach); err != nil {
 			return nil, err
 		}
 		return attached[0].Manifest, nil

@@ -45,7 +45,11 @@ func New(console *display.Console) *cobra.Command {
 }
 
 func tag(ctx context.Context, console *display.Console, target *option.Target, name string, typed []string) error {
-	s, ref, err := target.OpenOne(ctx, name, store.Write)
+	ref, err := target.ParseImage(name)
+	if err != nil {
+		return err
+	}
+	s, ref, err := target.OpenImage(ctx, ref, store.Write)
 	if err != nil {
 		return err
 	}

@@ -162,14 +162,40 @@ func (t *Target) Open(ctx context.Context, ref reference.Reference, access store
 	return registry.New(c, ref.Repository, opts), nil
 }
 
-// OpenOne is ParseOne and Open together.
+// ParseImage is ParseOne, but also takes a layout alone, for its only image.
+// A colon with nothing after it, as from an unset variable, does not ask for that.
+func (t *Target) ParseImage(text string) (reference.Reference, error) {
+	if t.isLayout {
+		if ref, err := t.Parse(text); err == nil && ref.Layout == text {
+			return ref, nil
+		}
+	}
+	return t.ParseOne(text)
+}
+
+// OpenImage opens the store of what ParseImage returned, and completes the reference.
+func (t *Target) OpenImage(ctx context.Context, ref reference.Reference, access store.Access) (store.Store, reference.Reference, error) {
+	s, err := t.Open(ctx, ref, access)
+	if l, isLayout := s.(*layout.Layout); isLayout && ref.Name() == "" {
+		if ref.Digest, err = l.OnlyImage(ctx); err != nil {
+			_ = l.Close()
+			return nil, ref, err
+		}
+	}
+	return s, ref, err
+}
+
+// OpenOne parses and opens a reference to one manifest or blob. What is to be changed has to be named.
 func (t *Target) OpenOne(ctx context.Context, text string, access store.Access) (store.Store, reference.Reference, error) {
-	ref, err := t.ParseOne(text)
+	parse := t.ParseOne
+	if access == store.Read {
+		parse = t.ParseImage
+	}
+	ref, err := parse(text)
 	if err != nil {
 		return nil, ref, err
 	}
-	s, err := t.Open(ctx, ref, access)
-	return s, ref, err
+	return t.OpenImage(ctx, ref, access)
 }
 
 // OpenCached is OpenOne for reading, through the cache in ORAS_CACHE if that is set.

@@ -56,6 +56,7 @@ var differences = map[string][]aspect{
 	"recognition":        {success, stored},
 	"compressed-backup":  {stdout},
 	"twin-files":         {stdout},
+	"only-image":         {success},
 	"conversion":         {success, stored},
 }
 

@@ -8,9 +8,13 @@ import (
 	"fmt"
 	"io"
 	"io/fs"
+	"maps"
 	"math"
 	"os"
 	"path"
+	"slices"
+
+	"github.com/opencontainers/go-digest"
 
 	"github.com/affix-oci/affix/internal/compression"
 	"github.com/affix-oci/affix/internal/fault"
@@ -123,6 +127,10 @@ func (a *archive) open(name string) (store.Section, error) {
 		return store.Section{}, &fs.PathError{Op: "open", Path: name, Err: fs.ErrNotExist}
 	}
 	return store.Section{SectionReader: io.NewSectionReader(a.file, m.offset, m.size), Closer: io.NopCloser(nil)}, nil
+}
+
+func (a *archive) blobs() ([]digest.Digest, error) {
+	return digestsIn(slices.Sorted(maps.Keys(a.members))), nil
 }
 
 func (a *archive) Close() error {

@@ -24,8 +24,6 @@ const (
 	annotationOlaregSubject = "org.olareg.referrer.subject"
 )
 
-func tagOf(desc oci.Descriptor) string { return desc.Annotations[ocispec.AnnotationRefName] }
-
 func annotatedSubject(desc oci.Descriptor) digest.Digest {
 	subject, _ := oci.AsDigest(cmp.Or(desc.Annotations[annotationSubject], desc.Annotations[annotationOlaregSubject]))
 	return subject
@@ -61,13 +59,6 @@ func (e entry) with(desc oci.Descriptor) entry {
 	maps.Copy(old, fields)
 	raw, _ := json.Marshal(old)
 	return entry{desc, raw}
-}
-
-func (e entry) untagged() entry {
-	desc := e.Descriptor
-	desc.Annotations = maps.Clone(desc.Annotations)
-	delete(desc.Annotations, ocispec.AnnotationRefName)
-	return e.with(desc)
 }
 
 func newIndexFile() *indexFile {

@@ -175,13 +175,13 @@ func (l *Layout) Tags(_ context.Context, last string) ([]string, error) {
 		return nil, err
 	}
 	tags := []string{}
-	for tag := range snap.byTag {
+	for _, tag := range snap.names.tags {
 		if tag > last {
 			tags = append(tags, tag)
 		}
 	}
 	slices.Sort(tags)
-	return tags, nil
+	return slices.Compact(tags), nil
 }
 
 // QuickTags implements store.Store.

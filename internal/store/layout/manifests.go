@@ -24,11 +24,11 @@ func (l *Layout) Resolve(ctx context.Context, reference string) (oci.Descriptor,
 	if err != nil {
 		return oci.Descriptor{}, err
 	}
-	desc := snap.byTag[reference]
-	if desc == nil {
-		return oci.Descriptor{}, fault.NotFound.Errorf("tag %q not found in the layout %s", reference, l.path)
+	desc, err := snap.find(reference, l.path)
+	if err != nil {
+		return desc, err
 	}
-	return *desc, fault.Check.Wrap(oci.Validate(*desc))
+	return desc, fault.Check.Wrap(oci.Validate(desc))
 }
 
 // Manifest implements store.Store.

@@ -41,6 +41,9 @@ func (m *merge) commit(ctx context.Context) error {
 	l.mu.Unlock()
 	defer l.forgetSnapshot()
 
+	if err := m.spellOut(); err != nil {
+		return err
+	}
 	m.applyDeletes(ctx)
 	listed, err := m.applyReferrers(ctx)
 	if err != nil {
@@ -93,26 +96,38 @@ func (m *merge) applyPuts(ctx context.Context, listed map[digest.Digest]bool) {
 	m.addUntagged(untagged)
 }
 
-// takeTags removes the entries whose tag goes or moves, and returns the ones
-// that their manifests need instead. A tag that is already right leaves tagged.
+// takeTags takes the names that go or move from their entries, and returns the
+// entries that manifests need instead. A tag that is already right leaves tagged.
 func (m *merge) takeTags(ctx context.Context, tagged map[string]oci.Descriptor) (untagged []entry) {
 	moving := maps.Clone(tagged)
-	m.index.entries = slices.DeleteFunc(m.index.entries, func(e entry) bool {
-		tag := tagOf(e.Descriptor)
-		_, moves := moving[tag]
+	var stay []entry
+	for _, e := range m.index.entries {
+		names := namesOf(e.Descriptor)
+		goes := slices.ContainsFunc(m.staged.untags, func(name string) bool { return slices.Contains(names, name) || name == pinnedName(e.Descriptor) })
+		for _, name := range names {
+			heir, moves := moving[name]
+			switch {
+			case !moves:
+			case heir.Digest == e.Digest:
+				delete(tagged, name)
+			case isOnlyShortName(e.Descriptor, name):
+				e = e.without(ocispec.AnnotationRefName) // its whole name was not asked for, and stays
+			default:
+				// The tool that wrote the names must find the new manifest by them.
+				maps.Copy(heir.Annotations, naming(e.Descriptor))
+				goes = true
+			}
+		}
 		switch {
-		case moves && tagged[tag].Digest == e.Digest:
-			delete(tagged, tag)
-			return false
-		case !moves && !slices.Contains(m.staged.untags, tag):
-			return false
+		case !goes:
+			stay = append(stay, e)
 		case m.layout.asListing(ctx, e.Descriptor) != nil:
 			untagged = append(untagged, m.entriesOf(e)...)
 		default:
 			untagged = append(untagged, e.untagged())
 		}
-		return true
-	})
+	}
+	m.index.entries = stay
 	return untagged
 }
 
@@ -120,7 +135,7 @@ func (m *merge) takeTags(ctx context.Context, tagged map[string]oci.Descriptor) 
 func (m *merge) addTags(tagged map[string]oci.Descriptor) {
 	bare := map[digest.Digest]int{}
 	for i, e := range m.index.entries {
-		if tagOf(e.Descriptor) == "" && annotatedSubject(e.Descriptor) == "" {
+		if !isNamed(e.Descriptor) && annotatedSubject(e.Descriptor) == "" {
 			bare[e.Digest] = i
 		}
 	}
@@ -132,6 +147,7 @@ func (m *merge) addTags(tagged map[string]oci.Descriptor) {
 		}
 		desc := m.index.entries[i].Descriptor
 		desc.Annotations = withTag(desc.Annotations, tag)
+		maps.Copy(desc.Annotations, naming(tagged[tag]))
 		m.index.entries[i] = m.index.entries[i].with(desc)
 		delete(bare, desc.Digest)
 	}
@@ -168,6 +184,10 @@ func entryFor(m *oci.Manifest, tag string) oci.Descriptor {
 	desc.Annotations = withTag(desc.Annotations, tag)
 	delete(desc.Annotations, annotationSubject)
 	delete(desc.Annotations, annotationOlaregSubject)
+	delete(desc.Annotations, annotationImageName)
+	if isFromCosign(desc) {
+		delete(desc.Annotations, annotationKind)
+	}
 	desc.ArtifactType = m.TypeInIndex()
 	return desc
 }

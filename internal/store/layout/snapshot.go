@@ -15,7 +15,7 @@ import (
 type snapshot struct {
 	version  digest.Digest // of the file
 	entries  []oci.Descriptor
-	byTag    map[string]*oci.Descriptor
+	names    names
 	byDigest map[digest.Digest]*oci.Descriptor
 
 	scan       sync.Once
@@ -37,18 +37,18 @@ func (l *Layout) snapshot() (*snapshot, error) {
 	if err := json.Unmarshal(data, &index); err != nil {
 		return nil, fmt.Errorf("read the layout %s: %w", l.path, corruptIndex(err))
 	}
+	entries, err := l.spellOut(index.Manifests)
+	if err != nil {
+		return nil, fmt.Errorf("read the layout %s: %w", l.path, err)
+	}
 	snap := &snapshot{
 		version:  digest.FromBytes(data),
-		entries:  index.Manifests,
-		byTag:    make(map[string]*oci.Descriptor, len(index.Manifests)),
-		byDigest: make(map[digest.Digest]*oci.Descriptor, len(index.Manifests)),
+		entries:  entries,
+		names:    indexNames(entries),
+		byDigest: make(map[digest.Digest]*oci.Descriptor, len(entries)),
 	}
-	for i := range snap.entries {
-		desc := &snap.entries[i]
-		snap.byDigest[desc.Digest] = desc
-		if tag := tagOf(*desc); tag != "" {
-			snap.byTag[tag] = desc
-		}
+	for i, desc := range entries {
+		snap.byDigest[desc.Digest] = &entries[i]
 	}
 	l.loaded = snap
 	return snap, nil

@@ -3,17 +3,25 @@ package layout
 import (
 	"fmt"
 	"io"
+	"io/fs"
 	"os"
 	"path/filepath"
+	"strings"
 	"syscall"
 
+	"github.com/opencontainers/go-digest"
+	ocispec "github.com/opencontainers/image-spec/specs-go/v1"
+
 	"github.com/affix-oci/affix/internal/fault"
+	"github.com/affix-oci/affix/internal/oci"
 	"github.com/affix-oci/affix/internal/store"
 )
 
 // source reads the files of a layout by their slash-separated names.
 type source interface {
 	open(name string) (store.Section, error)
+	// blobs returns the digests that the files in blobs are named by, sorted.
+	blobs() ([]digest.Digest, error)
 	io.Closer
 }
 
@@ -48,6 +56,21 @@ func (d directory) open(name string) (store.Section, error) {
 		return store.Section{}, err
 	}
 	return store.Section{SectionReader: io.NewSectionReader(f, 0, info.Size()), Closer: f}, nil
+}
+
+func (d directory) blobs() ([]digest.Digest, error) {
+	names, err := fs.Glob(os.DirFS(string(d)), ocispec.ImageBlobsDir+"/*/*")
+	return digestsIn(names), err
+}
+
+func digestsIn(names []string) (digests []digest.Digest) {
+	for _, name := range names {
+		rest, inBlobs := strings.CutPrefix(name, ocispec.ImageBlobsDir+"/")
+		if d, ok := oci.AsDigest(strings.Replace(rest, "/", ":", 1)); ok && inBlobs {
+			digests = append(digests, d)
+		}
+	}
+	return digests
 }
 
 func (d directory) Close() error { return nil }

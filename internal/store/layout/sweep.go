@@ -12,7 +12,6 @@ import (
 	"sync"
 
 	"github.com/opencontainers/go-digest"
-	ocispec "github.com/opencontainers/image-spec/specs-go/v1"
 	"github.com/sirupsen/logrus"
 
 	"github.com/affix-oci/affix/internal/fault"
@@ -27,7 +26,7 @@ func (l *Layout) Untagged(ctx context.Context) ([]oci.Descriptor, error) {
 		return nil, err
 	}
 	return slices.DeleteFunc(slices.Clone(snap.entries), func(desc oci.Descriptor) bool {
-		return tagOf(desc) != "" || !oci.IsManifestType(desc.MediaType) || l.asListing(ctx, desc) != nil
+		return isNamed(desc) || !oci.IsManifestType(desc.MediaType) || l.asListing(ctx, desc) != nil
 	}), nil
 }
 
@@ -47,12 +46,10 @@ func (l *Layout) UnusedBlobs(ctx context.Context) ([]oci.Descriptor, error) {
 	if err != nil {
 		return nil, err
 	}
-	blobs := os.DirFS(filepath.Join(l.path, ocispec.ImageBlobsDir))
-	names, err := fs.Glob(blobs, "*/*")
+	stored, err := l.files.blobs()
 	var unused []oci.Descriptor
-	for _, name := range names {
-		d, isBlob := oci.AsDigest(strings.Replace(name, "/", ":", 1))
-		if isBlob && !used[d] {
+	for _, d := range stored {
+		if !used[d] {
 			size, _ := l.StatBlob(ctx, d) // only for show
 			unused = append(unused, oci.Descriptor{MediaType: oci.MediaTypeBytes, Digest: d, Size: size})
 		}

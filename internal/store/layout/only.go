@@ -1,0 +1,46 @@
+package layout
+
+import (
+	"context"
+	"slices"
+
+	"github.com/opencontainers/go-digest"
+
+	"github.com/affix-oci/affix/internal/fault"
+	"github.com/affix-oci/affix/internal/oci"
+)
+
+// OnlyImage returns what a reference without a tag or digest means: the one
+// manifest that is neither attached to another nor, unless it has a name, part of one.
+func (l *Layout) OnlyImage(ctx context.Context) (digest.Digest, error) {
+	snap, err := l.snapshot()
+	if err != nil {
+		return "", err
+	}
+	entries := slices.DeleteFunc(slices.Clone(snap.entries), func(desc oci.Descriptor) bool {
+		_, isCosignTag := oci.ParseCosignTag(tagOf(desc))
+		return isCosignTag || !oci.MayBeManifest(desc.MediaType) || l.asListing(ctx, desc) != nil
+	})
+	attached, part := map[digest.Digest]bool{}, map[digest.Digest]bool{}
+	read := func(desc oci.Descriptor) (*oci.Manifest, error) {
+		m, _ := l.load(desc) // what cannot be read may be an image, and so counts as one
+		return m, nil
+	}
+	err = traverse(ctx, entries, read, func(m *oci.Manifest) []oci.Descriptor {
+		attached[m.Digest] = m.Subject != nil
+		for _, child := range m.Children {
+			part[child.Digest] = true
+		}
+		return m.Children
+	})
+	images := slices.DeleteFunc(entries, func(desc oci.Descriptor) bool { return attached[desc.Digest] || part[desc.Digest] && !isNamed(desc) })
+	switch images = oci.Unique(images); {
+	case err != nil:
+		return "", err
+	case len(images) == 0:
+		return "", fault.Usage.Errorf("the reference has no tag or digest, and the layout %s holds no image", l.path)
+	case len(images) > 1:
+		return "", fault.Usage.Errorf("the reference has no tag or digest, and the layout %s holds several images: %w:%s", l.path, ErrAmbiguous, snap.names.choices(images))
+	}
+	return images[0].Digest, fault.Check.Wrap(images[0].Digest.Validate())
+}
