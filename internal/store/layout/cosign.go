@@ -105,6 +105,9 @@ func (l *Layout) referrerIn(d digest.Digest) (*oci.Manifest, error) {
 
 // spellOut writes what cosign save left implied, before any change can take away what implies it.
 func (m *merge) spellOut() error {
+	if !slices.ContainsFunc(m.index.entries, func(e entry) bool { return isFromCosign(e.Descriptor) }) {
+		return nil
+	}
 	entries, err := m.layout.spellOut(m.index.descriptors())
 	for i, desc := range entries {
 		if i >= len(m.index.entries) {

@@ -175,8 +175,11 @@ func (l *Layout) Tags(_ context.Context, last string) ([]string, error) {
 		return nil, err
 	}
 	tags := []string{}
-	for _, tag := range snap.names.tags {
-		if tag > last {
+	for _, desc := range snap.entries {
+		if !isNamed(desc) {
+			continue
+		}
+		if tag := snap.names.tagFor(desc); tag > last {
 			tags = append(tags, tag)
 		}
 	}

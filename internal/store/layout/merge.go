@@ -100,7 +100,7 @@ func (m *merge) applyPuts(ctx context.Context, listed map[digest.Digest]bool) {
 // entries that manifests need instead. A tag that is already right leaves tagged.
 func (m *merge) takeTags(ctx context.Context, tagged map[string]oci.Descriptor) (untagged []entry) {
 	moving := maps.Clone(tagged)
-	var stay []entry
+	stay := m.index.entries[:0]
 	for _, e := range m.index.entries {
 		names := namesOf(e.Descriptor)
 		goes := slices.ContainsFunc(m.staged.untags, func(name string) bool { return slices.Contains(names, name) || name == pinnedName(e.Descriptor) })

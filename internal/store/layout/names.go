@@ -58,32 +58,30 @@ type names struct {
 	entries map[string]*oci.Descriptor
 	// ambiguous holds the names that lead to different manifests.
 	ambiguous map[string]bool
-	// tags has one name for each named entry: the first that leads to it alone.
-	tags []string
 }
 
 func indexNames(entries []oci.Descriptor) names {
 	n := names{entries: make(map[string]*oci.Descriptor, len(entries)), ambiguous: map[string]bool{}}
-	for i, desc := range entries {
-		for _, name := range namesOf(desc) {
-			if other := n.entries[name]; other != nil && other.Digest != desc.Digest {
-				n.ambiguous[name] = true
-			}
-			n.entries[name] = &entries[i]
+	note := func(name string, desc *oci.Descriptor) {
+		if other := n.entries[name]; other != nil && other.Digest != desc.Digest {
+			n.ambiguous[name] = true
 		}
+		n.entries[name] = desc
 	}
-	for i, desc := range entries {
-		if !isNamed(desc) {
-			continue
-		}
-		tag := n.tagFor(desc)
-		if n.tags = append(n.tags, tag); n.entries[tag] == nil {
-			n.entries[tag] = &entries[i]
+	for i := range entries {
+		desc := &entries[i]
+		if desc.Annotations[annotationImageName] != "" {
+			for _, name := range namesOf(*desc) {
+				note(name, desc)
+			}
+		} else if tag := tagOf(*desc); tag != "" {
+			note(tag, desc) // nearly every entry of a large layout, and so without a list
 		}
 	}
 	return n
 }
 
+// tagFor returns the name that a named entry is listed under: the first that leads to it alone.
 func (n names) tagFor(desc oci.Descriptor) string {
 	if tag := tagOf(desc); n.entries[tag] != nil && !n.ambiguous[tag] {
 		return tag
@@ -102,10 +100,14 @@ func (s *snapshot) find(name, path string) (oci.Descriptor, error) {
 	case s.names.ambiguous[name]:
 		sharing := slices.DeleteFunc(slices.Clone(s.entries), func(desc oci.Descriptor) bool { return !slices.Contains(namesOf(desc), name) })
 		return oci.Descriptor{}, fault.Usage.Errorf("%q names several images in the layout %s: %w:%s", name, path, ErrAmbiguous, s.names.choices(sharing))
-	case s.names.entries[name] == nil:
-		return oci.Descriptor{}, fault.NotFound.Errorf("tag %q not found in the layout %s", name, path)
+	case s.names.entries[name] != nil:
+		return *s.names.entries[name], nil
+	case strings.Contains(name, "@"):
+		if i := slices.IndexFunc(s.entries, func(desc oci.Descriptor) bool { return isNamed(desc) && pinnedName(desc) == name }); i >= 0 {
+			return s.entries[i], nil
+		}
 	}
-	return *s.names.entries[name], nil
+	return oci.Descriptor{}, fault.NotFound.Errorf("tag %q not found in the layout %s", name, path)
 }
 
 // ErrAmbiguous reports a reference that fits several images.
