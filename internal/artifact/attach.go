@@ -140,7 +140,7 @@ func (r Request) attach(ctx context.Context, s store.Store, subjects []oci.Descr
 // rivals returns the referrers of our type for each subject.
 func (r Request) rivals(ctx context.Context, s store.Store, subjects []oci.Descriptor) ([][]graph.Attachment, error) {
 	return parallel.Map(ctx, subjects, func(ctx context.Context, subject oci.Descriptor) ([]graph.Attachment, error) {
-		found, err := graph.Attachments(ctx, s, subject, graph.Selector{Type: r.Type})
+		found, err := graph.Attachments(ctx, s, &oci.Manifest{Descriptor: subject}, graph.Selector{Type: r.Type})
 		return slices.DeleteFunc(found, func(a graph.Attachment) bool { return a.CosignTag != "" }), err
 	})
 }

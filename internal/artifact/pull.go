@@ -116,29 +116,28 @@ func (p *puller) gather(ctx context.Context, reference string) error {
 		p.pulled.Root = root.Descriptor
 		return p.add(ctx, root, "", p.opts.wantsOne())
 	}
-	subject := oci.Descriptor{Digest: digest.Digest(reference)} // which need not be there
-	if _, byDigest := oci.AsDigest(reference); !byDigest || p.opts.Platform != nil {
-		var err error
-		if subject, err = graph.Resolve(ctx, p.store, reference, p.opts.Platform); err != nil {
-			return err
-		}
+	subject, err := graph.FindSubject(ctx, p.store, reference, p.opts.Platform)
+	if err != nil {
+		return err
 	}
 	found, err := graph.Attachments(ctx, p.store, subject, p.opts.Selector)
 	switch {
 	case err != nil:
 		return err
+	case len(found) == 0 && subject.IsIndex():
+		return fault.NotFound.Errorf("no referrer of the index %s matches; --platform looks at one of its platforms", subject.Digest)
 	case len(found) == 0:
 		return fault.NotFound.Errorf("no referrer of %s matches", subject.Digest)
 	case len(found) > 1 && !p.opts.AllReferrers:
 		return fmt.Errorf("%w:\n%s", ErrSeveralReferrers, describeAll(found))
 	case !p.opts.AllReferrers:
 		p.pulled.Root = found[0].Descriptor
-		return p.add(ctx, found[0].Manifest, "", true)
+		return p.add(ctx, p.opts.Selector.Narrow(found[0]), "", true)
 	}
-	p.pulled.Root = subject
+	p.pulled.Root = subject.Descriptor
 	for _, a := range found {
 		p.pulled.Referrers = append(p.pulled.Referrers, a.Entry())
-		if err := p.add(ctx, a.Manifest, a.Digest.Algorithm().String()+"-"+a.Digest.Encoded(), true); err != nil {
+		if err := p.add(ctx, p.opts.Selector.Narrow(a), a.Digest.Algorithm().String()+"-"+a.Digest.Encoded(), true); err != nil {
 			return err
 		}
 	}

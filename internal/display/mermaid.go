@@ -40,6 +40,8 @@ func (f *flowchart) add(tree *graph.Tree, label string) (id string) {
 		link := "referrer"
 		if referrer.CosignTag != "" {
 			link = "cosign tag"
+		} else if referrer.InIndex {
+			link = "build attestation"
 		}
 		to := f.add(referrer, cmp.Or(referrer.ArtifactType, unknownType))
 		f.lines = append(f.lines, fmt.Sprintf("  %s -->|%s| %s", id, link, to))

@@ -14,6 +14,7 @@ import (
 	"go.yaml.in/yaml/v3"
 
 	"github.com/affix-oci/affix/internal/graph"
+	"github.com/affix-oci/affix/internal/kind"
 	"github.com/affix-oci/affix/internal/oci"
 	"github.com/affix-oci/affix/internal/reference"
 )
@@ -25,6 +26,7 @@ type Discovered struct {
 	Content
 	Platform  string       `json:"platform,omitempty"`
 	CosignTag string       `json:"cosignTag,omitempty"`
+	InIndex   bool         `json:"inIndex,omitempty"`
 	Absent    bool         `json:"absent,omitempty"`
 	Missing   []string     `json:"missing,omitempty"`
 	Referrers []Discovered `json:"referrers"`
@@ -34,7 +36,7 @@ type Discovered struct {
 // DescribeTree returns the JSON result for a tree.
 func DescribeTree(ref reference.Reference, tree *graph.Tree) Discovered {
 	result := Discovered{
-		Content: Describe(ref, tree.Descriptor), CosignTag: tree.CosignTag,
+		Content: Describe(ref, tree.Descriptor), CosignTag: tree.CosignTag, InIndex: tree.InIndex,
 		Absent: tree.Manifest == nil, Missing: tree.Missing, Referrers: []Discovered{},
 	}
 	for _, referrer := range tree.Referrers {
@@ -122,11 +124,17 @@ func (c compactTree) add(at *branch, tree *graph.Tree, width int) {
 	width -= cells.StringWidth("├── ")
 	for _, referrer := range tree.Referrers {
 		var notes []string
+		if len(referrer.Kinds) > 0 {
+			notes = append(notes, strings.Join(referrer.Kinds, ", "))
+		}
 		if created, dated := referrer.Manifest.Created(); dated {
 			notes = append(notes, age(c.now.Sub(created)))
 		}
 		if referrer.CosignTag != "" {
 			notes = append(notes, "cosign tag")
+		}
+		if referrer.InIndex {
+			notes = append(notes, "in the index")
 		}
 		c.add(at.add(c.label(width, cmp.Or(referrer.ArtifactType, unknownType), aec.CyanF, referrer.Digest, notes...)), referrer, width)
 	}
@@ -144,6 +152,9 @@ func addFull(at *branch, tree *graph.Tree, annotations bool) {
 		next := byType[referrer.ArtifactType].add(string(referrer.Digest))
 		if referrer.CosignTag != "" {
 			next.add("[cosign tag] " + referrer.CosignTag)
+		}
+		if referrer.InIndex {
+			next.add("[build attestation] " + Escape(strings.Join(kind.Predicates(nil, referrer.Manifest.Layers), ", ")))
 		}
 		if annotations && len(referrer.Annotations) > 0 {
 			list := next.add("[annotations]")

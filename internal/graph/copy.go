@@ -37,7 +37,7 @@ type Root struct {
 // unchanged. Tags move last, and all of it is committed. It returns how many
 // attachments came with each root.
 func Copy(ctx context.Context, from, to store.Store, roots []Root, opts CopyOptions) (attachments []int, err error) {
-	w := newWalker(from, follow{children: true, subjects: true, attachments: opts.Recursive, choose: opts.Selector.direct})
+	w := newWalker(from, follow{children: true, subjects: true, attachments: opts.Recursive, choose: opts.Selector.direct()})
 	roots = slices.Clone(roots)
 	starts, err := startingPoints(ctx, w, roots)
 	if err != nil {

@@ -1,10 +1,9 @@
 package graph
 
 import (
+	"cmp"
 	"context"
-	"fmt"
 	"slices"
-	"strings"
 
 	"github.com/opencontainers/go-digest"
 	ocispec "github.com/opencontainers/image-spec/specs-go/v1"
@@ -12,6 +11,7 @@ import (
 
 	"github.com/affix-oci/affix/internal/fault"
 	"github.com/affix-oci/affix/internal/oci"
+	"github.com/affix-oci/affix/internal/parallel"
 	"github.com/affix-oci/affix/internal/store"
 )
 
@@ -24,23 +24,13 @@ type DiscoverOptions struct {
 	Children bool
 	// Require names types that must be attached, whatever the selector's type.
 	Require []string
-}
-
-// Tree is a manifest with what is attached to it.
-type Tree struct {
-	oci.Descriptor
-	CosignTag string
-	// Manifest is nil for a subject that is not there.
-	Manifest  *oci.Manifest
-	Referrers []*Tree
-	Children  []*Tree
-	// Missing holds the required types that are not attached here.
-	Missing []string
+	// TakeListsAtTheirWord leaves manifests unread where nothing depends on more than a list says.
+	TakeListsAtTheirWord bool
 }
 
 // Discover returns the tree of what is attached to reference. A digest need not exist.
 func Discover(ctx context.Context, s store.Source, reference string, opts DiscoverOptions) (*Tree, error) {
-	root, err := Find(ctx, s, reference, opts.Platform)
+	root, err := opts.findRoot(ctx, s, reference)
 	if d, byDigest := oci.AsDigest(reference); byDigest && opts.Platform == nil && fault.NotFound.Matches(err) {
 		logrus.Infof("%s is not there; showing what refers to it", d)
 		root, err = &oci.Manifest{Descriptor: oci.Descriptor{Digest: d}}, nil
@@ -48,120 +38,115 @@ func Discover(ctx context.Context, s store.Source, reference string, opts Discov
 	if err != nil {
 		return nil, err
 	}
-	f := follow{children: opts.Children, attachments: true, maxDepth: opts.Depth}
-	if len(opts.Require) == 0 {
-		f.artifactType, f.choose = opts.Selector.Type, opts.choose
-	}
-	nodes, err := newWalker(s, f).walk(ctx, root)
+	trees, err := opts.trees(ctx, newWalker(s, opts.follow(s)), []*oci.Manifest{root})
 	if err != nil {
 		return nil, err
 	}
-	b := treeBuilder{opts: opts, path: map[digest.Digest]bool{}}
-	tree := b.build(nodes[0], root.Descriptor, 0, true)
-	if b.size > maxNodes {
-		return nil, errTooLarge
+	return trees[0], nil
+}
+
+func (o DiscoverOptions) findRoot(ctx context.Context, s store.Source, reference string) (*oci.Manifest, error) {
+	if !o.trustsLists() || o.Children || o.Platform != nil {
+		return Find(ctx, s, reference, o.Platform)
 	}
-	return tree, nil
+	desc, err := s.Resolve(ctx, reference)
+	return &oci.Manifest{Descriptor: desc}, err
+}
+
+// trustsLists is false where more than the type decides what is shown, and for a gate.
+func (o DiscoverOptions) trustsLists() bool {
+	return o.TakeListsAtTheirWord && len(o.Require) == 0 && !o.Selector.isKind() && len(o.Selector.Annotations) == 0 && o.Selector.Before.IsZero() && !o.Selector.Latest
+}
+
+func (o DiscoverOptions) follow(s store.Source) follow {
+	f := follow{children: o.Children, attachments: true, attestations: true, maxDepth: o.Depth}
+	if len(o.Require) == 0 && !o.Selector.IsZero() {
+		if f.choose = o.choose; !o.Selector.isKind() {
+			f.artifactType = o.Selector.Type
+		}
+	}
+	if !o.trustsLists() {
+		return f
+	}
+	var stored parallel.Once[digest.Digest, oci.Descriptor]
+	f.unread = func(ctx context.Context, to link) (bool, error) {
+		switch {
+		case !oci.IsManifestType(to.MediaType) || oci.IsIndexType(to.MediaType) || oci.Verifiable(to.Digest) != nil:
+			return false, nil
+		case to.kind == toReferrer:
+			return s.DerivesReferrers() && isTelling(to.Descriptor), nil
+		case to.kind != toChild || oci.IsBuildAttestation(to.Descriptor):
+			return false, nil
+		}
+		desc, err := stored.Get(to.Digest, func() (oci.Descriptor, error) { return s.Resolve(ctx, string(to.Digest)) })
+		return err == nil && desc.Size == to.Size && desc.MediaType == to.MediaType, fault.NotFound.Ignore(err)
+	}
+	return f
+}
+
+// genericTypes are what registries list when they have looked at the wrong field.
+var genericTypes = []string{
+	ocispec.MediaTypeEmptyJSON, ocispec.MediaTypeImageConfig, oci.MediaTypeDockerConfig, oci.MediaTypeBytes, "application/json",
+	"application/vnd.unknown.artifact.v1", "application/vnd.unknown.config.v1+json", "application/vnd.oci.scratch.v1+json",
+}
+
+// isTelling reports whether an entry is complete and plausible.
+func isTelling(entry oci.Descriptor) bool {
+	const leastManifest = 64 // a media type alone is nearly that long
+	return entry.Size >= leastManifest && entry.Size <= oci.MaxManifestSize && oci.IsMediaType(entry.ArtifactType) &&
+		!oci.IsManifestType(entry.ArtifactType) && !slices.Contains(genericTypes, entry.ArtifactType)
 }
 
 func (o DiscoverOptions) choose(depth int, found []Attachment) []Attachment {
 	if depth > 0 {
-		return Selector{Type: o.Selector.Type}.Apply(found)
+		return Selector{Type: o.Selector.Type, ByKind: o.Selector.ByKind}.Apply(found)
 	}
 	return o.Selector.Apply(found)
 }
 
-type treeBuilder struct {
-	opts DiscoverOptions
-	path map[digest.Digest]bool // an index may list its own subject
-	size int
-}
-
-func (b *treeBuilder) build(n *Node, desc oci.Descriptor, depth int, mustHave bool) *Tree {
-	tree := &Tree{Descriptor: desc}
-	if n.Raw != nil {
-		tree.Manifest = n.Manifest
-	}
-	if b.size++; b.size > maxNodes || b.path[n.Digest] {
-		return tree
-	}
-	b.path[n.Digest] = true
-	defer delete(b.path, n.Digest)
-	for _, required := range b.opts.Require {
-		selector := b.opts.Selector
-		selector.Type = required
-		if mustHave && len(selector.Apply(n.Attachments)) == 0 && !slices.Contains(tree.Missing, required) {
-			tree.Missing = append(tree.Missing, required)
-		}
-	}
-	if b.opts.Depth == 0 || depth < b.opts.Depth {
-		for _, a := range b.opts.choose(depth, n.Attachments) {
-			entry := a.Entry()
-			entry.ArtifactType = a.Type()
-			referrer := b.build(a.Node, entry, depth+1, false)
-			referrer.CosignTag = a.CosignTag
-			tree.Referrers = append(tree.Referrers, referrer)
-		}
-	}
-	for i, child := range n.ChildNodes {
-		isPlatform := depth == 0 && !child.IsIndex() && !oci.IsBuildAttestation(n.Children[i])
-		tree.Children = append(tree.Children, b.build(child, n.Children[i], depth, isPlatform))
-	}
-	return tree
-}
-
-// Unmet returns an error that names each required type that is missing, or nil.
-func (t *Tree) Unmet() error {
-	if lines := t.unmet(); len(lines) > 0 {
-		return fault.Check.Errorf("required attachments are missing:\n%s", strings.Join(lines, "\n"))
-	}
-	return nil
-}
-
-func (t *Tree) unmet() (lines []string) {
-	name := string(t.Digest)
-	if t.Platform != nil {
-		name = oci.FormatPlatform(t.Platform) + " (" + name + ")"
-	}
-	for _, required := range t.Missing {
-		lines = append(lines, fmt.Sprintf("  %s on %s", required, name))
-	}
-	for _, child := range t.Children {
-		lines = append(lines, child.unmet()...)
-	}
-	return lines
-}
-
-// Attachments returns what is directly attached to subject and matches, oldest first.
-func Attachments(ctx context.Context, s store.Source, subject oci.Descriptor, selector Selector) ([]Attachment, error) {
-	w := newWalker(s, follow{attachments: true, maxDepth: 1, choose: selector.direct})
-	nodes, err := w.walk(ctx, &oci.Manifest{Descriptor: subject})
+func (o DiscoverOptions) trees(ctx context.Context, w *walker, roots []*oci.Manifest) ([]*Tree, error) {
+	nodes, err := w.walk(ctx, roots...)
 	if err != nil {
 		return nil, err
 	}
-	return nodes[0].Attachments, nil
-}
-
-// Contents returns root and its children at every depth and, if asked, their subjects.
-func Contents(ctx context.Context, s store.Source, root *oci.Manifest, subjects bool) ([]*oci.Manifest, error) {
-	w := newWalker(s, follow{children: true, subjects: subjects})
-	if _, err := w.walk(ctx, root); err != nil {
-		return nil, err
-	}
-	manifests := make([]*oci.Manifest, len(w.order))
-	for i, n := range w.order {
-		if subjects && n.Subject != nil && n.SubjectNode == nil {
-			return nil, fault.NotFound.Errorf("the subject %s of %s is not there", n.Subject.Digest, n.Digest)
+	trees := make([]*Tree, len(roots))
+	for i, n := range nodes {
+		b := treeBuilder{opts: o, path: map[digest.Digest]bool{}}
+		if trees[i] = b.build(n, roots[i].Descriptor, 0, true); b.size > maxNodes {
+			return nil, errTooLarge
 		}
-		manifests[i] = n.Manifest
+		trees[i].platformsUnknown = trees[i].Manifest == nil && o.Children && len(o.Require) > 0
 	}
-	return manifests, nil
+	return trees, parallel.Each(ctx, trees, func(ctx context.Context, tree *Tree) (err error) {
+		tree.Missing = slices.DeleteFunc(tree.Missing, func(required string) bool {
+			attested, readErr := attestsAll(ctx, w.lookup, tree.Manifest, o.requiring(required))
+			err = cmp.Or(err, readErr)
+			return attested
+		})
+		return err
+	})
 }
 
-// Attached returns the roots with what is attached to them at every depth, and
-// all of those as one list. It goes on past what is missing.
-func Attached(ctx context.Context, s store.Source, roots []*oci.Manifest) (nodes, all []*Node, err error) {
-	w := newWalker(s, follow{attachments: true, tolerant: true})
-	nodes, err = w.walk(ctx, roots...)
-	return nodes, w.order, err
+func (o DiscoverOptions) requiring(artifactType string) Selector {
+	selector := o.Selector
+	selector.Type, selector.Latest = artifactType, false
+	return selector
+}
+
+// attestsAll reports whether an index holds a matching build attestation for each
+// of its platforms. BuildKit has none for the index itself, so that is all it can have.
+func attestsAll(ctx context.Context, l *lookup, index *oci.Manifest, selector Selector) (bool, error) {
+	if index == nil {
+		return false, nil
+	}
+	platforms := slices.DeleteFunc(slices.Clone(index.Children), oci.IsBuildAttestation)
+	attested, err := parallel.Map(ctx, platforms, func(ctx context.Context, platform oci.Descriptor) (bool, error) {
+		for _, entry := range oci.AttestationsOf(index.Children, platform.Digest) {
+			if m, err := l.read(ctx, entry.Digest); err != nil || m != nil && selector.matches(Attachment{Node: &Node{Manifest: m}, InIndex: true}) {
+				return err == nil, err
+			}
+		}
+		return false, nil
+	})
+	return len(platforms) > 0 && !slices.Contains(attested, false), err
 }

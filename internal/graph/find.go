@@ -42,11 +42,17 @@ func Find(ctx context.Context, s store.Source, reference string, platform *ocisp
 
 // findChild falls back on the entries that state no platform. They may be
 // images or indexes that have one, or else content that suits any.
-func findChild(ctx context.Context, s store.Source, index *oci.Manifest, want ocispec.Platform) (*oci.Manifest, error) {
-	var known, neutral []oci.Descriptor
+func findChild(ctx context.Context, s store.Source, index *oci.Manifest, want ocispec.Platform) (child *oci.Manifest, _ error) {
+	var known, neutral, all []oci.Descriptor
+	defer func() {
+		if child != nil {
+			child.Attestations = oci.AttestationsOf(all, child.Digest)
+		}
+	}()
 	seen := map[digest.Digest]bool{}
 	for level := index.Children; len(level) > 0; {
 		var unstated []oci.Descriptor
+		all = append(all, level...)
 		for _, entry := range level {
 			if entry.Platform != nil {
 				known = append(known, entry)

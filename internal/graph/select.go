@@ -7,14 +7,18 @@ import (
 
 	"github.com/sirupsen/logrus"
 
+	"github.com/affix-oci/affix/internal/kind"
 	"github.com/affix-oci/affix/internal/oci"
 )
 
 // Selector picks attachments by what they are. Its zero value picks all.
 type Selector struct {
-	Type        string
+	Type string
+	// ByKind lets Type be a name such as sbom too. What deletes leaves it off.
+	ByKind      bool
 	Annotations []AnnotationMatch
-	// Before keeps those created before this time. The undated count as oldest.
+	// Before keeps those created before this time. The undated count as oldest, and
+	// those whose date cannot be read are left out.
 	Before time.Time
 	// Latest keeps only the newest of what else matches.
 	Latest bool
@@ -37,8 +41,44 @@ func (s Selector) matches(a Attachment) bool {
 			return false
 		}
 	}
-	created, _ := a.Created()
-	return (s.Type == "" || a.Type() == s.Type) && (s.Before.IsZero() || created.Before(s.Before))
+	if !s.matchesType(a) {
+		return false
+	}
+	if s.Before.IsZero() && !s.Latest {
+		return true
+	}
+	date, err := a.Date()
+	if err != nil {
+		a.warnOnce.Do(func() { logrus.Warnf("the age of %s is not known: %v", a.Digest, err) })
+	}
+	return s.Before.IsZero() || err == nil && date.Before(s.Before)
+}
+
+func (s Selector) matchesType(a Attachment) bool {
+	switch {
+	case s.Type == "" || s.Type == a.Type():
+		return true
+	case s.isKind():
+		return slices.Contains(a.Kinds(), s.Type)
+	}
+	return a.InIndex && (s.Type == oci.TypeInToto || s.Type == oci.TypeBuildAttestation || slices.Contains(kind.Predicates(nil, a.Layers), s.Type))
+}
+
+func (s Selector) isKind() bool { return s.ByKind && kind.IsName(s.Type) }
+
+// Narrow returns an attachment with only the layers that the type asks for. A build
+// attestation or a cosign tag holds several statements, of different kinds.
+func (s Selector) Narrow(a Attachment) *oci.Manifest {
+	chosen := slices.DeleteFunc(slices.Clone(a.Layers), func(layer oci.Descriptor) bool {
+		part := &oci.Manifest{ArtifactType: a.ArtifactType, Config: a.Config, Annotations: a.Annotations, Layers: []oci.Descriptor{layer}}
+		return !s.matchesType(Attachment{&Node{Manifest: part}, a.CosignTag, a.InIndex})
+	})
+	if len(chosen) == 0 {
+		return a.Manifest
+	}
+	narrowed := *a.Manifest
+	narrowed.Layers = chosen
+	return &narrowed
 }
 
 // Apply narrows a list that is sorted oldest first.
@@ -57,11 +97,16 @@ func (s Selector) Apply(found []Attachment) []Attachment {
 
 // direct applies the selector to what is attached to the roots and their
 // children. What is attached to a chosen attachment comes along.
-func (s Selector) direct(depth int, found []Attachment) []Attachment {
-	if depth > 0 {
-		return found
+func (s Selector) direct() func(depth int, found []Attachment) []Attachment {
+	if s.IsZero() {
+		return nil
 	}
-	return s.Apply(found)
+	return func(depth int, found []Attachment) []Attachment {
+		if depth > 0 {
+			return found
+		}
+		return s.Apply(found)
+	}
 }
 
 // compareAge orders by creation time, the undated first.

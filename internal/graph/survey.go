@@ -84,10 +84,11 @@ func (v *Survey) starts(ctx context.Context, s Surveyed) (starts []oci.Descripto
 	for _, listing := range v.Listings {
 		starts = append(append(starts, listing.Entries...), oci.Descriptor{Digest: listing.Subject})
 	}
-	v.tags, v.tagsAsked, v.allTags = map[string]bool{}, true, true
+	names := map[string]bool{}
+	defer v.knowTags(names)
 	for _, tag := range v.Tags {
-		v.tags[tag.Name] = true
-		if tag.Role != store.ListingTag {
+		names[tag.Name] = true
+		if tag.Role != store.ListingTag && oci.MayBeManifest(tag.MediaType) {
 			starts = append(starts, oci.Descriptor{Digest: tag.Digest}, oci.Descriptor{Digest: tag.Subject})
 		}
 	}
@@ -111,7 +112,7 @@ func (v *Survey) walkFrom(ctx context.Context, starts []oci.Descriptor) error {
 // IsGone is true only of a manifest that the store definitely does not have.
 func (v *Survey) IsGone(d digest.Digest) bool {
 	n, asked := v.nodes[d]
-	return asked && n == nil && v.Damaged[d] == nil
+	return asked && n == nil && v.Damaged[d] == nil && oci.Verifiable(d) == nil
 }
 
 // findAbsent lists what is attached to each subject that is gone, and adds the
@@ -147,7 +148,7 @@ func (v *Survey) findAbsent(ctx context.Context) error {
 		}
 	}
 	for _, n := range v.order {
-		if n.Subject == nil || attached[n] || v.Damaged[n.Subject.Digest] != nil {
+		if n.Subject == nil || attached[n] || v.nodes[n.Subject.Digest] == nil && !v.IsGone(n.Subject.Digest) {
 			continue
 		}
 		v.unlisted = append(v.unlisted, n)

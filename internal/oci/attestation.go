@@ -35,3 +35,13 @@ func (m *Manifest) IsBuildAttestation() bool {
 	return m.ArtifactType == TypeBuildAttestation ||
 		m.IsImage() && slices.ContainsFunc(m.Layers, func(layer Descriptor) bool { return layer.Annotations[annotationPredicateType] != "" })
 }
+
+// AttestationsOf returns the children of an index that are build attestations of the child d.
+func AttestationsOf(children []Descriptor, d digest.Digest) (found []Descriptor) {
+	for _, child := range children {
+		if Attested(child) == d && child.Digest != d {
+			found = append(found, child)
+		}
+	}
+	return found
+}

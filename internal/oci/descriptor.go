@@ -1,6 +1,7 @@
 package oci
 
 import (
+	"errors"
 	"fmt"
 	"maps"
 	"regexp"
@@ -67,6 +68,16 @@ func Validate(desc Descriptor) error {
 	}
 	if desc.Size < 0 {
 		return fmt.Errorf("%s has the negative size %d", desc.Digest, desc.Size)
+	}
+	return nil
+}
+
+// Verifiable fails if the bytes that d names cannot be checked against it.
+func Verifiable(d digest.Digest) error {
+	if err := d.Validate(); errors.Is(err, digest.ErrDigestUnsupported) {
+		return fault.Unsupported.Errorf("%s cannot be verified: affix does not know the algorithm %s", d, d.Algorithm())
+	} else if err != nil {
+		return fault.Check.Errorf("digest %q: %w", d, err)
 	}
 	return nil
 }
