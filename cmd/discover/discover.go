@@ -25,7 +25,7 @@ type options struct {
 
 // New returns the command.
 func New(console *display.Console) *cobra.Command {
-	var o options
+	o := options{discover: graph.DiscoverOptions{TakeListsAtTheirWord: true}}
 	cmd := &cobra.Command{
 		Use:   "discover NAME{:TAG|@DIGEST}",
 		Short: "Show what is attached to an artifact or image",
@@ -38,10 +38,10 @@ referrers, which then show with all that is attached to them.
   affix discover localhost:5000/app:v1
 
   # Print the digest of the newest SBOM
-  affix discover localhost:5000/app:v1 --artifact-type application/spdx+json --latest --format 'go-template={{(first .referrers).digest}}'
+  affix discover localhost:5000/app:v1 --artifact-type sbom --latest --format 'go-template={{(first .referrers).digest}}'
 
   # Exit 6 unless the index and every platform have an SBOM
-  affix discover localhost:5000/app:multi --children --require application/spdx+json
+  affix discover localhost:5000/app:multi --children --require sbom
 
   # Draw the graph for a pull request
   affix discover --oci-layout layout:v1 --format mermaid`,
@@ -62,9 +62,9 @@ referrers, which then show with all that is attached to them.
 	flags.StringVarP(&o.format.Name, "output", "o", o.format.Name, "older name of --format")
 	flags.IntVar(&o.discover.Depth, "depth", 0, "levels of referrers to show (default all)")
 	flags.BoolVar(&o.discover.Children, "children", false, "include the platforms of an index, and what is attached to them")
-	flags.StringArrayVar(&o.discover.Require, "require", nil, "exit 6 unless a referrer of this `type` is present; verifies no signature")
+	flags.StringArrayVar(&o.discover.Require, "require", nil, "exit 6 unless something of this `type` or kind is attached; verifies no signature")
 	option.Exclusive(cmd, "format", "output")
-	option.SuggestTypes(cmd, "require")
+	option.SuggestKinds(cmd, "require")
 	return cmd
 }
 

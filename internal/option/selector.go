@@ -7,6 +7,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/affix-oci/affix/internal/graph"
+	"github.com/affix-oci/affix/internal/kind"
 )
 
 // Selector is the flags that pick attachments.
@@ -15,28 +16,35 @@ type Selector struct {
 	annotations  []string
 	olderThan    Span
 	latest       bool
+	byKind       bool
 }
 
-// Bind adds the flags for type, annotations and age.
+// Bind adds the flags for type, annotations and age, for a command that deletes: a type is exact.
 func (s *Selector) Bind(cmd *cobra.Command) {
-	defer Choosing.Collect(cmd)()
-	flags := cmd.Flags()
-	flags.StringVar(&s.artifactType, "artifact-type", "", "only referrers of this `type`")
-	flags.StringArrayVar(&s.annotations, "annotation", nil, "only referrers with this `key[=value]` annotation")
-	flags.Var(&s.olderThan, "older-than", "only referrers created longer ago than this, such as 12h or 30d")
+	s.bind(cmd, "only referrers of exactly this `type`")
 	SuggestTypes(cmd, "artifact-type")
 }
 
-// BindLatest is Bind with the flag for the newest.
+func (s *Selector) bind(cmd *cobra.Command, typeUsage string) {
+	defer Choosing.Collect(cmd)()
+	flags := cmd.Flags()
+	flags.StringVar(&s.artifactType, "artifact-type", "", typeUsage)
+	flags.StringArrayVar(&s.annotations, "annotation", nil, "only referrers with this `key[=value]` annotation")
+	flags.Var(&s.olderThan, "older-than", "only referrers created longer ago than this, such as 12h or 30d")
+}
+
+// BindLatest is Bind for a command that reads. It takes names such as sbom, and has the flag for the newest.
 func (s *Selector) BindLatest(cmd *cobra.Command) {
 	defer Choosing.Collect(cmd)()
-	s.Bind(cmd)
+	s.byKind = true
+	s.bind(cmd, "only referrers of this `type`, or of a kind: "+strings.Join(kind.Names(), ", "))
+	SuggestKinds(cmd, "artifact-type")
 	cmd.Flags().BoolVar(&s.latest, "latest", false, "only the newest matching referrer")
 }
 
 // Value returns the selector, with ages counted from now.
 func (s *Selector) Value() graph.Selector {
-	selector := graph.Selector{Type: s.artifactType, Latest: s.latest}
+	selector := graph.Selector{Type: s.artifactType, ByKind: s.byKind, Latest: s.latest}
 	if s.olderThan > 0 {
 		selector.Before = time.Now().Add(-time.Duration(s.olderThan))
 	}

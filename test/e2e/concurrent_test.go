@@ -129,7 +129,8 @@ func TestConcurrentMix(t *testing.T) {
 					want = append(want, printed)
 				}
 			}
-			sameSet(t, "referrers", sh.discover(at.args("@:v1")...).digests(), want...)
+			// A gate reads each manifest, where a plain discover takes the word of the API.
+			sameSet(t, "referrers", sh.discover(at.args("@:v1", "--require", "a/b")...).digests(), want...)
 			listed := listReferrers(sh, at.args("@:v1")...)
 			if name == "api" {
 				// olareg updates its own list without a lock, so it can go on naming what is deleted.
