@@ -30,7 +30,7 @@ func New(console *display.Console) *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "backup NAME[:TAG[,TAG...]] --output PATH",
 		Short: "Save tags of a repository to an image layout or tar archive",
-		Long:  "Without tags, all are saved. A directory is added to, and an archive is replaced.",
+		Long:  "Without tags, all are saved. A directory is added to and mended, and an archive\nis replaced.",
 		Example: `  # Save every tag, with what is attached, to an archive
   affix backup localhost:5000/app --include-referrers --output app.tar`,
 		Args: option.Args(1, 1, "one repository"),
@@ -57,12 +57,12 @@ func parseTags(target *option.Target, name, path string) (reference.Reference, e
 	return ref, err
 }
 
-func tagList(roots []graph.Root) string {
-	tags := make([]string, len(roots))
-	for i, root := range roots {
-		tags[i] = root.Tags[0]
+// tagsOf returns the tags of the roots that have one, which come first.
+func tagsOf(roots []graph.Root) (tags []string) {
+	for _, root := range roots {
+		tags = append(tags, root.Tags...)
 	}
-	return strings.Join(tags, ", ")
+	return tags
 }
 
 func (o *options) run(ctx context.Context, console *display.Console, name string) error {
@@ -76,25 +76,28 @@ func (o *options) run(ctx context.Context, console *display.Console, name string
 		return err
 	}
 	defer from.Close()
-	roots, err := graph.TaggedRoots(ctx, from, ref.Tags)
+	roots, err := graph.Roots(ctx, from, ref.Tags, graph.Scope{AttachmentTags: true, Attached: o.copy.Recursive})
 	if err != nil {
 		return err
 	}
-	console.Linef("Found %d tag(s) in %s: %s", len(roots), ref.Path(), tagList(roots))
+	tags := tagsOf(roots)
+	console.Linef("Found %d tag(s) in %s: %s", len(tags), ref.Path(), strings.Join(tags, ", "))
 	fill := func(to store.Store) error {
 		report, stop := console.Progress(display.BackingUp, false)
-		o.copy.Progress = report
-		attachments, err := graph.Copy(ctx, from, to, roots, o.copy)
-		stop()
-		for i, count := range attachments {
-			console.Linef("Pulled tag %s with %d referrer(s)", roots[i].Tags[0], count)
+		o.copy.Progress, o.copy.Mend = report, true
+		copied, err := graph.Copy(ctx, from, to, roots, o.copy)
+		if stop(); err != nil {
+			return err
 		}
-		return err
+		for i, tag := range tags {
+			console.Linef("Pulled tag %s with %d referrer(s)", tag, copied[i].Attachments)
+		}
+		return nil
 	}
 	if err := o.write(ctx, console, fill); err != nil {
 		return err
 	}
-	console.Linef("Successfully backed up %d tag(s) from %q to %q in %s.", len(roots), ref.Path(), o.output, display.Duration(time.Since(start)))
+	console.Linef("Successfully backed up %d tag(s) from %q to %q in %s.", len(tags), ref.Path(), o.output, display.Duration(time.Since(start)))
 	return nil
 }
 

@@ -2,6 +2,7 @@ package backup
 
 import (
 	"context"
+	"strings"
 	"time"
 
 	"github.com/spf13/cobra"
@@ -26,7 +27,7 @@ func NewRestore(console *display.Console) *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "restore NAME[:TAG[,TAG...]] --input PATH",
 		Short: "Push tags from an image layout or tar archive to a repository",
-		Long:  "Without tags, all are restored. What is attached to them comes along.",
+		Long:  "Without tags, all that the backup holds is restored, untagged images too. What\nis attached comes along, and blobs that the repository has lost are pushed again.",
 		Example: `  # Restore every tag
   affix restore localhost:5000/restored --input layout
 
@@ -39,7 +40,7 @@ func NewRestore(console *display.Console) *cobra.Command {
 	o.target.BindReferrerWrites()
 	o.target.BindUploads()
 	cmd.Flags().StringVar(&o.input, "input", "", "`path` of the layout: a directory or a tar archive")
-	cmd.Flags().BoolVar(&o.excludeReferrers, "exclude-referrers", false, "leave out what is attached")
+	cmd.Flags().BoolVar(&o.excludeReferrers, "exclude-referrers", false, "leave out what is attached, cosign tags too")
 	cmd.Flags().BoolVar(&o.dryRun, "dry-run", false, "list what would be pushed, and push nothing")
 	cobra.CheckErr(cmd.MarkFlagRequired("input"))
 	return cmd
@@ -56,28 +57,30 @@ func (o *restoreOptions) run(ctx context.Context, console *display.Console, name
 		return err
 	}
 	defer from.Close()
-	roots, err := graph.TaggedRoots(ctx, from, ref.Tags)
+	roots, err := graph.Roots(ctx, from, ref.Tags, graph.Scope{AttachmentTags: !o.excludeReferrers, Attached: !o.excludeReferrers})
 	if err != nil {
 		return err
 	}
-	for _, root := range roots {
-		if err := ref.CheckTags(root.Tags); err != nil {
-			return err
-		}
+	tags := tagsOf(roots)
+	if err := ref.CheckTags(tags); err != nil {
+		return err
 	}
 	if size, isArchive := from.ArchiveSize(); isArchive {
 		console.Linef("Loaded backup archive: %s (%s)", o.input, display.ArchiveSize(size))
 	}
-	console.Linef("Found %d tag(s) in the backup: %s", len(roots), tagList(roots))
-	var to store.Store
+	console.Linef("Found %d tag(s) in the backup: %s", len(tags), strings.Join(tags, ", "))
+	var to store.Target
+	opts, stop := graph.CopyOptions{Recursive: !o.excludeReferrers, Mend: true, DryRun: o.dryRun}, func() {}
 	if !o.dryRun {
-		if to, err = o.target.Open(ctx, ref, store.Create); err != nil {
+		s, err := o.target.Open(ctx, ref, store.Create)
+		if err != nil {
 			return err
 		}
-		defer to.Close()
+		defer s.Close()
+		to = s
+		opts.Progress, stop = console.Progress(display.Restoring, false)
 	}
-	report, stop := console.Progress(display.Restoring, false)
-	attachments, err := graph.Copy(ctx, from, to, roots, graph.CopyOptions{Recursive: !o.excludeReferrers, DryRun: o.dryRun, Progress: report})
+	copied, err := graph.Copy(ctx, from, to, roots, opts)
 	if stop(); err != nil {
 		return err
 	}
@@ -85,13 +88,13 @@ func (o *restoreOptions) run(ctx context.Context, console *display.Console, name
 	if o.dryRun {
 		verb = "Dry run: would push"
 	}
-	for i, count := range attachments {
-		console.Linef("%s tag %s with %d referrer(s)", verb, roots[i].Tags[0], count)
+	for i, tag := range tags {
+		console.Linef("%s tag %s with %d referrer(s)", verb, tag, copied[i].Attachments)
 	}
 	if o.dryRun {
-		console.Linef("Dry run complete: %d tag(s) would be restored to %q (no data pushed)", len(roots), ref.Path())
+		console.Linef("Dry run complete: %d tag(s) would be restored to %q (no data pushed)", len(tags), ref.Path())
 	} else {
-		console.Linef("Successfully restored %d tag(s) to %q in %s", len(roots), ref.Path(), display.Duration(time.Since(start)))
+		console.Linef("Successfully restored %d tag(s) to %q in %s", len(tags), ref.Path(), display.Duration(time.Since(start)))
 	}
 	return nil
 }

@@ -4,7 +4,9 @@ package copy
 import (
 	"context"
 	"fmt"
+	"slices"
 
+	"github.com/sirupsen/logrus"
 	"github.com/spf13/cobra"
 
 	"github.com/affix-oci/affix/internal/display"
@@ -27,6 +29,8 @@ type result struct {
 	display.Content
 	Source      string `json:"source"`
 	Attachments int    `json:"attachments"`
+	// Kept holds the tags that --no-clobber left.
+	Kept []string `json:"kept,omitempty"`
 }
 
 // New returns the command.
@@ -42,7 +46,7 @@ way, and the target keeps those that it has. Run again, a copy adds what is miss
   affix copy -r localhost:5000/app:multi localhost:5000/release:v1
 
   # Copy with only the SBOMs, and their signatures
-  affix copy -r --artifact-type application/spdx+json localhost:5000/app:v1 localhost:5000/public:v1
+  affix copy -r --artifact-type sbom localhost:5000/app:v1 localhost:5000/public:v1
 
   # Copy one platform to an image layout
   affix copy --platform linux/amd64 localhost:5000/app:multi --to-oci-layout offline:amd64`,
@@ -57,7 +61,8 @@ way, and the target keeps those that it has. Run again, a copy adds what is miss
 	o.selector.BindLatest(cmd)
 	o.format.Bind(cmd)
 	cmd.Flags().BoolVarP(&o.copy.Recursive, "recursive", "r", false, "bring referrers and cosign tags, at every depth and of every child")
-	cmd.Flags().BoolVar(&o.copy.Force, "force", false, "look for the blobs even of manifests that the target has")
+	cmd.Flags().BoolVar(&o.copy.Force, "force", false, "take nothing for present: read every manifest and look for every blob")
+	cmd.Flags().BoolVar(&o.copy.NoClobber, "no-clobber", false, "leave a target tag that names something else, and say so")
 	return cmd
 }
 
@@ -74,9 +79,18 @@ func (o *options) run(ctx context.Context, console *display.Console, source, tar
 		return err
 	}
 	defer from.Close()
-	root, err := graph.FindRoot(ctx, from, fromRef.Name(), o.platforms.List)
+	o.to.Warm(ctx, toRef, store.Create)
+	// A plain copy may find that it need not read the manifest at all.
+	find := graph.ResolveRoot
+	if o.copy.Recursive || o.copy.Force || o.format.IsData() || len(toRef.Tags) == 0 || fromRef.Layout != "" {
+		find = graph.FindRoot
+	}
+	root, err := find(ctx, from, fromRef.Name(), o.platforms.List)
 	if err != nil {
 		return err
+	}
+	if o.copy.Recursive && len(root.Attestations) > 0 {
+		logrus.Info("build attestations are part of the index, so they do not come along with one platform alone")
 	}
 	if toRef.Digest != "" && toRef.Digest != root.Digest {
 		return fmt.Errorf("the target names another digest: %w", oci.Verify(toRef.Digest, root.Digest))
@@ -89,13 +103,20 @@ func (o *options) run(ctx context.Context, console *display.Console, source, tar
 	report, stop := console.Progress(display.Copying, o.format.IsData())
 	defer stop()
 	o.copy.Progress = report
-	attachments, err := graph.Copy(ctx, from, to, []graph.Root{{Manifest: root, Tags: toRef.Tags}}, o.copy)
+	copied, err := graph.Copy(ctx, from, to, []graph.Root{{Manifest: root, Tags: toRef.Tags}}, o.copy)
 	if err != nil {
 		return err
 	}
 	stop()
+	kept := copied[0].Kept
+	for _, tag := range kept {
+		logrus.Infof("%s:%s names something else, and stays as it is", toRef.Path(), tag)
+	}
 	if o.format.IsData() {
-		return option.Show(console, o.format, result{display.Describe(toRef, root.Entry()), fromRef.String(), attachments[0]})
+		return option.Show(console, o.format, result{display.Describe(toRef, root.Entry()), fromRef.String(), copied[0].Attachments, kept})
+	}
+	if toRef.Tags = slices.DeleteFunc(toRef.Tags, func(tag string) bool { return slices.Contains(kept, tag) }); len(kept) > 0 && len(toRef.Tags) == 0 {
+		return nil
 	}
 	if fromRef.Digest != "" {
 		fromRef.Digest = root.Digest // a platform's, if one was picked

@@ -3,221 +3,271 @@ package graph
 import (
 	"cmp"
 	"context"
-	"fmt"
-	"maps"
 	"slices"
+	"sync"
 
 	"github.com/opencontainers/go-digest"
 
+	"github.com/affix-oci/affix/internal/fault"
 	"github.com/affix-oci/affix/internal/oci"
 	"github.com/affix-oci/affix/internal/parallel"
 	"github.com/affix-oci/affix/internal/progress"
 	"github.com/affix-oci/affix/internal/store"
 )
 
-// CopyOptions say what comes along with the roots.
+// CopyOptions say what comes along with the roots, and how closely the target is looked at.
 type CopyOptions struct {
 	// Recursive brings attachments, those of children included.
 	Recursive bool
 	Selector  Selector
-	// Force looks for the blobs even of a manifest that the target has.
+	// Mend looks for the blobs even of a manifest that the target has.
+	Mend bool
+	// Force does that too, and writes every manifest, entry and tag again.
 	Force bool
-	// DryRun only reads the source.
-	DryRun   bool
+	// NoClobber leaves a tag of the target that names something else.
+	NoClobber bool
+	// DryRun only reads. The target may then be nil, for one that has nothing.
+	DryRun bool
+	// SourceTags, if set, holds every tag of the source, which saves asking for cosign tags.
+	SourceTags map[string]bool
+	// TargetTags is the same for the target.
+	TargetTags map[string]bool
+	// Twins, if set, lets copies to several repositories of a registry mount each other's blobs.
+	Twins    *Twins
 	Progress progress.Func
 }
 
 // Root is a manifest to copy, and its tags in the target.
 type Root struct {
+	// Manifest needs no content: it is read if need be. With only a digest, it
+	// need not exist, and stands for what is attached to it.
 	Manifest *oci.Manifest
 	Tags     []string
 }
 
+// Copied is what a copy did for one root or, in a dry run, would do.
+type Copied struct {
+	// Attachments counts all that the root has, new or not.
+	Attachments int
+	// Changes counts the manifests, blobs, entries and tags that the target lacked.
+	Changes int
+	// Bytes is what was sent. Content that roots share counts for the first.
+	Bytes int64
+	// Kept holds the tags that NoClobber left, and Moved those that named something else before.
+	Kept, Moved []string
+}
+
+// Copier copies from one store to another. What one call has finished, the next does not ask about.
+type Copier struct {
+	from store.Source
+	to   store.Target
+	opts CopyOptions
+
+	mu sync.Mutex
+	// finished holds the children that are copied, and how many attachments each has.
+	finished map[digest.Digest]int
+	// placed holds the blobs that the target is known to have.
+	placed map[digest.Digest]bool
+}
+
+// NewCopier returns a copier. It is safe for concurrent use.
+func NewCopier(from store.Source, to store.Target, opts CopyOptions) *Copier {
+	return &Copier{from: from, to: to, opts: opts, finished: map[digest.Digest]int{}, placed: map[digest.Digest]bool{}}
+}
+
+// Copy is Copier.Copy for a single use.
+func Copy(ctx context.Context, from store.Source, to store.Target, roots []Root, opts CopyOptions) ([]Copied, error) {
+	return NewCopier(from, to, opts).Copy(ctx, roots)
+}
+
+// copyRun is the state of one Copy.
+type copyRun struct {
+	*Copier
+	target *target
+	walker *walker
+	// tagsOf holds the tags that each root is to have.
+	tagsOf map[digest.Digest][]string
+
+	// Guarded by the copier's lock:
+	missing, unlisted map[*Node]bool
+	sent              map[digest.Digest]bool // blobs
+	retagged          map[string]bool
+}
+
 // Copy copies the roots with their children, subjects and blobs, bytes
-// unchanged. Tags move last, and all of it is committed. It returns how many
-// attachments came with each root.
-func Copy(ctx context.Context, from, to store.Store, roots []Root, opts CopyOptions) (attachments []int, err error) {
-	w := newWalker(from, follow{children: true, subjects: true, attachments: opts.Recursive, choose: opts.Selector.direct()})
-	roots = slices.Clone(roots)
-	starts, err := startingPoints(ctx, w, roots)
-	if err != nil {
-		return nil, err
+// unchanged. It reads only the manifests that the target lacks, and the indexes
+// that lead to attachments. Tags move last, and all of it is committed.
+func (c *Copier) Copy(ctx context.Context, roots []Root) ([]Copied, error) {
+	r := &copyRun{
+		Copier: c, target: &target{store: c.to, opts: c.opts}, tagsOf: map[digest.Digest][]string{},
+		missing: map[*Node]bool{}, unlisted: map[*Node]bool{}, sent: map[digest.Digest]bool{}, retagged: map[string]bool{},
 	}
-	if _, err := w.walk(ctx, slices.Concat(starts...)...); err != nil {
-		return nil, err
+	f := follow{children: true, subjects: true, attachments: c.opts.Recursive, choose: c.opts.Selector.direct(), finished: c.isFinished}
+	if !c.opts.Force && !c.opts.Mend {
+		f.unread = r.isInPlace
 	}
-	counts := make([]int, len(roots))
-	for i := range roots {
-		counts[i] = countAttachments(w, starts[i])
-	}
-	if opts.DryRun {
-		return counts, nil
-	}
-	c := &copier{from: from, to: to, opts: opts}
-	if err := c.copyNodes(ctx, w.order); err != nil {
-		return nil, err
-	}
-	if err := c.link(ctx, w.order, roots); err != nil {
-		return nil, err
-	}
-	return counts, to.Commit(ctx)
-}
-
-// startingPoints returns the manifests that each root stands for. A referrers
-// tag stands for what it lists, and loses its tag: written as it is, it would
-// drop what the target lists.
-func startingPoints(ctx context.Context, w *walker, roots []Root) ([][]*oci.Manifest, error) {
-	subjects, err := parallel.Map(ctx, roots, func(ctx context.Context, root Root) (digest.Digest, error) {
-		if len(root.Tags) != 1 {
-			return "", nil
-		}
-		listing, err := store.AsListing(ctx, w.store, root.Tags[0], root.Manifest)
-		if listing == nil {
-			return "", err
-		}
-		return cmp.Or(listing.Subject, root.Manifest.Digest), nil
-	})
-	var entries []oci.Descriptor
-	for i, root := range roots {
-		if subjects[i] != "" {
-			entries, roots[i].Tags = append(entries, root.Manifest.Children...), nil
-		}
-	}
-	if err = cmp.Or(err, w.load(ctx, entries)); err != nil {
-		return nil, err
-	}
-	starts := make([][]*oci.Manifest, len(roots))
-	for i, root := range roots {
-		if subjects[i] == "" {
-			starts[i] = []*oci.Manifest{root.Manifest}
-			continue
-		}
-		for _, entry := range root.Manifest.Children {
-			if n := w.nodes[entry.Digest]; n != nil {
-				starts[i] = append(starts[i], n.Manifest)
-			}
-		}
-	}
-	return starts, nil
-}
-
-func countAttachments(w *walker, starts []*oci.Manifest) (count int) {
-	seen := map[*Node]bool{}
-	var visit func(n *Node, attached bool)
-	visit = func(n *Node, attached bool) {
-		if seen[n] {
-			return
-		}
-		if seen[n] = true; attached {
-			count++
-		}
-		for _, a := range n.Attachments {
-			visit(a.Node, true)
-		}
-		for _, child := range n.ChildNodes {
-			visit(child, false)
-		}
-	}
-	for _, m := range starts {
-		visit(w.nodes[m.Digest], false)
-	}
-	return count
-}
-
-type copier struct {
-	from, to store.Store
-	opts     CopyOptions
-}
-
-// copyNodes moves the blobs of what the target lacks, then the manifests.
-func (c *copier) copyNodes(ctx context.Context, nodes []*Node) error {
-	present, err := parallel.Map(ctx, nodes, func(ctx context.Context, n *Node) (bool, error) {
-		return c.to.HasManifest(ctx, n.Digest)
-	})
-	if err != nil {
-		return err
-	}
-	var blobs []oci.Descriptor
-	pending := map[*Node]bool{}
-	for i, n := range nodes {
-		if present[i] && !c.opts.Force {
-			c.opts.Progress.Report(oci.Plain(n.Descriptor), progress.Exists)
-			continue
-		}
-		pending[n] = true
-		c.opts.Progress.Report(oci.Plain(n.Descriptor), progress.Queued)
-		blobs = append(blobs, n.Blobs()...)
-	}
-	blobs = slices.DeleteFunc(oci.Unique(blobs), func(desc oci.Descriptor) bool { return oci.IsForeign(desc) && len(desc.URLs) > 0 })
-	for _, desc := range blobs {
-		c.opts.Progress.Report(desc, progress.Queued)
-	}
-	if err := parallel.Each(ctx, blobs, c.copyBlob); err != nil {
-		return err
-	}
-	// Each wave holds the manifests whose children and subject are in place.
-	for len(pending) > 0 {
-		wave := slices.DeleteFunc(slices.Clone(nodes), func(n *Node) bool {
-			return !pending[n] || pending[n.SubjectNode] || slices.ContainsFunc(n.ChildNodes, func(child *Node) bool { return pending[child] })
-		})
-		if err := parallel.Each(ctx, wave, c.copyManifest); err != nil {
-			return err
-		}
-		for _, n := range wave {
-			delete(pending, n)
-		}
-	}
-	return nil
-}
-
-func (c *copier) copyBlob(ctx context.Context, desc oci.Descriptor) error {
-	blob := store.BlobIn(c.from, desc)
-	blob.Progress = c.opts.Progress
-	if _, err := c.to.PutBlob(ctx, blob); err != nil {
-		return fmt.Errorf("blob %s: %w", desc.Digest, err)
-	}
-	return nil
-}
-
-func (c *copier) copyManifest(ctx context.Context, n *Node) error {
-	c.opts.Progress.Report(oci.Plain(n.Descriptor), progress.Started)
-	if err := c.to.PutManifest(ctx, n.Manifest, ""); err != nil {
-		return fmt.Errorf("manifest %s (%s): %w", n.Digest, n.MediaType, err)
-	}
-	c.opts.Progress.Report(oci.Plain(n.Descriptor), progress.Done)
-	return nil
-}
-
-// link makes what was copied findable: referrers first, then cosign tags, then the tags of the roots.
-func (c *copier) link(ctx context.Context, nodes []*Node, roots []Root) error {
-	changes, cosign, tags := store.Changes{}, map[string]*oci.Manifest{}, map[string]*oci.Manifest{}
-	for _, n := range nodes {
-		changes.Add(n.Manifest)
-		for _, a := range n.Attachments {
-			if a.CosignTag != "" {
-				cosign[a.CosignTag] = a.Manifest
-			}
-		}
+	if r.walker = newWalker(c.from, f); c.opts.SourceTags != nil {
+		r.walker.knowTags(c.opts.SourceTags)
 	}
 	for _, root := range roots {
-		for _, tag := range root.Tags {
-			if _, ok := oci.ParseCosignTag(tag); ok {
-				cosign[tag] = root.Manifest
-			} else {
-				tags[tag] = root.Manifest
-			}
+		r.walker.know(root.Manifest)
+		r.tagsOf[root.Manifest.Digest] = append(r.tagsOf[root.Manifest.Digest], root.Tags...)
+	}
+	var starts []*start
+	err := parallel.All(ctx,
+		func(ctx context.Context) error { return parallel.Each(ctx, roots, r.target.lookAhead) },
+		func(ctx context.Context) (err error) { starts, err = r.walk(ctx, roots); return err })
+	if err == nil {
+		err = r.compare(ctx)
+	}
+	if err == nil {
+		err = r.copyNodes(ctx)
+	}
+	if err == nil {
+		err = r.link(ctx, starts)
+	}
+	if err != nil {
+		return nil, err
+	}
+	if !c.opts.DryRun && len(r.missing)+len(r.unlisted)+len(r.sent)+len(r.retagged) > 0 {
+		if err := c.to.Commit(ctx); err != nil {
+			return nil, err
 		}
 	}
-	if err := c.to.UpdateReferrers(ctx, changes); err != nil {
-		return err
-	}
-	err := parallel.Each(ctx, slices.Sorted(maps.Keys(cosign)), func(ctx context.Context, tag string) error {
-		return putCosignTag(ctx, c.to, cosign[tag], tag)
-	})
+	return r.account(starts), nil
+}
+
+func (c *Copier) isFinished(d digest.Digest) bool {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	_, finished := c.finished[d]
+	return finished
+}
+
+// start is a root, as the manifests that it stands for and the tags that are to be set.
+type start struct {
+	manifests []*oci.Manifest
+	tags      []string
+	Copied
+}
+
+func (r *copyRun) walk(ctx context.Context, roots []Root) ([]*start, error) {
+	starts, err := parallel.Map(ctx, roots, r.begin)
 	if err != nil {
-		return err
+		return nil, err
 	}
-	return parallel.Each(ctx, slices.Sorted(maps.Keys(tags)), func(ctx context.Context, tag string) error {
-		return store.PutTags(ctx, c.to, tags[tag], []string{tag})
+	var manifests []*oci.Manifest
+	for _, s := range starts {
+		manifests = append(manifests, s.manifests...)
+	}
+	_, err = r.walker.walk(ctx, manifests...)
+	return starts, err
+}
+
+func (r *copyRun) begin(ctx context.Context, root Root) (*start, error) {
+	m, s := root.Manifest, &start{}
+	// A referrers tag stands for what it lists, and an own tag for its referrer. The
+	// target has its own way to list them, and would lose entries if the tag were copied.
+	if len(root.Tags) == 1 && oci.IsDigestTag(root.Tags[0]) {
+		if listed, ok, err := r.listedBy(ctx, root.Tags[0], m); ok || err != nil {
+			return &start{manifests: listed}, err
+		}
+	}
+	for _, tag := range root.Tags {
+		if keep, err := r.target.keeps(ctx, tag, m.Descriptor); err != nil {
+			return nil, err
+		} else if keep {
+			s.Kept = append(s.Kept, tag)
+		} else {
+			s.tags = append(s.tags, tag)
+		}
+	}
+	if len(s.Kept) > 0 && len(s.tags) == 0 {
+		return s, nil
+	}
+	if m.Raw == nil && r.walker.follow.unread != nil && (!m.IsIndex() || !r.opts.Recursive) {
+		if settled, err := r.target.isSettled(ctx, m.Digest, s.tags); settled || err != nil {
+			s.manifests = []*oci.Manifest{m}
+			return s, err
+		}
+	}
+	m, err := r.readRoot(ctx, m)
+	s.manifests = []*oci.Manifest{m}
+	return s, err
+}
+
+func (r *copyRun) readRoot(ctx context.Context, m *oci.Manifest) (*oci.Manifest, error) {
+	if m.Raw != nil {
+		return m, nil
+	}
+	read, err := r.walker.read(ctx, m.Digest)
+	if read == nil && err == nil && m.MediaType != "" {
+		err = fault.NotFound.Errorf("the manifest %s is not there", m.Digest)
+	}
+	return cmp.Or(read, m), err
+}
+
+// listedBy returns the referrers that a tag lists, if that is what the tag is for.
+func (r *copyRun) listedBy(ctx context.Context, tag string, m *oci.Manifest) (listed []*oci.Manifest, ok bool, err error) {
+	_, mayList := oci.ParseReferrersTag(tag)
+	if _, own := oci.OwnTagSubject(tag, m.Digest); !own && (!mayList || !m.IsIndex()) {
+		return nil, false, nil
+	}
+	if m, err = r.readRoot(ctx, m); err != nil || !mayList {
+		return []*oci.Manifest{m}, true, err
+	}
+	listing, err := store.AsListing(ctx, walked{r.from, r.walker.lookup}, tag, m)
+	if listing == nil {
+		return nil, false, err
+	}
+	listed, err = parallel.Map(ctx, m.Children, func(ctx context.Context, entry oci.Descriptor) (*oci.Manifest, error) {
+		return r.walker.read(ctx, entry.Digest)
+	})
+	return slices.DeleteFunc(listed, func(m *oci.Manifest) bool { return m == nil }), true, err
+}
+
+// isInPlace reports whether the target has all that a link leads to, so that it need not be read.
+func (r *copyRun) isInPlace(ctx context.Context, to link) (bool, error) {
+	// A selector needs the content, and an index leads on to more attachments.
+	if to.kind != toChild && to.depth == 0 && !r.opts.Selector.IsZero() || !oci.IsManifestType(to.MediaType) ||
+		oci.IsIndexType(to.MediaType) && r.opts.Recursive || oci.Verifiable(to.Digest) != nil {
+		return false, nil
+	}
+	if has, err := r.target.has(ctx, to.Digest); !has {
+		return false, err
+	}
+	switch {
+	case to.kind == toReferrer:
+		return r.target.lists(ctx, to.from, to.Digest)
+	case to.kind == toCosign:
+		return r.target.isSettled(ctx, to.Digest, []string{to.cosignTag})
+	case to.Platform == nil && to.ArtifactType != "" || oci.IsBuildAttestation(to.Descriptor):
+		// It may be a referrer too, which is listed for sure only once the tag of its index has moved.
+		return r.target.isSettled(ctx, to.from, r.tagsOf[to.from])
+	}
+	return true, nil
+}
+
+// compare finds out what the target lacks.
+func (r *copyRun) compare(ctx context.Context) error {
+	return parallel.Each(ctx, r.walker.order, func(ctx context.Context, n *Node) error {
+		if n.Raw == nil {
+			return nil
+		}
+		has, err := r.target.has(ctx, n.Digest)
+		has = has && !r.opts.Force
+		listed := n.Subject == nil
+		if has && !listed {
+			listed, err = r.target.lists(ctx, n.Subject.Digest, n.Digest)
+		}
+		r.mu.Lock()
+		defer r.mu.Unlock()
+		if !has {
+			r.missing[n] = true
+		}
+		if !listed {
+			r.unlisted[n] = true
+		}
+		return err
 	})
 }

@@ -159,3 +159,17 @@ func TagSet(tags []string) map[string]bool {
 	}
 	return set
 }
+
+// walked reads manifests by digest through a lookup, so that they are not read again.
+type walked struct {
+	store.ManifestReader
+	lookup *lookup
+}
+
+func (w walked) Manifest(ctx context.Context, reference string) (*oci.Manifest, error) {
+	m, err := w.lookup.read(ctx, digest.Digest(reference))
+	if m == nil && err == nil {
+		err = fault.NotFound.Errorf("the manifest %s is not there", reference)
+	}
+	return m, err
+}

@@ -3,7 +3,9 @@ package graph
 import (
 	"context"
 	"fmt"
+	"slices"
 
+	"github.com/opencontainers/go-digest"
 	ocispec "github.com/opencontainers/image-spec/specs-go/v1"
 	"github.com/sirupsen/logrus"
 
@@ -13,18 +15,49 @@ import (
 	"github.com/affix-oci/affix/internal/store"
 )
 
-// TaggedRoots returns a root for each tag, or for all tags of s if none is
-// given.
-func TaggedRoots(ctx context.Context, s store.Store, tags []string) ([]Root, error) {
-	if len(tags) == 0 {
-		var err error
-		if tags, err = s.Tags(ctx, ""); err != nil {
-			return nil, err
+// Scope says what the roots of a whole store are, beyond a user's tags.
+type Scope struct {
+	// AttachmentTags takes referrers tags and cosign tags.
+	AttachmentTags bool
+	// Attached takes the subjects that such tags name, and untagged referrers.
+	Attached bool
+}
+
+// Roots returns a root for each tag. Without tags it returns those of all that
+// s holds, the tagged first.
+func Roots(ctx context.Context, s Surveyed, tags []string, scope Scope) ([]Root, error) {
+	if len(tags) > 0 {
+		return taggedRoots(ctx, s, tags)
+	}
+	tags, err := s.Tags(ctx, "")
+	if err != nil {
+		return nil, err
+	}
+	tagged, err := taggedRoots(ctx, s, tags)
+	if err != nil {
+		return nil, err
+	}
+	var roots []Root
+	for _, root := range tagged {
+		_, own := oci.OwnTagSubject(root.Tags[0], root.Manifest.Digest)
+		var tag store.Tag
+		if !scope.AttachmentTags {
+			if tag, err = store.Classify(ctx, s, root.Tags[0], root.Manifest.Descriptor); err != nil {
+				return nil, err
+			}
+		}
+		if !own && tag.Role == store.UserTag {
+			roots = append(roots, root)
 		}
 	}
-	if len(tags) == 0 {
-		return nil, fault.NotFound.Errorf("there are no tags")
+	untagged, err := untaggedRoots(ctx, s, tags, scope.Attached)
+	if roots = append(roots, untagged...); len(roots) == 0 && err == nil {
+		err = fault.NotFound.Errorf("there are no tags")
 	}
+	return roots, err
+}
+
+func taggedRoots(ctx context.Context, s store.ManifestReader, tags []string) ([]Root, error) {
 	return parallel.Map(ctx, tags, func(ctx context.Context, tag string) (Root, error) {
 		m, err := s.Manifest(ctx, tag)
 		if err != nil {
@@ -34,9 +67,53 @@ func TaggedRoots(ctx context.Context, s store.Store, tags []string) ([]Root, err
 	})
 }
 
+func untaggedRoots(ctx context.Context, s Surveyed, tags []string, attached bool) ([]Root, error) {
+	entries, err := s.Untagged(ctx)
+	if err != nil {
+		return nil, err
+	}
+	roots, err := parallel.Map(ctx, entries, func(ctx context.Context, entry oci.Descriptor) (Root, error) {
+		m, err := s.Manifest(ctx, string(entry.Digest))
+		return Root{Manifest: m}, err
+	})
+	if err != nil {
+		return nil, err
+	}
+	if !attached {
+		return slices.DeleteFunc(roots, func(root Root) bool { return root.Manifest.Subject != nil }), nil
+	}
+	listings, err := s.UntaggedListings(ctx)
+	for _, listing := range listings {
+		tags = append(tags, oci.ReferrersTag(listing.Subject))
+	}
+	return append(roots, SubjectRoots(tags)...), err
+}
+
+// SubjectRoots returns a root for each subject that the names of tags tell of. It
+// may have no tag, or be gone, and only so can what is attached to it be found.
+func SubjectRoots(tags []string) (roots []Root) {
+	seen := map[digest.Digest]bool{"": true}
+	for _, tag := range tags {
+		if subject := oci.SubjectInTag(tag); !seen[subject] {
+			seen[subject] = true
+			roots = append(roots, Root{Manifest: &oci.Manifest{Descriptor: oci.Descriptor{Digest: subject}}})
+		}
+	}
+	return roots
+}
+
+// ResolveRoot is FindRoot, but leaves the manifest unread if no platform is to be picked.
+func ResolveRoot(ctx context.Context, s store.Source, reference string, platforms []ocispec.Platform) (*oci.Manifest, error) {
+	if len(platforms) > 0 {
+		return FindRoot(ctx, s, reference, platforms)
+	}
+	desc, err := s.Resolve(ctx, reference)
+	return &oci.Manifest{Descriptor: desc}, err
+}
+
 // FindRoot returns what a copy of reference starts from: the manifest itself,
 // its child for one platform, or an index narrowed to several.
-func FindRoot(ctx context.Context, s store.Store, reference string, platforms []ocispec.Platform) (*oci.Manifest, error) {
+func FindRoot(ctx context.Context, s store.Source, reference string, platforms []ocispec.Platform) (*oci.Manifest, error) {
 	if len(platforms) == 1 {
 		return Find(ctx, s, reference, &platforms[0])
 	}

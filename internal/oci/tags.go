@@ -43,6 +43,12 @@ func ParseOwnTag(tag string) (subject digest.Digest, start string, ok bool) {
 	return digestIn(match[1]), match[2], true
 }
 
+// OwnTagSubject reports whether tag is the own tag of the manifest d, and returns the subject as ParseOwnTag does.
+func OwnTagSubject(tag string, d digest.Digest) (subject digest.Digest, ok bool) {
+	subject, start, ok := ParseOwnTag(tag)
+	return subject, ok && strings.HasPrefix(d.Encoded(), start)
+}
+
 // IsCosignContent reports whether desc can be what cosign keeps under a tag of subject.
 func IsCosignContent(subject digest.Digest, desc Descriptor) bool {
 	return !IsIndexType(desc.MediaType) && desc.Digest != subject
@@ -80,6 +86,15 @@ func IsDigestTag(tag string) bool {
 	_, referrers := ParseReferrersTag(tag)
 	_, cosign := ParseCosignTag(tag)
 	return referrers || cosign || ownTagPattern.MatchString(tag)
+}
+
+// SubjectInTag returns the digest that a tag of any of those forms is named for, or "".
+func SubjectInTag(tag string) digest.Digest {
+	name, _, _ := strings.Cut(tag, ".")
+	if !IsDigestTag(tag) {
+		return ""
+	}
+	return digestIn(name)
 }
 
 // AsDigest returns reference as a digest, if it is one and not a tag.

@@ -3,7 +3,6 @@ package store
 import (
 	"context"
 	"slices"
-	"strings"
 
 	"github.com/opencontainers/go-digest"
 
@@ -42,7 +41,7 @@ func Classify(ctx context.Context, s ManifestReader, name string, desc oci.Descr
 	if subject, ok := oci.ParseCosignTag(name); ok && oci.IsCosignContent(subject, desc) {
 		tag.Role, tag.Subject = CosignTag, subject
 	}
-	if subject, start, ok := oci.ParseOwnTag(name); ok && strings.HasPrefix(desc.Digest.Encoded(), start) {
+	if subject, ok := oci.OwnTagSubject(name, desc.Digest); ok {
 		tag.Role, tag.Subject = OwnTag, subject
 	}
 	if _, ok := oci.ParseReferrersTag(name); !ok || !mayBeListing(name, desc) {

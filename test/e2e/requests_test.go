@@ -10,6 +10,7 @@ import (
 	"strings"
 	"testing"
 
+	"github.com/affix-oci/affix/internal/oci"
 	"github.com/affix-oci/affix/test/rig"
 )
 
@@ -37,4 +38,34 @@ func TestDiscoverReadsOnlyWhatItMust(t *testing.T) {
 	})))
 	sh.try("discover", app, "--require", "scan").exits(6, "")
 	sh.try("pull", app, "--artifact-type", "scan", "--latest").exits(3, "")
+}
+
+func TestACopyReadsOnlyWhatTheTargetLacks(t *testing.T) {
+	t.Parallel()
+	from, to, sh := rig.Start(t, rig.Olareg()), rig.Start(t, rig.Olareg()), newShell(t)
+	seeder := &rig.Seeder{T: t, Store: from.Repository("app")}
+	index := seeder.Release("v1", 4, 3)
+	seeder.Put(rig.Artifact{Name: "cosign", Tag: oci.CosignTags(index.Digest)[0]})
+	copyWith := func(flags ...string) (reads, writes int) {
+		from.SetHabits()
+		to.SetHabits()
+		sh.affix(append([]string{"copy", from.Host + "/app:v1", to.Host + "/app:v1"}, flags...)...)
+		return from.Count(manifestGETs) + to.Count(manifestGETs), to.Count("^(PUT|POST)")
+	}
+	copyWith("-r")
+	for flags, want := range map[string]int{"": 0, "-r": 1} {
+		reads, writes := copyWith(strings.Fields(flags)...)
+		equal(t, "reads of a repeat with "+flags, reads, want)
+		equal(t, "writes", writes, 0)
+	}
+
+	// What is attached later, and what the target has lost, are both found.
+	all := sh.discover(from.Host+"/app:v1", "--children")
+	late := sh.digest("attach", from.Host+"/app@"+all.Children[0].Referrers[0].Digest, "--artifact-type", "a/late", "-a", "k=v")
+	sh.affix("manifest", "delete", "-f", to.Host+"/app@"+all.Children[1].Referrers[0].Digest)
+	reads, _ := copyWith("-r")
+	equal(t, "reads of the index and two more", reads, 3)
+	sameSet(t, "tree", sh.discover(to.Host+"/app:v1", "--children").digests(), append(all.digests(), late)...)
+	reads, _ = copyWith("-r", "--force")
+	equal(t, "reads with --force", reads, 37)
 }

@@ -29,8 +29,10 @@ func (r *Repository) ReadBlob(ctx context.Context, desc oci.Descriptor, from, to
 // PutBlob implements store.Store.
 func (r *Repository) PutBlob(ctx context.Context, blob store.Blob) (digest.Digest, error) {
 	var mountFrom string
-	if origin, ok := blob.Origin.(*Repository); ok && origin.api.Host() == r.api.Host() && origin.api.Name != r.api.Name {
-		mountFrom = origin.api.Name
+	for _, holder := range []store.BlobReader{blob.Twin, blob.Origin} {
+		if other, ok := holder.(*Repository); ok && other.api.Host() == r.api.Host() && other.api.Name != r.api.Name {
+			mountFrom = other.api.Name
+		}
 	}
 	return r.uploads.Put(ctx, blob, mountFrom)
 }
