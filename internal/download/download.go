@@ -21,7 +21,7 @@ const (
 	// ResumableSize is the size from which keeping track of progress pays.
 	ResumableSize = 1 << 20
 	// connections is many, since each range of a hosted blob first waits for a redirect.
-connections   = 16
+	connections = 16
 )
 
 // ToFile makes f hold exactly the verified content of blob.

@@ -2,6 +2,7 @@ package e2e
 
 import (
 	"bytes"
+	"crypto/tls"
 	"fmt"
 	"net/http"
 	"strings"
@@ -124,4 +125,26 @@ func TestATokenServiceThatRefusesTheSourceOfAMount(t *testing.T) {
 	h.TokenService.SetHabits(rig.On("scope=.*scope=", rig.Refusal(403, "DENIED", "one repository at a time")))
 	sh.affix("copy", h.Host+"/app:v1", h.Host+"/copy:v1", "--from-ca-file=ca.crt", "--to-ca-file=ca.crt")
 	sh.affix("pull", h.Host+"/copy:v1", "-o", "out", trustFront)
+}
+
+func TestWithoutHTTP2NoDialToStorageWaitsForAnother(t *testing.T) {
+	t.Parallel()
+	h, sh := far(t, rig.StartHostedHTTP1)
+	sh.files("a", "b")
+	sh.affix("push", h.Host+"/app:v1", "a", "b", trustFront)
+	// No handshake ends until both have begun.
+	var begun atomic.Int64
+	both := make(chan struct{})
+	storage := rig.StartTLS(t, h.Direct.Behind, &tls.Config{GetConfigForClient: func(*tls.ClientHelloInfo) (*tls.Config, error) {
+		if begun.Add(1) == 2 {
+			close(both)
+		}
+		<-both
+		return nil, nil
+	}})
+	h.SetHabits(rig.On("^GET .*/blobs/", redirectTo("https://"+storage.Host)))
+	got := sh.try("pull", h.Host+"/app:v1", "-o", "out", "--debug", trustFront)
+	if got.ok(); strings.Contains(got.stderr, "stalled") {
+		t.Fatal(got.stderr)
+	}
 }

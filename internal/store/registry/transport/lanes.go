@@ -34,6 +34,8 @@ type lanes struct {
 
 	mu     sync.Mutex
 	shared map[string]*lane
+	// registry is the first lane. Token services and storage come later.
+	registry *lane
 }
 
 // lane is the shared connection to a host, or a pool if the host has no HTTP/2.
@@ -56,6 +58,11 @@ func (l *lanes) to(host string) *lane {
 		transport, dialed := l.own.Clone(), make(chan struct{})
 		transport.ForceAttemptHTTP2, transport.TLSNextProto = true, nil
 		l.shared[host] = &lane{transport: transport, dialed: dialed, endDial: sync.OnceFunc(func() { close(dialed) })}
+		if l.registry == nil {
+			l.registry = l.shared[host]
+		} else if l.registry.noHTTP2.Load() {
+			l.shared[host].endDial() // its storage will hardly have it, so waiting would only cost time
+		}
 	}
 	return l.shared[host]
 }
