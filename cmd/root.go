@@ -40,7 +40,7 @@ func Run(ctx context.Context, args []string, in io.Reader, out, errOut io.Writer
 	accepted := false
 	prepare := root.PersistentPreRunE
 	root.PersistentPreRunE = func(cmd *cobra.Command, args []string) error {
-		err := cmp.Or(cmd.ValidateRequiredFlags(), option.CheckExclusive(cmd), prepare(cmd, args))
+		err := cmp.Or(cmd.ValidateRequiredFlags(), option.CheckExclusive(cmd), option.RefuseEmpty(cmd), prepare(cmd, args))
 		accepted = err == nil
 		return err
 	}

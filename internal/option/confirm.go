@@ -20,6 +20,7 @@ type Confirm struct {
 
 // Bind adds the flags.
 func (c *Confirm) Bind(cmd *cobra.Command, forceUsage string) {
+	cmd.Annotations = map[string]string{deletesKey: "true"}
 	cmd.Flags().BoolVarP(&c.Force, "force", "f", false, forceUsage)
 	cmd.Flags().BoolVar(&c.DryRun, "dry-run", false, "list what would go, and delete nothing")
 }

@@ -188,3 +188,23 @@ func TestAttachesOfOneSecondKeepTheirOrder(t *testing.T) {
 	sh.affix(at.args("repo", "prune", "@", "--keep", "1", "-f")...)
 	sameSet(t, "kept on a tie", sh.discover(at.args("@:v1")...).digests(), want...)
 }
+
+func TestAnEmptyValueWidensNoGateAndNoDelete(t *testing.T) {
+	t.Parallel()
+	p, sh := rig.Start(t, rig.Olareg()), newShell(t)
+	app := p.Host + "/app"
+	sh.affix("push", app+":v1")
+	sh.affix("attach", app+":v1", "--artifact-type", "a/b", "-a", "k=", "--replace")
+	sh.affix("discover", app+":v1", "--artifact-type=", "--platform=")
+	sh.affix("discover", app+":v1", "--artifact-type=", "--require=a/b")
+	p.SetHabits()
+	for _, line := range []string{
+		"discover @:v1 --require=", "discover @:v1 --require=a/b --require=", "discover @:v1 --require=a/b --platform=", "discover @:v1 --require=a/b --annotation=",
+		"repo prune @ -f --keep=0 --artifact-type=", "repo prune @ -f --keep=0 --annotation=", "repo prune @ -f --keep=0 --annotation=k=",
+		"repo prune @ -f --keep=0 --older-than=", "repo prune @ -f --keep=", "manifest delete @:v1 -f --oci-layout-path=", "tag --delete @:v1 --oci-layout-path=",
+		"attach @:v1 --replace -a k=v --artifact-type=a/b --platform=", "attach @:v1 --replace -a k=v --artifact-type=",
+	} {
+		sh.try(strings.Fields(strings.Replace(line, "@", app, 1))...).exits(2, "")
+	}
+	equal(t, "requests", p.Count(""), 0)
+}
