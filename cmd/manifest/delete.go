@@ -9,6 +9,8 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/affix-oci/affix/internal/display"
+	"github.com/affix-oci/affix/internal/fault"
+	"github.com/affix-oci/affix/internal/oci"
 	"github.com/affix-oci/affix/internal/option"
 	"github.com/affix-oci/affix/internal/removal"
 )
@@ -53,14 +55,21 @@ func (o *deleteOptions) run(ctx context.Context, console *display.Console, name 
 	if err := o.confirm.Check(&o.target.Remote, o.descriptor.Wanted); err != nil {
 		return err
 	}
-	s, ref, err := o.target.OpenOne(ctx, name, o.confirm.Access())
+	ref, err := o.target.ParseOne(name)
 	if err != nil {
 		return err
 	}
-	defer s.Close()
 	parseable := o.format.IsData() || o.descriptor.Wanted
 	o.delete.LookUpTags = o.confirm.Asks() || o.confirm.DryRun
-	plan, m, err := removal.PlanDeleteOf(ctx, s, ref.Name(), o.delete)
+	var plan *removal.Plan
+	var m oci.Descriptor
+	s, err := o.target.Open(ctx, ref, o.confirm.Access())
+	if err == nil {
+		defer s.Close()
+		plan, m, err = removal.PlanDeleteOf(ctx, s, ref.Name(), o.delete)
+	} else if fault.NotFound.Matches(err) {
+		err = fmt.Errorf("%w: %w", removal.ErrNothingToDelete, err)
+	}
 	switch {
 	case !errors.Is(err, removal.ErrNothingToDelete) || !o.confirm.Force || o.descriptor.Wanted:
 	case parseable:

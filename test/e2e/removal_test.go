@@ -208,3 +208,10 @@ func TestAnEmptyValueWidensNoGateAndNoDelete(t *testing.T) {
 	}
 	equal(t, "requests", p.Count(""), 0)
 }
+
+func TestAForcedDeleteNeedsNoLayout(t *testing.T) {
+	t.Parallel()
+	sh := newShell(t)
+	equal(t, "output", sh.affix("manifest", "delete", "-f", "--oci-layout", "absent:v1"), "Missing absent:v1")
+	sh.try("manifest", "delete", "--oci-layout", "absent:v1").exits(3, "")
+}
