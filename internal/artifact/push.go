@@ -141,11 +141,15 @@ func (r Request) dated() map[string]string {
 	return annotations
 }
 
+// validTime returns text as RFC 3339, or "" if it is no time.
 func validTime(text string) string {
-	if _, err := time.Parse(time.RFC3339, text); err != nil {
-		return ""
+	if _, err := time.Parse(time.RFC3339, text); err == nil {
+		return text
 	}
-	return text
+	if t, ok := oci.ParseTime(text); ok {
+		return t.Format(time.RFC3339)
+	}
+	return ""
 }
 
 func emptyBlob() store.Blob {

@@ -1,0 +1,59 @@
+//go:build unix
+
+package e2e
+
+import (
+	"testing"
+
+	ocispec "github.com/opencontainers/image-spec/specs-go/v1"
+
+	"github.com/affix-oci/affix/internal/oci"
+	"github.com/affix-oci/affix/internal/store/layout"
+	"github.com/affix-oci/affix/test/rig"
+)
+
+// These tests are about manifests of kinds that affix does not write itself.
+
+// seedManifest stores an image manifest after edit has had its way with it.
+func seedManifest(seeder *rig.Seeder, tag string, edit func(*ocispec.Manifest)) *oci.Manifest {
+	doc := ocispec.Manifest{MediaType: ocispec.MediaTypeImageManifest, ArtifactType: "a/b", Config: seeder.Blob([]byte("{}")), Layers: []oci.Descriptor{}}
+	doc.SchemaVersion, doc.Config.MediaType = 2, ocispec.MediaTypeEmptyJSON
+	edit(&doc)
+	m, err := oci.Encode(doc)
+	rig.Must(seeder.T, err)
+	return seeder.Manifest(m, tag)
+}
+
+func layoutSeeder(t *testing.T) (*rig.Seeder, place) {
+	at := newPlace(t, nil)
+	return &rig.Seeder{T: t, Store: rig.Layout(t, at.name, layout.ByEntry)}, at
+}
+
+// finish lets go of the layout, so that a delete need not wait for it.
+func finish(seeder *rig.Seeder) {
+	seeder.Commit()
+	rig.Must(seeder.T, seeder.Store.Close())
+}
+
+func TestDatesAsScriptsWriteThem(t *testing.T) {
+	t.Parallel()
+	sh := newShell(t)
+	seeder, at := layoutSeeder(t)
+	subject := seeder.Put(rig.Artifact{Name: "app", Tag: "v1"})
+	var attached []string
+	for _, date := range []string{"last Tuesday", "2020-01-01T00:00:00Z", "2021-01-01 10:00:00+00:00", "2022-01-01T10:00:00+0100", "2023-01-01"} {
+		attached = append(attached, string(seedManifest(seeder, "", func(doc *ocispec.Manifest) {
+			doc.Subject, doc.Annotations = &subject.Descriptor, map[string]string{ocispec.AnnotationCreated: date}
+		}).Digest))
+	}
+	finish(seeder)
+	latest := sh.try(at.args("discover", "@:v1", "--latest", "--format=json")...)
+	latest.exits(0, `"last Tuesday" cannot be read`)
+	sameSet(t, "latest", decode[tree](t, latest.stdout).digests(), attached[4])
+	sameSet(t, "old", sh.discover(at.args("@:v1", "--older-than", "1d")...).digests(), attached[1:]...)
+	sh.try(at.args("repo", "prune", "@", "--keep", "1", "-f")...).exits(0, "cannot be read")
+	sameSet(t, "kept", sh.discover(at.args("@:v1")...).digests(), attached[0], attached[4])
+	sh.affix(at.args("manifest", "delete", "-f", "@:v1")...)
+	sh.affix(at.args("repo", "prune", "@", "-f")...)
+	sameSet(t, "orphans", sh.discover(at.args("@@"+string(subject.Digest))...).digests(), attached[0])
+}
