@@ -66,7 +66,7 @@ func EditIndex(ctx context.Context, s store.Store, base string, edit IndexEdit) 
 		if err != nil {
 			return edited, err
 		}
-		doc.Manifests, edited.Merged = append(doc.Manifests, index.Children...), append(edited.Merged, index.Digest)
+		doc.Manifests, edited.Merged = append(doc.Manifests, index.Entries...), append(edited.Merged, index.Digest)
 	}
 	edited.Manifest, err = oci.Encode(doc)
 	return edited, err

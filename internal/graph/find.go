@@ -179,7 +179,7 @@ func narrow(index *oci.Manifest, platforms []ocispec.Platform) (*oci.Manifest, e
 		}
 		return !stays(child)
 	})
-	if len(doc.Manifests) == len(index.Children) {
+	if len(doc.Manifests) == len(index.Entries) {
 		return index, nil
 	}
 	return oci.Encode(doc)

@@ -83,7 +83,7 @@ func Parse(raw []byte, mediaType string, algorithm digest.Algorithm) (*Manifest,
 		Config:       doc.Config,
 		Layers:       append(doc.Layers, doc.Blobs...),
 		Entries:      doc.Manifests,
-		Children:     doc.Manifests,
+		Children:     slices.DeleteFunc(slices.Clone(doc.Manifests), func(entry Descriptor) bool { return !MayBeManifest(entry.MediaType) }),
 		Subject:      doc.Subject,
 		Annotations:  doc.Annotations,
 	}
@@ -165,12 +165,19 @@ func (m *Manifest) TypeInIndex() string {
 	return m.Type()
 }
 
-// Blobs returns the config and the layers.
+// Blobs returns the config and the layers, and the entries of an index that are no manifests.
 func (m *Manifest) Blobs() []Descriptor {
-	if m.Config == nil {
-		return m.Layers
+	var blobs []Descriptor
+	if m.Config != nil {
+		blobs = append(blobs, *m.Config)
 	}
-	return append([]Descriptor{*m.Config}, m.Layers...)
+	blobs = append(blobs, m.Layers...)
+	for _, entry := range m.Entries {
+		if !MayBeManifest(entry.MediaType) {
+			blobs = append(blobs, entry)
+		}
+	}
+	return blobs
 }
 
 // Entry is how a list of referrers describes the manifest.

@@ -57,3 +57,41 @@ func TestDatesAsScriptsWriteThem(t *testing.T) {
 	sh.affix(at.args("repo", "prune", "@", "-f")...)
 	sameSet(t, "orphans", sh.discover(at.args("@@"+string(subject.Digest))...).digests(), attached[0])
 }
+
+func TestAnIndexOfBlobs(t *testing.T) {
+	t.Parallel()
+	sh, app := newShell(t), rig.Start(t, rig.Olareg(rig.NoAPI)).Host+"/app"
+	seeder, at := layoutSeeder(t)
+	layer, config := seeder.Blob(rig.Noise(1, 5*mib)), seeder.Blob([]byte(`{"layers":[{"blob":"x","parent":-1}]}`))
+	layer.MediaType, config.MediaType = ocispec.MediaTypeImageLayerGzip, "application/vnd.buildkit.cacheconfig.v0"
+	cache, err := oci.Encode(oci.NewIndex([]oci.Descriptor{layer, config}))
+	rig.Must(t, err)
+	seeder.Manifest(cache, "cache")
+	finish(seeder)
+
+	sh.affix("copy", "-r", "--from-oci-layout", at.name+":cache", app+":cache")
+	sh.affix("backup", app, "--include-referrers", "-o", "saved")
+	for _, at := range []place{at, {name: app}, {"saved", true}} {
+		sh.affix(at.args("discover", "--children", "@:cache")...)
+		sh.affix(at.args("repo", "prune", "-f", "@")...)
+		equal(t, "blobs checked", sh.affix(at.args("repo", "check", "@", "--format=go-template={{.blobs}}")...), "2")
+	}
+	sh.affix("manifest", "delete", "-f", "--oci-layout", "saved:cache")
+	equal(t, "blobs left", sh.exec("ls", "saved/blobs/sha256").ok(), "")
+}
+
+func TestANonDistributableLayer(t *testing.T) {
+	t.Parallel()
+	sh := newShell(t)
+	seeder, at := layoutSeeder(t)
+	const foreign = "application/vnd.docker.image.rootfs.foreign.diff.tar.gzip"
+	stored := seeder.Blob([]byte("stored"))
+	seedManifest(seeder, "v1", func(doc *ocispec.Manifest) {
+		doc.Layers = []oci.Descriptor{oci.Describe("application/vnd.oci.image.layer.nondistributable.v1.tar", []byte("no URL")), oci.Describe(foreign, []byte("URL")), stored}
+		doc.Layers[1].URLs, doc.Layers[2].URLs, doc.Layers[2].MediaType = []string{"http://127.0.0.1:1/a"}, []string{"http://127.0.0.1:1/b"}, foreign
+	})
+	finish(seeder)
+	sh.try("copy", "--from-oci-layout", at.name+":v1", "--to-oci-layout", "copy:v1").exits(0, `\A(Notice: leaving out the non-distributable [^\n]*\n){2}\z`)
+	equal(t, "the layer that was there", sh.affix("blob", "fetch", "--oci-layout", "copy@"+string(stored.Digest), "-o", "-"), "stored")
+	sh.affix("repo", "check", "--oci-layout", "copy")
+}

@@ -101,7 +101,7 @@ func (l *Layout) used(ctx context.Context, entries []oci.Descriptor, deleted map
 	}
 	err = traverse(ctx, mark(entries), read, func(m *oci.Manifest) []oci.Descriptor {
 		mark(m.Blobs())
-		next := slices.Clone(m.Children)
+		next := slices.Clone(m.Entries) // one of an unknown type may be a manifest after all
 		for _, child := range m.Children {
 			needed[child.Digest] = needed[child.Digest] || !listings[m.Digest]
 		}
