@@ -16,6 +16,7 @@ WITH_PEERS := PATH="$(CURDIR)/bin:$(subst $(space),:,$(PEERS)):$$PATH"
 # TESTFLAGS=-race turns the race detector on, for the binary under test too.
 TESTFLAGS ?=
 FUZZTIME ?= 20s
+ROUNDS ?= 20
 
 .PHONY: build install demo test test-interop soak fuzz bench lint cross docs snapshot release debian-peers
 
@@ -36,7 +37,7 @@ test-interop: $(PEERS) debian-peers
 		-run 'Scenarios|CopyMatrix|Concurrent(Attaches|Mix|Replaces)|Peers|Differen|Oras|Distribution' -rounds 2
 
 soak: $(PEERS) debian-peers
-	$(WITH_PEERS) go test -count=1 -timeout 40m -tags interop -v ./test/e2e -run 'TestConcurrentAttaches/distribution' -rounds 20
+	$(WITH_PEERS) go test -count=1 -timeout 40m -tags interop -v ./test/e2e -run TestSoak -parallel 2 -rounds $(ROUNDS)
 
 fuzz:
 	@set -e; grep -rHo --include='*_test.go' '^func Fuzz[A-Za-z]*' internal | while IFS=': ' read -r file _ name; do \

@@ -63,6 +63,9 @@ func (o *pushOptions) run(ctx context.Context, console *display.Console, name, p
 	if err != nil {
 		return fmt.Errorf("%s: %w", path, err)
 	}
+	if o.strict {
+		o.target.LeaveListsAlone()
+	}
 	s, err := o.target.Open(ctx, ref, store.Create)
 	if err != nil {
 		return err

@@ -83,12 +83,15 @@ func Check(ctx context.Context, s Surveyed) (*Report, error) {
 	for _, listing := range v.Listings {
 		c.checkListing(listing)
 	}
-	c.checkDiscoverable()
+	c.checkDiscoverable(s)
 	if err := c.checkContent(ctx); err != nil {
 		return nil, err
 	}
 	problems := c.report.Problems
 	slices.SortStableFunc(problems, func(a, b Problem) int { return cmp.Or(cmp.Compare(a.Kind, b.Kind), cmp.Compare(a.Digest, b.Digest)) })
+	for _, change := range c.repairs {
+		change.Thorough = true
+	}
 	c.report.Repairs = c.repairs
 	for _, tag := range v.Tags {
 		if subject, ok := oci.ParseReferrersTag(tag.Name); ok && tag.Role == store.UserTag {
@@ -153,14 +156,19 @@ func entryFault(got, want oci.Descriptor) string {
 	return ""
 }
 
-// checkDiscoverable finds the referrers that asking the store about their subject does not show.
-func (c *checker) checkDiscoverable() {
-	for _, n := range c.unlisted {
+// checkDiscoverable finds the referrers that other clients do not see when they ask about the subject.
+func (c *checker) checkDiscoverable(s store.ReferrerLister) {
+	unlisted := func(n *Node, detail string) {
 		c.repairs.Add(n.Manifest)
-		c.found(Problem{
-			Kind: UnlistedReferrer, Digest: n.Digest, Subject: n.Subject.Digest, Fixable: true,
-			Detail: "the store does not list it among the referrers of its subject",
-		})
+		c.found(Problem{Kind: UnlistedReferrer, Digest: n.Digest, Subject: n.Subject.Digest, Fixable: true, Detail: detail})
+	}
+	for _, n := range c.unlisted {
+		unlisted(n, "the store does not list it among the referrers of its subject")
+	}
+	for _, n := range c.order {
+		if n.Subject != nil && s.Shortfall(n.Digest) == store.LacksEntry {
+			unlisted(n, "only an own tag leads to it, so other clients do not find it")
+		}
 	}
 }
 

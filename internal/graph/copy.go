@@ -213,8 +213,11 @@ func (r *copyRun) listedBy(ctx context.Context, tag string, m *oci.Manifest) (li
 	if _, own := oci.OwnTagSubject(tag, m.Digest); !own && (!mayList || !m.IsIndex()) {
 		return nil, false, nil
 	}
-	if m, err = r.readRoot(ctx, m); err != nil || !mayList {
-		return []*oci.Manifest{m}, true, err
+	if m, err = r.readRoot(ctx, m); err != nil || !mayList && m.Subject == nil {
+		return nil, true, err // an own tag on no referrer is the source's bookkeeping
+	}
+	if !mayList {
+		return []*oci.Manifest{m}, true, nil
 	}
 	listing, err := store.AsListing(ctx, walked{r.from, r.walker.lookup}, tag, m)
 	if listing == nil {

@@ -103,5 +103,5 @@ func (t *target) lists(ctx context.Context, subject, referrer digest.Digest) (bo
 		entries, err := t.store.Referrers(ctx, subject, "")
 		return oci.DigestSet(entries), err
 	})
-	return listed[referrer], err
+	return listed[referrer] && t.store.Shortfall(referrer) == store.NoShortfall, err
 }

@@ -3,6 +3,7 @@ package oci
 import (
 	"regexp"
 	"strings"
+	"sync"
 
 	"github.com/opencontainers/go-digest"
 )
@@ -28,9 +29,12 @@ func ParseReferrersTag(tag string) (subject digest.Digest, ok bool) {
 	return "", referrersTagPattern.MatchString(tag)
 }
 
+// OwnTagDigits is how many hex digits of the referrer's digest an own tag holds.
+const OwnTagDigits = 32
+
 // OwnTag names the tag that a referrer of subject can have to itself. It sorts just after the referrers tag.
 func OwnTag(subject, referrer digest.Digest) string {
-	return ReferrersTag(subject) + "." + referrer.Encoded()[:32] + ".ref"
+	return ReferrersTag(subject) + "." + referrer.Encoded()[:OwnTagDigits] + ".ref"
 }
 
 // ParseOwnTag reports whether tag has the form of an own tag, and returns the
@@ -46,8 +50,16 @@ func ParseOwnTag(tag string) (subject digest.Digest, start string, ok bool) {
 // OwnTagSubject reports whether tag is the own tag of the manifest d, and returns the subject as ParseOwnTag does.
 func OwnTagSubject(tag string, d digest.Digest) (subject digest.Digest, ok bool) {
 	subject, start, ok := ParseOwnTag(tag)
-	return subject, ok && strings.HasPrefix(d.Encoded(), start)
+	return subject, ok && (strings.HasPrefix(d.Encoded(), start) || d == Vacancy().Digest)
 }
+
+// Vacancy is what an own tag is moved to where it cannot be removed, and stands in the way of a delete.
+var Vacancy = sync.OnceValue(func() *Manifest {
+	index := NewIndex(nil)
+	index.Annotations = map[string]string{"io.github.affix-oci.vacant": "true"}
+	m, _ := Encode(index) // it is always the same, and valid
+	return m
+})
 
 // IsCosignContent reports whether desc can be what cosign keeps under a tag of subject.
 func IsCosignContent(subject digest.Digest, desc Descriptor) bool {

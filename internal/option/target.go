@@ -15,12 +15,6 @@ import (
 	"github.com/affix-oci/affix/internal/store/cache"
 	"github.com/affix-oci/affix/internal/store/layout"
 	"github.com/affix-oci/affix/internal/store/registry"
-	"github.com/affix-oci/affix/internal/store/registry/referrers"
-)
-
-const (
-	specReferrersAPI = "v1.1-referrers-api"
-	specReferrersTag = "v1.1-referrers-tag"
 )
 
 // Target is the store that a reference names: a registry, or a layout if a flag says so.
@@ -36,6 +30,7 @@ type Target struct {
 	spec       string
 	convention layout.Convention
 	wait       Span
+	ownTags    *bool // nil unless the command changes referrers
 	chunkSize  Size
 }
 
@@ -70,21 +65,6 @@ func (t *Target) bind(cmd *cobra.Command, prefix string, shared *network) {
 	cmd.Flags().BoolVar(&t.isLayout, prefix+"oci-layout", false, "the reference is an image layout: path[:tag|@digest]")
 	cmd.Flags().StringVar(&t.layoutPath, prefix+"oci-layout-path", "", "image layout `path`; the whole reference is then a tag or digest in it")
 	Exclusive(cmd, prefix+"oci-layout", prefix+"oci-layout-path")
-}
-
-// BindReferrers adds the flag of a command that reads referrers.
-func (t *Target) BindReferrers() {
-	defer Connecting.Collect(t.cmd)()
-	bindChoice(t.cmd, &t.spec, t.prefix+"distribution-spec", "how the registry keeps referrers, instead of detecting it", specReferrersAPI, specReferrersTag)
-}
-
-// BindReferrerWrites adds the flags of a command that changes referrers.
-func (t *Target) BindReferrerWrites() {
-	defer Connecting.Collect(t.cmd)()
-	t.BindReferrers()
-	t.convention = layout.ByEntry
-	bindChoice(t.cmd, &t.convention, "layout-referrers", "how to record referrers in a layout", layout.ByEntry, layout.ByTag, layout.ByAnnotation)
-	t.cmd.Flags().Var(&t.wait, "referrers-wait", "least time to wait before reading a list of referrers back; raise it if other writers can be slow")
 }
 
 // BindUploads adds the flag of a command that uploads blobs.
@@ -152,12 +132,9 @@ func (t *Target) Open(ctx context.Context, ref reference.Reference, access store
 		return nil, err
 	}
 	t.opening(ctx, ref, access)
-	opts := registry.Options{Access: access, ReferrersWait: time.Duration(t.wait), ChunkSize: int64(t.chunkSize), Accept: t.Accept}
-	switch t.spec {
-	case specReferrersAPI:
-		opts.Referrers = referrers.ByAPI
-	case specReferrersTag:
-		opts.Referrers = referrers.ByTag
+	opts := registry.Options{Access: access, Referrers: t.referrersMode(), ReferrersWait: time.Duration(t.wait), ChunkSize: int64(t.chunkSize), Accept: t.Accept}
+	if opts.TagReferrers, err = t.tagsReferrers(); err != nil {
+		return nil, err
 	}
 	return registry.New(c, ref.Repository, opts), nil
 }

@@ -82,7 +82,19 @@ type ReferrerLister interface {
 	// DerivesReferrers reports whether the lists read so far were made by the store
 	// from the manifests themselves, and not written by clients.
 	DerivesReferrers() bool
+	// Shortfall says what a referrer lacked when Referrers last showed it. It sends no request.
+	Shortfall(referrer digest.Digest) Shortfall
 }
+
+// Shortfall is what adding a referrer again would cure, although the store shows it.
+type Shortfall int
+
+// The shortfalls.
+const (
+	NoShortfall Shortfall = iota
+	LacksOwnTag           // and own tags were asked for
+	LacksEntry            // so that only affix finds it
+)
 
 // Writer adds to a store.
 type Writer interface {
@@ -138,6 +150,8 @@ type Change struct {
 	Remove  []digest.Digest
 	// Tidy removes the listing if it lists no referrer.
 	Tidy bool
+	// Thorough fails the change unless other clients will see it too.
+	Thorough bool
 }
 
 // Changes holds a Change for each subject.

@@ -69,24 +69,28 @@ func racingBackends() map[string]rig.Backend {
 	return racing
 }
 
-// These tests do not run in parallel: 32 processes are load enough.
+// attachTogether has 32 jobs attach to a new image, and requires all to be listed.
+func attachTogether(t *testing.T, p *rig.Proxy, name string, flags ...string) {
+	t.Helper()
+	sh, app := newShell(t), p.Host+"/"+name
+	sh.affix("push", app+":v1")
+	start, before := time.Now(), p.Count("")
+	attached := together(t, repeat(writers, append([]string{"attach", app + ":v1", "--artifact-type", rig.SBOM, "own", printDigest}, flags...)))
+	took, requests := time.Since(start), p.Count("")-before
+	sameSet(t, "referrers", listReferrers(sh, app+":v1"), attached...)
+	t.Logf("%s: all %d listed after %.1f s and %d requests", name, writers, took.Seconds(), requests)
+	equal(t, "tags", sh.affix("repo", "tags", app, "--exclude-digest-tags"), "v1")
+	sh.affix("repo", "check", app) // which also tells if only own tags lead to one
+}
+
+// These tests do not run in parallel: 32 processes are load enough. They use own
+// tags, since the outcome without them depends on timing; the soak has that case.
 func TestConcurrentAttaches(t *testing.T) {
 	for name, backend := range racingBackends() {
 		t.Run(name, func(t *testing.T) {
-			p, sh := rig.Start(t, backend, jitter), newShell(t)
+			p := rig.Start(t, backend, jitter)
 			for round := range *rounds {
-				app := fmt.Sprint(p.Host, "/round", round)
-				subject := sh.digest("push", app+":v1")
-				start, before := time.Now(), p.Count("")
-				attached := together(t, repeat(writers, []string{"attach", app + ":v1", "--artifact-type", rig.SBOM, "own", printDigest}))
-				took, requests := time.Since(start), p.Count("")-before
-				sameSet(t, "referrers", listReferrers(sh, app+":v1"), attached...)
-				t.Logf("round %d: all %d listed after %.1f s and %d requests", round+1, writers, took.Seconds(), requests)
-				for tag := range strings.FieldsSeq(sh.affix("repo", "tags", app)) {
-					if tag != "v1" && tag != strings.Replace(subject, ":", "-", 1) {
-						t.Fatalf("the tag %s remains", tag)
-					}
-				}
+				attachTogether(t, p, fmt.Sprint("round", round+1), tagReferrers)
 			}
 		})
 	}
@@ -99,9 +103,9 @@ func TestConcurrentMix(t *testing.T) {
 		t.Run(name, func(t *testing.T) {
 			sh, at, source := newShell(t), place{t.TempDir(), true}, t.TempDir()
 			if backend != nil {
-				at = place{name: rig.Start(t, backend, jitter).Host + "/app"}
+				at = place{name: rig.Start(t, rig.InTurn(backend), jitter).Host + "/app"}
 			}
-			convention := "--layout-referrers=entry"
+			convention := tagReferrers
 			if name == "layout with tags" {
 				convention = "--layout-referrers=tag"
 			}
@@ -129,14 +133,8 @@ func TestConcurrentMix(t *testing.T) {
 					want = append(want, printed)
 				}
 			}
-			// A gate reads each manifest, where a plain discover takes the word of the API.
-			sameSet(t, "referrers", sh.discover(at.args("@:v1", "--require", "a/b")...).digests(), want...)
-			listed := listReferrers(sh, at.args("@:v1")...)
-			if name == "api" {
-				// olareg updates its own list without a lock, so it can go on naming what is deleted.
-				listed = slices.DeleteFunc(listed, func(d string) bool { return slices.Contains(before[:10], d) })
-			}
-			sameSet(t, "listed referrers", listed, want...)
+			sameSet(t, "referrers", sh.discover(at.args("@:v1")...).digests(), want...)
+			sameSet(t, "listed referrers", listReferrers(sh, at.args("@:v1")...), want...)
 			sh.affix(at.args("repo", "check", "@")...)
 		})
 	}
@@ -147,9 +145,12 @@ func TestConcurrentReplacesLeaveOne(t *testing.T) {
 	stores["layout"] = nil
 	for name, backend := range stores {
 		t.Run(name, func(t *testing.T) {
+			if backend != nil {
+				backend = rig.InTurn(backend)
+			}
 			sh, at := newShell(t), newPlace(t, backend)
 			sh.affix(at.args("push", "@:v1")...)
-			attach := at.args("attach", "@:v1", "--artifact-type", rig.SBOM, "own", "--reproducible", printDigest)
+			attach := at.args("attach", "@:v1", "--artifact-type", rig.SBOM, "own", "--reproducible", tagReferrers, printDigest)
 			for range 3 {
 				// Both digests exist already, so each job takes the other's for the older.
 				together(t, repeat(2, attach))

@@ -18,6 +18,9 @@ import (
 // DerivesReferrers is true: a listing only leads to the manifests, and those are read.
 func (l *Layout) DerivesReferrers() bool { return true }
 
+// Shortfall is none: a layout has no own tags.
+func (l *Layout) Shortfall(digest.Digest) store.Shortfall { return store.NoShortfall }
+
 // UntaggedListings implements store.Store.
 func (l *Layout) UntaggedListings(ctx context.Context) (listings []store.Listing, _ error) {
 	snap, err := l.snapshot()

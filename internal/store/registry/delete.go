@@ -120,6 +120,27 @@ func (r *Repository) deleteListed(ctx context.Context, m *oci.Manifest, mayUnlis
 
 // deleteTagged removes the tags of m first, and puts them back if the delete still fails.
 func (r *Repository) deleteTagged(ctx context.Context, m *oci.Manifest, mayUnlist bool, refused error) error {
+	if !r.hasOwnTag(ctx, m) {
+		return r.deleteWithTags(ctx, m, mayUnlist, refused)
+	}
+	// The own tag goes first and by itself, which spares looking up all tags.
+	tag := oci.OwnTag(m.Subject.Digest, m.Digest)
+	if err := r.vacate(ctx, tag); err != nil {
+		return fmt.Errorf("%w: %w", ErrDeleteWhileTagged, refused)
+	}
+	err := r.deleteReference(ctx, string(m.Digest))
+	if client.Refusal(err).HasStatus(http.StatusBadRequest, http.StatusForbidden) {
+		err = r.deleteWithTags(ctx, m, mayUnlist, err)
+	} else if blocked(err) {
+		err = r.deleteListed(ctx, m, mayUnlist, err)
+	}
+	if err == nil || fault.NotFound.Matches(err) {
+		return nil
+	}
+	return undo(ctx, err, func(ctx context.Context) error { return r.PutManifest(ctx, m, tag) })
+}
+
+func (r *Repository) deleteWithTags(ctx context.Context, m *oci.Manifest, mayUnlist bool, refused error) error {
 	byDigest, err := store.TagsByDigest(ctx, r)
 	tags := byDigest[m.Digest]
 	if err != nil || len(tags) == 0 {

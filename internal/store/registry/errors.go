@@ -11,15 +11,14 @@ import (
 
 // Causes that have a remedy of their own.
 var (
-	ErrImmutableTag          = fault.Unsupported.Errorf("the tag is immutable")
-	ErrImmutableReferrersTag = fault.Unsupported.Errorf("the referrers tag is immutable, so the list of referrers cannot change")
-	ErrManifestTooLarge      = fault.Unsupported.Errorf("the manifest is too large for this registry")
-	ErrTypeNotAllowed        = fault.Unsupported.Errorf("a media type is not on the registry's allow-list")
-	ErrDeleteDisabled        = fault.Unsupported.Errorf("the registry does not allow deletes")
-	ErrDeleteWhileListed     = fault.Unsupported.Errorf("the registry does not delete a manifest while an index lists it")
-	ErrDeleteWhileTagged     = fault.Unsupported.Errorf("the registry does not delete a manifest while it has a tag")
-	ErrCannotUntag           = fault.Unsupported.Errorf("this registry cannot remove a tag and keep its manifest")
-	ErrContentMissing        = fault.Other.Errorf("the registry lacks something that the manifest points to")
+	ErrImmutableTag      = fault.Unsupported.Errorf("the tag is immutable")
+	ErrManifestTooLarge  = fault.Unsupported.Errorf("the manifest is too large for this registry")
+	ErrTypeNotAllowed    = fault.Unsupported.Errorf("a media type is not on the registry's allow-list")
+	ErrDeleteDisabled    = fault.Unsupported.Errorf("the registry does not allow deletes")
+	ErrDeleteWhileListed = fault.Unsupported.Errorf("the registry does not delete a manifest while an index lists it")
+	ErrDeleteWhileTagged = fault.Unsupported.Errorf("the registry does not delete a manifest while it has a tag")
+	ErrCannotUntag       = fault.Unsupported.Errorf("this registry cannot remove a tag and keep its manifest")
+	ErrContentMissing    = fault.Other.Errorf("the registry lacks something that the manifest points to")
 )
 
 // manifestRefusal names the cause when a manifest PUT is refused. Only

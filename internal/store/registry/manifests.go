@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"net/http"
 	"strings"
+	"time"
 
 	"github.com/opencontainers/go-digest"
 
@@ -83,6 +84,11 @@ func (r *Repository) putRequest(m *oci.Manifest, tag string) client.Request {
 
 // PutManifest implements store.Store.
 func (r *Repository) PutManifest(ctx context.Context, m *oci.Manifest, tag string) error {
+	defer r.tags.Outdate()
+	unnamed, start := tag == "", time.Now()
+	if unnamed {
+		tag = r.lists.TagFor(m)
+	}
 	got, err := r.api.Call(ctx, r.putRequest(m, tag), 0)
 	if err != nil {
 		err = manifestRefusal(err)
@@ -97,22 +103,15 @@ func (r *Repository) PutManifest(ctx context.Context, m *oci.Manifest, tag strin
 	if stored, ok := oci.AsDigest(got.Header.Get(client.DigestHeader)); ok && stored != stored.Algorithm().FromBytes(m.Raw) {
 		return fault.Check.Errorf("digest mismatch: the registry stored manifest %s as %s", m.Digest, stored)
 	}
-	if m.Subject == nil || tag != "" || got.Header.Get("OCI-Subject") != "" {
+	r.lists.NotePut(m, tag, time.Since(start))
+	if m.Subject == nil || !unnamed || got.Header.Get("OCI-Subject") != "" {
 		return nil
 	}
 	return r.lists.PutSilently(ctx, m)
 }
 
 func (r *Repository) deleteReference(ctx context.Context, reference string) error {
+	defer r.tags.Outdate()
 	_, err := r.api.Call(ctx, r.api.Request(http.MethodDelete, "manifests/"+reference), 0)
 	return err
-}
-
-// isReferrer reports whether the manifest d exists and names subject.
-func (r *Repository) isReferrer(ctx context.Context, d, subject digest.Digest) (bool, error) {
-	m, err := r.Manifest(ctx, string(d))
-	if errors.Is(err, client.ErrBodyTooLarge) || fault.Check.Matches(err) {
-		return true, nil // what we cannot read is not ours to drop
-	}
-	return err == nil && m.RefersTo(subject), fault.NotFound.Ignore(err)
 }

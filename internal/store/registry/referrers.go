@@ -17,6 +17,11 @@ func (r *Repository) Referrers(ctx context.Context, subject digest.Digest, artif
 // DerivesReferrers implements store.Store.
 func (r *Repository) DerivesReferrers() bool { return r.lists.FoundAPI() }
 
+// Shortfall implements store.Store.
+func (r *Repository) Shortfall(referrer digest.Digest) store.Shortfall {
+	return r.lists.Shortfall(referrer)
+}
+
 // UpdateReferrers implements store.Store.
 func (r *Repository) UpdateReferrers(ctx context.Context, changes store.Changes) error {
 	return r.lists.Update(ctx, changes)

@@ -26,6 +26,9 @@ import (
 // it replaced, which a registry does not otherwise show.
 const annotationPrevious = "io.github.affix-oci.previous"
 
+// annotationOwnTags tells other writers that the subject's referrers have own tags.
+const annotationOwnTags = "io.github.affix-oci.own-tags"
+
 // referrersTags implements referrers.Tags.
 type referrersTags struct{ repo *Repository }
 
@@ -105,6 +108,7 @@ func (t referrersTag) fetch(ctx context.Context) (referrers.Index, *oci.Manifest
 		Digest: m.Digest, Entries: m.Entries, ETag: etag,
 		Unconditional: etag == "" || strings.HasPrefix(etag, "W/"),
 		Unique:        m.Annotations[store.AnnotationRevision] != "",
+		OwnTags:       m.Annotations[annotationOwnTags] != "",
 	}, m, nil
 }
 
@@ -114,6 +118,9 @@ func (t referrersTag) Write(ctx context.Context, entries []oci.Descriptor, over 
 	index.Annotations = map[string]string{store.AnnotationRevision: rand.Text()}
 	if over.Digest != "" {
 		index.Annotations[annotationPrevious] = string(over.Digest)
+	}
+	if over.OwnTags {
+		index.Annotations[annotationOwnTags] = "true"
 	}
 	m, err := oci.Encode(index)
 	if err != nil {
@@ -131,7 +138,7 @@ func (t referrersTag) Write(ctx context.Context, entries []oci.Descriptor, over 
 		return m.Digest, nil
 	}
 	if errors.Is(manifestRefusal(err), ErrImmutableTag) {
-		err = fmt.Errorf("%w: %w", ErrImmutableReferrersTag, err)
+		err = fmt.Errorf("%w: %w", referrers.ErrImmutableTag, err)
 	} else {
 		err = manifestRefusal(err)
 	}
@@ -168,9 +175,22 @@ func (t referrersTag) Disposable(ctx context.Context) held.Disposable {
 	return disposable
 }
 
-func (t referrersTag) IsReferrer(ctx context.Context, d digest.Digest) (bool, error) {
-	return t.repo.isReferrer(ctx, d, t.subject)
+func (t referrersTag) Referrer(ctx context.Context, d digest.Digest) (*oci.Manifest, error) {
+	m, err := t.repo.Manifest(ctx, string(d))
+	if errors.Is(err, client.ErrBodyTooLarge) || fault.Check.Matches(err) {
+		return nil, referrers.ErrUnreadable
+	}
+	if err != nil || !m.RefersTo(t.subject) {
+		return nil, fault.NotFound.Ignore(err)
+	}
+	return m, nil
 }
+
+func (t referrersTag) Exists(ctx context.Context, d digest.Digest) (bool, error) {
+	return t.repo.HasManifest(ctx, d)
+}
+
+func (t referrersTag) Own() referrers.OwnTags { return ownTags(t) }
 
 func (t referrersTag) Retryable(err error) (retries int, after time.Duration) {
 	if after = client.Refusal(err).RetryAfter(); after > client.MaxRetryAfter {

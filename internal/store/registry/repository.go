@@ -22,6 +22,8 @@ type Options struct {
 	Referrers referrers.Mode
 	// ReferrersWait is the least time to wait before a list of referrers is trusted.
 	ReferrersWait time.Duration
+	// TagReferrers gives each referrer that is listed a tag of its own.
+	TagReferrers bool
 	// ChunkSize, if set, uploads large blobs in chunks of this size.
 	ChunkSize int64
 	// Accept narrows the manifest types that are asked for.
@@ -33,6 +35,7 @@ type Repository struct {
 	api     *client.Repository
 	opts    Options
 	lists   *referrers.Lists
+	tags    *referrers.Directory
 	uploads *upload.Uploader
 
 	// listings remembers for each index under a referrers tag whether it is a listing.
@@ -51,7 +54,9 @@ var _ store.Store = (*Repository)(nil)
 // New returns the named repository as a store.
 func New(c *client.Client, name string, opts Options) *Repository {
 	r := &Repository{api: c.Repository(name, opts.Access != store.Read), opts: opts}
-	r.lists = referrers.New(referrersAPI{r.api}, referrersTags{r}, referrerManifests{r}, referrers.Options{Mode: opts.Referrers, Wait: opts.ReferrersWait})
+	r.tags = referrers.NewDirectory(tagPages{r})
+	r.lists = referrers.New(referrersAPI{r.api}, referrersTags{r}, referrerManifests{r}, r.tags,
+		referrers.Options{Mode: opts.Referrers, Wait: opts.ReferrersWait, OwnTags: opts.TagReferrers})
 	r.uploads = upload.New(r.api, r.StatBlob, opts.ChunkSize)
 	return r
 }
@@ -59,8 +64,11 @@ func New(c *client.Client, name string, opts Options) *Repository {
 // RefusesForms implements store.Store.
 func (r *Repository) RefusesForms() bool { return true }
 
-// Commit has nothing to do: a registry applies each change at once.
-func (r *Repository) Commit(context.Context) error { return nil }
+// Commit only makes reads start afresh: a registry applies each change at once.
+func (r *Repository) Commit(context.Context) error {
+	r.tags.Outdate()
+	return nil
+}
 
 // Close implements store.Store.
 func (r *Repository) Close() error { return nil }

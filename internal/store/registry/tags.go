@@ -3,6 +3,7 @@ package registry
 import (
 	"context"
 	"net/http"
+	"net/url"
 	"strconv"
 
 	"github.com/affix-oci/affix/internal/store/registry/client"
@@ -15,11 +16,8 @@ func (r *Repository) Tags(ctx context.Context, last string) ([]string, error) {
 	return r.api.Names(ctx, r.api.Request(http.MethodGet, "tags/list"), last)
 }
 
-// QuickTags implements store.Store.
-func (r *Repository) QuickTags(ctx context.Context) ([]string, bool) {
-	tags, more, err := r.TagPage(ctx, namesPerPage)
-	return tags, err == nil && !more && len(tags) != namesPerPage
-}
+// QuickTags implements store.Store. It asks again only after a change.
+func (r *Repository) QuickTags(ctx context.Context) ([]string, bool) { return r.tags.Quick(ctx) }
 
 // TagPage asks for the first n tags, and says whether a link to more came with them.
 func (r *Repository) TagPage(ctx context.Context, n int) (tags []string, more bool, err error) {
@@ -30,3 +28,26 @@ func (r *Repository) TagPage(ctx context.Context, n int) (tags []string, more bo
 	tags, err = page.Names()
 	return tags, page.NextLink() != "", err
 }
+
+// tagPages implements referrers.TagPages.
+type tagPages struct{ repo *Repository }
+
+func (p tagPages) First(ctx context.Context) ([]string, bool, error) {
+	tags, more, err := p.repo.TagPage(ctx, namesPerPage)
+	if client.Refusal(err).HasCode("NAME_UNKNOWN") {
+		return nil, false, nil
+	}
+	return tags, more || len(tags) == namesPerPage, err
+}
+
+func (p tagPages) After(ctx context.Context, last string) ([]string, bool, error) {
+	query := url.Values{"n": {strconv.Itoa(namesPerPage)}, "last": {last}}
+	page, err := p.repo.api.Call(ctx, p.repo.api.Request(http.MethodGet, "tags/list?"+query.Encode()), client.MaxPageSize)
+	if err != nil {
+		return nil, false, err
+	}
+	tags, err := page.Names()
+	return tags, page.NextLink() != "" || len(tags) == namesPerPage, err
+}
+
+func (p tagPages) All(ctx context.Context) ([]string, error) { return p.repo.Tags(ctx, "") }

@@ -20,6 +20,9 @@ import (
 // apiPatience outlasts the minute for which some registries cache a list.
 const apiPatience = 70 * time.Second
 
+// relistRounds is how often the entries of others are put again.
+const relistRounds = 6
+
 // throwawayTimeout bounds a trial that an interrupt does not end.
 const throwawayTimeout = time.Minute
 
@@ -32,7 +35,7 @@ const (
 // confirmInAPI sees to it that the API, if there is one, lists what change adds.
 // Registries lose entries too: when referrers of one subject arrive at the same
 // moment, or were pushed before the API existed. Another PUT cures both.
-func (l *Lists) confirmInAPI(ctx context.Context, subject digest.Digest, change store.Change) (hasAPI bool, err error) {
+func (l *Lists) confirmInAPI(ctx context.Context, subject digest.Digest, change store.Change, untagged []*oci.Manifest) (hasAPI bool, err error) {
 	manifests, watch := slices.Clone(change.Add), newAPIWatch(l.opened, l.opts.Wait, change.Add)
 	deadline := time.Now().Add(apiPatience + BusyWaits*l.opts.Wait)
 	for round := 0; ; {
@@ -43,16 +46,24 @@ func (l *Lists) confirmInAPI(ctx context.Context, subject digest.Digest, change 
 			return l.HasAPI(ctx)
 		}
 		asked := time.Now()
-		entries, hasAPI, err := l.askAPI(ctx, subject, "")
+		entries, tags, hasAPI, err := l.lookAtAPI(ctx, subject)
 		if err != nil || !hasAPI {
 			return false, err
+		}
+		if len(tags) > 0 && len(untagged) > 0 {
+			if err := parallel.Limited(ctx, 1, untagged, l.tags.Of(subject).Own().Put); err != nil {
+				return true, err
+			}
+			untagged = nil
+			continue
 		}
 		listed := oci.DigestSet(entries)
 		missing := slices.DeleteFunc(slices.Clone(manifests), func(m *oci.Manifest) bool { return listed[m.Digest] })
 		if len(missing) == 0 {
 			pause := watch.sawAll(entries, asked)
-			if pause == 0 {
-				return true, nil
+			// With own tags, a rival whose PUT drops an entry sees that for itself.
+			if pause == 0 || len(tags) > 0 && l.opts.Wait == 0 {
+				return true, l.relistDropped(ctx, subject, tags, entries)
 			}
 			if err := parallel.Sleep(ctx, pause); err != nil {
 				return true, err
@@ -73,6 +84,55 @@ func (l *Lists) confirmInAPI(ctx context.Context, subject digest.Digest, change 
 		manifests = slices.DeleteFunc(manifests, func(m *oci.Manifest) bool { return slices.Contains(deleted, m) })
 		round++
 	}
+}
+
+// lookAtAPI reads the list and the own tags at once. Without the tags, the list has to do.
+func (l *Lists) lookAtAPI(ctx context.Context, subject digest.Digest) (entries []oci.Descriptor, tags tagSet, hasAPI bool, err error) {
+	if l.mode() == ByTag {
+		return nil, nil, false, nil
+	}
+	err = parallel.All(ctx,
+		func(ctx context.Context) (err error) { entries, hasAPI, err = l.askAPI(ctx, subject, ""); return err },
+		func(ctx context.Context) error {
+			if l.directory.Outdate(); l.opts.OwnTags {
+				names, _ := l.directory.Known(ctx, subject)
+				tags = newTagSet(names)
+			} else {
+				tags = newTagSet(l.directory.Cheaply(ctx, subject))
+			}
+			return nil
+		})
+	return entries, tags, hasAPI, err
+}
+
+// relistDropped puts again the referrers that have an own tag and that the API has dropped.
+func (l *Lists) relistDropped(ctx context.Context, subject digest.Digest, tags tagSet, entries []oci.Descriptor) (err error) {
+	tag := l.tags.Of(subject)
+	for round := 0; len(tags.beyond(entries)) > 0; round++ {
+		// The list may only have been older than the tags.
+		if entries, _, err = l.askAPI(ctx, subject, ""); err != nil {
+			return err
+		}
+		named, err := parallel.Map(ctx, tags.beyond(entries), tag.Own().Follow)
+		if err != nil {
+			return err
+		}
+		dropped, err := readable(ctx, tag, unlisted(named, entries))
+		if err != nil || len(dropped) == 0 {
+			return err
+		}
+		if round == relistRounds {
+			logrus.Warnf("the referrers API does not list %s, so only affix finds it; affix repo check --fix tries again", dropped[0].Digest)
+			return nil
+		}
+		if _, err := l.putAgain(ctx, dropped, round, false); err != nil {
+			return err
+		}
+		if entries, tags, _, err = l.lookAtAPI(ctx, subject); err != nil {
+			return err
+		}
+	}
+	return nil
 }
 
 // needingALook leaves out the manifests that are known to be listed without one.

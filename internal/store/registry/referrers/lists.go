@@ -1,20 +1,20 @@
 // Package referrers reads and changes the lists of referrers in a registry, through
-// the API or the referrers tag, and decides when a list has settled. It knows no HTTP.
+// the API, the referrers tag and own tags, and decides when a list has settled.
+// It knows no HTTP.
 package referrers
 
 import (
 	"context"
 	"errors"
 	"strings"
+	"sync"
 	"sync/atomic"
 	"time"
 
 	"github.com/opencontainers/go-digest"
-	"github.com/sirupsen/logrus"
 
 	"github.com/affix-oci/affix/internal/fault"
 	"github.com/affix-oci/affix/internal/oci"
-	"github.com/affix-oci/affix/internal/store"
 )
 
 // Mode says how referrers are kept.
@@ -70,6 +70,8 @@ type Options struct {
 	Mode Mode
 	// Wait is the least time to wait before a list is trusted.
 	Wait time.Duration
+	// OwnTags gives each referrer that is listed a tag of its own.
+	OwnTags bool
 }
 
 // Lists are the lists of referrers in one repository.
@@ -77,16 +79,24 @@ type Lists struct {
 	api       API
 	tags      Tags
 	manifests Manifests
+	directory *Directory
 	opts      Options
 	opened    time.Time
 
 	found      atomic.Int32 // a Mode
 	silentPuts silentPuts
+	puts       pace
+	// justTagged holds the referrers that were put under their own tags and are yet to be listed.
+	justTagged sync.Map
+	// shortfalls holds a store.Shortfall for each referrer that Read has shown with one.
+	shortfalls sync.Map
+	// Each of these is said once.
+	stallWarning, onlyTagsNotice sync.Once
 }
 
 // New returns the lists of a repository. It sends nothing yet.
-func New(api API, tags Tags, manifests Manifests, opts Options) *Lists {
-	l := &Lists{api: api, tags: tags, manifests: manifests, opts: opts, opened: time.Now()}
+func New(api API, tags Tags, manifests Manifests, directory *Directory, opts Options) *Lists {
+	l := &Lists{api: api, tags: tags, manifests: manifests, directory: directory, opts: opts, opened: time.Now()}
 	if opts.Mode == ByTag {
 		l.found.Store(int32(ByTag)) // an API that the user names still has to answer
 	}
@@ -98,24 +108,6 @@ func (l *Lists) mode() Mode { return Mode(l.found.Load()) }
 
 // FoundAPI reports whether the API has answered.
 func (l *Lists) FoundAPI() bool { return l.mode() == ByAPI }
-
-// Read returns what is listed for subject, unconfirmed. The API may narrow it to artifactType.
-func (l *Lists) Read(ctx context.Context, subject digest.Digest, artifactType string) ([]oci.Descriptor, error) {
-	entries, hasAPI, err := l.askAPI(ctx, subject, artifactType)
-	if err == nil && hasAPI && artifactType != "" && len(entries) == 0 {
-		// A registry that records the wrong types also filters by them.
-		entries, hasAPI, err = l.askAPI(ctx, subject, "")
-	}
-	if err != nil || hasAPI {
-		return entries, err
-	}
-	index, err := l.tags.Read(ctx, subject)
-	if errors.Is(err, store.ErrTagTaken) {
-		logrus.Warn(err)
-		return nil, nil
-	}
-	return index.Entries, err
-}
 
 // HasAPI reports whether referrers are kept by the registry.
 func (l *Lists) HasAPI(ctx context.Context) (bool, error) {

@@ -9,10 +9,8 @@ import (
 	"time"
 
 	"github.com/opencontainers/go-digest"
-	"github.com/sirupsen/logrus"
 
 	"github.com/affix-oci/affix/internal/oci"
-	"github.com/affix-oci/affix/internal/parallel"
 	"github.com/affix-oci/affix/internal/removal/held"
 )
 
@@ -25,10 +23,15 @@ const (
 	maxLostWrites  = 4
 	giveUpAfter    = 3 * time.Minute
 	cleanUpTimeout = 5 * time.Second
+	// leastLooks keeps a writer that was only paused from giving up.
+	leastLooks = 32
 )
 
 // ErrUnconfirmed reports that a change could not be seen to hold.
 var ErrUnconfirmed = errors.New("could not confirm the list of referrers")
+
+// ErrUnreadable reports a manifest that is there and cannot be read.
+var ErrUnreadable = errors.New("the manifest cannot be read")
 
 // Vanished is the error for a required manifest that is no longer there.
 func Vanished(manifest digest.Digest) error {
@@ -50,6 +53,8 @@ type Index struct {
 	Unconditional bool
 	// Unique says that a writer of ours made it, and that none can make it again.
 	Unique bool
+	// OwnTags says that own tags are in use. A write over this index says so too.
+	OwnTags bool
 }
 
 // Tag is one referrers tag. Its requests make a single attempt.
@@ -64,8 +69,13 @@ type Tag interface {
 	Remove(ctx context.Context, index digest.Digest) error
 	// Disposable finds out, once for all tags, which superseded indexes nothing holds.
 	Disposable(ctx context.Context) held.Disposable
-	// IsReferrer reports whether the manifest exists and has this tag's subject.
-	IsReferrer(ctx context.Context, manifest digest.Digest) (bool, error)
+	// Referrer returns nil unless the manifest exists and has this tag's subject.
+	// One that cannot be read is ErrUnreadable.
+	Referrer(ctx context.Context, manifest digest.Digest) (*oci.Manifest, error)
+	// Exists asks about a manifest without reading it.
+	Exists(ctx context.Context, manifest digest.Digest) (bool, error)
+	// Own returns the own tags of the subject.
+	Own() OwnTags
 	// Retryable says how often in a row err may be tried again, and how soon.
 	Retryable(err error) (retries int, after time.Duration)
 }
@@ -78,6 +88,14 @@ type Edit struct {
 	Required bool
 	// Tidy removes a tag that is already empty.
 	Tidy bool
+	// OwnTags uses own tags whether or not the subject has any yet.
+	OwnTags bool
+	// Tagged are the referrers of Add that have been put under their own tags.
+	// The Untagged get theirs if own tags are in use.
+	Tagged   []digest.Digest
+	Untagged []*oci.Manifest
+	// Thorough fails the edit unless the index covers all own tags.
+	Thorough bool
 }
 
 // Writer keeps referrers tags right while other writers change them too. Its
@@ -86,10 +104,16 @@ type Edit struct {
 // Registries offer no compare-and-swap, so any write can undo another. Each
 // writer therefore remembers every entry it has seen, writes back what goes
 // missing, and finishes only once the tag has been complete and unchanged for
-// longer than a write that is still on its way could take to land.
+// longer than a write that is still on its way could take to land. Where
+// own tags are in use there is no need to wait: see covering.
 type Writer struct {
 	minWait time.Duration
 	jitter  func(time.Duration) time.Duration
+	// usualPut is how long it takes to put a manifest, if that is known.
+	usualPut time.Duration
+	reads    pace
+	// stalled is told of a write that may have overwritten others.
+	stalled func(gap time.Duration)
 
 	mu      sync.Mutex
 	slowest time.Duration
@@ -97,7 +121,7 @@ type Writer struct {
 
 // NewWriter returns a writer that waits at least minWait before it trusts a tag.
 func NewWriter(minWait time.Duration) *Writer {
-	return &Writer{minWait: max(minWait, ShortestWait), jitter: rand.N[time.Duration]}
+	return &Writer{minWait: max(minWait, ShortestWait), jitter: rand.N[time.Duration], stalled: func(time.Duration) {}}
 }
 
 // wait is how long a rival's read and write are assumed to take at most.
@@ -119,233 +143,22 @@ func (w *Writer) Apply(ctx context.Context, tag Tag, edit Edit) error {
 	if edit.Tidy {
 		tag.Disposable(ctx) // now, and not between a read and its write
 	}
-	if err := r.settle(ctx); err != nil {
+	err := r.confirm(ctx)
+	if !r.ownTags && w.isStall(r.longestGap) {
+		w.stalled(r.longestGap)
+	}
+	if errors.Is(err, ErrImmutableTag) && !edit.Thorough && newView(edit).satisfiedBy(r.last) {
+		return nil // all that it lacks are the entries of others, who were told
+	}
+	if err != nil {
 		return err
 	}
 	if r.cleanUp(ctx) {
 		// Another client may have put that digest back, and the tag gone with it.
 		if index, err := tag.Read(ctx); err != nil || !r.view.satisfiedBy(index) {
 			r.calm = Calm{}
-			return r.settle(ctx)
+			return r.confirm(ctx)
 		}
 	}
 	return nil
-}
-
-// run is the state of one Apply.
-type run struct {
-	*Writer
-	tag  Tag
-	view *view
-
-	current    digest.Digest // what the tag pointed to when last read or written
-	calm       Calm
-	writeAfter time.Time
-	conflicts  int
-	failures   int
-	lostWrites int
-	refusals   int
-	replaced   *Index                 // what the last write went over, until the next read
-	superseded map[digest.Digest]bool // index digests to delete, and whether each is unique
-	written    map[digest.Digest]bool // by this run, too lately for anything to hold them
-}
-
-func (w *Writer) newRun(tag Tag, edit Edit) *run {
-	return &run{Writer: w, tag: tag, view: newView(edit), superseded: map[digest.Digest]bool{}, written: map[digest.Digest]bool{}}
-}
-
-func (r *run) settle(ctx context.Context) error {
-	deadline := time.Now().Add(giveUpAfter + BusyWaits*r.minWait)
-	for time.Now().Before(deadline) {
-		settled, err := r.step(ctx)
-		if err == nil && settled {
-			// An entry that we put back may have been deleted as we did so.
-			var dropped bool
-			if dropped, err = r.view.verify(ctx, r.tag, r.view.restoredEntries()); err == nil && !dropped {
-				return nil
-			}
-		}
-		if len(r.superseded) > len(r.written) {
-			go r.tag.Disposable(ctx) // so that the answer comes while we wait
-		}
-		pause := r.pause()
-		if err == nil {
-			r.failures = 0
-		} else if pause, err = r.recover(ctx, err); err != nil {
-			return err
-		}
-		if err := parallel.Sleep(ctx, pause); err != nil {
-			return err
-		}
-	}
-	return fmt.Errorf("%w: other writers kept changing it for %s", ErrUnconfirmed, giveUpAfter)
-}
-
-// step reads the tag and, if it is incomplete and it is our turn, writes it.
-func (r *run) step(ctx context.Context) (settled bool, err error) {
-	missing, settled, err := r.readAndWrite(ctx)
-	if err != nil || len(missing) == 0 {
-		return settled, err
-	}
-	// What vanished was overwritten or deleted, and only the manifests can tell which.
-	_, err = r.view.verify(ctx, r.tag, missing)
-	return false, err
-}
-
-func (r *run) readAndWrite(ctx context.Context) (unverified []digest.Digest, settled bool, err error) {
-	ctx, release, err := r.tag.Reserve(ctx)
-	if err != nil {
-		return nil, false, err
-	}
-	defer release()
-	start := time.Now()
-	index, err := r.tag.Read(ctx)
-	if err != nil {
-		return nil, false, err
-	}
-	r.observe(2 * time.Since(start))
-	if err := r.note(index); err != nil {
-		return nil, false, err
-	}
-	if index.Digest == "" && r.view.isIdle() {
-		return nil, true, nil // only asked to tidy, and there is no tag
-	}
-	if r.calm.IsComplete() {
-		return nil, r.calm.Settled(start, r.wait()), nil
-	}
-	if time.Now().Before(r.writeAfter) {
-		return nil, false, nil
-	}
-	if unverified = r.view.unverified(index); len(unverified) > 0 {
-		return unverified, false, nil
-	}
-	err = r.write(ctx, index)
-	if err == nil {
-		r.observe(time.Since(start))
-	}
-	return nil, false, err
-}
-
-// note takes in what a read showed.
-func (r *run) note(index Index) error {
-	if r.replaced != nil && r.replaced.Digest == index.Digest {
-		if r.lostWrites++; r.lostWrites >= maxLostWrites {
-			return fmt.Errorf("%w: the registry accepts writes to the referrers tag and does not serve them", ErrUnconfirmed)
-		}
-	}
-	r.replaced = nil
-	r.view.learn(index)
-	changed := index.Digest != r.current
-	r.current = index.Digest
-	if r.view.satisfiedBy(index) {
-		r.calm.SawComplete(changed)
-		return nil
-	}
-	if r.calm.IsComplete() {
-		r.backOff()
-	}
-	r.calm = Calm{}
-	return nil
-}
-
-// backOff spreads rivals out. Meanwhile we keep reading, so that our next write
-// carries what they wrote.
-func (r *run) backOff() {
-	r.conflicts++
-	r.writeAfter = time.Now().Add(r.jitter(time.Duration(min(r.conflicts, maxSpread)) * r.wait()))
-}
-
-func (r *run) write(ctx context.Context, over Index) (err error) {
-	entries := r.view.merge(over)
-	// The last try goes without a precondition, in case that is what is refused.
-	over.Unconditional = over.Unconditional || r.refusals > 1
-	var written digest.Digest
-	// The tag is first moved off an index that is held, or that another client may write again.
-	removable := len(entries) == 0 && over.Unique && r.isDisposable(ctx, over.Digest)
-	if !removable || r.tag.Remove(ctx, over.Digest) != nil {
-		if written, err = r.tag.Write(ctx, entries, over); err != nil {
-			r.replaced = &over
-			return err
-		}
-		r.superseded[written], r.written[written] = true, true
-	}
-	if over.Digest != "" && written != "" {
-		r.superseded[over.Digest] = over.Unique
-
-	}
-	r.view.wrote(over)
-	r.view.tidy = len(entries) == 0 && !removable
-	r.current, r.replaced, r.refusals = written, &over, 0
-	if !r.view.tidy {
-		r.calm.SawComplete(true)
-	}
-	return nil
-}
-
-func (r *run) isDisposable(ctx context.Context, index digest.Digest) bool {
-	return r.written[index] || r.tag.Disposable(ctx)(index)
-}
-
-// pause is the time until the next read.
-func (r *run) pause() time.Duration {
-	wait := r.wait()
-	if !r.calm.IsComplete() {
-		return min(wait/4, time.Until(r.writeAfter))
-	}
-	left := time.Until(r.calm.RestsAt(wait))
-	if r.conflicts > 0 {
-		return min(left, wait/2)
-	}
-	return left
-}
-
-// recover decides whether to go on after err, and how soon.
-func (r *run) recover(ctx context.Context, err error) (time.Duration, error) {
-	over := r.replaced
-	r.replaced = nil
-	if _, refused := errors.AsType[*RefusedError](err); !refused {
-		retries, after := r.tag.Retryable(err)
-		if r.failures++; r.failures > retries {
-			return 0, err
-		}
-		return after + r.jitter(ShortestWait<<min(r.failures, 5)), nil
-	}
-	// Either a listed manifest is gone, or a precondition failed, or it is final.
-	dropped, checkErr := r.view.verify(ctx, r.tag, digestsOf(r.view.merge(*over)))
-	if checkErr != nil || dropped {
-		return 0, checkErr
-	}
-	if index, readErr := r.tag.Read(ctx); readErr == nil && index.Digest != over.Digest {
-		r.backOff()
-		return 0, nil
-	}
-	if r.refusals++; r.refusals > 2 {
-		return 0, err
-	}
-	return r.jitter(r.wait()), nil
-}
-
-// cleanUp deletes the indexes that this run wrote or replaced and the tag has
-// left, since some registries refuse to delete a manifest that any index lists.
-// It reports whether one of them was not unique. Failures only leave garbage.
-func (r *run) cleanUp(ctx context.Context) (risky bool) {
-	var old []digest.Digest
-	for d, unique := range r.superseded {
-		if d != r.current {
-			old = append(old, d)
-			risky = risky || !unique
-		}
-	}
-	ctx, cancel := context.WithTimeout(ctx, cleanUpTimeout)
-	defer cancel()
-	err := parallel.Each(ctx, old, func(ctx context.Context, d digest.Digest) error {
-		if !r.isDisposable(ctx, d) {
-			return nil
-		}
-		return r.tag.Delete(ctx, d)
-	})
-	if err != nil {
-		logrus.Debugf("a superseded referrers index stays: %v", err)
-	}
-	return risky
 }

@@ -15,95 +15,7 @@ import (
 	"github.com/opencontainers/go-digest"
 
 	"github.com/affix-oci/affix/internal/oci"
-	"github.com/affix-oci/affix/internal/removal/held"
 )
-
-// registry is a model of one tag on a registry without conditional writes.
-type registry struct {
-	mu        sync.Mutex
-	tag       Index
-	manifests map[digest.Digest]bool
-	indexes   map[digest.Digest]bool
-	// validates refuses an index that lists a missing manifest, as distribution does.
-	validates bool
-	// conditional honours If-Match.
-	conditional bool
-	writes      int
-}
-
-func newRegistry() *registry {
-	return &registry{manifests: map[digest.Digest]bool{}, indexes: map[digest.Digest]bool{}}
-}
-
-// client reaches the registry in virtual time. A request takes effect at some
-// point of its round trip.
-type client struct {
-	*registry
-	random *rand.Rand
-	// stall delays each write on its way.
-	stall time.Duration
-}
-
-func (c *client) jitter(limit time.Duration) time.Duration {
-	c.mu.Lock()
-	defer c.mu.Unlock()
-	return time.Duration(c.random.Int64N(int64(limit)))
-}
-
-func (c *client) roundTrip(effect func()) {
-	total := 20*time.Millisecond + c.jitter(20*time.Millisecond)
-	there := c.jitter(total)
-	time.Sleep(there)
-	c.mu.Lock()
-	effect()
-	c.mu.Unlock()
-	time.Sleep(total - there)
-}
-
-func (c *client) Reserve(ctx context.Context) (context.Context, func(), error) {
-	return ctx, func() {}, nil
-}
-func (c *client) Retryable(error) (int, time.Duration) { return 0, 0 }
-
-func (c *client) Read(context.Context) (index Index, _ error) {
-	c.roundTrip(func() { index = c.tag })
-	return index, nil
-}
-
-func (c *client) Write(_ context.Context, entries []oci.Descriptor, over Index) (written digest.Digest, err error) {
-	time.Sleep(c.stall)
-	c.roundTrip(func() {
-		if c.validates && slices.ContainsFunc(entries, func(e oci.Descriptor) bool { return !c.manifests[e.Digest] }) ||
-			c.conditional && !over.Unconditional && over.Digest != c.tag.Digest {
-			err = &RefusedError{errors.New("refused")}
-			return
-		}
-		c.writes++
-		written = digest.FromString(fmt.Sprint("index ", c.writes))
-		c.tag, c.indexes[written] = Index{Digest: written, Entries: entries, Unique: true}, true
-	})
-	return written, err
-}
-
-func (c *client) Delete(_ context.Context, index digest.Digest) error {
-	c.roundTrip(func() {
-		if delete(c.indexes, index); c.tag.Digest == index {
-			c.tag = Index{}
-		}
-	})
-	return nil
-}
-
-func (c *client) Remove(ctx context.Context, index digest.Digest) error { return c.Delete(ctx, index) }
-
-func (c *client) Disposable(context.Context) held.Disposable {
-	return func(digest.Digest) bool { return true }
-}
-
-func (c *client) IsReferrer(_ context.Context, d digest.Digest) (exists bool, _ error) {
-	c.roundTrip(func() { exists = c.manifests[d] })
-	return exists, nil
-}
 
 type protocol func(*client, Edit) error
 
@@ -197,7 +109,7 @@ func TestALongerWaitCoversAStalledWriter(t *testing.T) {
 			var group sync.WaitGroup
 			for i, stall := range []time.Duration{0, 2 * time.Second} {
 				reg.manifests[entry("", i).Digest] = true
-				c := &client{reg, rand.New(rand.NewPCG(1, uint64(i))), stall}
+				c := &client{registry: reg, random: rand.New(rand.NewPCG(1, uint64(i))), stall: stall}
 				group.Go(func() {
 					time.Sleep(time.Duration(1-i) * time.Second)
 					if err := NewWriter(wait).Apply(t.Context(), c, Edit{Add: []oci.Descriptor{entry("", i)}}); err != nil {
@@ -267,4 +179,27 @@ func TestCleaningUpCannotTakeTheTag(t *testing.T) {
 			t.Fatalf("%d entries, %v", len(c.tag.Entries), err)
 		}
 	})
+}
+
+func TestOnlyAStallIsWarnedOf(t *testing.T) {
+	for name, c := range map[string]struct {
+		distance, stall, usualPut, wait time.Duration
+		warns                           bool
+	}{
+		"near":                    {},
+		"slow and steady":         {distance: 3 * time.Second},
+		"slow to take any write":  {stall: 2 * time.Second, usualPut: 2 * time.Second},
+		"stalled":                 {stall: 2 * time.Second, warns: true},
+		"stalled on a slow link":  {distance: time.Second, stall: 5 * time.Second, warns: true},
+		"stalled within the wait": {stall: 2 * time.Second, wait: 3 * time.Second},
+	} {
+		synctest.Test(t, func(t *testing.T) {
+			writer, warned := NewWriter(c.wait), false
+			writer.usualPut, writer.stalled = c.usualPut, func(time.Duration) { warned = true }
+			tag := &client{registry: newRegistry(), random: rand.New(rand.NewPCG(1, 1)), stall: c.stall, distance: c.distance}
+			if err := writer.Apply(t.Context(), tag, Edit{Add: []oci.Descriptor{entry("", 0)}}); err != nil || warned != c.warns {
+				t.Errorf("%s: warned %t, %v", name, warned, err)
+			}
+		})
+	}
 }

@@ -52,6 +52,12 @@ func (v *view) learn(index Index) {
 	}
 }
 
+// revive takes in an entry whose manifest has just been seen.
+func (v *view) revive(entry oci.Descriptor) {
+	v.learn(Index{Entries: []oci.Descriptor{entry}})
+	v.gone[entry.Digest], v.alive[entry.Digest] = false, true
+}
+
 // missing returns the entries that index should have and lacks.
 func (v *view) missing(index Index) []digest.Digest {
 	listed := oci.DigestSet(index.Entries)
@@ -87,8 +93,8 @@ func (v *view) unverified(index Index) []digest.Digest {
 }
 
 // verify asks which of the manifests still exist, and reports whether one does not.
-func (v *view) verify(ctx context.Context, tag Tag, manifests []digest.Digest) (dropped bool, err error) {
-	exists, err := parallel.Map(ctx, manifests, tag.IsReferrer)
+func (v *view) verify(ctx context.Context, ask func(context.Context, digest.Digest) (bool, error), manifests []digest.Digest) (dropped bool, err error) {
+	exists, err := parallel.Map(ctx, manifests, ask)
 	if err != nil {
 		return false, err
 	}

@@ -1,0 +1,205 @@
+package referrers
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+	"time"
+
+	"github.com/opencontainers/go-digest"
+	"github.com/sirupsen/logrus"
+
+	"github.com/affix-oci/affix/internal/oci"
+	"github.com/affix-oci/affix/internal/parallel"
+)
+
+// maxCoverWrites ends a run that something undoes for ever. It is no bound in time.
+const maxCoverWrites = 50
+
+// covering is the protocol with own tags, which depends on no timing.
+//
+// A writer finishes only on a read of the index that comes after its own tags are
+// put, and that agrees with a list of tags made after its last write. Whoever
+// writes last thus sees the tag of everyone who has finished before that write,
+// and whoever finishes later has seen the last index. Deletes are caught in the
+// same way: each entry has its tag in that list, or is asked about after the write.
+type covering struct {
+	*run
+	own OwnTags
+	// blind is set while an entry has to be written whatever the tags say.
+	blind  bool
+	writes int
+	noted  bool
+}
+
+// sight is what one look has shown.
+type sight struct {
+	tags  tagSet
+	notes []Named
+	// early holds the entries that were known before the tags were listed.
+	early []digest.Digest
+}
+
+// cover brings the index in line with the edit and with the own tags.
+func (r *run) cover(ctx context.Context) error {
+	c := &covering{run: r, own: r.tag.Own(), blind: len(r.edit.Add) > 0 && !r.view.written}
+	for c.writes <= maxCoverWrites {
+		done, err := c.step(ctx)
+		if done || errors.Is(err, ErrNoTagList) {
+			return err
+		}
+		var pause time.Duration
+		if err == nil {
+			r.failures = 0
+		} else if pause, err = r.recover(ctx, err); err != nil {
+			return err
+		}
+		if err := parallel.Sleep(ctx, pause); err != nil {
+			return err
+		}
+	}
+	return fmt.Errorf("%w: it was undone %d times", ErrUnconfirmed, maxCoverWrites)
+}
+
+// step looks once, and writes if need be.
+func (c *covering) step(ctx context.Context) (done bool, err error) {
+	if c.blind {
+		if _, err := c.mend(ctx); err != nil {
+			return false, err
+		}
+		c.blind = false
+	}
+	// Only now, so that a job which follows suit leaves no tag if its write is refused.
+	if err := parallel.Each(ctx, c.edit.Untagged, c.own.Put); err != nil {
+		return false, err
+	}
+	c.edit.Untagged = nil
+	seen, err := c.look(ctx)
+	if err != nil {
+		return false, err
+	}
+	if !c.view.satisfiedBy(c.last) {
+		if c.writes > 0 {
+			// This only saves writes: a rival's next one may well do for us too.
+			_ = parallel.Sleep(ctx, c.jitter(time.Duration(min(c.writes, maxSpread))*ShortestWait))
+		}
+		if wrote, err := c.mend(ctx); wrote || err != nil {
+			return false, err
+		}
+	}
+	if c.keepNotes(ctx, seen) {
+		// As after putting any own tag, the index has to be read once more.
+		wrote, err := c.mend(ctx)
+		return !wrote && err == nil, err
+	}
+	return true, nil
+}
+
+// mend reads the index, and writes it at once if it differs from the view.
+func (c *covering) mend(ctx context.Context) (wrote bool, err error) {
+	ctx, release, err := c.tag.Reserve(ctx)
+	if err != nil {
+		return false, err
+	}
+	defer release()
+	if err := c.read(ctx); err != nil || c.view.satisfiedBy(c.last) {
+		return false, err
+	}
+	c.writes++
+	over := c.last
+	over.OwnTags = true
+	return true, c.write(ctx, over)
+}
+
+// look lists the tags and reads the index, and brings the view in line with both.
+func (c *covering) look(ctx context.Context) (seen sight, err error) {
+	seen.early = slices.Clone(c.view.order)
+	var listErr error
+	err = parallel.All(ctx, c.read, func(ctx context.Context) error {
+		var names []string
+		names, listErr = c.own.List(ctx)
+		seen.tags = newTagSet(names)
+		return nil
+	})
+	if err != nil {
+		return seen, err
+	}
+	if listErr != nil {
+		return seen, fmt.Errorf("%w: %w", ErrNoTagList, listErr)
+	}
+	if seen.notes, err = c.takeIn(ctx, seen.tags); err != nil {
+		return seen, err
+	}
+	if err := c.checkUntagged(ctx, seen.tags); err != nil {
+		return seen, err
+	}
+	for _, d := range c.edit.Tagged {
+		if !seen.tags.has(d) && !c.view.gone[d] {
+			return seen, lacksTagOf(d)
+		}
+	}
+	return seen, nil
+}
+
+// takeIn learns the referrers that the tags stand for and the view lacks, and returns the notes.
+func (c *covering) takeIn(ctx context.Context, tags tagSet) (notes []Named, err error) {
+	entries := c.view.merge(c.last)
+	named, err := parallel.Map(ctx, tags.beyond(entries), c.own.Follow)
+	if err != nil {
+		return nil, err
+	}
+	// One that we took for gone is among them if it has been attached again.
+	referrers, err := readable(ctx, c.tag, unlisted(named, entries))
+	for _, m := range referrers {
+		c.view.revive(m.Entry())
+	}
+	return slices.DeleteFunc(named, func(n Named) bool { return !n.IsNote() }), err
+}
+
+// checkUntagged asks about the entries that no tag vouches for, if we have written them or are about to.
+func (c *covering) checkUntagged(ctx context.Context, tags tagSet) error {
+	// A delete may have written the index on its way.
+	listed, mayHaveWritten := oci.DigestSet(c.last.Entries), c.writes > 0 || c.view.written || len(c.edit.Remove) > 0
+	var missing, written []digest.Digest
+	for _, d := range digestsOf(c.view.merge(c.last)) {
+		switch {
+		case tags.has(d):
+		case !listed[d]:
+			missing = append(missing, d)
+		case mayHaveWritten || c.view.own[d]:
+			written = append(written, d)
+		}
+	}
+	if _, err := c.view.verify(ctx, c.isReferrer, missing); err != nil {
+		return err
+	}
+	_, err := c.view.verify(ctx, c.tag.Exists, written)
+	return err
+}
+
+// keepNotes deletes the notes that are no longer needed, and reports whether it has
+// put one for entries that have neither tag nor note. A failure only leaves those
+// entries as exposed as their own writers left them.
+func (c *covering) keepNotes(ctx context.Context, seen sight) (put bool) {
+	listed, noted := oci.DigestSet(c.last.Entries), map[digest.Digest]bool{}
+	needsNote := func(d digest.Digest) bool { return listed[d] && !seen.tags.has(d) }
+	var spent []Named
+	for _, note := range seen.notes {
+		for _, d := range note.Noted {
+			noted[d] = true
+		}
+		if !slices.ContainsFunc(note.Noted, needsNote) {
+			spent = append(spent, note)
+		}
+	}
+	err := parallel.Each(ctx, spent, c.own.Delete)
+	bare := slices.DeleteFunc(seen.early, func(d digest.Digest) bool { return noted[d] || !needsNote(d) })
+	if put = len(bare) > 0 && len(c.edit.Add) > 0 && !c.noted; put {
+		c.noted, err = true, errors.Join(err, c.own.PutNote(ctx, bare))
+	}
+	if err != nil {
+		logrus.Debugf("could not keep the notes of referrers without a tag: %v", err)
+	}
+	return put
+}

@@ -1,0 +1,176 @@
+package referrers
+
+import (
+	"context"
+	"slices"
+	"strings"
+	"sync"
+	"sync/atomic"
+
+	"github.com/opencontainers/go-digest"
+
+	"github.com/affix-oci/affix/internal/oci"
+)
+
+// fewSubjects is for how many subjects a page each is cheaper than all pages of a large repository.
+const fewSubjects = 16
+
+// TagPages is the list of tags of a repository.
+type TagPages interface {
+	// First makes one attempt at the first page, and says whether more may follow.
+	First(ctx context.Context) (tags []string, more bool, err error)
+	// After asks for the page that follows last, which a registry may ignore.
+	After(ctx context.Context, last string) (tags []string, more bool, err error)
+	// All reads every page.
+	All(ctx context.Context) ([]string, error)
+}
+
+// Directory finds own tags in the list of tags, with as few requests as the registry allows.
+type Directory struct {
+	pages TagPages
+	// clock orders requests and changes; changed is its reading at this command's last change.
+	clock, changed atomic.Int64
+	first, all     snapshot
+	// large is set once the first page has not held all tags, and needsAll once last is of no use.
+	large, needsAll atomic.Bool
+
+	mu   sync.Mutex
+	near map[digest.Digest]*snapshot
+}
+
+// NewDirectory returns a directory that has read nothing yet.
+func NewDirectory(pages TagPages) *Directory {
+	return &Directory{pages: pages, near: map[digest.Digest]*snapshot{}}
+}
+
+// Outdate makes later reads start afresh.
+func (d *Directory) Outdate() { d.changed.Store(d.clock.Add(1)) }
+
+// Quick returns the first page, sorted, and whether it holds all tags.
+func (d *Directory) Quick(ctx context.Context) (tags []string, complete bool) {
+	page := d.firstPage(ctx, d.changed.Load())
+	return page.tags, page.whole
+}
+
+// Cheaply is Known if the first page holds all tags, and else finds none.
+func (d *Directory) Cheaply(ctx context.Context, subject digest.Digest) []string {
+	if d.large.Load() {
+		return nil
+	}
+	tags, _ := d.Quick(ctx)
+	return ownTagsIn(tags, subject)
+}
+
+// Known returns the own tags of subject at some time after this command's last change.
+func (d *Directory) Known(ctx context.Context, subject digest.Digest) ([]string, error) {
+	return d.since(ctx, subject, d.changed.Load())
+}
+
+// Fresh returns the own tags of subject from a request that is sent after this call.
+func (d *Directory) Fresh(ctx context.Context, subject digest.Digest) ([]string, error) {
+	return d.since(ctx, subject, d.clock.Add(1))
+}
+
+func (d *Directory) since(ctx context.Context, subject digest.Digest, moment int64) ([]string, error) {
+	var got page
+	if !d.large.Load() {
+		got = d.firstPage(ctx, moment)
+	}
+	if !got.whole {
+		if near := d.snapshotNear(subject); near != nil {
+			got = near.since(ctx, moment, &d.clock, func() page { return d.readNear(ctx, subject) })
+		}
+	}
+	if !got.whole {
+		got = d.all.since(ctx, moment, &d.clock, func() page { return newPage(d.pages.All(ctx)) })
+	}
+	return ownTagsIn(got.tags, subject), got.err
+}
+
+func (d *Directory) firstPage(ctx context.Context, moment int64) page {
+	return d.first.since(ctx, moment, &d.clock, func() page {
+		tags, more, err := d.pages.First(ctx)
+		if more {
+			// In another order than ours, own tags need not stand together.
+			d.needsAll.CompareAndSwap(false, !slices.IsSorted(tags))
+			d.large.Store(true)
+		}
+		got := newPage(tags, err)
+		got.whole = got.whole && !more
+		return got
+	})
+}
+
+func (d *Directory) snapshotNear(subject digest.Digest) *snapshot {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	if !d.large.Load() || d.needsAll.Load() {
+		return nil
+	}
+	if d.near[subject] == nil && len(d.near) < fewSubjects {
+		d.near[subject] = &snapshot{}
+	}
+	return d.near[subject]
+}
+
+// readNear reads from the referrers tag of subject to the end of its own tags.
+func (d *Directory) readNear(ctx context.Context, subject digest.Digest) page {
+	var found []string
+	for last, end := oci.ReferrersTag(subject), oci.ReferrersTag(subject)+"/"; ; {
+		tags, more, err := d.pages.After(ctx, last)
+		if err != nil || !slices.IsSorted(tags) || len(tags) > 0 && tags[0] <= last || len(tags) == 0 && more {
+			d.needsAll.Store(true)
+			return page{}
+		}
+		if found = append(found, tags...); !more || tags[len(tags)-1] > end {
+			return newPage(found, nil)
+		}
+		last = tags[len(tags)-1]
+	}
+}
+
+// ownTagsIn picks from tags, which are sorted.
+func ownTagsIn(tags []string, subject digest.Digest) (own []string) {
+	prefix := oci.ReferrersTag(subject) + "."
+	start, _ := slices.BinarySearch(tags, prefix)
+	for _, tag := range tags[start:] {
+		if !strings.HasPrefix(tag, prefix) {
+			break
+		}
+		if _, _, ok := oci.ParseOwnTag(tag); ok {
+			own = append(own, tag)
+		}
+	}
+	return own
+}
+
+// page is an answer, sorted. It is whole if it holds all that was looked for.
+type page struct {
+	tags  []string
+	whole bool
+	err   error
+}
+
+func newPage(tags []string, err error) page {
+	return page{slices.Sorted(slices.Values(tags)), err == nil, err}
+}
+
+// snapshot shares one request among all who wanted it before it was sent.
+type snapshot struct {
+	mu      sync.Mutex
+	askedAt int64
+	page    page
+}
+
+func (s *snapshot) since(ctx context.Context, moment int64, clock *atomic.Int64, read func() page) page {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if s.askedAt <= moment {
+		askedAt := clock.Add(1)
+		if s.page = read(); ctx.Err() != nil {
+			askedAt = 0 // the others have not been cancelled
+		}
+		s.askedAt = askedAt
+	}
+	return s.page
+}

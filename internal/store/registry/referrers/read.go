@@ -1,0 +1,81 @@
+package referrers
+
+import (
+	"context"
+	"errors"
+
+	"github.com/opencontainers/go-digest"
+	"github.com/sirupsen/logrus"
+
+	"github.com/affix-oci/affix/internal/oci"
+	"github.com/affix-oci/affix/internal/parallel"
+	"github.com/affix-oci/affix/internal/store"
+)
+
+// Read returns what is listed for subject, unconfirmed. The API may narrow it to
+// artifactType. A referrer that only an own tag leads to comes without a type.
+func (l *Lists) Read(ctx context.Context, subject digest.Digest, artifactType string) ([]oci.Descriptor, error) {
+	var list list
+	var names []string
+	err := parallel.All(ctx,
+		func(ctx context.Context) (err error) { list, err = l.readList(ctx, subject, artifactType); return err },
+		func(ctx context.Context) error { names = l.directory.Cheaply(ctx, subject); return nil })
+	if err != nil {
+		return nil, err
+	}
+	// An API seldom drops an entry, so there a reader does not go further for the tags.
+	if !list.fromAPI || l.opts.OwnTags {
+		if names, err = l.directory.Known(ctx, subject); err != nil && list.OwnTags {
+			logrus.Warnf("referrers of %s may be left out, as the tags cannot be listed: %v", subject, err)
+		}
+	}
+	tags := newTagSet(names)
+	// A registry that records the wrong types also filters by them, and the tags are of all types.
+	if list.fromAPI && artifactType != "" && (len(list.Entries) == 0 || len(tags.beyond(list.Entries)) > 0) {
+		if list, err = l.readList(ctx, subject, ""); err != nil {
+			return nil, err
+		}
+	}
+	named, err := parallel.Map(ctx, tags.beyond(list.Entries), l.tags.Of(subject).Own().Follow)
+	if err != nil {
+		return nil, err
+	}
+	for _, entry := range list.Entries {
+		if l.opts.OwnTags && !tags.has(entry.Digest) && CanBeTagged(entry.Digest) {
+			l.shortfalls.Store(entry.Digest, store.LacksOwnTag)
+		} else {
+			l.shortfalls.Delete(entry.Digest)
+		}
+	}
+	more := unlisted(named, list.Entries)
+	for _, desc := range more {
+		l.shortfalls.Store(desc.Digest, store.LacksEntry)
+	}
+	return append(list.Entries, more...), nil
+}
+
+// Shortfall says what a referrer lacked when Read last showed it.
+func (l *Lists) Shortfall(referrer digest.Digest) store.Shortfall {
+	found, _ := l.shortfalls.Load(referrer)
+	shortfall, _ := found.(store.Shortfall)
+	return shortfall
+}
+
+// list is what other clients see.
+type list struct {
+	Index
+	fromAPI bool
+}
+
+func (l *Lists) readList(ctx context.Context, subject digest.Digest, artifactType string) (list, error) {
+	entries, hasAPI, err := l.askAPI(ctx, subject, artifactType)
+	if err != nil || hasAPI {
+		return list{Index{Entries: entries}, hasAPI}, err
+	}
+	index, err := l.tags.Read(ctx, subject)
+	if errors.Is(err, store.ErrTagTaken) {
+		logrus.Warn(err)
+		return list{}, nil
+	}
+	return list{Index: index}, err
+}

@@ -1,0 +1,184 @@
+package referrers
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"time"
+
+	"github.com/opencontainers/go-digest"
+	"github.com/sirupsen/logrus"
+
+	"github.com/affix-oci/affix/internal/parallel"
+)
+
+// run is the state of one Apply.
+type run struct {
+	*Writer
+	tag  Tag
+	edit Edit
+	view *view
+
+	// ownTags is set while they are in use, and noTagList once they cannot be.
+	ownTags, noTagList bool
+	tagsSeen           bool          // since the last write
+	longestGap         time.Duration // from a read to the end of its write
+
+	last       Index         // as last read
+	current    digest.Digest // what the tag pointed to when last read or written
+	calm       Calm
+	writeAfter time.Time
+	conflicts  int
+	failures   int
+	lostWrites int
+	refusals   int
+	replaced   *Index                 // what the last write went over, until the next read
+	superseded map[digest.Digest]bool // index digests to delete, and whether each is unique
+	written    map[digest.Digest]bool // by this run, too lately for anything to hold them
+}
+
+func (w *Writer) newRun(tag Tag, edit Edit) *run {
+	return &run{
+		Writer: w, tag: tag, edit: edit, view: newView(edit), ownTags: edit.OwnTags,
+		superseded: map[digest.Digest]bool{}, written: map[digest.Digest]bool{},
+	}
+}
+
+// confirm makes the edit by the protocol that the subject calls for.
+func (r *run) confirm(ctx context.Context) error {
+	if !r.ownTags {
+		if err := r.settle(ctx); err != nil || !r.ownTags {
+			return err
+		}
+	}
+	err := r.cover(ctx)
+	if !errors.Is(err, ErrNoTagList) || ctx.Err() != nil {
+		return err
+	}
+	logrus.Warnf("waiting for other writers instead, which a stalled one can outlast: %v", err)
+	r.ownTags, r.noTagList, r.calm = false, true, Calm{}
+	return r.settle(ctx)
+}
+
+// read takes in what the tag shows now.
+func (r *run) read(ctx context.Context) error {
+	index, err := r.tag.Read(ctx)
+	if err != nil {
+		return err
+	}
+	if r.replaced != nil && r.replaced.Digest == index.Digest {
+		if r.lostWrites++; r.lostWrites >= maxLostWrites {
+			return fmt.Errorf("%w: the registry accepts writes to the referrers tag and does not serve them", ErrUnconfirmed)
+		}
+	}
+	r.last, r.replaced = index, nil
+	r.view.learn(index)
+	changed := index.Digest != r.current
+	r.current = index.Digest
+	if r.view.satisfiedBy(index) {
+		r.calm.SawComplete(changed)
+		return nil
+	}
+	if r.calm.IsComplete() {
+		r.backOff()
+	}
+	r.calm = Calm{}
+	return nil
+}
+
+// backOff spreads rivals out. Meanwhile we keep reading, so that our next write
+// carries what they wrote.
+func (r *run) backOff() {
+	r.conflicts++
+	r.writeAfter = time.Now().Add(r.jitter(time.Duration(min(r.conflicts, maxSpread)) * r.wait()))
+}
+
+func (r *run) write(ctx context.Context, over Index) (err error) {
+	entries := r.view.merge(over)
+	// The last try goes without a precondition, in case that is what is refused.
+	over.Unconditional = over.Unconditional || r.refusals > 1
+	var written digest.Digest
+	// The tag is first moved off an index that is held, or that another client may write again.
+	removable := len(entries) == 0 && over.Unique && r.isDisposable(ctx, over.Digest)
+	if !removable || r.tag.Remove(ctx, over.Digest) != nil {
+		if written, err = r.tag.Write(ctx, entries, over); err != nil {
+			r.replaced = &over
+			return err
+		}
+		r.superseded[written], r.written[written] = true, true
+	}
+	if over.Digest != "" && written != "" {
+		r.superseded[over.Digest] = over.Unique
+	}
+	r.view.wrote(over)
+	r.tagsSeen = false
+	r.view.tidy = len(entries) == 0 && !removable
+	r.current, r.replaced, r.refusals = written, &over, 0
+	if !r.view.tidy {
+		r.calm.SawComplete(true)
+	}
+	return nil
+}
+
+func (r *run) isReferrer(ctx context.Context, d digest.Digest) (bool, error) {
+	m, err := r.tag.Referrer(ctx, d)
+	if errors.Is(err, ErrUnreadable) {
+		return true, nil // what we cannot read is not ours to drop
+	}
+	return m != nil, err
+}
+
+func (r *run) isDisposable(ctx context.Context, index digest.Digest) bool {
+	return r.written[index] || r.tag.Disposable(ctx)(index)
+}
+
+// recover decides whether to go on after err, and how soon.
+func (r *run) recover(ctx context.Context, err error) (time.Duration, error) {
+	over := r.replaced
+	r.replaced = nil
+	if _, refused := errors.AsType[*RefusedError](err); !refused {
+		retries, after := r.tag.Retryable(err)
+		if r.failures++; r.failures > retries {
+			return 0, err
+		}
+		return after + r.jitter(ShortestWait<<min(r.failures, 5)), nil
+	}
+	// Either a listed manifest is gone, or a precondition failed, or it is final.
+	dropped, checkErr := r.view.verify(ctx, r.isReferrer, digestsOf(r.view.merge(*over)))
+	if checkErr != nil || dropped {
+		return 0, checkErr
+	}
+	if index, readErr := r.tag.Read(ctx); readErr == nil && index.Digest != over.Digest {
+		r.backOff()
+		return 0, nil
+	}
+	if r.refusals++; r.refusals > 2 {
+		return 0, err
+	}
+	return r.jitter(r.wait()), nil
+}
+
+// cleanUp deletes the indexes that this run wrote or replaced and the tag has
+// left, since some registries refuse to delete a manifest that any index lists.
+// It reports whether one of them was not unique. Failures only leave garbage.
+func (r *run) cleanUp(ctx context.Context) (risky bool) {
+	var old []digest.Digest
+	for d, unique := range r.superseded {
+		if d != r.current {
+			old = append(old, d)
+			risky = risky || !unique
+		}
+	}
+	ctx, cancel := context.WithTimeout(ctx, cleanUpTimeout)
+	defer cancel()
+	err := parallel.Each(ctx, old, func(ctx context.Context, d digest.Digest) error {
+		if !r.isDisposable(ctx, d) {
+			return nil
+		}
+		return r.tag.Delete(ctx, d)
+	})
+	if err != nil {
+		logrus.Debugf("a superseded referrers index stays: %v", err)
+	}
+	return risky
+}
