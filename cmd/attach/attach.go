@@ -39,8 +39,9 @@ func New(console *display.Console) *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "attach NAME{:TAG|@DIGEST} [FILE[:TYPE]...]",
 		Short: "Attach files to an artifact or image as a referrer",
-		Long: `The subject is never changed. Success means that the referrer is listed, also
-when other jobs attach at the same time. A FILE of - reads standard input.
+		Long: `The subject is never changed. Success means that the referrer is listed. Where
+jobs attach at the same time, --tag-referrers keeps it so whatever their timing.
+A FILE of - reads standard input.
 SPDX, CycloneDX, SARIF, OpenVEX, in-toto, DSSE and Sigstore files are recognised;
 others need --artifact-type.`,
 		Example: `  # Attach an SBOM, whose type is told from its content
@@ -51,6 +52,9 @@ others need --artifact-type.`,
 
   # Put a new SBOM in place of the old, on an index and each of its platforms
   affix attach localhost:5000/app:multi sbom.json --replace --children
+
+  # Attach to an image that you cannot write to
+  affix attach localhost:5000/app:v1 sbom.json --referrers-repo localhost:5000/attachments
 
   # Add no duplicate when a job is run again
   affix attach --oci-layout layout:v1 sbom.json --reproducible`,
@@ -64,6 +68,7 @@ others need --artifact-type.`,
 	}
 	o.target.Bind(cmd)
 	o.target.BindReferrerWrites()
+	o.target.BindReferrersRepo()
 	o.target.BindUploads()
 	o.packing.Recognises = true
 	o.packing.Bind(cmd)
@@ -88,6 +93,7 @@ func (o *options) run(ctx context.Context, console *display.Console, name string
 			return nil, err
 		}
 		defer s.Close()
+		ref.Elsewhere = subject.Elsewhere
 		if attached, err = artifact.Attach(ctx, s, subject.Name(), r, o.attach); err != nil {
 			return nil, err
 		}

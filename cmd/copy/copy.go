@@ -56,6 +56,8 @@ way, and the target keeps those that it has. Run again, a copy adds what is miss
 	option.BindPair(cmd, &o.from, &o.to)
 	o.from.BindReferrers()
 	o.to.BindReferrerWrites()
+	o.from.BindReferrersRepo()
+	o.to.BindReferrersRepo()
 	o.to.BindUploads()
 	o.platforms.BindSeveral(cmd)
 	o.selector.BindLatest(cmd)
@@ -69,6 +71,9 @@ way, and the target keeps those that it has. Run again, a copy adds what is miss
 func (o *options) run(ctx context.Context, console *display.Console, source, target string) error {
 	if o.copy.Selector = o.selector.Value(); !o.copy.Recursive && !o.copy.Selector.IsZero() {
 		return fault.Usage.Errorf("choosing referrers needs --recursive")
+	}
+	if !o.copy.Recursive && (o.from.HasReferrersRepo() || o.to.HasReferrersRepo()) {
+		return fault.Usage.Errorf("a referrers repository needs --recursive")
 	}
 	toRef, err := o.to.ParseDestination(target)
 	if err != nil {

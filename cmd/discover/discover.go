@@ -55,6 +55,7 @@ referrers, which then show with all that is attached to them.
 	}
 	o.target.Bind(cmd)
 	o.target.BindReferrers()
+	o.target.BindReferrersRepo()
 	o.platform.Bind(cmd)
 	o.selector.BindLatest(cmd)
 	o.format.Bind(cmd, "tree", "table", "mermaid")

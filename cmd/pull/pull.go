@@ -61,6 +61,7 @@ referrer is pulled instead of its subject.`,
 	}
 	o.target.Bind(cmd)
 	o.target.BindReferrers()
+	o.target.BindReferrersRepo()
 	o.platform.Bind(cmd)
 	o.selector.BindLatest(cmd)
 	o.format.Bind(cmd)

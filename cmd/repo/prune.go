@@ -9,6 +9,7 @@ import (
 	"github.com/affix-oci/affix/internal/display"
 	"github.com/affix-oci/affix/internal/option"
 	"github.com/affix-oci/affix/internal/removal"
+	"github.com/affix-oci/affix/internal/store"
 )
 
 type pruneOptions struct {
@@ -17,6 +18,7 @@ type pruneOptions struct {
 	confirm   option.Confirm
 	format    option.Format
 	retention removal.Retention
+	homes     []string
 }
 
 func newPrune(console *display.Console) *cobra.Command {
@@ -32,7 +34,8 @@ and --annotation narrow that retention.
 
 Never deleted: a manifest that you tagged or that an index lists, an orphan less
 than an hour old and, by retention, an undated referrer or what is attached to a
-kept one.`,
+kept one. What was attached with --referrers-repo stays unless --subjects-repo
+names the repository of its subject.`,
 		Example: `  # See what is left over
   affix repo prune localhost:5000/app --dry-run
 
@@ -52,6 +55,7 @@ kept one.`,
 	o.confirm.Bind(cmd, "do not ask")
 	o.format.Bind(cmd)
 	cmd.Flags().Uint16Var(&keep, "keep", 0, "keep this `number` of the newest referrers for each subject and type")
+	cmd.Flags().StringArrayVar(&o.homes, "subjects-repo", nil, "another `repository` that subjects live in, which is only read; repeat it for several")
 	return cmd
 }
 
@@ -69,7 +73,16 @@ func (o *pruneOptions) run(ctx context.Context, console *display.Console, name s
 		return err
 	}
 	defer s.Close()
-	plan, err := removal.PlanPrune(ctx, s, o.retention, time.Now())
+	var homes []removal.Home
+	for _, name := range o.homes {
+		home, homeRef, err := o.target.OpenBeside(ctx, ref, "subjects-repo", name, store.Read)
+		if err != nil {
+			return err
+		}
+		defer home.Close()
+		homes = append(homes, removal.Home{Name: homeRef.Path(), Store: home})
+	}
+	plan, err := removal.PlanPrune(ctx, s, o.retention, time.Now(), homes...)
 	if err != nil {
 		return err
 	}

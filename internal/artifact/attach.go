@@ -39,11 +39,12 @@ type Attached struct {
 
 // Attach stores an artifact as a referrer of what reference names. The first
 // result is for that subject, the rest for its platforms.
-func Attach(ctx context.Context, s store.Store, reference string, r Request, opts AttachOptions) ([]Attached, error) {
+func Attach(ctx context.Context, whole store.Store, reference string, r Request, opts AttachOptions) ([]Attached, error) {
 	if r.Type == "" {
 		return nil, fault.Usage.Errorf("a referrer needs an artifact type")
 	}
 	r.Annotations = r.preciselyDated()
+	s := store.ForAttachments(whole)
 	// Nothing is sent before the subject is found, but asking need not wait.
 	var asking sync.WaitGroup
 	if len(r.Layers) == 1 && r.Layers[0].Digest != "" && !opts.Replace {
@@ -53,7 +54,7 @@ func Attach(ctx context.Context, s store.Store, reference string, r Request, opt
 			r.Layers[0].Absent = fault.NotFound.Matches(err)
 		})
 	}
-	subjects, err := findSubjects(ctx, s, reference, opts)
+	subjects, err := findSubjects(ctx, whole, reference, opts)
 	if asking.Wait(); err != nil {
 		return nil, err
 	}

@@ -71,6 +71,7 @@ type checker struct {
 	inventory store.Inventory
 	report    *Report
 	repairs   store.Changes
+	marks     store.Marks
 }
 
 // Check looks for broken listings and missing content.
@@ -79,7 +80,7 @@ func Check(ctx context.Context, s Surveyed) (*Report, error) {
 	if err != nil {
 		return nil, err
 	}
-	c := &checker{v, s, &Report{Manifests: len(v.order), Problems: []Problem{}}, store.Changes{}}
+	c := &checker{v, s, &Report{Manifests: len(v.order), Problems: []Problem{}}, store.Changes{}, store.MarksIn(v.Tags)}
 	for _, listing := range v.Listings {
 		c.checkListing(listing)
 	}
@@ -128,7 +129,7 @@ func (c *checker) checkListing(listing store.Listing) {
 		}
 		c.found(problem)
 	}
-	if !c.IsGone(subject) {
+	if !c.IsGone(subject) || len(c.marks.Of(subject)) > 0 {
 		return
 	}
 	// While it lists a referrer, it is the only way to find that referrer, and stays.

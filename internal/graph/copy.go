@@ -62,6 +62,9 @@ type Copier struct {
 	from store.Source
 	to   store.Target
 	opts CopyOptions
+	// apart copies the attachments, where the target keeps them in another store.
+	apart           *Copier
+	onlyAttachments bool
 
 	mu sync.Mutex
 	// finished holds the children that are copied, and how many attachments each has.
@@ -72,6 +75,9 @@ type Copier struct {
 
 // NewCopier returns a copier. It is safe for concurrent use.
 func NewCopier(from store.Source, to store.Target, opts CopyOptions) *Copier {
+	if parted, ok := to.(store.Parted); ok {
+		return newPartedCopier(from, parted.Subjects(), parted.Attachments(), opts)
+	}
 	return &Copier{from: from, to: to, opts: opts, finished: map[digest.Digest]int{}, placed: map[digest.Digest]bool{}}
 }
 
@@ -85,6 +91,8 @@ type copyRun struct {
 	*Copier
 	target *target
 	walker *walker
+	// nodes are those that the target is to have.
+	nodes []*Node
 	// tagsOf holds the tags that each root is to have.
 	tagsOf map[digest.Digest][]string
 
@@ -98,6 +106,13 @@ type copyRun struct {
 // unchanged. It reads only the manifests that the target lacks, and the indexes
 // that lead to attachments. Tags move last, and all of it is committed.
 func (c *Copier) Copy(ctx context.Context, roots []Root) ([]Copied, error) {
+	if c.apart != nil {
+		return c.copyParted(ctx, roots)
+	}
+	return c.copy(ctx, roots)
+}
+
+func (c *Copier) copy(ctx context.Context, roots []Root) ([]Copied, error) {
 	r := &copyRun{
 		Copier: c, target: &target{store: c.to, opts: c.opts}, tagsOf: map[digest.Digest][]string{},
 		missing: map[*Node]bool{}, unlisted: map[*Node]bool{}, sent: map[digest.Digest]bool{}, retagged: map[string]bool{},
@@ -118,6 +133,7 @@ func (c *Copier) Copy(ctx context.Context, roots []Root) ([]Copied, error) {
 		func(ctx context.Context) error { return parallel.Each(ctx, roots, r.target.lookAhead) },
 		func(ctx context.Context) (err error) { starts, err = r.walk(ctx, roots); return err })
 	if err == nil {
+		r.nodes = r.toPlace(starts)
 		err = r.compare(ctx)
 	}
 	if err == nil {
@@ -231,6 +247,9 @@ func (r *copyRun) listedBy(ctx context.Context, tag string, m *oci.Manifest) (li
 
 // isInPlace reports whether the target has all that a link leads to, so that it need not be read.
 func (r *copyRun) isInPlace(ctx context.Context, to link) (bool, error) {
+	if r.isNotWanted(to) {
+		return true, nil
+	}
 	// A selector needs the content, and an index leads on to more attachments.
 	if to.kind != toChild && to.depth == 0 && !r.opts.Selector.IsZero() || !oci.IsManifestType(to.MediaType) ||
 		oci.IsIndexType(to.MediaType) && r.opts.Recursive || oci.Verifiable(to.Digest) != nil {
@@ -253,7 +272,7 @@ func (r *copyRun) isInPlace(ctx context.Context, to link) (bool, error) {
 
 // compare finds out what the target lacks.
 func (r *copyRun) compare(ctx context.Context) error {
-	return parallel.Each(ctx, r.walker.order, func(ctx context.Context, n *Node) error {
+	return parallel.Each(ctx, r.nodes, func(ctx context.Context, n *Node) error {
 		if n.Raw == nil {
 			return nil
 		}

@@ -23,7 +23,7 @@ type Twins struct {
 
 // copyNodes moves the blobs of what the target lacks, then the manifests.
 func (r *copyRun) copyNodes(ctx context.Context) error {
-	report, nodes := r.opts.Progress, r.walker.order
+	report, nodes := r.opts.Progress, r.nodes
 	var needed, toMend []oci.Descriptor
 	for _, n := range nodes {
 		switch {

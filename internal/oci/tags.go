@@ -92,12 +92,12 @@ func CosignType(tag string) string {
 	return "application/vnd.dev.cosign.artifact." + tag[strings.LastIndexByte(tag, '.')+1:] + ".v1+json"
 }
 
-// IsDigestTag reports whether tag has the form of a referrers tag, an own tag or
+// IsDigestTag reports whether tag has the form of a referrers tag, an own tag, a mark or
 // a cosign tag. Only its content can tell whether it is one.
 func IsDigestTag(tag string) bool {
 	_, referrers := ParseReferrersTag(tag)
 	_, cosign := ParseCosignTag(tag)
-	return referrers || cosign || ownTagPattern.MatchString(tag)
+	return referrers || cosign || ownTagPattern.MatchString(tag) || markTagPattern.MatchString(tag)
 }
 
 // SubjectInTag returns the digest that a tag of any of those forms is named for, or "".

@@ -136,7 +136,7 @@ func (t *Target) opening(ctx context.Context, ref reference.Reference, access st
 // only that registry's stored credentials: no user, password, header or client
 // certificate, and neither --plain-http nor --insecure.
 func (t *Target) Elsewhere() *Target {
-	other := &Target{Accept: t.Accept, wait: t.wait, ownTags: t.ownTags, chunkSize: t.chunkSize, convention: t.convention}
+	other := &Target{Accept: t.Accept, wait: t.wait, ownTags: t.ownTags, spec: t.spec, cacheDir: t.cacheDir, chunkSize: t.chunkSize, convention: t.convention}
 	other.Remote = Remote{Configs: t.Configs, cmd: t.cmd, network: t.network, resolve: t.resolve, elsewhere: true}
 	other.tls.CA = t.tls.CA
 	other.resetConnections()

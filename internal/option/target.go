@@ -25,13 +25,15 @@ type Target struct {
 	// UnpackLimit replaces the default bound on a layout in a compressed archive.
 	UnpackLimit Size
 
-	isLayout   bool
-	layoutPath string
-	spec       string
-	convention layout.Convention
-	wait       Span
-	ownTags    *bool // nil unless the command changes referrers
-	chunkSize  Size
+	isLayout      bool
+	layoutPath    string
+	spec          string
+	convention    layout.Convention
+	wait          Span
+	ownTags       *bool // nil unless the command changes referrers
+	chunkSize     Size
+	referrersRepo string
+	cacheDir      string
 }
 
 // Bind adds the flags that every command with a store has.
@@ -118,25 +120,41 @@ func (t *Target) ParseRepository(text string) (reference.Reference, error) {
 // LayoutPath is the layout that was given apart from the reference, if any.
 func (t *Target) LayoutPath() string { return t.layoutPath }
 
-// Open opens the store that ref names.
+// Open opens the store that ref names, joined with the referrers repository if there is one.
 func (t *Target) Open(ctx context.Context, ref reference.Reference, access store.Access) (store.Store, error) {
-	if ref.Layout != "" {
-		l, err := layout.Open(ctx, ref.Layout, layout.Options{Access: access, Referrers: t.convention, Download: download.ToFile, UnpackLimit: int64(t.UnpackLimit)})
-		if err != nil {
-			return nil, err
-		}
-		return l, nil
+	s, err := t.openAlone(ctx, ref, t.subjectsAccess(ref, access))
+	if err != nil {
+		return nil, err
 	}
+	return t.join(ctx, s, &ref, access)
+}
+
+func (t *Target) openAlone(ctx context.Context, ref reference.Reference, access store.Access) (store.Store, error) {
+	if ref.Layout == "" {
+		t.opening(ctx, ref, access)
+		return t.openRegistry(ctx, ref, access)
+	}
+	l, err := layout.Open(ctx, ref.Layout, layout.Options{Access: access, Referrers: t.convention, Download: download.ToFile, UnpackLimit: int64(t.UnpackLimit)})
+	if err != nil {
+		return nil, err
+	}
+	return l, nil
+}
+
+func (t *Target) openRegistry(ctx context.Context, ref reference.Reference, access store.Access) (store.Store, error) {
 	c, err := t.Client(ref)
 	if err != nil {
 		return nil, err
 	}
-	t.opening(ctx, ref, access)
 	opts := registry.Options{Access: access, Referrers: t.referrersMode(), ReferrersWait: time.Duration(t.wait), ChunkSize: int64(t.chunkSize), Accept: t.Accept}
 	if opts.TagReferrers, err = t.tagsReferrers(); err != nil {
 		return nil, err
 	}
-	return registry.New(c, ref.Repository, opts), nil
+	s := registry.New(c, ref.Repository, opts)
+	if t.cacheDir != "" {
+		return cache.Wrap(ctx, s, t.cacheDir, download.ToFile), nil
+	}
+	return s, nil
 }
 
 // ParseImage is ParseOne, but also takes a layout alone, for its only image.
@@ -152,13 +170,17 @@ func (t *Target) ParseImage(text string) (reference.Reference, error) {
 
 // OpenImage opens the store of what ParseImage returned, and completes the reference.
 func (t *Target) OpenImage(ctx context.Context, ref reference.Reference, access store.Access) (store.Store, reference.Reference, error) {
-	s, err := t.Open(ctx, ref, access)
+	s, err := t.openAlone(ctx, ref, t.subjectsAccess(ref, access))
+	if err != nil {
+		return nil, ref, err
+	}
 	if l, isLayout := s.(*layout.Layout); isLayout && ref.Name() == "" {
 		if ref.Digest, err = l.OnlyImage(ctx); err != nil {
 			_ = l.Close()
 			return nil, ref, err
 		}
 	}
+	s, err = t.join(ctx, s, &ref, access)
 	return s, ref, err
 }
 
@@ -177,9 +199,6 @@ func (t *Target) OpenOne(ctx context.Context, text string, access store.Access) 
 
 // OpenCached is OpenOne for reading, through the cache in ORAS_CACHE if that is set.
 func (t *Target) OpenCached(ctx context.Context, text string) (store.Store, reference.Reference, error) {
-	s, ref, err := t.OpenOne(ctx, text, store.Read)
-	if dir := os.Getenv("ORAS_CACHE"); err == nil && dir != "" && ref.Layout == "" {
-		s = cache.Wrap(ctx, s, dir, download.ToFile)
-	}
-	return s, ref, err
+	t.cacheDir = os.Getenv("ORAS_CACHE")
+	return t.OpenOne(ctx, text, store.Read)
 }

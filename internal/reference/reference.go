@@ -38,6 +38,8 @@ type Reference struct {
 	Digest digest.Digest
 	// IgnoredTag is the tag of tag@digest, where the digest decides.
 	IgnoredTag string
+	// Elsewhere, if set, returns the path of another store for a digest that was found there.
+	Elsewhere func(digest.Digest) (path string, ok bool)
 	// tagIsName is set where the path was given apart, and the tag may be a whole image name.
 	tagIsName bool
 }
@@ -59,7 +61,14 @@ func (r Reference) Name() string {
 }
 
 // At names the content d in this store.
-func (r Reference) At(d digest.Digest) string { return r.Path() + "@" + string(d) }
+func (r Reference) At(d digest.Digest) string {
+	if r.Elsewhere != nil {
+		if path, ok := r.Elsewhere(d); ok {
+			return path + "@" + string(d)
+		}
+	}
+	return r.Path() + "@" + string(d)
+}
 
 func (r Reference) String() string {
 	switch {

@@ -87,9 +87,15 @@ func planRemains(ctx context.Context, s Store, gone digest.Digest, opts DeleteOp
 	if err != nil {
 		return nil, err
 	}
+	bare := !slices.ContainsFunc(plan.Kept, func(k Kept) bool { return k.RefersTo(gone) })
+	if bare {
+		if err := plan.dropMarks(ctx, s, held.New(tags), store.MarksIn(tags).Of(gone)); err != nil {
+			return nil, err
+		}
+	}
 	listings, err := store.Listings(ctx, s, tags)
 	for _, listing := range listings {
-		if listing.Subject == gone && !slices.ContainsFunc(plan.Kept, func(k Kept) bool { return k.RefersTo(gone) }) {
+		if listing.Subject == gone && bare {
 			plan.Listings = append(plan.Listings, listing)
 		} else if oci.Lists(listing.Entries, gone) {
 			plan.staleEntries.Remove(listing.Subject, gone)

@@ -21,7 +21,8 @@ import (
 const orphanGrace = time.Hour
 
 // PlanPrune works out what is left over in a store, and what retention lets go.
-func PlanPrune(ctx context.Context, s Store, retention Retention, now time.Time) (*Plan, error) {
+// A subject that is in one of the homes is not gone.
+func PlanPrune(ctx context.Context, s Store, retention Retention, now time.Time, homes ...Home) (*Plan, error) {
 	if err := retention.validate(); err != nil {
 		return nil, err
 	}
@@ -33,19 +34,27 @@ func PlanPrune(ctx context.Context, s Store, retention Retention, now time.Time)
 	if err != nil {
 		return nil, err
 	}
+	fates, err := fatesOf(ctx, v, homes)
+	if err != nil {
+		return nil, err
+	}
 	p := newPlanner(holders)
 	// An index may list what is not stored, as after a copy of one platform. That is not gone.
-	isGone := func(d digest.Digest) bool { return v.IsGone(d) && holders.IndexOf(d) == "" }
+	isLost := func(d digest.Digest) bool { return fates[d] == isGone && holders.IndexOf(d) == "" }
+	live := slices.Clone(v.Nodes())
 	for _, subject := range v.Absent {
+		if fates[subject.Digest] == livesElsewhere {
+			live = append(live, subject)
+		}
 		for _, a := range subject.Attachments {
-			if isGone(subject.Digest) && hasWaited(a, now) {
+			if isLost(subject.Digest) && hasWaited(a, now) {
 				p.propose(a, "its subject "+oci.Short(subject.Digest)+" is gone", "")
 			}
 		}
 	}
 	// What is attached to an attachment shares its fate, so that a kept SBOM keeps its signatures.
 	isAttachment := attachmentSet(v)
-	for _, n := range v.Nodes() {
+	for _, n := range live {
 		if !isAttachment[n] {
 			for _, a := range retention.expired(n.Attachments) {
 				p.propose(a, "retention", "")
@@ -58,7 +67,7 @@ func PlanPrune(ctx context.Context, s Store, retention Retention, now time.Time)
 	}
 	// A prune names nothing, so what it leaves is no news.
 	plan.Kept, plan.withListings = nil, true
-	plan.replan = func(ctx context.Context) (*Plan, error) { return PlanPrune(ctx, s, retention, now) }
+	plan.replan = func(ctx context.Context) (*Plan, error) { return PlanPrune(ctx, s, retention, now, homes...) }
 	for _, listing := range v.Listings {
 		survives := func(entry oci.Descriptor) bool {
 			n := v.Node(entry.Digest)
@@ -66,6 +75,14 @@ func PlanPrune(ctx context.Context, s Store, retention Retention, now time.Time)
 		}
 		if (p.going.Manifests[listing.Subject] || v.IsGone(listing.Subject)) && !slices.ContainsFunc(listing.Entries, survives) {
 			plan.Listings = append(plan.Listings, listing)
+		}
+	}
+	marks, stays := store.MarksIn(v.Tags), func(a graph.Attachment) bool { return !p.going.Manifests[a.Digest] }
+	for _, subject := range v.Absent {
+		if isLost(subject.Digest) && !slices.ContainsFunc(subject.Attachments, stays) {
+			if err := plan.dropMarks(ctx, s, holders, marks.Of(subject.Digest)); err != nil {
+				return nil, err
+			}
 		}
 	}
 	plan.Blobs, err = s.UnusedBlobs(ctx)

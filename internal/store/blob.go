@@ -48,6 +48,9 @@ func BlobIn(s BlobReader, desc oci.Descriptor) Blob {
 		blob = BytesBlob(desc, desc.Data)
 	}
 	blob.Origin = s
+	if parted, ok := s.(Parted); ok {
+		blob.Origin = parted.Holder(desc.Digest)
+	}
 	return blob
 }
 

@@ -19,7 +19,8 @@ const (
 	UserTag    Role = iota
 	ListingTag      // a referrers tag on a listing
 	CosignTag
-	OwnTag // the tag that a referrer has to itself
+	OwnTag  // the tag that a referrer has to itself
+	MarkTag // it says that a subject lives in another repository
 )
 
 // Tag is a tag, what it names and what it is for.
@@ -43,6 +44,9 @@ func Classify(ctx context.Context, s ManifestReader, name string, desc oci.Descr
 	}
 	if subject, ok := oci.OwnTagSubject(name, desc.Digest); ok {
 		tag.Role, tag.Subject = OwnTag, subject
+	}
+	if _, ok := oci.ParseMarkTag(name); ok && !oci.IsIndexType(desc.MediaType) {
+		tag.Role, tag.Subject = MarkTag, oci.SubjectInTag(name)
 	}
 	if _, ok := oci.ParseReferrersTag(name); !ok || !mayBeListing(name, desc) {
 		return tag, nil

@@ -1,0 +1,176 @@
+// Package apart joins a store of subjects and a store of what is attached to them into one.
+package apart
+
+import (
+	"context"
+	"errors"
+	"io"
+	"slices"
+	"sync"
+
+	"github.com/opencontainers/go-digest"
+
+	"github.com/affix-oci/affix/internal/fault"
+	"github.com/affix-oci/affix/internal/oci"
+	"github.com/affix-oci/affix/internal/store"
+)
+
+// Store reads referrers and cosign tags from one store, and all else from
+// another. Its own writes go to the subjects; attachments go through Attachments.
+type Store struct {
+	store.Store
+	keeper *keeper
+
+	mu sync.Mutex
+	// isApart says, for each digest that something has led to, whether that was an attachment.
+	isApart map[digest.Digest]bool
+}
+
+var _ store.Parted = (*Store)(nil)
+
+// Join returns the two as one store. home names the store of subjects, for the marks in the other.
+func Join(subjects, attachments store.Store, home string) *Store {
+	s := &Store{Store: subjects, isApart: map[digest.Digest]bool{}}
+	s.keeper = &keeper{Store: attachments, joined: s, home: home}
+	return s
+}
+
+// Subjects implements store.Parted.
+func (s *Store) Subjects() store.Store { return s.Store }
+
+// Attachments implements store.Parted.
+func (s *Store) Attachments() store.Store { return s.keeper }
+
+// IsApart reports whether d has been found among the attachments, or put there.
+func (s *Store) IsApart(d digest.Digest) bool {
+	apart, _ := s.sideOf(d)
+	return apart
+}
+
+// Holder implements store.Parted.
+func (s *Store) Holder(d digest.Digest) store.BlobReader { return s.side(s.IsApart(d)) }
+
+func (s *Store) side(apart bool) store.Store {
+	if apart {
+		return s.keeper.Store
+	}
+	return s.Store
+}
+
+func (s *Store) sideOf(d digest.Digest) (apart, known bool) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	apart, known = s.isApart[d]
+	return apart, known
+}
+
+// learn keeps the first side that each was seen on. Equal digests are equal content.
+func (s *Store) learn(apart bool, descs ...oci.Descriptor) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	for _, desc := range descs {
+		if _, known := s.isApart[desc.Digest]; !known {
+			s.isApart[desc.Digest] = apart
+		}
+	}
+}
+
+// read asks the side that reference belongs to. A digest that nothing has led to
+// may be either: a user can name a referrer, to sign it in turn.
+func read[T any](s *Store, reference string, ask func(store.Store) (T, error)) (found T, apart bool, err error) {
+	d, byDigest := oci.AsDigest(reference)
+	apart, known := s.sideOf(d)
+	if !byDigest {
+		apart, known = isCosignTag(reference), true
+	}
+	found, err = ask(s.side(apart))
+	if known || !fault.NotFound.Matches(err) {
+		return found, apart, err
+	}
+	if other, otherErr := ask(s.side(true)); !fault.NotFound.Matches(otherErr) {
+		return other, true, otherErr
+	}
+	return found, false, err
+}
+
+func isCosignTag(tag string) bool {
+	_, ok := oci.ParseCosignTag(tag)
+	return ok
+}
+
+// Resolve implements store.Store.
+func (s *Store) Resolve(ctx context.Context, reference string) (oci.Descriptor, error) {
+	desc, apart, err := read(s, reference, func(side store.Store) (oci.Descriptor, error) { return side.Resolve(ctx, reference) })
+	if err == nil {
+		s.learn(apart, desc)
+	}
+	return desc, err
+}
+
+// Manifest implements store.Store.
+func (s *Store) Manifest(ctx context.Context, reference string) (*oci.Manifest, error) {
+	m, apart, err := read(s, reference, func(side store.Store) (*oci.Manifest, error) { return side.Manifest(ctx, reference) })
+	if err == nil {
+		s.learn(apart, slices.Concat([]oci.Descriptor{m.Descriptor}, m.Children, m.Blobs())...)
+	}
+	return m, err
+}
+
+// StatBlob implements store.Store.
+func (s *Store) StatBlob(ctx context.Context, d digest.Digest) (int64, error) {
+	size, _, err := read(s, string(d), func(side store.Store) (int64, error) { return side.StatBlob(ctx, d) })
+	return size, err
+}
+
+// ReadBlob implements store.Store.
+func (s *Store) ReadBlob(ctx context.Context, desc oci.Descriptor, from, to int64) (io.ReadCloser, error) {
+	r, _, err := read(s, string(desc.Digest), func(side store.Store) (io.ReadCloser, error) { return side.ReadBlob(ctx, desc, from, to) })
+	return r, err
+}
+
+// Referrers implements store.Store.
+func (s *Store) Referrers(ctx context.Context, subject digest.Digest, artifactType string) ([]oci.Descriptor, error) {
+	entries, err := s.keeper.Referrers(ctx, subject, artifactType)
+	s.learn(true, entries...)
+	return entries, err
+}
+
+// DerivesReferrers implements store.Store.
+func (s *Store) DerivesReferrers() bool { return s.keeper.DerivesReferrers() }
+
+// Shortfall implements store.Store.
+func (s *Store) Shortfall(referrer digest.Digest) store.Shortfall {
+	return s.keeper.Shortfall(referrer)
+}
+
+// Tags implements store.Store.
+func (s *Store) Tags(ctx context.Context, last string) ([]string, error) {
+	ofSubjects, err := s.Store.Tags(ctx, last)
+	if err != nil {
+		return nil, err
+	}
+	ofAttachments, err := s.keeper.Tags(ctx, last)
+	return joinTags(ofSubjects, ofAttachments), fault.NotFound.Ignore(err)
+}
+
+// QuickTags implements store.Store.
+func (s *Store) QuickTags(ctx context.Context) ([]string, bool) {
+	ofAttachments, complete := s.keeper.QuickTags(ctx)
+	if !complete {
+		return nil, false
+	}
+	ofSubjects, complete := s.Store.QuickTags(ctx)
+	return joinTags(ofSubjects, ofAttachments), complete
+}
+
+// joinTags takes the cosign tags from the attachments, and all others from the subjects.
+func joinTags(ofSubjects, ofAttachments []string) []string {
+	tags := slices.Concat(
+		slices.DeleteFunc(slices.Clone(ofSubjects), isCosignTag),
+		slices.DeleteFunc(slices.Clone(ofAttachments), func(tag string) bool { return !isCosignTag(tag) }))
+	slices.Sort(tags)
+	return tags
+}
+
+// Close implements store.Store.
+func (s *Store) Close() error { return errors.Join(s.Store.Close(), s.keeper.Close()) }

@@ -1,0 +1,89 @@
+package apart
+
+import (
+	"context"
+	"fmt"
+	"maps"
+	"slices"
+
+	"github.com/opencontainers/go-digest"
+	ocispec "github.com/opencontainers/image-spec/specs-go/v1"
+
+	"github.com/affix-oci/affix/internal/fault"
+	"github.com/affix-oci/affix/internal/oci"
+	"github.com/affix-oci/affix/internal/parallel"
+	"github.com/affix-oci/affix/internal/store"
+)
+
+// keeper is the store of attachments. Before it takes one it marks the subject
+// as living elsewhere, so that a prune never sees an orphan there.
+type keeper struct {
+	store.Store
+	joined *Store
+	home   string
+	marked parallel.Once[digest.Digest, struct{}]
+}
+
+func (k *keeper) PutManifest(ctx context.Context, m *oci.Manifest, tag string) error {
+	subject, attached := oci.ParseCosignTag(tag)
+	if !attached && m.Subject != nil {
+		subject, attached = m.Subject.Digest, true
+	}
+	if attached {
+		if err := k.mark(ctx, subject); err != nil {
+			return err
+		}
+	}
+	k.joined.learn(true, m.Descriptor)
+	return k.Store.PutManifest(ctx, m, tag)
+}
+
+func (k *keeper) UpdateReferrers(ctx context.Context, changes store.Changes) error {
+	subjects := slices.DeleteFunc(slices.Collect(maps.Keys(changes)), func(d digest.Digest) bool { return len(changes[d].Add) == 0 })
+	if err := parallel.Each(ctx, subjects, k.mark); err != nil {
+		return err
+	}
+	return k.Store.UpdateReferrers(ctx, changes)
+}
+
+func (k *keeper) mark(ctx context.Context, subject digest.Digest) error {
+	_, err := k.marked.Get(subject, func() (struct{}, error) { return struct{}{}, k.putMark(ctx, subject) })
+	if err != nil {
+		return fmt.Errorf("mark %s as living in %s: %w", subject, k.home, err)
+	}
+	return nil
+}
+
+func (k *keeper) putMark(ctx context.Context, subject digest.Digest) error {
+	// A subject that is itself an attachment lives here.
+	apart, known := k.joined.sideOf(subject)
+	if !known {
+		var err error
+		if apart, err = k.HasManifest(ctx, subject); err != nil {
+			return err
+		}
+	}
+	if apart {
+		return nil
+	}
+	tag := oci.MarkTag(subject, k.home)
+	if _, err := k.Resolve(ctx, tag); !fault.NotFound.Matches(err) {
+		return err
+	}
+	// The form is the one that every registry takes.
+	content := ocispec.DescriptorEmptyJSON.Data
+	config, layer := oci.Describe(ocispec.MediaTypeImageConfig, content), oci.Describe(ocispec.MediaTypeImageLayer, content)
+	if _, err := k.PutBlob(ctx, store.BytesBlob(config, content)); err != nil {
+		return err
+	}
+	doc := ocispec.Manifest{
+		MediaType: ocispec.MediaTypeImageManifest, Config: config, Layers: []oci.Descriptor{layer},
+		Annotations: map[string]string{oci.AnnotationMarkedSubject: string(subject), oci.AnnotationSubjectsRepo: k.home},
+	}
+	doc.SchemaVersion = 2
+	mark, err := oci.Encode(doc)
+	if err != nil {
+		return err
+	}
+	return k.Store.PutManifest(ctx, mark, tag)
+}

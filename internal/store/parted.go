@@ -1,0 +1,42 @@
+package store
+
+import (
+	"github.com/opencontainers/go-digest"
+
+	"github.com/affix-oci/affix/internal/oci"
+)
+
+// Parted is a store that keeps attachments in another.
+type Parted interface {
+	// Subjects returns the store of all else.
+	Subjects() Store
+	// Attachments returns the store to put attachments in, and to delete them from.
+	Attachments() Store
+	// Holder returns the one of the two that a blob is read from.
+	Holder(d digest.Digest) BlobReader
+}
+
+// ForAttachments returns the store in which s keeps attachments, which is mostly s.
+func ForAttachments(s Store) Store {
+	if parted, ok := s.(Parted); ok {
+		return parted.Attachments()
+	}
+	return s
+}
+
+// Marks holds the tags which say that a subject lives in another repository.
+type Marks map[string][]Tag
+
+// MarksIn picks them from tags.
+func MarksIn(tags []Tag) Marks {
+	marks := Marks{}
+	for _, tag := range tags {
+		if key, ok := oci.ParseMarkTag(tag.Name); ok {
+			marks[key] = append(marks[key], tag)
+		}
+	}
+	return marks
+}
+
+// Of returns the marks of subject, one for each repository that it lives in.
+func (m Marks) Of(subject digest.Digest) []Tag { return m[oci.ReferrersTag(subject)] }
