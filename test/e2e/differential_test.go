@@ -57,6 +57,7 @@ var differences = map[string][]aspect{
 	"compressed-backup":  {stdout},
 	"twin-files":         {stdout},
 	"only-image":         {success},
+	"annotation-quotes":  {stdout},
 	"conversion":         {success, stored},
 }
 
@@ -64,7 +65,7 @@ var differences = map[string][]aspect{
 // ownTests those that a test of their own shows.
 var (
 	everywhere = []string{"exit-codes", "stderr", "line-order", "json-fields", "referrers-tags", "durations"}
-	ownTests   = []string{"artifact-manifest", "source-date-epoch"}
+	ownTests   = []string{"artifact-manifest", "source-date-epoch", "last-tag"}
 )
 
 func TestTheDocsListExactlyTheAllowedDifferences(t *testing.T) {
@@ -91,6 +92,10 @@ func TestDifferencesWithTestsOfTheirOwn(t *testing.T) {
 	if ours, theirs := field("affix", permissive, "{{.annotations}}", epoch), field("oras", permissive, "{{.annotations}}", epoch); !strings.Contains(ours, "2001-09-09") || ours == theirs {
 		t.Fatalf("source-date-epoch: %s and %s", ours, theirs)
 	}
+	sh, ignoresLast := newShell(t), rig.Start(t, rig.Distribution2).Host+"/app"
+	sh.affix("push", ignoresLast+":a,b")
+	equal(t, "last-tag", sh.affix("repo", "tags", ignoresLast, "--last", "a"), "b")
+	sameSet(t, "last-tag in oras", strings.Fields(sh.exec("oras", "repo", "tags", ignoresLast, "--last", "a").ok()), "a", "b")
 }
 
 func TestEveryFlagAndAliasOfOrasIsTaken(t *testing.T) {
