@@ -37,6 +37,8 @@ var tables = []struct {
 		{name: "layout of 10,000 manifests: resolve", goal: goal{ratio: 1}, prepare: layoutResolve},
 		{name: "attach one file, referrers API", goal: goal{ratio: 1}, prepare: attachOne(olareg, near)},
 		{name: "attach one file, referrers tag", goal: goal{ratio: 0.4}, prepare: attachOne(rig.Distribution3, near)},
+		{name: "attach one file, referrers tag, --tag-referrers", goal: goal{ratio: 0.4}, prepare: attachWith(" --tag-referrers", true, rig.Distribution3, near)},
+		{name: "attach one file, first use of --tag-referrers", prepare: attachWith(" --tag-referrers", false, rig.Distribution3, near)},
 	}},
 }
 

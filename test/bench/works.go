@@ -17,6 +17,7 @@ import (
 	"github.com/opencontainers/go-digest"
 
 	"github.com/affix-oci/affix/internal/graph"
+	"github.com/affix-oci/affix/internal/oci"
 	"github.com/affix-oci/affix/internal/store/layout"
 	"github.com/affix-oci/affix/test/rig"
 )
@@ -269,15 +270,23 @@ func layoutCopy(shared *scope, scale int) map[string]setUp {
 
 // attachOne adds a second referrer, so that there is a list to extend.
 func attachOne(backend rig.Backend, l link) func(*scope, int) map[string]setUp {
+	return attachWith("", false, backend, l)
+}
+
+// attachWith is attachOne with flags for affix, and perhaps with an own tag on the first referrer.
+func attachWith(flags string, firstIsTagged bool, backend rig.Backend, l link) func(*scope, int) map[string]setUp {
 	return func(shared *scope, _ int) map[string]setUp {
 		dir, files := makeFiles(shared, 1, 4<<10, 1)
 		return each(map[string]string{
-			affix: "affix attach REF --artifact-type a/b FILE", "oras": "oras attach REF --artifact-type a/b FILE",
+			affix: "affix attach REF --artifact-type a/b FILE" + flags, "oras": "oras attach REF --artifact-type a/b FILE",
 			"regctl": "regctl artifact put --subject REF --artifact-type a/b --file-title -f FILE",
 		}, func(s *scope, _ string) (trial, map[string][]string) {
 			p := l.start(s, backend)
 			seeder := &rig.Seeder{T: s, Store: p.direct.Repository("app")}
-			seeder.Put(rig.Artifact{Name: "sbom", Type: rig.SBOM, Subject: seeder.Put(rig.Artifact{Name: "app", Tag: "v1"})})
+			first := seeder.Put(rig.Artifact{Name: "sbom", Type: rig.SBOM, Subject: seeder.Put(rig.Artifact{Name: "app", Tag: "v1"})})
+			if firstIsTagged {
+				seeder.Manifest(first, oci.OwnTag(first.Subject.Digest, first.Digest))
+			}
 			seeder.Commit()
 			check := func([]byte) string {
 				tree, err := graph.Discover(ctx, p.direct.Repository("app"), "v1", graph.DiscoverOptions{})

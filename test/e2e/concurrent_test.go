@@ -69,7 +69,7 @@ func racingBackends() map[string]rig.Backend {
 	return racing
 }
 
-// attachTogether has 32 jobs attach to a new image, and requires all to be listed.
+// attachTogether has 32 jobs attach to a new image, and requires all to be listed. It ends the habits of p.
 func attachTogether(t *testing.T, p *rig.Proxy, name string, flags ...string) {
 	t.Helper()
 	sh, app := newShell(t), p.Host+"/"+name
@@ -77,6 +77,7 @@ func attachTogether(t *testing.T, p *rig.Proxy, name string, flags ...string) {
 	start, before := time.Now(), p.Count("")
 	attached := together(t, repeat(writers, append([]string{"attach", app + ":v1", "--artifact-type", rig.SBOM, "own", printDigest}, flags...)))
 	took, requests := time.Since(start), p.Count("")-before
+	p.SetHabits()
 	sameSet(t, "referrers", listReferrers(sh, app+":v1"), attached...)
 	t.Logf("%s: all %d listed after %.1f s and %d requests", name, writers, took.Seconds(), requests)
 	equal(t, "tags", sh.affix("repo", "tags", app, "--exclude-digest-tags"), "v1")
@@ -88,8 +89,9 @@ func attachTogether(t *testing.T, p *rig.Proxy, name string, flags ...string) {
 func TestConcurrentAttaches(t *testing.T) {
 	for name, backend := range racingBackends() {
 		t.Run(name, func(t *testing.T) {
-			p := rig.Start(t, backend, jitter)
+			p := rig.Start(t, backend)
 			for round := range *rounds {
+				p.SetHabits(jitter)
 				attachTogether(t, p, fmt.Sprint("round", round+1), tagReferrers)
 			}
 		})
