@@ -282,3 +282,39 @@ func TestARepeatedCopyAddsOwnTagsAndEntries(t *testing.T) {
 	app.affix("backup", app.repo, "--include-referrers", "-o", "backup")
 	equal(t, "tags of a backup", app.affix("repo", "tags", "--oci-layout", "backup"), "v1")
 }
+
+func TestAnOwnTagDoesNotOutlastItsReferrer(t *testing.T) {
+	t.Parallel()
+	for _, withAPI := range []bool{false, true} {
+		app := newImage(t, rig.Start(t, rig.Permissive(withAPI))) // it deletes a digest and leaves its tags
+		kept, deleted := app.attach("kept", tagReferrers), app.attach("deleted", tagReferrers)
+		app.affix("manifest", "delete", "-f", app.repo+"@"+deleted)
+		sameSet(t, "shown", app.shown(), kept)
+		sameSet(t, "own tags", app.ownTags(), app.ownTagsOf(kept)...)
+	}
+}
+
+func TestOwnTagsOnRegistriesThatBendTheLists(t *testing.T) {
+	t.Parallel()
+	for name, profile := range rig.ReferrersProfiles {
+		if name == "api-lists-nothing" || name == "tag-always-gives-subject" {
+			continue // no attach works there
+		}
+		t.Run(name, func(t *testing.T) {
+			app := newImage(t, profile.Start(t))
+			want := []string{app.attach("one", tagReferrers), app.attach("two", tagReferrers)}
+			sameSet(t, "shown", app.shown(), want...)
+			sameSet(t, "own tags", app.ownTags(), app.ownTagsOf(want...)...)
+		})
+	}
+}
+
+func TestARefusedDeleteKeepsTheOwnTag(t *testing.T) {
+	t.Parallel()
+	app := newImage(t, rig.Start(t, rig.Olareg(rig.NoAPI)))
+	kept := app.attach("kept", tagReferrers)
+	app.proxy.SetHabits(rig.On("^DELETE .*"+kept, rig.Refusal(http.StatusForbidden, "DENIED", "it is protected")))
+	app.try("manifest", "delete", "-f", app.repo+"@"+kept).exits(4, "protected")
+	sameSet(t, "listed", app.indexed(), kept)
+	sameSet(t, "own tags", app.ownTags(), app.ownTagsOf(kept)...)
+}
