@@ -26,6 +26,9 @@ const (
 
 // ToFile makes f hold exactly the verified content of blob.
 func ToFile(ctx context.Context, blob store.Blob, f *os.File) error {
+	if err := blob.Verifiable(); err != nil {
+		return err
+	}
 	info, err := f.Stat()
 	if err != nil {
 		return err
@@ -51,6 +54,9 @@ func ToFile(ctx context.Context, blob store.Blob, f *os.File) error {
 
 // Holds reports whether r starts with the content that desc describes.
 func Holds(r io.ReaderAt, desc oci.Descriptor) bool {
+	if oci.Verifiable(desc.Digest) != nil {
+		return false
+	}
 	got, err := desc.Digest.Algorithm().FromReader(io.NewSectionReader(r, 0, desc.Size))
 	return err == nil && got == desc.Digest
 }

@@ -9,6 +9,7 @@ import (
 	"slices"
 
 	"github.com/opencontainers/go-digest"
+	"github.com/sirupsen/logrus"
 
 	"github.com/affix-oci/affix/internal/fault"
 	"github.com/affix-oci/affix/internal/oci"
@@ -204,7 +205,12 @@ func (c *checker) checkContent(ctx context.Context) error {
 	}
 	c.report.Blobs = len(blobs)
 	kinds, err := parallel.Map(ctx, blobs, func(ctx context.Context, blob oci.Descriptor) (ProblemKind, error) {
-		switch err := c.inventory.CheckBlob(ctx, blob); {
+		err := c.inventory.CheckBlob(ctx, blob)
+		if doubt := oci.Verifiable(blob.Digest); doubt != nil && !fault.NotFound.Matches(err) && ctx.Err() == nil {
+			logrus.Warn(doubt)
+			return "", nil
+		}
+		switch {
 		case fault.NotFound.Matches(err):
 			return MissingBlob, nil
 		case fault.Check.Matches(err):

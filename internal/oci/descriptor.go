@@ -63,11 +63,11 @@ func Describe(mediaType string, data []byte) Descriptor {
 
 // Validate checks that desc is safe to build a path or URL from.
 func Validate(desc Descriptor) error {
-	if err := desc.Digest.Validate(); err != nil {
-		return fmt.Errorf("digest %q: %w", desc.Digest, err)
-	}
 	if desc.Size < 0 {
 		return fmt.Errorf("%s has the negative size %d", desc.Digest, desc.Size)
+	}
+	if err := desc.Digest.Validate(); err != nil {
+		return fmt.Errorf("digest %q: %w", desc.Digest, err)
 	}
 	return nil
 }

@@ -6,6 +6,7 @@ import (
 	_ "crypto/sha256" // go-digest offers only the hashes that are linked in
 	_ "crypto/sha512"
 	"encoding/json"
+	"errors"
 	"slices"
 
 	"github.com/opencontainers/go-digest"
@@ -97,7 +98,8 @@ func Parse(raw []byte, mediaType string, algorithm digest.Algorithm) (*Manifest,
 		links = append(links, *m.Subject)
 	}
 	for _, link := range links {
-		if err := Validate(link); err != nil {
+		// An algorithm that we do not know fails only the step that has to verify the bytes.
+		if err := Validate(link); err != nil && !errors.Is(err, digest.ErrDigestUnsupported) {
 			return nil, fault.Check.Errorf("not a valid manifest: %w", err)
 		}
 	}

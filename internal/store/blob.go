@@ -44,7 +44,7 @@ func BlobIn(s BlobReader, desc oci.Descriptor) Blob {
 	blob := Blob{Descriptor: desc, Open: func(ctx context.Context, from, to int64) (io.ReadCloser, error) {
 		return s.ReadBlob(ctx, desc, from, to)
 	}}
-	if int64(len(desc.Data)) == desc.Size && desc.Digest.Algorithm().FromBytes(desc.Data) == desc.Digest {
+	if int64(len(desc.Data)) == desc.Size && oci.Verifiable(desc.Digest) == nil && desc.Digest.Algorithm().FromBytes(desc.Data) == desc.Digest {
 		blob = BytesBlob(desc, desc.Data)
 	}
 	blob.Origin = s
@@ -54,9 +54,20 @@ func BlobIn(s BlobReader, desc oci.Descriptor) Blob {
 	return blob
 }
 
+// Verifiable fails if the blob has a digest that its content cannot be checked against.
+func (b Blob) Verifiable() error {
+	if b.Digest == "" {
+		return nil
+	}
+	return oci.Verifiable(b.Digest)
+}
+
 // Stream copies the content to w and returns its digest. It fails, after
 // writing, if the content is not what the descriptor says.
 func (b Blob) Stream(ctx context.Context, w io.Writer) (digest.Digest, error) {
+	if err := b.Verifiable(); err != nil {
+		return "", err
+	}
 	r, err := b.Open(ctx, 0, b.Size)
 	if err != nil {
 		return "", err

@@ -3,8 +3,13 @@
 package e2e
 
 import (
+	"errors"
+	"os"
+	"path/filepath"
+	"strings"
 	"testing"
 
+	"github.com/opencontainers/go-digest"
 	ocispec "github.com/opencontainers/image-spec/specs-go/v1"
 
 	"github.com/affix-oci/affix/internal/oci"
@@ -94,4 +99,33 @@ func TestANonDistributableLayer(t *testing.T) {
 	sh.try("copy", "--from-oci-layout", at.name+":v1", "--to-oci-layout", "copy:v1").exits(0, `\A(Notice: leaving out the non-distributable [^\n]*\n){2}\z`)
 	equal(t, "the layer that was there", sh.affix("blob", "fetch", "--oci-layout", "copy@"+string(stored.Digest), "-o", "-"), "stored")
 	sh.affix("repo", "check", "--oci-layout", "copy")
+}
+
+func TestAnUnknownAlgorithmFailsOnlyWhatMustVerify(t *testing.T) {
+	t.Parallel()
+	sh := newShell(t)
+	seeder, at := layoutSeeder(t)
+	hex := strings.Repeat("ab", 32)
+	odd := oci.Descriptor{MediaType: "a/b", Digest: digest.Digest("blake3:" + hex), Size: 2 * mib, Annotations: map[string]string{ocispec.AnnotationTitle: "odd"}}
+	seedManifest(seeder, "v1", func(doc *ocispec.Manifest) {
+		doc.Layers = []oci.Descriptor{seeder.Blob([]byte("plain")), odd}
+		doc.Layers[0].Annotations = map[string]string{ocispec.AnnotationTitle: "plain"}
+	})
+	stranger := seedManifest(seeder, "", func(doc *ocispec.Manifest) {
+		doc.Subject = &oci.Descriptor{MediaType: ocispec.MediaTypeImageManifest, Digest: digest.Digest("blake3:" + strings.Repeat("cd", 32)), Size: 9}
+	})
+	finish(seeder)
+	file := filepath.Join(at.name, "blobs", "blake3", hex)
+	rig.Must(t, errors.Join(os.MkdirAll(filepath.Dir(file), 0o755), os.WriteFile(file, rig.Noise(2, 2*mib), 0o644)))
+
+	sh.affix(at.args("attach", "@:v1", "--artifact-type", "a/b", "-a", "k=v")...)
+	sh.affix(at.args("discover", "@:v1", "--require", "a/b")...)
+	equal(t, "the other file", sh.affix(at.args("pull", "@:v1", "--file", "plain", "-o", "-")...), "plain")
+	sh.affix(at.args("repo", "prune", "-f", "@")...)
+	sh.affix(at.args("manifest", "fetch", "@@"+string(stranger.Digest))...)
+	const reason = "does not know the algorithm blake3"
+	sh.try(at.args("repo", "check", "@")...).exits(0, reason)
+	sh.try(at.args("pull", "@:v1")...).exits(5, reason)
+	sh.try("copy", "--from-oci-layout", at.name+":v1", "--to-oci-layout", "copy:v1").exits(5, reason)
+	sh.try("copy", "--from-oci-layout", at.name+":v1", rig.Start(t, rig.Olareg()).Host+"/app:v1").exits(5, reason)
 }

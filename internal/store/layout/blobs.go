@@ -64,10 +64,14 @@ func (l *Layout) ReadBlob(_ context.Context, desc oci.Descriptor, from, to int64
 // CheckBlob implements store.Store by hashing the blob.
 func (l *Layout) CheckBlob(ctx context.Context, desc oci.Descriptor) error {
 	desc.Data = nil
-	if _, err := l.StatBlob(ctx, desc.Digest); err != nil {
-		return err
+	size, err := l.StatBlob(ctx, desc.Digest)
+	switch {
+	case err != nil:
+	case size != desc.Size:
+		err = store.SizeMismatch(desc, size)
+	case oci.Verifiable(desc.Digest) == nil: // of any other, the size is all that can be checked
+		_, err = store.BlobIn(l, desc).Stream(ctx, io.Discard)
 	}
-	_, err := store.BlobIn(l, desc).Stream(ctx, io.Discard)
 	return err
 }
 

@@ -41,6 +41,9 @@ type large struct {
 func (up *Uploader) uploadLarge(ctx context.Context, blob *store.Blob, opened *Session) (progress.Stage, error) {
 	u := &large{up: up, session: opened}
 	defer func() { u.session.Cancel(ctx) }()
+	if err := blob.Verifiable(); err != nil {
+		return 0, err
+	}
 	select {
 	case up.largeSlots <- struct{}{}:
 		defer func() { <-up.largeSlots }()
