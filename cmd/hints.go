@@ -68,6 +68,8 @@ var remedies = []struct {
 	{referrers.ErrNotListed, "run this again; if the API never lists anything, have it turned off, or give every client --distribution-spec v1.1-referrers-tag"},
 	{registry.ErrManifestTooLarge, smallerManifest},
 	{oci.ErrManifestTooLarge, smallerManifest},
+	{registry.ErrDigestNotKept, "copy it without a tag or to a layout, or push its manifest anew and sign that"},
+	{graph.ErrTagIsListing, "leave this tag out, or use a registry with the referrers API"},
 	{registry.ErrContentMissing, "push its blobs and children first; if affix has just sent them, the registry's garbage collection may have run in between, so run this again"},
 	{registry.ErrTypeNotAllowed, "no manifest form helps; use media types that the registry allows, or have yours added to its list"},
 	{upload.ErrEmptyBlobRefused, "leave the empty file out, or push the directory that holds it"},

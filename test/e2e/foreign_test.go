@@ -4,6 +4,7 @@ package e2e
 
 import (
 	"errors"
+	"net/http"
 	"os"
 	"path/filepath"
 	"strings"
@@ -13,6 +14,7 @@ import (
 	ocispec "github.com/opencontainers/image-spec/specs-go/v1"
 
 	"github.com/affix-oci/affix/internal/oci"
+	"github.com/affix-oci/affix/internal/store"
 	"github.com/affix-oci/affix/internal/store/layout"
 	"github.com/affix-oci/affix/test/rig"
 )
@@ -128,4 +130,41 @@ func TestAnUnknownAlgorithmFailsOnlyWhatMustVerify(t *testing.T) {
 	sh.try(at.args("pull", "@:v1")...).exits(5, reason)
 	sh.try("copy", "--from-oci-layout", at.name+":v1", "--to-oci-layout", "copy:v1").exits(5, reason)
 	sh.try("copy", "--from-oci-layout", at.name+":v1", rig.Start(t, rig.Olareg()).Host+"/app:v1").exits(5, reason)
+}
+
+func TestASHA512ManifestKeepsItsDigestOrFails(t *testing.T) {
+	t.Parallel()
+	sh := newShell(t)
+	seeder, at := layoutSeeder(t)
+	data := rig.Noise(3, mib)
+	layer := oci.Descriptor{MediaType: "a/b", Digest: digest.SHA512.FromBytes(data), Size: mib}
+	_, err := seeder.Store.PutBlob(t.Context(), store.BytesBlob(layer, data))
+	rig.Must(t, err)
+	m, err := oci.Parse(seedManifest(seeder, "", func(doc *ocispec.Manifest) { doc.Layers = []oci.Descriptor{layer} }).Raw, "", digest.SHA512)
+	rig.Must(t, err)
+	signature := seeder.Put(rig.Artifact{Name: "signature", Subject: seeder.Manifest(m, "v1")})
+	finish(seeder)
+	copyTo := func(p *rig.Proxy) outcome {
+		return sh.try("copy", "-r", "--from-oci-layout", at.name+":v1", p.Host+"/app:v1")
+	}
+
+	for _, backend := range []rig.Backend{rig.Olareg(), rig.Olareg(rig.NoAPI)} {
+		p := rig.Start(t, backend)
+		copyTo(p).ok()
+		sh.affix("tag", p.Host+"/app:v1", "v2")
+		found := sh.discover(p.Host + "/app:v2")
+		equal(t, "digest", found.Digest, string(m.Digest))
+		sameSet(t, "referrers", found.digests(), string(signature.Digest))
+	}
+	for _, habit := range []rig.Habit{
+		rig.On("^PUT .*/manifests/sha512:", rig.Refusal(http.StatusBadRequest, "DIGEST_INVALID", "provided digest did not match uploaded content")),
+		rig.On(`^PUT .*\?tag=`, func(w http.ResponseWriter, r *http.Request, next http.Handler) {
+			r.URL.RawQuery = ""
+			next.ServeHTTP(w, r)
+		}),
+	} {
+		p := rig.Start(t, rig.Olareg(), habit)
+		copyTo(p).exits(5, "only by sha256.*Hint: ")
+		sh.try("resolve", p.Host+"/app:v1").exits(3, "")
+	}
 }

@@ -18,6 +18,7 @@ var (
 	ErrDeleteWhileListed = fault.Unsupported.Errorf("the registry does not delete a manifest while an index lists it")
 	ErrDeleteWhileTagged = fault.Unsupported.Errorf("the registry does not delete a manifest while it has a tag")
 	ErrCannotUntag       = fault.Unsupported.Errorf("this registry cannot remove a tag and keep its manifest")
+	ErrDigestNotKept     = fault.Unsupported.Errorf("the registry stores or tags manifests only by sha256, which would part this one from what refers to it")
 	ErrContentMissing    = fault.Other.Errorf("the registry lacks something that the manifest points to")
 )
 

@@ -1,10 +1,12 @@
 package registry
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
 	"net/http"
+	"net/url"
 	"strings"
 	"time"
 
@@ -76,10 +78,12 @@ func (r *Repository) HasManifest(ctx context.Context, d digest.Digest) (bool, er
 }
 
 func (r *Repository) putRequest(m *oci.Manifest, tag string) client.Request {
-	if tag == "" {
-		tag = string(m.Digest)
+	reference := cmp.Or(tag, string(m.Digest))
+	if tag != "" && m.Digest.Algorithm() != digest.Canonical {
+		// Put by tag, it would get the registry's own digest.
+		reference = string(m.Digest) + "?tag=" + url.QueryEscape(tag)
 	}
-	return r.api.Request(http.MethodPut, "manifests/"+tag).WithBytes(m.MediaType, m.Raw)
+	return r.api.Request(http.MethodPut, "manifests/"+reference).WithBytes(m.MediaType, m.Raw)
 }
 
 // PutManifest implements store.Store.
@@ -91,6 +95,9 @@ func (r *Repository) PutManifest(ctx context.Context, m *oci.Manifest, tag strin
 	}
 	got, err := r.api.Call(ctx, r.putRequest(m, tag), 0)
 	if err != nil {
+		if m.Digest.Algorithm() != digest.Canonical && client.Refusal(err).HasCode("DIGEST_INVALID") {
+			return fmt.Errorf("%w: %w", ErrDigestNotKept, err)
+		}
 		err = manifestRefusal(err)
 		if errors.Is(err, ErrImmutableTag) && tag != "" {
 			// A job that is run again asks for what the tag already says.
@@ -103,11 +110,26 @@ func (r *Repository) PutManifest(ctx context.Context, m *oci.Manifest, tag strin
 	if stored, ok := oci.AsDigest(got.Header.Get(client.DigestHeader)); ok && stored != stored.Algorithm().FromBytes(m.Raw) {
 		return fault.Check.Errorf("digest mismatch: the registry stored manifest %s as %s", m.Digest, stored)
 	}
+	if m.Digest.Algorithm() != digest.Canonical {
+		if err := r.confirmDigest(ctx, m, tag); err != nil {
+			return err
+		}
+	}
 	r.lists.NotePut(m, tag, time.Since(start))
 	if m.Subject == nil || !unnamed || got.Header.Get("OCI-Subject") != "" {
 		return nil
 	}
 	return r.lists.PutSilently(ctx, m)
+}
+
+// confirmDigest fails unless the registry knows m, and its tag, by the digest that
+// it has. Under another, what is attached to it would not be found.
+func (r *Repository) confirmDigest(ctx context.Context, m *oci.Manifest, tag string) error {
+	desc, err := r.Resolve(ctx, cmp.Or(tag, string(m.Digest)))
+	if fault.NotFound.Ignore(err) == nil && desc.Digest != m.Digest {
+		return ErrDigestNotKept
+	}
+	return err
 }
 
 func (r *Repository) deleteReference(ctx context.Context, reference string) error {
