@@ -53,8 +53,8 @@ type Copied struct {
 	Changes int
 	// Bytes is what was sent. Content that roots share counts for the first.
 	Bytes int64
-	// Kept holds the tags that NoClobber left, and Moved those that named something else before.
-	Kept, Moved []string
+	// Created holds the tags that are new, Moved those that named something else, and Kept those that NoClobber left.
+	Created, Moved, Kept []string
 }
 
 // Copier copies from one store to another. What one call has finished, the next does not ask about.
@@ -69,6 +69,8 @@ type Copier struct {
 	mu sync.Mutex
 	// finished holds the children that are copied, and how many attachments each has.
 	finished map[digest.Digest]int
+	// reached holds all that is copied with its attachments, and whether a referrer was among those.
+	reached map[digest.Digest]bool
 	// placed holds the blobs that the target is known to have.
 	placed map[digest.Digest]bool
 }
@@ -78,7 +80,7 @@ func NewCopier(from store.Source, to store.Target, opts CopyOptions) *Copier {
 	if parted, ok := to.(store.Parted); ok {
 		return newPartedCopier(from, parted.Subjects(), parted.Attachments(), opts)
 	}
-	return &Copier{from: from, to: to, opts: opts, finished: map[digest.Digest]int{}, placed: map[digest.Digest]bool{}}
+	return &Copier{from: from, to: to, opts: opts, finished: map[digest.Digest]int{}, reached: map[digest.Digest]bool{}, placed: map[digest.Digest]bool{}}
 }
 
 // Copy is Copier.Copy for a single use.
@@ -151,6 +153,21 @@ func (c *Copier) copy(ctx context.Context, roots []Root) ([]Copied, error) {
 		}
 	}
 	return r.account(starts), nil
+}
+
+// Reached reports whether a call has dealt with the manifest d and what is attached to it.
+func (c *Copier) Reached(d digest.Digest) bool {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	_, reached := c.reached[d]
+	return reached
+}
+
+// Lists reports whether a call has found a referrer of d.
+func (c *Copier) Lists(d digest.Digest) bool {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	return c.reached[d]
 }
 
 func (c *Copier) isFinished(d digest.Digest) bool {

@@ -1,6 +1,8 @@
 package graph
 
 import (
+	"slices"
+
 	"github.com/opencontainers/go-digest"
 
 	"github.com/affix-oci/affix/internal/oci"
@@ -10,6 +12,11 @@ import (
 func (r *copyRun) account(starts []*start) []Copied {
 	r.mu.Lock()
 	defer r.mu.Unlock()
+	for _, n := range r.walker.order {
+		if !n.asSubject {
+			r.reached[n.Digest] = slices.ContainsFunc(n.Attachments, func(a Attachment) bool { return a.CosignTag == "" })
+		}
+	}
 	paid := map[digest.Digest]bool{}
 	results := make([]Copied, len(starts))
 	for i, s := range starts {

@@ -61,15 +61,18 @@ func (r *copyRun) putTag(ctx context.Context, s *start, tag string) error {
 	if err != nil || current == m.Digest && !r.opts.Force {
 		return err
 	}
-	if current != "" && current != m.Digest {
-		r.mu.Lock()
-		if r.opts.NoClobber {
-			defer r.mu.Unlock()
-			s.Kept = append(s.Kept, tag)
-			return nil
-		}
+	keep := current != "" && current != m.Digest && r.opts.NoClobber
+	r.mu.Lock()
+	switch {
+	case keep:
+		s.Kept = append(s.Kept, tag)
+	case current == "":
+		s.Created = append(s.Created, tag)
+	case current != m.Digest:
 		s.Moved = append(s.Moved, tag)
-		r.mu.Unlock()
+	}
+	if r.mu.Unlock(); keep {
+		return nil
 	}
 	if _, mayList := oci.ParseReferrersTag(tag); mayList && r.to != nil {
 		if there, _ := store.ReadTag(ctx, r.to, tag); there.Role == store.ListingTag {

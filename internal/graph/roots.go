@@ -127,3 +127,28 @@ func FindRoot(ctx context.Context, s store.Source, reference string, platforms [
 	}
 	return narrowed, err
 }
+
+// PickPlatforms is FindRoot for one of many manifests, which need not have all the
+// platforms. It returns nil if it has none, and what has no platform as it is.
+func PickPlatforms(ctx context.Context, s store.Source, d digest.Digest, platforms []ocispec.Platform) (*oci.Manifest, error) {
+	m, err := s.Manifest(ctx, string(d))
+	if err != nil {
+		return nil, err
+	}
+	stated := slices.DeleteFunc(slices.Clone(m.Children), func(child oci.Descriptor) bool { return child.Platform == nil })
+	if platform, err := PlatformOf(ctx, s, m); err != nil {
+		return nil, err
+	} else if platform != nil {
+		stated = []oci.Descriptor{{Platform: platform}}
+	}
+	has := slices.DeleteFunc(slices.Clone(platforms), func(p ocispec.Platform) bool { return len(oci.ForPlatform(stated, p)) == 0 })
+	switch {
+	case len(stated) > 0 && len(has) == 0:
+		return nil, nil
+	case len(stated) == 0 || !m.IsIndex():
+		return m, nil
+	case len(platforms) == 1:
+		return findChild(ctx, s, m, has[0])
+	}
+	return narrow(m, has)
+}

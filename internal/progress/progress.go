@@ -47,3 +47,6 @@ func (f Func) Moved(desc ocispec.Descriptor, bytes int64) {
 		f(Event{Stage: Moved, Descriptor: desc, Bytes: bytes})
 	}
 }
+
+// Count is how far a piece of work with many tags has come.
+type Count struct{ Known, Begun, Done int }

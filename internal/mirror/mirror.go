@@ -1,0 +1,180 @@
+// Package mirror copies whole repositories: it chooses the tags, hands them to one
+// copier in batches, and keeps a failure from stopping the rest.
+package mirror
+
+import (
+	"context"
+	"path"
+	"path/filepath"
+	"strings"
+	"sync"
+
+	ocispec "github.com/opencontainers/image-spec/specs-go/v1"
+	"github.com/sirupsen/logrus"
+
+	"github.com/affix-oci/affix/internal/fault"
+	"github.com/affix-oci/affix/internal/graph"
+	"github.com/affix-oci/affix/internal/parallel"
+	"github.com/affix-oci/affix/internal/progress"
+	"github.com/affix-oci/affix/internal/reference"
+	"github.com/affix-oci/affix/internal/store"
+)
+
+// repositoriesAtOnce hides the round trips of small repositories behind each other.
+const repositoriesAtOnce = 4
+
+// Rules say what is taken from a repository.
+type Rules struct {
+	Filter
+	Platforms        []ocispec.Platform
+	Selector         graph.Selector
+	ExcludeReferrers bool
+	NoClobber        bool
+}
+
+// Pair is a repository or layout, and where it is to be mirrored. With Wildcard,
+// both are prefixes, and stand for all that is below them.
+type Pair struct {
+	Source, Target reference.Reference
+	Wildcard       bool
+	Rules
+}
+
+// Side opens the stores of the sources, or of the targets.
+type Side interface {
+	Open(ctx context.Context, ref reference.Reference, access store.Access) (store.Store, error)
+	// Repositories lists those of a registry.
+	Repositories(ctx context.Context, ref reference.Reference) ([]string, error)
+}
+
+// Options hold for all pairs.
+type Options struct {
+	From, To Side
+	// DryRun writes nothing, and tells what differs.
+	DryRun bool
+	// Force takes nothing for present, as for a copy.
+	Force    bool
+	Shard    Shard
+	Progress progress.Func
+	// Counted, if set, hears how many tags are known, begun and done.
+	Counted func(progress.Count)
+	// Finished, if set, hears of each tag as soon as it is done.
+	Finished func(Result)
+}
+
+// run is the state of one Sync.
+type run struct {
+	Options
+	mu     sync.Mutex
+	count  progress.Count
+	report Report
+	twins  map[string]*graph.Twins // for each target registry
+}
+
+// Sync mirrors the pairs. It deletes nothing. What fails is in the report, and does not stop the rest.
+func Sync(ctx context.Context, pairs []Pair, opts Options) (*Report, error) {
+	r := &run{Options: opts, twins: map[string]*graph.Twins{}}
+	// Pairs with one target go in turn, so that the later has the last word on a tag.
+	var queues [][]Pair
+	position := map[string]int{}
+	for _, pair := range r.expand(ctx, pairs) {
+		if _, known := position[pair.Target.Path()]; !known {
+			position[pair.Target.Path()], queues = len(queues), append(queues, nil)
+		}
+		queues[position[pair.Target.Path()]] = append(queues[position[pair.Target.Path()]], pair)
+		if pair.Target.Layout == "" && len(position) > 1 {
+			r.twins[pair.Target.Registry] = &graph.Twins{}
+		}
+	}
+	err := parallel.Limited(ctx, repositoriesAtOnce, queues, func(ctx context.Context, queue []Pair) error {
+		for _, pair := range queue {
+			if err := r.syncPair(ctx, pair); err != nil && ctx.Err() == nil {
+				r.failRepository(pair, err)
+			}
+		}
+		return nil
+	})
+	r.report.sort()
+	return &r.report, err
+}
+
+// expand turns each wildcard into the pairs that the catalog of its registry has for it.
+func (r *run) expand(ctx context.Context, pairs []Pair) (expanded []Pair) {
+	var catalogs parallel.Once[string, []string]
+	for _, pair := range pairs {
+		if !pair.Wildcard {
+			expanded = append(expanded, pair)
+			continue
+		}
+		names, err := catalogs.Get(pair.Source.Registry, func() ([]string, error) { return r.From.Repositories(ctx, pair.Source) })
+		found := pair.below(names)
+		if err == nil && len(found) == 0 {
+			err = fault.NotFound.Errorf("the catalog has no repository below it")
+		}
+		if err != nil {
+			r.failRepository(pair, err)
+		}
+		expanded = append(expanded, found...)
+	}
+	return expanded
+}
+
+func (p Pair) below(names []string) (pairs []Pair) {
+	under := func(name string, ref reference.Reference) (string, bool) {
+		return strings.CutPrefix(name, strings.TrimPrefix(ref.Repository+"/", "/"))
+	}
+	// A mirror inside its own source is not mirrored again.
+	_, nested := under(p.Target.Repository, p.Source)
+	nested = nested && p.Target.Registry == p.Source.Registry
+	for _, name := range names {
+		rest, ok := under(name, p.Source)
+		if _, isMirror := under(name, p.Target); !ok || nested && isMirror {
+			continue
+		}
+		if !reference.IsRepository(name) {
+			logrus.Warnf("leaving out %q, which the catalog lists and is no repository name", name)
+			continue
+		}
+		pair := p
+		pair.Wildcard, pair.Source.Repository = false, name
+		if pair.Target.Layout != "" {
+			pair.Target.Layout = filepath.Join(p.Target.Layout, filepath.FromSlash(rest))
+		} else {
+			pair.Target.Repository = path.Join(p.Target.Repository, rest)
+		}
+		pairs = append(pairs, pair)
+	}
+	return pairs
+}
+
+func (r *run) failRepository(pair Pair, err error) {
+	result := Result{Source: pair.Source.Path(), Target: pair.Target.Path()}
+	if pair.Wildcard {
+		result.Source, result.Target = path.Join(result.Source, "*"), path.Join(result.Target, "*")
+	}
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	r.report.Repositories = append(r.report.Repositories, result.failed(err))
+}
+
+// advance changes the count of tags.
+func (r *run) advance(change func(*progress.Count)) {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	if change(&r.count); r.Counted != nil {
+		r.Counted(r.count)
+	}
+}
+
+func (r *run) finish(result Result) {
+	if result.Tag != "" {
+		r.advance(func(c *progress.Count) { c.Done++ })
+	} else if result.Status == Unchanged {
+		return
+	}
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	if r.report.add(result); r.Finished != nil {
+		r.Finished(result)
+	}
+}

@@ -1,0 +1,123 @@
+package mirror
+
+import (
+	"cmp"
+	"errors"
+	"fmt"
+	"slices"
+
+	"github.com/opencontainers/go-digest"
+
+	"github.com/affix-oci/affix/internal/fault"
+)
+
+// Status is what became of a tag.
+type Status string
+
+// The statuses. A dry run has Missing, Different or Incomplete in place of Copied.
+const (
+	Copied     Status = "copied"
+	Missing    Status = "missing"
+	Different  Status = "different"  // the tag names something else in the target
+	Incomplete Status = "incomplete" // the target has the tag, and lacks something that belongs to it
+	Unchanged  Status = "unchanged"
+	Kept       Status = "kept"    // different, and left for NoClobber
+	Skipped    Status = "skipped" // it has none of the platforms
+	Failed     Status = "failed"
+)
+
+// Statuses lists them in the order of a summary.
+var Statuses = []Status{Copied, Missing, Different, Incomplete, Unchanged, Kept, Skipped, Failed}
+
+// Result is the outcome for one tag, untagged subject or repository.
+type Result struct {
+	Source      string        `json:"source"`
+	Target      string        `json:"target"`
+	Tag         string        `json:"tag,omitempty"`
+	Digest      digest.Digest `json:"digest,omitempty"`
+	Status      Status        `json:"status"`
+	Attachments int           `json:"attachments"`
+	Bytes       int64         `json:"bytes"`
+	Error       string        `json:"error,omitempty"`
+
+	err error
+}
+
+func (r Result) failed(err error) Result {
+	r.Status, r.Error, r.err = Failed, err.Error(), err
+	return r
+}
+
+// In names what the result is about, in one of its two repositories.
+func (r Result) In(repository string) string {
+	switch {
+	case r.Tag != "":
+		return repository + ":" + r.Tag
+	case r.Digest != "":
+		return repository + "@" + string(r.Digest)
+	}
+	return repository
+}
+
+// Report is the outcome of a sync.
+type Report struct {
+	Tags []Result `json:"tags"`
+	// Untagged holds the subjects that no tag leads to, unless they are unchanged.
+	Untagged []Result `json:"untagged"`
+	// Repositories holds those that failed as a whole.
+	Repositories []Result `json:"repositories"`
+	Bytes        int64    `json:"bytes"`
+}
+
+func (r *Report) add(result Result) {
+	if r.Bytes += result.Bytes; result.Tag != "" {
+		r.Tags = append(r.Tags, result)
+	} else {
+		r.Untagged = append(r.Untagged, result)
+	}
+}
+
+func (r *Report) sort() {
+	for _, list := range []*[]Result{&r.Tags, &r.Untagged, &r.Repositories} {
+		*list = append([]Result{}, *list...) // so that JSON has an array
+		slices.SortStableFunc(*list, func(a, b Result) int {
+			return cmp.Or(cmp.Compare(a.In(a.Source), b.In(b.Source)), cmp.Compare(a.Target, b.Target))
+		})
+	}
+}
+
+// Count returns how many tags have a status.
+func (r *Report) Count(status Status) (count int) {
+	for _, result := range r.Tags {
+		if result.Status == status {
+			count++
+		}
+	}
+	return count
+}
+
+// Failures returns an error that lists each failure, or nil. It has the kind that they share, if they do.
+func (r *Report) Failures() error {
+	var failures []error
+	for _, result := range slices.Concat(r.Repositories, r.Tags, r.Untagged) {
+		if result.err != nil {
+			failures = append(failures, fmt.Errorf("  %s to %s: %w", result.In(result.Source), result.Target, result.err))
+		}
+	}
+	if len(failures) == 0 {
+		return nil
+	}
+	kind := fault.KindOf(failures[0])
+	if slices.ContainsFunc(failures, func(err error) bool { return fault.KindOf(err) != kind }) {
+		kind = fault.Other
+	}
+	return kind.Errorf("%d failed, and running this again does only what is left:\n%w", len(failures), errors.Join(failures...))
+}
+
+// Differences is for a dry run. It fails if a target lacks something, or has something else under a tag.
+func (r *Report) Differences() error {
+	if count := r.Count(Missing) + r.Count(Different) + r.Count(Incomplete) + r.Count(Kept) + len(r.Untagged); count > 0 {
+		return fault.Check.Errorf("the target is not in step with its source: %d missing, different or incomplete", count)
+	}
+	return nil
+}
