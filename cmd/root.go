@@ -20,6 +20,7 @@ import (
 	"github.com/affix-oci/affix/cmd/push"
 	"github.com/affix-oci/affix/cmd/repo"
 	"github.com/affix-oci/affix/cmd/resolve"
+	synccmd "github.com/affix-oci/affix/cmd/sync"
 	"github.com/affix-oci/affix/cmd/tag"
 	"github.com/affix-oci/affix/cmd/version"
 	"github.com/affix-oci/affix/internal/display"
@@ -79,7 +80,7 @@ func NewRoot(console *display.Console) *cobra.Command {
 
 	root.SetHelpTemplate(helpTemplate)
 	addGroup(root, "Artifacts", push.New(console), attach.New(console), discover.New(console), pull.New(console))
-	addGroup(root, "Copying", copycmd.New(console), backup.New(console), backup.NewRestore(console))
+	addGroup(root, "Copying", copycmd.New(console), synccmd.New(console), backup.New(console), backup.NewRestore(console))
 	addGroup(root, "Repositories and their parts", repo.New(console), tag.New(console), resolve.New(console), manifest.New(console), blob.New(console))
 	addGroup(root, "Registries", login.New(console), login.NewLogout(), probe.New(console))
 	root.AddCommand(version.New(console))

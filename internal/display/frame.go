@@ -23,7 +23,8 @@ var cells = &runewidth.Condition{}
 type frame struct {
 	verbs  Verbs
 	colour bool
-
+	// overall, if set, makes it one bar over tags.
+	overall         *overall
 	preparing       int
 	active          []*bar
 	count, finished int
@@ -49,6 +50,9 @@ func paint(colour bool, text string, style aec.ANSI) string {
 // render returns the lines to draw. None reaches the last column, where terminals wrap.
 func (f *frame) render(width, height int) []string {
 	width = min(width-1, maxWidth)
+	if f.overall != nil {
+		return []string{f.renderOverall(width, time.Now())}
+	}
 	if f.count == 0 {
 		if f.preparing == 0 {
 			return nil
@@ -114,7 +118,7 @@ func percent(done, size int64) int {
 
 // summary is the line that stays when the bars go.
 func (f *frame) summary(width int, elapsed time.Duration) string {
-	if f.count == 0 {
+	if f.count == 0 || f.overall != nil {
 		return ""
 	}
 	mark, text := paint(f.colour, "✓", aec.GreenF), fmt.Sprintf("%s %s in %s", f.verbs.Done, Size(f.done-f.spared), Duration(elapsed))

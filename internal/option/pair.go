@@ -1,0 +1,110 @@
+package option
+
+import (
+	"cmp"
+	"context"
+	"strings"
+
+	"github.com/spf13/cobra"
+
+	"github.com/affix-oci/affix/internal/fault"
+	"github.com/affix-oci/affix/internal/mirror"
+	"github.com/affix-oci/affix/internal/reference"
+)
+
+// Rules is the flags that say what sync takes from a repository. A config file has them as keys.
+type Rules struct {
+	tags             TagFilter
+	platforms        Platform
+	selector         Selector
+	excludeReferrers bool
+	noClobber        bool
+}
+
+// Bind adds the flags.
+func (r *Rules) Bind(cmd *cobra.Command) {
+	cmd.Flags().BoolVar(&r.noClobber, "no-clobber", false, "leave a target tag that names something else, and say so")
+	defer Choosing.Collect(cmd)()
+	r.tags.Bind(cmd)
+	r.platforms.BindSeveral(cmd)
+	r.selector.BindLatest(cmd)
+	cmd.Flags().BoolVar(&r.excludeReferrers, "exclude-referrers", false, "leave out what is attached, cosign tags too")
+}
+
+// Pair reads a source and a target, which the flags of each side may call layouts.
+func (r *Rules) Pair(from, to *Target, source, target string) (mirror.Pair, error) {
+	return r.pair(from.end(source), to.end(target))
+}
+
+// end is one side of a pair as it was written.
+type end struct {
+	text     string
+	isLayout bool
+}
+
+func (t *Target) end(text string) end {
+	return end{cmp.Or(t.layoutPath, text), t.isLayout || t.layoutPath != ""}
+}
+
+func (r *Rules) pair(source, target end) (pair mirror.Pair, err error) {
+	pair.Rules = mirror.Rules{
+		Filter: r.tags.Value(), Platforms: r.platforms.List, Selector: r.selector.Value(), ExcludeReferrers: r.excludeReferrers, NoClobber: r.noClobber,
+	}
+	pair.Wildcard = strings.HasSuffix(source.text, "/*")
+	switch {
+	case r.excludeReferrers && !pair.Selector.IsZero():
+		return pair, fault.Usage.Errorf("referrers cannot be both chosen and excluded")
+	case pair.Wildcard != strings.HasSuffix(target.text, "/*"):
+		return pair, fault.Usage.Errorf("either the source and the target both end in /*, or neither does")
+	case pair.Wildcard && source.isLayout:
+		return pair, fault.Usage.Errorf("only a registry has a catalog; name each layout")
+	}
+	if pair.Source, err = source.parse(); err == nil {
+		pair.Target, err = target.parse()
+	}
+	if err == nil && pair.Source.Path() == pair.Target.Path() {
+		err = fault.Usage.Errorf("%s is both the source and the target", source.text)
+	}
+	return pair, err
+}
+
+func (e end) parse() (ref reference.Reference, err error) {
+	text, wildcard := strings.CutSuffix(e.text, "/*")
+	switch {
+	case strings.Contains(text, "*"):
+		err = fault.Usage.Errorf("a * can only end a name, as in HOST/team/*")
+	case e.isLayout:
+		ref, err = reference.ParseLayout(text)
+	case wildcard:
+		ref, err = reference.ParsePrefix(text)
+	default:
+		ref, err = reference.ParseRegistry(text)
+	}
+	if err == nil && ref.Name() != "" {
+		err = fault.Usage.Errorf("sync takes whole repositories; write %s, and choose tags with --include", ref.Path())
+	}
+	return ref, err
+}
+
+// Repositories lists the repositories in the registry of ref.
+func (t *Target) Repositories(ctx context.Context, ref reference.Reference) ([]string, error) {
+	c, err := t.Client(ref)
+	if err != nil {
+		return nil, err
+	}
+	return c.Repositories(ctx, "")
+}
+
+// CheckOneRegistry fails if a secret in the flags would go to more than one registry.
+func (t *Target) CheckOneRegistry(refs []reference.Reference) error {
+	hosts := map[string]bool{}
+	for _, ref := range refs {
+		if ref.Layout == "" {
+			hosts[ref.Registry] = true
+		}
+	}
+	if len(hosts) > 1 && (t.username+t.password+t.token != "" || len(t.headers) > 0) {
+		return fault.Usage.Errorf("the credentials or headers of the --%s flags would go to %d registries; use affix login for each", t.prefix+"*", len(hosts))
+	}
+	return nil
+}

@@ -1,0 +1,177 @@
+package option
+
+import (
+	"cmp"
+	"errors"
+	"fmt"
+	"maps"
+	"slices"
+	"strconv"
+	"strings"
+
+	"github.com/spf13/cobra"
+	"github.com/spf13/pflag"
+	"go.yaml.in/yaml/v3"
+
+	"github.com/affix-oci/affix/internal/fault"
+	"github.com/affix-oci/affix/internal/files"
+	"github.com/affix-oci/affix/internal/mirror"
+	"github.com/affix-oci/affix/internal/oci"
+)
+
+const maxPairFileSize = 4 << 20
+
+// setting is a key of a config file and its values, as text: 1.10 is not 1.1.
+type setting struct {
+	line   int
+	values []string
+}
+
+// settings are the keys of a mapping, by their name.
+type settings map[string]setting
+
+// ReadPairs reads the config file of sync. A key of a pair wins over a flag of cmd, and that over a default.
+func ReadPairs(cmd *cobra.Command, from, to *Target, path string) ([]mirror.Pair, error) {
+	data, err := files.ReadSmall(path, cmd.InOrStdin(), maxPairFileSize)
+	if err != nil {
+		return nil, err
+	}
+	pairs, err := readPairs(data, cmd.Flags(), from, to)
+	if err != nil {
+		return nil, fault.Usage.Errorf("%s: %w", path, err)
+	}
+	return pairs, nil
+}
+
+func readPairs(data []byte, flags *pflag.FlagSet, from, to *Target) (pairs []mirror.Pair, err error) {
+	top, err := parseYAML(data)
+	if err != nil {
+		return nil, err
+	}
+	sections, err := keysOf(top, []string{"defaults", "pairs"})
+	if err != nil {
+		return nil, err
+	}
+	keys := newPairFlags().keys()
+	base, err := settingsOf(sections["defaults"], keys)
+	if err == nil {
+		_, err = base.apply() // even if every pair overrides them
+	}
+	if err != nil {
+		return nil, err
+	}
+	flags.Visit(func(flag *pflag.Flag) {
+		if slices.Contains(keys, flag.Name) {
+			base[flag.Name] = setting{values: valuesOf(flag)}
+		}
+	})
+	list := sections["pairs"]
+	if list == nil || list.Kind != yaml.SequenceNode || len(list.Content) == 0 {
+		return nil, fmt.Errorf("line %d: pairs must be a list, each with a source and a target", cmp.Or(list, top).Line)
+	}
+	for _, node := range list.Content {
+		own, err := settingsOf(node, append([]string{"source", "target"}, keys...))
+		if err != nil {
+			return nil, err
+		}
+		all := maps.Clone(base)
+		maps.Copy(all, own)
+		f, err := all.apply()
+		if err != nil {
+			return nil, err
+		}
+		if f.source.text == "" || f.target.text == "" {
+			return nil, fmt.Errorf("line %d: a pair needs a source and a target", node.Line)
+		}
+		pair, err := f.rules.pair(f.source, f.target)
+		if err != nil {
+			return nil, fmt.Errorf("line %d: %w", node.Line, err)
+		}
+		pairs = append(pairs, pair)
+	}
+	if from.layoutPath+to.layoutPath != "" {
+		return nil, errors.New("the file names the layouts; leave out --from-oci-layout-path and --to-oci-layout-path")
+	}
+	return pairs, nil
+}
+
+// pairFlags parses the keys of one pair as the flags of the same names are parsed.
+type pairFlags struct {
+	cmd            *cobra.Command
+	rules          Rules
+	source, target end
+}
+
+func newPairFlags() *pairFlags {
+	f := &pairFlags{cmd: &cobra.Command{}}
+	f.rules.Bind(f.cmd)
+	f.cmd.Flags().BoolVar(&f.source.isLayout, "from-oci-layout", false, "")
+	f.cmd.Flags().BoolVar(&f.target.isLayout, "to-oci-layout", false, "")
+	return f
+}
+
+func (f *pairFlags) keys() (keys []string) {
+	f.cmd.Flags().VisitAll(func(flag *pflag.Flag) { keys = append(keys, flag.Name) })
+	return keys
+}
+
+// yesAndNo are the other spellings of a switch that YAML files have.
+var yesAndNo = map[string]string{"yes": "true", "on": "true", "no": "false", "off": "false"}
+
+func (s settings) apply() (*pairFlags, error) {
+	f := newPairFlags()
+	f.cmd.Flags().StringVar(&f.source.text, "source", "", "")
+	f.cmd.Flags().StringVar(&f.target.text, "target", "", "")
+	for _, key := range slices.Sorted(maps.Keys(s)) {
+		flag, given := f.cmd.Flags().Lookup(key), s[key]
+		if len(given.values) != 1 && !slices.Contains([]string{"include", "exclude", "platform", "annotation"}, key) {
+			return nil, fmt.Errorf("line %d: %s takes one value", given.line, key)
+		}
+		for _, value := range given.values {
+			if flag.Value.Type() == "bool" {
+				value = cmp.Or(yesAndNo[strings.ToLower(value)], value)
+			}
+			if err := flag.Value.Set(value); errors.Is(err, strconv.ErrSyntax) {
+				return nil, fmt.Errorf("line %d: %s is %q, and must be true or false", given.line, key, value)
+			} else if err != nil {
+				return nil, fmt.Errorf("line %d: %s is %q: %w", given.line, key, value, err)
+			}
+		}
+	}
+	return f, nil
+}
+
+func valuesOf(flag *pflag.Flag) (values []string) {
+	switch value := flag.Value.(type) {
+	case *patterns:
+		return value.texts
+	case pflag.SliceValue:
+		return value.GetSlice()
+	case *Platform:
+		for _, platform := range value.List {
+			values = append(values, oci.FormatPlatform(&platform))
+		}
+		return values
+	}
+	return []string{flag.Value.String()}
+}
+
+func settingsOf(node *yaml.Node, allowed []string) (settings, error) {
+	byKey, err := keysOf(node, allowed)
+	all := settings{}
+	for key, value := range byKey {
+		items := []*yaml.Node{value}
+		if value.Kind == yaml.SequenceNode {
+			items = value.Content
+		}
+		given := setting{line: value.Line}
+		for _, item := range items {
+			if item = dealias(item); item.Kind != yaml.ScalarNode || item.Tag == "!!null" || item.Value == "" {
+				return nil, fmt.Errorf("line %d: %s needs text, or a list of texts", item.Line, key)
+			}
+			given.values = append(given.values, item.Value)
+		}
+		all[key] = given
+	}
+	return all, err
+}

@@ -1,0 +1,75 @@
+package option
+
+import (
+	"bytes"
+	"cmp"
+	"errors"
+	"fmt"
+	"io"
+	"slices"
+	"strings"
+	"unicode/utf8"
+
+	"go.yaml.in/yaml/v3"
+
+	"github.com/affix-oci/affix/internal/textfile"
+)
+
+// parseYAML returns the one document in data, in any encoding that editors save.
+func parseYAML(data []byte) (*yaml.Node, error) {
+	text, err := textfile.Decode(data)
+	if err != nil {
+		return nil, err
+	}
+	for i, line := range bytes.Split(text, []byte("\n")) {
+		if !utf8.Valid(line) {
+			return nil, fmt.Errorf("line %d is not UTF-8; save the file as UTF-8", i+1)
+		}
+	}
+	var first, second yaml.Node
+	decoder := yaml.NewDecoder(bytes.NewReader(text))
+	if err := decoder.Decode(&first); errors.Is(err, io.EOF) {
+		return nil, errors.New("it is empty")
+	} else if err != nil {
+		return nil, errors.New(strings.TrimPrefix(err.Error(), "yaml: "))
+	}
+	if err := decoder.Decode(&second); !errors.Is(err, io.EOF) && (err != nil || second.Content[0].Tag != "!!null") {
+		return nil, errors.New("it holds a second document after ---, which would be ignored")
+	}
+	return first.Content[0], nil
+}
+
+func dealias(node *yaml.Node) *yaml.Node { return cmp.Or(node.Alias, node) }
+
+// keysOf returns the values of a mapping, and fails on a key that is not allowed or is there twice.
+func keysOf(node *yaml.Node, allowed []string) (map[string]*yaml.Node, error) {
+	values := map[string]*yaml.Node{}
+	if node == nil || node.Tag == "!!null" {
+		return values, nil
+	}
+	if node = dealias(node); node.Kind != yaml.MappingNode {
+		return nil, fmt.Errorf("line %d: expected keys with values, such as %s", node.Line, allowed[0]+": ...")
+	}
+	var merged map[string]*yaml.Node
+	for pair := range slices.Chunk(node.Content, 2) {
+		key, value := pair[0], dealias(pair[1])
+		var err error
+		switch {
+		case key.Tag == "!!merge" && value.Line < node.Line: // earlier, so it cannot lead back here
+			merged, err = keysOf(value, allowed)
+		case !slices.Contains(allowed, key.Value):
+			err = fmt.Errorf("line %d: the key %q is not one of: %s", key.Line, key.Value, strings.Join(allowed, ", "))
+		case values[key.Value] != nil:
+			err = fmt.Errorf("line %d: the key %s is given twice", key.Line, key.Value)
+		default:
+			values[key.Value] = value
+		}
+		if err != nil {
+			return nil, err
+		}
+	}
+	for key, value := range merged {
+		values[key] = cmp.Or(values[key], value)
+	}
+	return values, nil
+}
