@@ -32,6 +32,8 @@ type pairRun struct {
 	Pair
 	from   store.Source
 	copier *graph.Copier
+	// parted says that a side keeps its attachments in another repository, along with those of other images.
+	parted bool
 	// tagged holds the digests that the tags so far name.
 	tagged map[digest.Digest]bool
 }
@@ -62,6 +64,9 @@ func (r *run) syncPair(ctx context.Context, pair Pair) error {
 		return err
 	}
 	p := &pairRun{run: r, Pair: pair, from: from, tagged: map[digest.Digest]bool{}}
+	_, fromParted := from.(store.Parted)
+	_, toParted := to.(store.Parted)
+	p.parted = fromParted || toParted
 	p.copier = graph.NewCopier(from, to, graph.CopyOptions{
 		Recursive: !pair.ExcludeReferrers, Selector: pair.Selector, NoClobber: pair.NoClobber, DryRun: r.DryRun, Force: r.Force,
 		SourceTags: graph.TagSet(tags), TargetTags: targetTags, Twins: r.twins[pair.Target.Registry], Progress: r.Progress,

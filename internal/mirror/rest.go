@@ -16,10 +16,10 @@ import (
 // what has been copied. Some are a user's after all, and some tell of a subject
 // that no tag leads to, which a whole mirror has to have too.
 func (p *pairRun) syncRest(ctx context.Context, tags []string) error {
-	hashTags := p.own(p.Apply(slices.DeleteFunc(slices.Clone(tags), func(tag string) bool { _, ok := oci.ParseReferrersTag(tag); return !ok })))
 	if p.Semver != nil || p.Newest > 0 {
-		return nil
+		return nil // none of them is a version
 	}
+	hashTags := p.own(p.Apply(slices.DeleteFunc(slices.Clone(tags), func(tag string) bool { _, ok := oci.ParseReferrersTag(tag); return !ok })))
 	users, err := parallel.Map(ctx, hashTags, p.ifUsers)
 	if err != nil {
 		return err
@@ -27,8 +27,13 @@ func (p *pairRun) syncRest(ctx context.Context, tags []string) error {
 	if err := p.syncTags(ctx, slices.DeleteFunc(users, func(tag string) bool { return tag == "" })); err != nil {
 		return err
 	}
-	if !p.IsZero() || len(p.Platforms) > 0 || !p.Selector.IsZero() || p.ExcludeReferrers {
+	if !p.IsZero() || len(p.Platforms) > 0 || !p.Selector.IsZero() || p.ExcludeReferrers || p.parted {
 		return nil
+	}
+	// Without its marks, a prune of the mirror would take what is attached to images elsewhere for orphans.
+	marks := slices.DeleteFunc(slices.Clone(tags), func(tag string) bool { _, ok := oci.ParseMarkTag(tag); return !ok })
+	if err := p.syncTags(ctx, p.own(marks)); err != nil {
+		return err
 	}
 	roots := slices.DeleteFunc(graph.SubjectRoots(tags), func(root graph.Root) bool {
 		d := root.Manifest.Digest

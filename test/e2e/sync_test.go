@@ -267,3 +267,17 @@ func TestSyncShowsOneBarOnATerminal(t *testing.T) {
 	term.await(0, "3 tags: 3 copied")
 	term.finish(0)
 }
+
+func TestSyncWithReferrersInAnotherRepository(t *testing.T) {
+	t.Parallel()
+	host, sh := rig.Start(t, rig.Olareg()).Host, newShell(t)
+	image := sh.digest("push", host+"/vendor:v1")
+	scan := sh.digest("attach", host+"/vendor:v1", "--referrers-repo", host+"/ours", "--artifact-type", "a/scan", "-a", created+"2020-01-01T00:00:00Z")
+	sh.sync(0, host+"/vendor", host+"/joined", "--from-referrers-repo", host+"/ours")
+	sameSet(t, "joined", sh.discover(host+"/joined:v1").digests(), scan)
+	sh.sync(0, host+"/joined", host+"/images", "--to-referrers-repo", host+"/parted")
+	sameSet(t, "beside the image", sh.discover(host+"/images:v1").digests())
+	sh.sync(0, host+"/parted", host+"/mirror")
+	sh.affix("repo", "prune", "-f", host+"/mirror")
+	sameSet(t, "in a mirror of the attachments", sh.discover(host+"/mirror@"+image).digests(), scan)
+}
