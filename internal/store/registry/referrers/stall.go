@@ -3,6 +3,8 @@ package referrers
 import (
 	"sync/atomic"
 	"time"
+
+	"github.com/sirupsen/logrus"
 )
 
 // shortestStall keeps the hiccups of a busy machine from passing for stalls.
@@ -26,4 +28,11 @@ func (p *pace) usual() time.Duration { return time.Duration(p.least.Load()) }
 func (w *Writer) isStall(gap time.Duration) bool {
 	read := w.reads.usual()
 	return gap > max(shortestStall, w.minWait, 2*(read+max(read, w.usualPut)))
+}
+
+func (l *Lists) warnOfStall(gap time.Duration) {
+	l.stallWarning.Do(func() {
+		logrus.Warnf("%.1f s passed between reading and writing the referrers tag, so what other jobs attached meanwhile "+
+			"may no longer be listed; --tag-referrers prevents that", gap.Seconds())
+	})
 }

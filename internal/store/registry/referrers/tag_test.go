@@ -60,9 +60,9 @@ func simulate(t *testing.T, seed uint64, apply protocol) (faults []string) {
 			}
 			group.Go(func() {
 				time.Sleep(c.jitter(spread))
-				c.roundTrip(func() { reg.manifests[manifest] = len(edit.Add) > 0 })
+				_ = c.roundTrip(func() { reg.manifests[manifest] = len(edit.Add) > 0 })
 				if err := apply(c, edit); err != nil {
-					c.roundTrip(func() { faults = append(faults, err.Error()) })
+					_ = c.roundTrip(func() { faults = append(faults, err.Error()) })
 				}
 			})
 		}
@@ -164,7 +164,7 @@ type restoring struct {
 
 func (r restoring) Delete(ctx context.Context, index digest.Digest) error {
 	if index == r.old.Digest {
-		r.roundTrip(func() { r.tag = r.old })
+		_ = r.roundTrip(func() { r.tag = r.old })
 	}
 	return r.client.Delete(ctx, index)
 }

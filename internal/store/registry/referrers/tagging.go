@@ -1,0 +1,89 @@
+package referrers
+
+import (
+	"context"
+	"fmt"
+	"time"
+
+	"github.com/opencontainers/go-digest"
+	"github.com/sirupsen/logrus"
+
+	"github.com/affix-oci/affix/internal/oci"
+	"github.com/affix-oci/affix/internal/parallel"
+)
+
+// TagFor returns the tag to put m under if the caller has none, which saves putting it twice.
+func (l *Lists) TagFor(m *oci.Manifest) string {
+	if !l.opts.OwnTags || m.Subject == nil || !CanBeTagged(m.Digest) {
+		return ""
+	}
+	return oci.OwnTag(m.Subject.Digest, m.Digest)
+}
+
+// NotePut takes note of a manifest that has been put, and of how long that took.
+func (l *Lists) NotePut(m *oci.Manifest, tag string, took time.Duration) {
+	if l.puts.note(took); tag != "" && tag == l.TagFor(m) {
+		l.justTagged.Store(m.Digest, true)
+	}
+}
+
+// putOwnTags tags the referrers if that was asked for, and records in edit which have a tag.
+func (l *Lists) putOwnTags(ctx context.Context, subject digest.Digest, referrers []*oci.Manifest, edit *Edit) error {
+	for _, m := range referrers {
+		if _, tagged := l.justTagged.LoadAndDelete(m.Digest); !tagged && CanBeTagged(m.Digest) {
+			edit.Untagged = append(edit.Untagged, m)
+		}
+		if l.TagFor(m) != "" {
+			edit.Tagged = append(edit.Tagged, m.Digest)
+		}
+	}
+	if edit.OwnTags = l.opts.OwnTags && len(referrers) > 0; !edit.OwnTags {
+		return nil
+	}
+	untagged := edit.Untagged
+	edit.Untagged = nil
+	return parallel.Each(ctx, untagged, l.tags.Of(subject).Own().Put)
+}
+
+// makeDoWithOwnTags accepts that the index cannot be written, if affix finds the referrers without it.
+func (l *Lists) makeDoWithOwnTags(ctx context.Context, subject digest.Digest, referrers []*oci.Manifest, refusal error) error {
+	names, err := l.directory.Fresh(ctx, subject)
+	if err != nil {
+		return fmt.Errorf("%w: %w; %w", ErrNoTagList, err, refusal)
+	}
+	tags := newTagSet(names)
+	for _, m := range referrers {
+		if !tags.has(m.Digest) {
+			return fmt.Errorf("%w; %w", lacksTagOf(m.Digest), refusal)
+		}
+	}
+	logrus.Debug(refusal)
+	if len(referrers) == 0 {
+		logrus.Warnf("%s cannot be changed, so other clients will still find deleted referrers listed there", oci.ReferrersTag(subject))
+		return nil
+	}
+	l.onlyTagsNotice.Do(func() {
+		logrus.Infof("%s cannot be changed, so only affix will find the new referrers, by their own tags", oci.ReferrersTag(subject))
+	})
+	return nil
+}
+
+// dropLeftTags is for a registry that lets a tag outlast its manifest. Failures only leave garbage.
+func (l *Lists) dropLeftTags(ctx context.Context, subject digest.Digest, removed []digest.Digest) {
+	if len(removed) == 0 {
+		return
+	}
+	tags, own := newTagSet(l.directory.Cheaply(ctx, subject)), l.tags.Of(subject).Own()
+	err := parallel.Each(ctx, removed, func(ctx context.Context, d digest.Digest) error {
+		if !tags.has(d) {
+			return nil
+		}
+		if exists, err := l.manifests.Has(ctx, d); exists || err != nil {
+			return err
+		}
+		return own.Delete(ctx, Named{Tag: tags[startOf(d)]})
+	})
+	if err != nil {
+		logrus.Debugf("the own tag of a deleted referrer stays: %v", err)
+	}
+}
