@@ -140,7 +140,8 @@ func (s *chaos) run(ctx context.Context) {
 		s.compare("for others", inIndex)
 	}
 	d := entry("next", 0).Digest
-	s.finish(next, d, true, next.attach(d, false))
+	// Once the last own tag is deleted and the index overwritten, there is no suit to follow.
+	s.finish(next, d, true, next.attach(d, len(s.ownTags) == 0))
 	s.compare("after the next attach", inIndex)
 }
 
