@@ -20,6 +20,8 @@ type options struct {
 	platform option.Platform
 	selector option.Selector
 	format   option.Format
+	tags     option.TagFilter
+	allTags  bool
 	discover graph.DiscoverOptions
 }
 
@@ -27,7 +29,7 @@ type options struct {
 func New(console *display.Console) *cobra.Command {
 	o := options{discover: graph.DiscoverOptions{TakeListsAtTheirWord: true}}
 	cmd := &cobra.Command{
-		Use:   "discover NAME{:TAG|@DIGEST}",
+		Use:   "discover NAME{:TAG|@DIGEST| --all-tags}",
 		Short: "Show what is attached to an artifact or image",
 		Long: `Referrers and cosign tags are shown oldest first. A digest need not exist yet.
 --artifact-type holds at every depth; the other filters pick among the direct
@@ -43,12 +45,21 @@ referrers, which then show with all that is attached to them.
   # Exit 6 unless the index and every platform have an SBOM
   affix discover localhost:5000/app:multi --children --require sbom
 
+  # See which kinds of attachment each tag has
+  affix discover localhost:5000/app --all-tags
+
   # Draw the graph for a pull request
   affix discover --oci-layout layout:v1 --format mermaid`,
 		Args: option.Args(1, 1, "one reference"),
 		RunE: func(cmd *cobra.Command, args []string) error {
 			if cmd.Flags().Changed("depth") && o.discover.Depth < 1 {
 				return fault.Usage.Errorf("--depth must be at least 1")
+			}
+			if o.allTags {
+				return o.runAllTags(cmd.Context(), console, args[0])
+			}
+			if !o.tags.Value().IsZero() {
+				return fault.Usage.Errorf("choosing tags needs --all-tags")
 			}
 			return o.run(cmd.Context(), console, args[0])
 		},
@@ -64,7 +75,11 @@ referrers, which then show with all that is attached to them.
 	flags.IntVar(&o.discover.Depth, "depth", 0, "levels of referrers to show (default all)")
 	flags.BoolVar(&o.discover.Children, "children", false, "include the platforms of an index, and what is attached to them")
 	flags.StringArrayVar(&o.discover.Require, "require", nil, "exit 6 unless something of this `type` or kind is attached; verifies no signature")
+	flags.BoolVar(&o.allTags, "all-tags", false, "show a row for each tag of the repository, with the kinds that it has")
+	o.tags.Bind(cmd)
 	option.Exclusive(cmd, "format", "output")
+	option.Exclusive(cmd, "all-tags", "platform")
+	option.Exclusive(cmd, "all-tags", "depth")
 	option.SuggestKinds(cmd, "require")
 	return cmd
 }

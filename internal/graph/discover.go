@@ -10,6 +10,7 @@ import (
 	"github.com/sirupsen/logrus"
 
 	"github.com/affix-oci/affix/internal/fault"
+	"github.com/affix-oci/affix/internal/kind"
 	"github.com/affix-oci/affix/internal/oci"
 	"github.com/affix-oci/affix/internal/parallel"
 	"github.com/affix-oci/affix/internal/store"
@@ -26,6 +27,8 @@ type DiscoverOptions struct {
 	Require []string
 	// TakeListsAtTheirWord leaves manifests unread where nothing depends on more than a list says.
 	TakeListsAtTheirWord bool
+
+	needsKinds bool
 }
 
 // Discover returns the tree of what is attached to reference. A digest need not exist.
@@ -74,7 +77,7 @@ func (o DiscoverOptions) follow(s store.Source) follow {
 		case !oci.IsManifestType(to.MediaType) || oci.IsIndexType(to.MediaType) || oci.Verifiable(to.Digest) != nil:
 			return false, nil
 		case to.kind == toReferrer:
-			return s.DerivesReferrers() && isTelling(to.Descriptor), nil
+			return s.DerivesReferrers() && isTelling(to.Descriptor) && (!o.needsKinds || len(kind.Of(to.ArtifactType, to.Annotations, nil)) > 0), nil
 		case to.kind != toChild || oci.IsBuildAttestation(to.Descriptor):
 			return false, nil
 		}

@@ -60,8 +60,12 @@ func (b *treeBuilder) build(n *Node, desc oci.Descriptor, depth int, mustHave bo
 	}
 	listed := oci.DigestSet(n.Children)
 	for i, child := range n.ChildNodes {
-		if about := oci.Attested(n.Children[i]); listed[about] && about != child.Digest {
+		if about := oci.Attested(n.Children[i]); listed[about] && about != n.Children[i].Digest {
 			continue // it shows under its platform
+		}
+		if child == nil {
+			tree.Children = append(tree.Children, &Tree{Descriptor: n.Children[i], Missing: b.opts.Require})
+			continue
 		}
 		isPlatform := depth == 0 && !child.IsIndex() && !oci.IsBuildAttestation(n.Children[i])
 		tree.Children = append(tree.Children, b.build(child, n.Children[i], depth, isPlatform))

@@ -29,7 +29,7 @@ type Listing struct {
 func AsListing(ctx context.Context, s ManifestReader, name string, index *oci.Manifest) (*Listing, error) {
 	subject, named := oci.ParseReferrersTag(name)
 	hasSubjectAsPlatform := slices.ContainsFunc(index.Children, func(child oci.Descriptor) bool { return child.Digest == subject && child.Platform != nil })
-	if !named || !mayBeListing(name, index.Descriptor) || index.Subject != nil || hasSubjectAsPlatform {
+	if !named || !MayBeListing(name, index.Descriptor) || index.Subject != nil || hasSubjectAsPlatform {
 		return nil, nil
 	}
 	listing := &Listing{Name: name, Subject: subject, Entries: index.Entries}
@@ -59,8 +59,8 @@ func AsListing(ctx context.Context, s ManifestReader, name string, index *oci.Ma
 	return listing, nil
 }
 
-// mayBeListing rules out what a descriptor alone can.
-func mayBeListing(name string, desc oci.Descriptor) bool {
+// MayBeListing rules out, for a tag in the form of a referrers tag, what a descriptor alone can.
+func MayBeListing(name string, desc oci.Descriptor) bool {
 	return oci.IsIndexType(desc.MediaType) && !strings.HasPrefix(name, oci.ReferrersTag(desc.Digest))
 }
 

@@ -48,7 +48,7 @@ func Classify(ctx context.Context, s ManifestReader, name string, desc oci.Descr
 	if _, ok := oci.ParseMarkTag(name); ok && !oci.IsIndexType(desc.MediaType) {
 		tag.Role, tag.Subject = MarkTag, oci.SubjectInTag(name)
 	}
-	if _, ok := oci.ParseReferrersTag(name); !ok || !mayBeListing(name, desc) {
+	if _, ok := oci.ParseReferrersTag(name); !ok || !MayBeListing(name, desc) {
 		return tag, nil
 	}
 	// By name, since a listing that is superseded meanwhile is soon deleted.

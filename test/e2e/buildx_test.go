@@ -4,6 +4,7 @@ package e2e
 
 import (
 	"fmt"
+	"regexp"
 	"testing"
 
 	ocispec "github.com/opencontainers/image-spec/specs-go/v1"
@@ -92,4 +93,36 @@ func TestBuildAttestations(t *testing.T) {
 			}
 		})
 	}
+}
+
+func TestAllTagsAtAGlance(t *testing.T) {
+	eachStore(t, func(t *testing.T, sh *shell, at place) {
+		source := rig.Start(t, rig.Olareg())
+		seedBuildx(t, source.Repository("app"), false)
+		sh.affix(append([]string{"copy", source.Host + "/app:v1", at.name + ":1.10"}, at.flags("to-")...)...)
+		signed := sh.digest(at.args("push", "@:1.9,latest")...)
+		sh.affix(at.args("attach", "@:1.9", "--artifact-type", rig.SBOM, "-a", "k=v")...)
+		sh.affix(at.args("push", "@:"+tagOf(signed)+".sig", "-a", "k=v")...)
+		table := func(flags ...string) string {
+			text := sh.affix(at.args(append([]string{"discover", "--all-tags", "@"}, flags...)...)...)
+			return regexp.MustCompile(` +[0-9a-f]{12} +(\d+y ago|just now|\d+m ago) +| +`).ReplaceAllString(text, " ")
+		}
+		equal(t, "table", table(), "TAG DIGEST AGE ATTACHED\n1.10 sbom, provenance\n1.9 sbom, signature\nlatest sbom, signature")
+		equal(t, "platforms", table("--children", "--newest", "1"), "TAG PLATFORM DIGEST AGE ATTACHED\n1.10 - sbom, provenance\n"+
+			"1.10 linux/amd64 sbom, provenance\n1.10 linux/arm64 sbom, provenance\n1.10 linux/s390x sbom, provenance")
+
+		table("--require", "sbom")
+		table("--require", "signature", "--exclude", `1\.10`)
+		got := sh.try(at.args("discover", "--all-tags", "@", "--require", "signature", "--format", "json")...)
+		got.exits(6, `fall short:\n  1.10 lacks signature on \S+\n\z`)
+		first := decode[struct {
+			Tags []struct {
+				Tag, Created   string
+				Kinds, Missing []string
+			}
+		}](t, got.stdout).Tags[0]
+		equal(t, "JSON", fmt.Sprint(first), "{1.10 2020-01-01T00:00:00Z [sbom provenance] [signature]}")
+		sh.try(at.args("discover", "--all-tags", "@", "--require", "sbom", "--include", "none")...).exits(6, "no tag to check")
+		sh.try(at.args("discover", "@:1.9", "--newest", "1")...).exits(2, "needs --all-tags")
+	})
 }

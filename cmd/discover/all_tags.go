@@ -1,0 +1,38 @@
+package discover
+
+import (
+	"cmp"
+	"context"
+
+	"github.com/affix-oci/affix/internal/display"
+	"github.com/affix-oci/affix/internal/fault"
+	"github.com/affix-oci/affix/internal/graph"
+	"github.com/affix-oci/affix/internal/option"
+	"github.com/affix-oci/affix/internal/store"
+)
+
+func (o *options) runAllTags(ctx context.Context, console *display.Console, name string) error {
+	if o.format.Name == "mermaid" {
+		return fault.Usage.Errorf("--all-tags gives a table, JSON or a template, and no graph")
+	}
+	ref, err := o.target.ParseRepository(name)
+	if err != nil {
+		return err
+	}
+	s, err := o.target.Open(ctx, ref, store.Read)
+	if err != nil {
+		return err
+	}
+	defer s.Close()
+	o.discover.Selector = o.selector.Value()
+	rows, err := graph.DiscoverTags(ctx, s, o.tags.Value().Apply, o.discover)
+	if err != nil {
+		return err
+	}
+	if result := display.DescribeTags(ref, rows); o.format.IsData() {
+		err = option.Show(console, o.format, result)
+	} else {
+		console.TagTable(result, o.discover.Children)
+	}
+	return cmp.Or(err, graph.Shortfalls(rows, len(o.discover.Require) > 0))
+}
