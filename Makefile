@@ -2,6 +2,7 @@
 TOOLS ?= $(shell go env GOCACHE)/../affix-tools
 ORAS       := oras.land/oras/cmd/oras@v1.3.6
 REGCTL     := github.com/regclient/regclient/cmd/regctl@v0.12.0
+REGSYNC    := github.com/regclient/regclient/cmd/regsync@v0.12.0
 CRANE      := github.com/google/go-containerregistry/cmd/crane@v0.22.1
 COSIGN     := github.com/sigstore/cosign/v3/cmd/cosign@v3.1.1
 REGISTRY   := github.com/distribution/distribution/v3/cmd/registry@v3.1.3
@@ -9,7 +10,7 @@ LINT       := github.com/golangci/golangci-lint/v2/cmd/golangci-lint@v2.15.0
 GORELEASER := github.com/goreleaser/goreleaser/v2@v2.17.0
 
 tool = $(abspath $(TOOLS))/$(subst @,/,$(1))
-PEERS := $(foreach t,ORAS REGCTL CRANE COSIGN REGISTRY,$(call tool,$($(t))))
+PEERS := $(foreach t,ORAS REGCTL REGSYNC CRANE COSIGN REGISTRY,$(call tool,$($(t))))
 space := $() $()
 WITH_PEERS := PATH="$(CURDIR)/bin:$(subst $(space),:,$(PEERS)):$$PATH"
 
@@ -43,7 +44,7 @@ fuzz:
 	@set -e; grep -rHo --include='*_test.go' '^func Fuzz[A-Za-z]*' internal | while IFS=': ' read -r file _ name; do \
 		go test -run '^$$' -fuzz "^$$name$$" -fuzztime $(FUZZTIME) "./$$(dirname $$file)"; done
 
-bench: build $(PEERS)
+bench: build $(PEERS) debian-peers
 	$(WITH_PEERS) go run ./test/bench $(BENCHFLAGS)
 
 lint: $(call tool,$(LINT))
@@ -73,4 +74,4 @@ $(call tool,$(1)):
 	GOBIN=$$@.new go install $(1)
 	mv $$@.new $$@
 endef
-$(foreach t,ORAS REGCTL CRANE COSIGN REGISTRY LINT GORELEASER,$(eval $(call install-tool,$($(t)))))
+$(foreach t,ORAS REGCTL REGSYNC CRANE COSIGN REGISTRY LINT GORELEASER,$(eval $(call install-tool,$($(t)))))

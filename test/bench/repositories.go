@@ -1,0 +1,85 @@
+//go:build linux
+
+package main
+
+import (
+	"bytes"
+	"fmt"
+	"os"
+	"path/filepath"
+
+	"github.com/affix-oci/affix/internal/graph"
+	"github.com/affix-oci/affix/internal/store"
+	"github.com/affix-oci/affix/test/rig"
+)
+
+// signedTags serves a repository whose tags each have a signature.
+func signedTags(s *scope, l link, count int) *site {
+	from := l.start(s, olareg)
+	seeder := &rig.Seeder{T: s, Store: from.direct.Repository("app")}
+	for i := range count {
+		image := seeder.Put(rig.Artifact{Name: fmt.Sprint("image ", i), Tag: fmt.Sprint("v", i)})
+		seeder.Put(rig.Artifact{Name: fmt.Sprint("signature ", i), Type: "application/vnd.cncf.notary.signature", Subject: image})
+	}
+	seeder.Commit()
+	return from
+}
+
+// signedIn counts the tags and signatures of a store, and checks their blobs.
+func signedIn(s *scope, in store.Store) (manifests int) {
+	all := func(tags []string) []string { return tags }
+	rows, err := graph.DiscoverTags(ctx, in, all, graph.DiscoverOptions{})
+	rig.Must(s, err)
+	for _, row := range rows {
+		rig.Must(s, row.Err)
+		for _, tree := range append(row.Referrers, row.Tree) {
+			rig.Must(s, in.CheckBlob(ctx, tree.Manifest.Layers[0]))
+			manifests++
+		}
+	}
+	return manifests
+}
+
+// syncTags has peers only at a size that they finish in seconds. skopeo copies no referrers, so it has half the work.
+func syncTags(count int, l link, again bool) func(*scope, int) map[string]setUp {
+	return func(shared *scope, scale int) map[string]setUp {
+		from, lines := signedTags(shared, l, count*scale), map[string]string{affix: "affix sync FROM TO"}
+		if count < 100 {
+			lines["regsync"] = "regsync once -c regsync.yaml"
+			lines["skopeo"] = "skopeo sync --src docker --dest docker --insecure-policy VERIFY FROM HOST"
+		}
+		return each(lines, func(s *scope, program string) (trial, map[string][]string) {
+			to, dir := l.start(s, rig.Distribution3), s.TempDir()
+			if again {
+				command(s, "", affix, "sync", from.direct.Host+"/app", to.direct.Host+"/app")
+			}
+			config, verify := "version: 1\n", []string{}
+			if !l.hosted {
+				config += fmt.Sprintf("creds: [{registry: %q, tls: disabled}, {registry: %q, tls: disabled}]\n", from.host, to.host)
+				verify = []string{"--src-tls-verify=false", "--dest-tls-verify=false"}
+			}
+			config += fmt.Sprintf("sync: [{source: %s/app, target: %s/app, type: repository, referrers: true}]\n", from.host, to.host)
+			rig.Must(s, os.WriteFile(filepath.Join(dir, "regsync.yaml"), []byte(config), 0o600))
+			check := func([]byte) string {
+				if total := 2 * count * scale; program != "skopeo" {
+					return lost(s, program, total-signedIn(s, to.direct.Repository("app")), total)
+				}
+				return "(without signatures)"
+			}
+			return trial{dir: dir, sites: []*site{from, to}, check: check},
+				map[string][]string{"FROM": {from.host + "/app"}, "TO": {to.host + "/app"}, "HOST": {to.host}, "VERIFY": verify}
+		})
+	}
+}
+
+func discoverAllTags(count int, l link) func(*scope, int) map[string]setUp {
+	return func(shared *scope, scale int) map[string]setUp {
+		from := signedTags(shared, l, count*scale)
+		check := func(stdout []byte) string {
+			return lost(shared, affix, count*scale-bytes.Count(stdout, []byte("signature\n")), count*scale)
+		}
+		return each(map[string]string{affix: "affix discover --all-tags REPO"}, func(*scope, string) (trial, map[string][]string) {
+			return trial{sites: []*site{from}, check: check}, map[string][]string{"REPO": {from.host + "/app"}}
+		})
+	}
+}
