@@ -62,7 +62,7 @@ func NewRoot(console *display.Console) *cobra.Command {
   affix push localhost:5000/app:v1 app.bin
   affix attach localhost:5000/app:v1 sbom.json
   affix discover localhost:5000/app:v1
-  affix pull localhost:5000/app:v1 --artifact-type application/spdx+json --latest -o out`,
+  affix pull localhost:5000/app:v1 --artifact-type sbom --latest -o out`,
 		SilenceErrors: true,
 		SilenceUsage:  true,
 		PersistentPreRunE: func(*cobra.Command, []string) error {

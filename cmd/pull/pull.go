@@ -49,7 +49,7 @@ referrer is pulled instead of its subject.`,
   affix pull localhost:5000/app:v1 -o out
 
   # Write the newest SBOM to standard output
-  affix pull localhost:5000/app:v1 --artifact-type application/spdx+json --latest -o -
+  affix pull localhost:5000/app:v1 --artifact-type sbom --latest -o -
 
   # Pull every referrer, each into a folder of its own
   affix pull localhost:5000/app:v1 --all-referrers -o attachments

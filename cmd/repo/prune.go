@@ -32,10 +32,9 @@ unused blobs of a layout. --keep and --older-than also delete older referrers of
 live subjects; with both, a referrer goes only if both say so. --artifact-type
 and --annotation narrow that retention.
 
-Never deleted: a manifest that you tagged or that an index lists, an orphan less
-than an hour old and, by retention, an undated referrer or what is attached to a
-kept one. What was attached with --referrers-repo stays unless --subjects-repo
-names the repository of its subject.`,
+A manifest stays if you tagged it or an index lists it. Retention counts each
+type and predicate type apart. What was attached with --referrers-repo stays
+unless --subjects-repo names the repository of its subject.`,
 		Example: `  # See what is left over
   affix repo prune localhost:5000/app --dry-run
 
@@ -54,7 +53,7 @@ names the repository of its subject.`,
 	o.selector.Bind(cmd)
 	o.confirm.Bind(cmd, "do not ask")
 	o.format.Bind(cmd)
-	cmd.Flags().Uint16Var(&keep, "keep", 0, "keep this `number` of the newest referrers for each subject and type")
+	cmd.Flags().Uint16Var(&keep, "keep", 0, "keep this `number` of the newest referrers for each subject, type and predicate type")
 	cmd.Flags().StringArrayVar(&o.homes, "subjects-repo", nil, "another `repository` that subjects live in, which is only read; repeat it for several")
 	return cmd
 }

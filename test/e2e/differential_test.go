@@ -65,7 +65,7 @@ var differences = map[string][]aspect{
 // ownTests those that a test of their own shows.
 var (
 	everywhere = []string{"exit-codes", "stderr", "line-order", "json-fields", "referrers-tags", "durations"}
-	ownTests   = []string{"artifact-manifest", "source-date-epoch", "last-tag"}
+	ownTests   = []string{"precise-date", "non-distributable", "restore-all", "empty-values", "build-attestations", "artifact-manifest", "source-date-epoch", "last-tag"}
 )
 
 func TestTheDocsListExactlyTheAllowedDifferences(t *testing.T) {
@@ -96,6 +96,39 @@ func TestDifferencesWithTestsOfTheirOwn(t *testing.T) {
 	sh.affix("push", ignoresLast+":a,b")
 	equal(t, "last-tag", sh.affix("repo", "tags", ignoresLast, "--last", "a"), "b")
 	sameSet(t, "last-tag in oras", strings.Fields(sh.exec("oras", "repo", "tags", ignoresLast, "--last", "a").ok()), "a", "b")
+}
+
+func TestDifferencesOnContentThatLinesCannotMake(t *testing.T) {
+	t.Parallel()
+	for name, shows := range map[string]func(sh *shell, p *rig.Proxy, run func(...string) outcome) bool{
+		"precise-date": func(_ *shell, p *rig.Proxy, run func(...string) outcome) bool {
+			return strings.Contains(run("attach", p.Host+"/app:v1", "--artifact-type=a/b", "-ak=v", "--format=json").ok(), oci.AnnotationPreciseCreated)
+		},
+		"empty-values": func(_ *shell, p *rig.Proxy, run func(...string) outcome) bool {
+			return run("manifest", "delete", "-f", "--oci-layout-path=", p.Host+"/app:v1").code != 0
+		},
+		"build-attestations": func(_ *shell, p *rig.Proxy, run func(...string) outcome) bool {
+			return strings.Contains(run("discover", "--platform=linux/amd64", p.Host+"/app:v1").ok(), oci.TypeInToto)
+		},
+		"restore-all": func(sh *shell, p *rig.Proxy, run func(...string) outcome) bool {
+			sh.affix("push", "--oci-layout", "saved:v1")
+			untagged := sh.digest("push", "--oci-layout", "saved", "-ak=v")
+			run("restore", "--input=saved", p.Host+"/restored").ok()
+			return sh.try("resolve", p.Host+"/restored@"+untagged).code == 0
+		},
+		"non-distributable": func(sh *shell, p *rig.Proxy, run func(...string) outcome) bool {
+			sh.files("layer")
+			sh.affix("push", p.Host+"/app:foreign", "layer:application/vnd.oci.image.layer.nondistributable.v1.tar")
+			run("cp", p.Host+"/app:foreign", "--to-oci-layout", "copy:v1").ok()
+			return sh.try("pull", "--oci-layout", "copy:v1", "-o", "out").code == 0
+		},
+	} {
+		for _, program := range []string{"oras", "affix"} {
+			p, sh := rig.Start(t, rig.Olareg()), newShell(t)
+			seedBuildx(t, p.Repository("app"), false)
+			equal(t, name+" in "+program, shows(sh, p, func(args ...string) outcome { return sh.exec(program, args...) }), program == "affix")
+		}
+	}
 }
 
 func TestEveryFlagAndAliasOfOrasIsTaken(t *testing.T) {
