@@ -44,8 +44,10 @@ linters:
             - { pkg: github.com/affix-oci/affix/internal/option, desc: operations take plain options }
             - { pkg: github.com/affix-oci/affix/internal/display, desc: operations emit events and return results }
         stores:
-          files: ["**/internal/store/**"]
+          files: ["**/internal/store/**", "**/internal/removal/held/**"]
           deny:
+            - { pkg: github.com/affix-oci/affix/internal/removal$, desc: stores know no operations; the rule is in removal/held }
+            - { pkg: github.com/affix-oci/affix/internal/mirror, desc: stores know no operations }
             - { pkg: github.com/affix-oci/affix/internal/artifact, desc: stores know no operations }
             - { pkg: github.com/affix-oci/affix/internal/download, desc: a store is handed its way to download }
             - { pkg: github.com/affix-oci/affix/internal/probe, desc: stores know no operations }
@@ -74,7 +76,7 @@ linters:
             - { pkg: github.com/affix-oci/affix/internal/store/registry/transport, desc: the rules for referrers are free of HTTP }
             - { pkg: github.com/affix-oci/affix/internal/store/registry/upload, desc: the rules for referrers are free of HTTP }
         store-agnostic:
-          files: ["**/internal/artifact/**", "**/internal/files/**", "**/internal/graph/**"]
+          files: ["**/internal/artifact/**", "**/internal/files/**", "**/internal/graph/**", "**/internal/removal/**", "**/internal/mirror/**"]
           deny:
             - { pkg: github.com/affix-oci/affix/internal/store/registry, desc: operations use the Store interface }
             - { pkg: github.com/affix-oci/affix/internal/store/layout, desc: operations use the Store interface }

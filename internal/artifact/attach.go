@@ -85,7 +85,7 @@ func (r Request) preciselyDated() map[string]string {
 	return annotations
 }
 
-func findSubjects(ctx context.Context, s store.Store, reference string, opts AttachOptions) ([]oci.Descriptor, error) {
+func findSubjects(ctx context.Context, s store.Source, reference string, opts AttachOptions) ([]oci.Descriptor, error) {
 	subject, err := graph.Resolve(ctx, s, reference, opts.Platform)
 	if err != nil || !opts.Children || !oci.IsIndexType(subject.MediaType) {
 		return []oci.Descriptor{subject}, err
@@ -98,7 +98,7 @@ func findSubjects(ctx context.Context, s store.Store, reference string, opts Att
 	return append([]oci.Descriptor{subject}, platforms...), err
 }
 
-func (r Request) attach(ctx context.Context, s store.Store, subjects []oci.Descriptor, required bool) ([]Attached, error) {
+func (r Request) attach(ctx context.Context, s store.Writer, subjects []oci.Descriptor, required bool) ([]Attached, error) {
 	c, l, err := r.upload(ctx, s)
 	if err != nil {
 		return nil, err
@@ -139,7 +139,7 @@ func (r Request) attach(ctx context.Context, s store.Store, subjects []oci.Descr
 }
 
 // rivals returns the referrers of our type for each subject.
-func (r Request) rivals(ctx context.Context, s store.Store, subjects []oci.Descriptor) ([][]graph.Attachment, error) {
+func (r Request) rivals(ctx context.Context, s store.Source, subjects []oci.Descriptor) ([][]graph.Attachment, error) {
 	return parallel.Map(ctx, subjects, func(ctx context.Context, subject oci.Descriptor) ([]graph.Attachment, error) {
 		found, err := graph.Attachments(ctx, s, &oci.Manifest{Descriptor: subject}, graph.Selector{Type: r.Type})
 		return slices.DeleteFunc(found, func(a graph.Attachment) bool { return a.CosignTag != "" }), err
@@ -158,7 +158,7 @@ func supersedes(ours, rival *oci.Manifest, wasThere bool) bool {
 	return wasThere
 }
 
-func (r Request) replace(ctx context.Context, s store.Store, subjects []oci.Descriptor, attached []Attached, before [][]graph.Attachment) error {
+func (r Request) replace(ctx context.Context, s removal.Store, subjects []oci.Descriptor, attached []Attached, before [][]graph.Attachment) error {
 	now, err := r.rivals(ctx, s, subjects)
 	if err != nil {
 		return err
@@ -208,7 +208,7 @@ func noteReplaced(attached []Attached, older []*oci.Manifest, plan *removal.Plan
 // ensureOneLeft attaches again where no referrer of the type is left. Jobs that
 // re-attach existing digests can each take the other's for the older; the last
 // to delete sees that here.
-func (r Request) ensureOneLeft(ctx context.Context, s store.Store, subjects []oci.Descriptor, attached []Attached) error {
+func (r Request) ensureOneLeft(ctx context.Context, s store.Target, subjects []oci.Descriptor, attached []Attached) error {
 	bare, err := parallel.Map(ctx, attached, func(ctx context.Context, a Attached) (bool, error) {
 		if _, err := s.Resolve(ctx, string(a.Digest)); !fault.NotFound.Matches(err) {
 			return false, err

@@ -37,7 +37,7 @@ type Edited struct {
 
 // EditIndex returns the index that base names, or an empty one if base is
 // empty, with the edit applied. It stores nothing.
-func EditIndex(ctx context.Context, s store.Store, base string, edit IndexEdit) (edited Edited, err error) {
+func EditIndex(ctx context.Context, s store.Source, base string, edit IndexEdit) (edited Edited, err error) {
 	doc := oci.NewIndex(nil)
 	if base != "" {
 		index, err := fetchIndex(ctx, s, base)
@@ -90,7 +90,7 @@ func (e IndexEdit) applyFields(doc *ocispec.Index) error {
 	return nil
 }
 
-func fetchIndex(ctx context.Context, s store.Store, reference string) (*oci.Manifest, error) {
+func fetchIndex(ctx context.Context, s store.ManifestReader, reference string) (*oci.Manifest, error) {
 	m, err := s.Manifest(ctx, reference)
 	if err != nil {
 		return nil, fmt.Errorf("%s: %w", reference, err)
@@ -101,7 +101,7 @@ func fetchIndex(ctx context.Context, s store.Store, reference string) (*oci.Mani
 	return m, nil
 }
 
-func describeChild(ctx context.Context, s store.Store, reference string) (oci.Descriptor, error) {
+func describeChild(ctx context.Context, s store.Source, reference string) (oci.Descriptor, error) {
 	m, err := s.Manifest(ctx, reference)
 	if err != nil {
 		return oci.Descriptor{}, fmt.Errorf("%s: %w", reference, err)

@@ -74,7 +74,7 @@ func newLadder(forms []Form) *ladder {
 
 // put stores c on the first rung that the store takes. If want is set, only a
 // rung with that digest will do.
-func (l *ladder) put(ctx context.Context, s store.Store, c content, tag string, want digest.Digest) (*oci.Manifest, Form, error) {
+func (l *ladder) put(ctx context.Context, s store.Writer, c content, tag string, want digest.Digest) (*oci.Manifest, Form, error) {
 	var tried []digest.Digest
 	var refused error
 	for i, r := range l.rungs {

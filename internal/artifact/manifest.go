@@ -74,7 +74,7 @@ type ManifestOptions struct {
 
 // PushManifest stores m as it is or, if it is an artifact manifest that the
 // store refuses, in an image form. It returns what was stored.
-func PushManifest(ctx context.Context, s store.Store, m *oci.Manifest, opts ManifestOptions) (*oci.Manifest, error) {
+func PushManifest(ctx context.Context, s store.Writer, m *oci.Manifest, opts ManifestOptions) (*oci.Manifest, error) {
 	if m.DraftField != "" && m.Subject == nil {
 		logrus.Warnf("the manifest has the draft field %q; only \"subject\" makes a referrer", m.DraftField)
 	}
@@ -111,7 +111,7 @@ func PushManifest(ctx context.Context, s store.Store, m *oci.Manifest, opts Mani
 	return m, s.Commit(ctx)
 }
 
-func putOrConvert(ctx context.Context, s store.Store, m *oci.Manifest, tag string, opts ManifestOptions) (*oci.Manifest, error) {
+func putOrConvert(ctx context.Context, s store.Writer, m *oci.Manifest, tag string, opts ManifestOptions) (*oci.Manifest, error) {
 	err := s.PutManifest(ctx, m, tag)
 	switch {
 	case m.MediaType != oci.MediaTypeArtifactManifest || !errors.Is(err, store.ErrFormRefused) || opts.Strict:
@@ -132,7 +132,7 @@ func putOrConvert(ctx context.Context, s store.Store, m *oci.Manifest, tag strin
 }
 
 // Tag points more tags at the manifest that reference names, and returns it.
-func Tag(ctx context.Context, s store.Store, reference string, tags []string) (*oci.Manifest, error) {
+func Tag(ctx context.Context, s store.Target, reference string, tags []string) (*oci.Manifest, error) {
 	m, err := s.Manifest(ctx, reference)
 	if err != nil {
 		return nil, err

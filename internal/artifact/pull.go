@@ -67,7 +67,7 @@ type Pulled struct {
 }
 
 type puller struct {
-	store   store.Store
+	store   store.Source
 	opts    PullOptions
 	pulled  Pulled
 	visited []*oci.Manifest
@@ -78,7 +78,7 @@ type puller struct {
 }
 
 // Pull saves the files of what reference names, or of its chosen referrers.
-func Pull(ctx context.Context, s store.Store, reference string, opts PullOptions) (Pulled, error) {
+func Pull(ctx context.Context, s store.Source, reference string, opts PullOptions) (Pulled, error) {
 	p := &puller{store: s, opts: opts, matched: map[string]bool{}, taken: map[string]digest.Digest{}}
 	if err := p.gather(ctx, reference); err != nil {
 		return Pulled{}, err

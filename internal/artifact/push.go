@@ -75,7 +75,7 @@ func (r Request) Validate() error {
 
 // Push stores an artifact under the tags, or by digest if there are none. If
 // want is set, the manifest must have that digest.
-func Push(ctx context.Context, s store.Store, r Request, tags []string, want digest.Digest) (Stored, error) {
+func Push(ctx context.Context, s store.Writer, r Request, tags []string, want digest.Digest) (Stored, error) {
 	c, l, err := r.upload(ctx, s)
 	if err != nil {
 		return Stored{}, err
@@ -101,7 +101,7 @@ func splitTags(tags []string) (first string, rest []string) {
 }
 
 // upload stores the blobs that the allowed forms need, each once.
-func (r Request) upload(ctx context.Context, s store.Store) (content, *ladder, error) {
+func (r Request) upload(ctx context.Context, s store.Writer) (content, *ladder, error) {
 	if err := r.Validate(); err != nil {
 		return content{}, nil, err
 	}
@@ -157,7 +157,7 @@ func emptyBlob() store.Blob {
 }
 
 // putBlobs stores the blobs and fills in the digests that they lack.
-func putBlobs(ctx context.Context, s store.Store, blobs []store.Blob, report progress.Func) error {
+func putBlobs(ctx context.Context, s store.Writer, blobs []store.Blob, report progress.Func) error {
 	var unique, repeats []*store.Blob
 	seen := map[digest.Digest]bool{}
 	for i := range blobs {
@@ -189,7 +189,7 @@ func putBlobs(ctx context.Context, s store.Store, blobs []store.Blob, report pro
 
 // PushBlob stores one blob and returns its descriptor. If want is set, the
 // content must have that digest.
-func PushBlob(ctx context.Context, s store.Store, blob store.Blob, want digest.Digest) (_ oci.Descriptor, err error) {
+func PushBlob(ctx context.Context, s store.Writer, blob store.Blob, want digest.Digest) (_ oci.Descriptor, err error) {
 	if want != "" {
 		quiet := blob
 		quiet.Digest, quiet.Progress = want, nil
