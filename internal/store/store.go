@@ -91,9 +91,10 @@ type Shortfall int
 
 // The shortfalls.
 const (
-	NoShortfall Shortfall = iota
-	LacksOwnTag           // and own tags were asked for
-	LacksEntry            // so that only affix finds it
+	NoShortfall  Shortfall = iota
+	LacksOwnTag            // and own tags were asked for
+	LacksEntry             // so that only affix finds it
+	LacksListing           // in the convention that was asked for
 )
 
 // Writer adds to a store.

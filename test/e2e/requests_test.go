@@ -69,3 +69,20 @@ func TestACopyReadsOnlyWhatTheTargetLacks(t *testing.T) {
 	reads, _ = copyWith("-r", "--force")
 	equal(t, "reads with --force", reads, 37)
 }
+
+func TestARepeatedCopyTakesUpAnotherConvention(t *testing.T) {
+	t.Parallel()
+	p, sh := rig.Start(t, rig.Olareg()), newShell(t)
+	subject := seedSigned(t, p.Repository("app"), 1)[0].Subject.Digest
+	for _, layout := range []string{"had-entries", "fresh"} {
+		pair := []string{p.Host + "/app", "--to-oci-layout", layout}
+		if layout == "had-entries" {
+			sh.sync(0, pair...)
+		}
+		for _, convention := range []string{"--layout-referrers=tag", "--layout-referrers=annotation"} {
+			equal(t, "with "+convention, sh.sync(0, append(pair, convention)...).statuses(), "v0=copied")
+			equal(t, "again", sh.sync(0, append(pair, convention)...).statuses(), "")
+		}
+		sh.affix("resolve", "--oci-layout", layout+":"+oci.ReferrersTag(subject))
+	}
+}

@@ -18,8 +18,37 @@ import (
 // DerivesReferrers is true: a listing only leads to the manifests, and those are read.
 func (l *Layout) DerivesReferrers() bool { return true }
 
-// Shortfall is none: a layout has no own tags.
-func (l *Layout) Shortfall(digest.Digest) store.Shortfall { return store.NoShortfall }
+// Shortfall implements store.Store.
+func (l *Layout) Shortfall(referrer digest.Digest) store.Shortfall {
+	if l.keepsListings() && !l.isListed(referrer) {
+		return store.LacksListing
+	}
+	return store.NoShortfall
+}
+
+func (l *Layout) keepsListings() bool {
+	return l.opts.Referrers == ByTag || l.opts.Referrers == ByAnnotation
+}
+
+// isListed reports whether a listing in the wanted convention has the referrer.
+func (l *Layout) isListed(referrer digest.Digest) bool {
+	snap, err := l.snapshot()
+	if err != nil || !l.keepsListings() {
+		return false
+	}
+	snap.readListings.Do(func() {
+		snap.listed = map[digest.Digest]bool{}
+		for _, desc := range snap.entries {
+			if _, named := listingName(desc); !named || (annotatedSubject(desc) != "") != (l.opts.Referrers == ByAnnotation) {
+				continue
+			}
+			if index, err := l.load(desc); err == nil {
+				maps.Copy(snap.listed, oci.DigestSet(index.Children))
+			}
+		}
+	})
+	return snap.listed[referrer]
+}
 
 // UntaggedListings implements store.Store.
 func (l *Layout) UntaggedListings(ctx context.Context) (listings []store.Listing, _ error) {
@@ -118,9 +147,9 @@ func (e *listingEditor) findListings(ctx context.Context, subject digest.Digest)
 
 func (e *listingEditor) apply(ctx context.Context, subject digest.Digest, change *store.Change, listed map[digest.Digest]bool) error {
 	e.findListings(ctx, subject)
-	convention := e.layout.opts.Referrers
+
 	for _, added := range change.Add {
-		if listed[added.Digest] = convention == ByTag || convention == ByAnnotation; !listed[added.Digest] {
+		if listed[added.Digest] = e.layout.keepsListings(); !listed[added.Digest] {
 			// It may have been in the layout only as the child of something.
 			e.staged.puts = append(e.staged.puts, put{manifest: added})
 		} else if err := e.ensureListing(subject); err != nil {

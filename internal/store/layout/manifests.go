@@ -88,12 +88,16 @@ func parseManifest(raw []byte, desc oci.Descriptor) (*oci.Manifest, error) {
 	return m, nil
 }
 
-// HasManifest is true only of a manifest with an entry: a blob alone may be
-// what a crash left, and must be put again to be listed.
+// HasManifest is true only of a manifest with an entry, or in a listing: a blob
+// alone may be what a crash left, and must be put again to be listed.
 func (l *Layout) HasManifest(ctx context.Context, d digest.Digest) (bool, error) {
 	snap, err := l.snapshot()
-	if err != nil || snap.byDigest[d] == nil {
+	if err != nil {
 		return false, err
+	}
+	if snap.byDigest[d] == nil {
+		_, err := l.load(oci.Descriptor{Digest: d})
+		return err == nil && l.isListed(d), nil
 	}
 	size, err := l.StatBlob(ctx, d)
 	if err != nil || size != snap.byDigest[d].Size {

@@ -21,6 +21,9 @@ type snapshot struct {
 	scan       sync.Once
 	candidates map[digest.Digest][]oci.Descriptor // for each subject, what may refer to it
 	scanErr    error
+
+	readListings sync.Once
+	listed       map[digest.Digest]bool // by a listing in the wanted convention
 }
 
 func (l *Layout) snapshot() (*snapshot, error) {
