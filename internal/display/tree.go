@@ -123,10 +123,11 @@ func (c compactTree) label(width int, name string, style aec.ANSI, d digest.Dige
 func (c compactTree) add(at *branch, tree *graph.Tree, width int) {
 	width -= cells.StringWidth("├── ")
 	for _, referrer := range tree.Referrers {
-		var notes []string
+		name := cmp.Or(referrer.ArtifactType, unknownType)
 		if len(referrer.Kinds) > 0 {
-			notes = append(notes, strings.Join(referrer.Kinds, ", "))
+			name += " (" + strings.Join(referrer.Kinds, ", ") + ")"
 		}
+		var notes []string
 		if created, dated := referrer.Manifest.Created(); dated {
 			notes = append(notes, age(c.now.Sub(created)))
 		}
@@ -136,7 +137,7 @@ func (c compactTree) add(at *branch, tree *graph.Tree, width int) {
 		if referrer.InIndex {
 			notes = append(notes, "in the index")
 		}
-		c.add(at.add(c.label(width, cmp.Or(referrer.ArtifactType, unknownType), aec.CyanF, referrer.Digest, notes...)), referrer, width)
+		c.add(at.add(c.label(width, name, aec.CyanF, referrer.Digest, notes...)), referrer, width)
 	}
 	for _, child := range tree.Children {
 		c.add(at.add(c.label(width, childLabel(child), aec.MagentaF, child.Digest)), child, width)

@@ -188,7 +188,7 @@ func TestPlainOutputOnRequest(t *testing.T) {
 	sbom := sh.digest("attach", "--oci-layout", "layout:v1", "--artifact-type", rig.SBOM, "-a", created, "-a", "evil=\x1b[2J")
 	discover := []string{"discover", "--oci-layout", "layout:v1"}
 	coloured := sh.inTerminal(80, discover...).finish(0)
-	if want := "└── application/spdx+json  " + sbom[7:19] + "  3d ago\r\n"; !colour.MatchString(coloured) || !strings.HasSuffix(colour.ReplaceAllString(coloured, ""), want) {
+	if want := "└── application/spdx+json (sbom)  " + sbom[7:19] + "  3d ago\r\n"; !colour.MatchString(coloured) || !strings.HasSuffix(colour.ReplaceAllString(coloured, ""), want) {
 		t.Errorf("the tree: %q", coloured)
 	}
 	for line := range strings.Lines(colour.ReplaceAllString(sh.inTerminal(40, discover...).finish(0), "")) {
