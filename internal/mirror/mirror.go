@@ -69,6 +69,7 @@ type run struct {
 	count  progress.Count
 	report Report
 	twins  map[string]*graph.Twins // for each target registry
+	dead   unreachable
 }
 
 // Sync mirrors the pairs. It deletes nothing. What fails is in the report, and does not stop the rest.

@@ -3,9 +3,11 @@ package mirror
 import (
 	"cmp"
 	"context"
+	"fmt"
 	"slices"
 	"strings"
 	"sync"
+	"sync/atomic"
 
 	"github.com/opencontainers/go-digest"
 	"github.com/sirupsen/logrus"
@@ -36,6 +38,9 @@ type pairRun struct {
 	parted bool
 	// tagged holds the digests that the tags so far name.
 	tagged map[digest.Digest]bool
+	outage outage
+	// Of this pair's tags:
+	begun, done atomic.Int64
 }
 
 func (r *run) syncPair(ctx context.Context, pair Pair) error {
@@ -46,7 +51,9 @@ func (r *run) syncPair(ctx context.Context, pair Pair) error {
 	defer from.Close()
 	var to store.Store
 	var targetTags map[string]bool
-	openTarget := sync.OnceValue(func() (err error) { to, targetTags, err = r.openTarget(ctx, pair.Target); return err })
+	openTarget := sync.OnceValue(func() error {
+		return r.dead.try(pair.Target, func() (err error) { to, targetTags, err = r.openTarget(ctx, pair.Target); return err })
+	})
 	var opening sync.WaitGroup
 	defer func() {
 		if opening.Wait(); to != nil {
@@ -56,7 +63,8 @@ func (r *run) syncPair(ctx context.Context, pair Pair) error {
 	if pair.Target.Layout == "" { // a layout is not made for a source that fails
 		opening.Go(func() { _ = openTarget() })
 	}
-	tags, err := from.Tags(ctx, "")
+	var tags []string
+	err = r.dead.try(pair.Source, func() (err error) { tags, err = from.Tags(ctx, ""); return err })
 	if err == nil {
 		err = openTarget()
 	}
@@ -64,6 +72,9 @@ func (r *run) syncPair(ctx context.Context, pair Pair) error {
 		return err
 	}
 	p := &pairRun{run: r, Pair: pair, from: from, tagged: map[digest.Digest]bool{}}
+	if p.outage.from, p.outage.to = from, to; len(tags) > 0 {
+		p.outage.lastTag = tags[len(tags)-1]
+	}
 	_, fromParted := from.(store.Parted)
 	_, toParted := to.(store.Parted)
 	p.parted = fromParted || toParted
@@ -94,7 +105,7 @@ func (r *run) openTarget(ctx context.Context, ref reference.Reference) (store.St
 	tags, err := to.Tags(ctx, "")
 	switch {
 	case fault.Unauthorized.Matches(err), fault.Unsupported.Matches(err):
-		return to, nil, nil // some registries say so of a repository that is not there yet
+		return to, nil, answers(ctx, to) // some registries say so of a repository that is not there yet
 	case ref.Layout != "":
 		return to, nil, err // asking is free, and an entry may have more names than its tag
 	}
@@ -111,14 +122,26 @@ func (p *pairRun) result(root graph.Root) Result {
 	return Result{Source: p.Source.Path(), Target: p.Target.Path(), Tag: strings.Join(root.Tags, ""), Digest: root.Manifest.Digest}
 }
 
+// syncTags fails only if it gives up.
 func (p *pairRun) syncTags(ctx context.Context, tags []string) error {
 	p.advance(func(c *progress.Count) { c.Known += len(tags) })
+	before := p.done.Load()
+	err := p.copyTags(ctx, tags)
+	if err == nil {
+		return nil
+	}
+	left := len(tags) - int(p.done.Load()-before)
+	p.advance(func(c *progress.Count) { c.Known, c.Begun = c.Known-left, c.Begun-int(p.begun.Load()-p.done.Load()) })
+	return fmt.Errorf("gave up with %d of %d tags left: %w", left, len(tags), err)
+}
+
+func (p *pairRun) copyTags(ctx context.Context, tags []string) error {
 	roots, err := parallel.Map(ctx, tags, func(ctx context.Context, tag string) (graph.Root, error) {
 		desc, err := p.from.Resolve(ctx, tag)
 		root := graph.Root{Manifest: &oci.Manifest{Descriptor: oci.Plain(desc)}, Tags: []string{tag}}
 		if err = cmp.Or(err, p.Target.CheckTags(root.Tags)); err != nil {
-			p.drop(ctx, p.result(root).failed(err))
-			return graph.Root{}, ctx.Err()
+			p.begin(1)
+			return graph.Root{}, p.fail(ctx, root, err)
 		}
 		return root, nil
 	})
@@ -136,7 +159,7 @@ func (p *pairRun) syncTags(ctx context.Context, tags []string) error {
 		if batch, err = p.pickPlatforms(ctx, batch); err != nil {
 			return err
 		}
-		p.advance(func(c *progress.Count) { c.Begun += len(batch) })
+		p.begin(len(batch))
 		if err := p.copy(ctx, batch); err != nil {
 			return err
 		}
@@ -144,12 +167,26 @@ func (p *pairRun) syncTags(ctx context.Context, tags []string) error {
 	return nil
 }
 
-// drop finishes a tag that is not going to be copied.
-func (p *pairRun) drop(ctx context.Context, result Result) {
-	if ctx.Err() == nil {
-		p.advance(func(c *progress.Count) { c.Begun++ })
-		p.finish(result)
+func (p *pairRun) begin(tags int) {
+	p.begun.Add(int64(tags))
+	p.advance(func(c *progress.Count) { c.Begun += tags })
+}
+
+func (p *pairRun) finish(result Result) {
+	p.done.Add(1)
+	p.run.finish(result)
+}
+
+// fail finishes a root with its failure, unless that is a reason to give up, which it returns.
+func (p *pairRun) fail(ctx context.Context, root graph.Root, failure error) error {
+	if ctx.Err() != nil {
+		return ctx.Err()
 	}
+	if err := cmp.Or(p.outage.behind(ctx, failure), ctx.Err()); err != nil {
+		return err
+	}
+	p.finish(p.result(root).failed(failure))
+	return nil
 }
 
 func (p *pairRun) pickPlatforms(ctx context.Context, roots []graph.Root) ([]graph.Root, error) {
@@ -161,9 +198,11 @@ func (p *pairRun) pickPlatforms(ctx context.Context, roots []graph.Root) ([]grap
 		d := root.Manifest.Digest
 		m, err := picks.Get(d, func() (*oci.Manifest, error) { return graph.PickPlatforms(ctx, p.from, d, p.Platforms) })
 		if result := p.result(root); err != nil {
-			p.drop(ctx, result.failed(err))
+			p.begin(1)
+			return graph.Root{}, p.fail(ctx, root, err)
 		} else if result.Status = Skipped; m == nil {
-			p.drop(ctx, result)
+			p.begin(1)
+			p.finish(result)
 		}
 		return graph.Root{Manifest: m, Tags: root.Tags}, ctx.Err()
 	})
@@ -178,12 +217,17 @@ func (p *pairRun) copy(ctx context.Context, roots []graph.Root) error {
 		for i, root := range roots {
 			result := p.result(root)
 			result.Status, result.Attachments, result.Bytes = p.status(copied[i]), copied[i].Attachments, copied[i].Bytes
-			p.finish(result)
+			if p.finish(result); result.Status == Copied {
+				p.outage.wrote()
+			}
 		}
 	case ctx.Err() != nil:
 	case len(roots) == 1:
-		p.finish(p.result(roots[0]).failed(err))
+		return p.fail(ctx, roots[0], err)
 	default:
+		if cause := p.outage.behind(ctx, err); cause != nil {
+			return cause
+		}
 		logrus.Debugf("taking %d tags one by one: %v", len(roots), err)
 		return parallel.Limited(ctx, aloneAtOnce, roots, func(ctx context.Context, root graph.Root) error { return p.copy(ctx, []graph.Root{root}) })
 	}

@@ -99,8 +99,20 @@ func (r *Report) Count(status Status) (count int) {
 // Failures returns an error that lists each failure, or nil. It has the kind that they share, if they do.
 func (r *Report) Failures() error {
 	var failures []error
-	for _, result := range slices.Concat(r.Repositories, r.Tags, r.Untagged) {
-		if result.err != nil {
+	failed := slices.DeleteFunc(slices.Concat(r.Repositories, r.Tags, r.Untagged), func(result Result) bool { return result.err == nil })
+	// A registry that is out of reach is told of once, however many repositories it has.
+	sharing := map[*unreachableError]int{}
+	for _, result := range failed {
+		if dead, ok := errors.AsType[*unreachableError](result.err); ok {
+			sharing[dead]++
+		}
+	}
+	for _, result := range failed {
+		dead, _ := errors.AsType[*unreachableError](result.err)
+		switch count := sharing[dead]; {
+		case count > 1:
+			failures, sharing[dead] = append(failures, fmt.Errorf("  %d repositories: %w", count, dead)), 0
+		case count == 1 || dead == nil:
 			failures = append(failures, fmt.Errorf("  %s to %s: %w", result.In(result.Source), result.Target, result.err))
 		}
 	}
@@ -111,7 +123,7 @@ func (r *Report) Failures() error {
 	if slices.ContainsFunc(failures, func(err error) bool { return fault.KindOf(err) != kind }) {
 		kind = fault.Other
 	}
-	return kind.Errorf("%d failed, and running this again does only what is left:\n%w", len(failures), errors.Join(failures...))
+	return kind.Errorf("%d failed, and running this again does only what is left:\n%w", len(failed), errors.Join(failures...))
 }
 
 // Differences is for a dry run. It fails if a target lacks something, or has something else under a tag.
