@@ -3,6 +3,7 @@ package repo
 import (
 	"cmp"
 	"context"
+	"errors"
 
 	"github.com/spf13/cobra"
 
@@ -11,6 +12,7 @@ import (
 	"github.com/affix-oci/affix/internal/option"
 	"github.com/affix-oci/affix/internal/removal"
 	"github.com/affix-oci/affix/internal/store"
+	"github.com/affix-oci/affix/internal/store/registry/referrers"
 )
 
 type checkOptions struct {
@@ -59,11 +61,11 @@ func (o *checkOptions) run(ctx context.Context, console *display.Console, name s
 	if err == nil && o.fix {
 		err = removal.Mend(ctx, s, report)
 	}
-	if err != nil {
+	if err != nil && !errors.Is(err, referrers.ErrImmutableTag) {
 		return err
 	}
 	if o.format.IsData() {
-		return cmp.Or(option.Show(console, o.format, report), report.Err())
+		return cmp.Or(option.Show(console, o.format, report), err, report.Err())
 	}
 	for _, p := range report.Problems {
 		state := "Found"
@@ -74,5 +76,5 @@ func (o *checkOptions) run(ctx context.Context, console *display.Console, name s
 	}
 	console.Linef("Checked %s and %s in %s: %s", display.Plural(report.Manifests, "manifest"),
 		display.Plural(report.Blobs, "blob"), display.Named(ref), display.Plural(len(report.Problems), "problem"))
-	return report.Err()
+	return cmp.Or(err, report.Err())
 }

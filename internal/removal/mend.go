@@ -1,21 +1,27 @@
 package removal
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"maps"
+	"slices"
+	"sync"
 
 	"github.com/opencontainers/go-digest"
 	"github.com/sirupsen/logrus"
 
 	"github.com/affix-oci/affix/internal/graph"
+	"github.com/affix-oci/affix/internal/parallel"
 	"github.com/affix-oci/affix/internal/store"
+	"github.com/affix-oci/affix/internal/store/registry/referrers"
 )
 
 // Mend makes the repairs that a check has found, and marks the problems that they
 // cure. It changes only listings: an entry goes if its manifest is gone or is no
-// referrer of that subject, and a listing if it lists nothing.
-func Mend(ctx context.Context, s store.Writer, report *graph.Report) error {
+// referrer of that subject, and a listing if it lists nothing. If it fails with
+// referrers.ErrImmutableTag, it has mended all other subjects.
+func Mend(ctx context.Context, s store.Target, report *graph.Report) error {
 	if len(report.Repairs) == 0 {
 		return nil
 	}
@@ -34,13 +40,43 @@ func Mend(ctx context.Context, s store.Writer, report *graph.Report) error {
 			return err
 		}
 	}
-	if err := apply(ctx, s, repairs); err != nil {
+	refusals, err := applyWhereMutable(ctx, s, repairs)
+	if err != nil {
 		return err
 	}
-	for i, p := range report.Problems {
-		report.Problems[i].Fixed = p.Fixable && !beyond[p.Subject]
+	// Own tags are the cure for an immutable referrers tag, so there they are no problem.
+	found := len(report.Problems)
+	report.Problems = slices.DeleteFunc(report.Problems, func(p graph.Problem) bool {
+		return refusals[p.Subject] != nil && p.Kind == graph.UnlistedReferrer && s.Shortfall(p.Digest) == store.LacksEntry
+	})
+	if found > len(report.Problems) {
+		logrus.Infof("referrers tags cannot be changed, so only affix finds %d referrer(s), by their own tags", found-len(report.Problems))
 	}
-	return nil
+	for i, p := range report.Problems {
+		if report.Problems[i].Fixed = p.Fixable && !beyond[p.Subject] && refusals[p.Subject] == nil; p.Fixable {
+			err = cmp.Or(err, refusals[p.Subject])
+		}
+	}
+	return err
+}
+
+// applyWhereMutable returns the refusal for each subject whose referrers tag is immutable.
+func applyWhereMutable(ctx context.Context, s store.Writer, changes store.Changes) (map[digest.Digest]error, error) {
+	if err := apply(ctx, s, changes); !errors.Is(err, referrers.ErrImmutableTag) {
+		return nil, err
+	}
+	var mu sync.Mutex
+	refusals := map[digest.Digest]error{}
+	return refusals, parallel.Each(ctx, slices.Collect(maps.Keys(changes)), func(ctx context.Context, subject digest.Digest) error {
+		err := apply(ctx, s, store.Changes{subject: changes[subject]})
+		if !errors.Is(err, referrers.ErrImmutableTag) {
+			return err
+		}
+		mu.Lock()
+		defer mu.Unlock()
+		refusals[subject] = err
+		return nil
+	})
 }
 
 func apply(ctx context.Context, s store.Writer, changes store.Changes) error {
