@@ -63,8 +63,9 @@ type Copier struct {
 	to   store.Target
 	opts CopyOptions
 	// apart copies the attachments, where the target keeps them in another store.
-	apart           *Copier
-	onlyAttachments bool
+	apart *Copier
+	// attachmentsOf is set in that copier.
+	attachmentsOf store.Parted
 
 	mu sync.Mutex
 	// finished holds the children that are copied, and how many attachments each has.
@@ -78,7 +79,7 @@ type Copier struct {
 // NewCopier returns a copier. It is safe for concurrent use.
 func NewCopier(from store.Source, to store.Target, opts CopyOptions) *Copier {
 	if parted, ok := to.(store.Parted); ok {
-		return newPartedCopier(from, parted.Subjects(), parted.Attachments(), opts)
+		return newPartedCopier(from, parted, opts)
 	}
 	return &Copier{from: from, to: to, opts: opts, finished: map[digest.Digest]int{}, reached: map[digest.Digest]bool{}, placed: map[digest.Digest]bool{}}
 }
@@ -99,9 +100,9 @@ type copyRun struct {
 	tagsOf map[digest.Digest][]string
 
 	// Guarded by the copier's lock:
-	missing, unlisted map[*Node]bool
-	sent              map[digest.Digest]bool // blobs
-	retagged          map[string]bool
+	missing, unlisted, unmarked map[*Node]bool
+	sent                        map[digest.Digest]bool // blobs
+	retagged                    map[string]bool
 }
 
 // Copy copies the roots with their children, subjects and blobs, bytes
@@ -117,7 +118,8 @@ func (c *Copier) Copy(ctx context.Context, roots []Root) ([]Copied, error) {
 func (c *Copier) copy(ctx context.Context, roots []Root) ([]Copied, error) {
 	r := &copyRun{
 		Copier: c, target: &target{store: c.to, opts: c.opts}, tagsOf: map[digest.Digest][]string{},
-		missing: map[*Node]bool{}, unlisted: map[*Node]bool{}, sent: map[digest.Digest]bool{}, retagged: map[string]bool{},
+		missing: map[*Node]bool{}, unlisted: map[*Node]bool{}, unmarked: map[*Node]bool{},
+		sent: map[digest.Digest]bool{}, retagged: map[string]bool{},
 	}
 	f := follow{children: true, subjects: true, attachments: c.opts.Recursive, choose: c.opts.Selector.direct(), finished: c.isFinished}
 	if !c.opts.Force && !c.opts.Mend {
@@ -140,6 +142,9 @@ func (c *Copier) copy(ctx context.Context, roots []Root) ([]Copied, error) {
 	}
 	if err == nil {
 		err = r.copyNodes(ctx)
+	}
+	if err == nil {
+		err = r.markSubjects(ctx)
 	}
 	if err == nil {
 		err = r.link(ctx, starts)

@@ -5,18 +5,19 @@ import (
 	"slices"
 
 	"github.com/affix-oci/affix/internal/oci"
+	"github.com/affix-oci/affix/internal/parallel"
 	"github.com/affix-oci/affix/internal/store"
 )
 
 // newPartedCopier is for a target that keeps attachments in another store. That
 // makes two copies: a plain one, and one of the attachments alone.
-func newPartedCopier(from store.Source, to, attachments store.Target, opts CopyOptions) *Copier {
+func newPartedCopier(from store.Source, to store.Parted, opts CopyOptions) *Copier {
 	plain, attached := opts, opts
 	plain.Recursive, plain.Selector = false, Selector{}
 	attached.TargetTags, attached.Twins = nil, nil
-	c := NewCopier(from, to, plain)
-	c.apart = NewCopier(from, attachments, attached)
-	c.apart.onlyAttachments = true
+	c := NewCopier(from, to.Subjects(), plain)
+	c.apart = NewCopier(from, to.Attachments(), attached)
+	c.apart.attachmentsOf = to
 	return c
 }
 
@@ -64,7 +65,7 @@ func (c *Copier) copyParted(ctx context.Context, roots []Root) ([]Copied, error)
 
 // toPlace returns the nodes that the target is to have.
 func (r *copyRun) toPlace(starts []*start) []*Node {
-	if !r.onlyAttachments {
+	if r.attachmentsOf == nil {
 		return r.walker.order
 	}
 	attached := map[*Node]bool{}
@@ -90,7 +91,27 @@ func (r *copyRun) toPlace(starts []*start) []*Node {
 	return slices.DeleteFunc(slices.Clone(r.walker.order), func(n *Node) bool { return !attached[n] })
 }
 
+// markSubjects is for attachments that were there already, from a copy to another repository
+// of subjects. Without a mark of this one, a prune would not look for their subjects here.
+func (r *copyRun) markSubjects(ctx context.Context) error {
+	if r.attachmentsOf == nil {
+		return nil
+	}
+	isAttachment := map[*Node]bool{}
+	for _, n := range r.nodes {
+		isAttachment[n] = true
+	}
+	subjects := slices.DeleteFunc(slices.Clone(r.walker.order), func(n *Node) bool { return isAttachment[n] || len(n.Attachments) == 0 })
+	return parallel.Each(ctx, subjects, func(ctx context.Context, n *Node) error {
+		lacked, err := r.attachmentsOf.Mark(ctx, n.Digest, r.opts.DryRun)
+		r.mu.Lock()
+		defer r.mu.Unlock()
+		r.unmarked[n] = lacked
+		return err
+	})
+}
+
 // isNotWanted reports whether a link leads to a platform, which a copy of attachments alone need not read.
 func (r *copyRun) isNotWanted(to link) bool {
-	return r.onlyAttachments && to.kind == toChild && to.depth == 0 && oci.IsManifestType(to.MediaType) && !oci.IsIndexType(to.MediaType)
+	return r.attachmentsOf != nil && to.kind == toChild && to.depth == 0 && oci.IsManifestType(to.MediaType) && !oci.IsIndexType(to.MediaType)
 }

@@ -1,6 +1,8 @@
 package store
 
 import (
+	"context"
+
 	"github.com/opencontainers/go-digest"
 
 	"github.com/affix-oci/affix/internal/oci"
@@ -12,6 +14,9 @@ type Parted interface {
 	Subjects() Store
 	// Attachments returns the store to put attachments in, and to delete them from.
 	Attachments() Store
+	// Mark notes among the attachments that a subject lives in this store, and reports whether that
+	// was still to do. With dryRun it only looks. A write of an attachment does so by itself.
+	Mark(ctx context.Context, subject digest.Digest, dryRun bool) (lacked bool, err error)
 	// Holder returns the one of the two that a blob is read from.
 	Holder(d digest.Digest) BlobReader
 }

@@ -41,6 +41,14 @@ func (s *Store) Subjects() store.Store { return s.Store }
 // Attachments implements store.Parted.
 func (s *Store) Attachments() store.Store { return s.keeper }
 
+// Mark implements store.Parted.
+func (s *Store) Mark(ctx context.Context, subject digest.Digest, dryRun bool) (lacked bool, err error) {
+	if dryRun {
+		return s.keeper.lacksMark(ctx, subject)
+	}
+	return s.keeper.mark(ctx, subject)
+}
+
 // IsApart reports whether d has been found among the attachments, or put there.
 func (s *Store) IsApart(d digest.Digest) bool {
 	apart, _ := s.sideOf(d)

@@ -21,7 +21,7 @@ type keeper struct {
 	store.Store
 	joined *Store
 	home   string
-	marked parallel.Once[digest.Digest, struct{}]
+	marked parallel.Once[digest.Digest, bool]
 }
 
 func (k *keeper) PutManifest(ctx context.Context, m *oci.Manifest, tag string) error {
@@ -30,7 +30,7 @@ func (k *keeper) PutManifest(ctx context.Context, m *oci.Manifest, tag string) e
 		subject, attached = m.Subject.Digest, true
 	}
 	if attached {
-		if err := k.mark(ctx, subject); err != nil {
+		if _, err := k.mark(ctx, subject); err != nil {
 			return err
 		}
 	}
@@ -40,36 +40,43 @@ func (k *keeper) PutManifest(ctx context.Context, m *oci.Manifest, tag string) e
 
 func (k *keeper) UpdateReferrers(ctx context.Context, changes store.Changes) error {
 	subjects := slices.DeleteFunc(slices.Collect(maps.Keys(changes)), func(d digest.Digest) bool { return len(changes[d].Add) == 0 })
-	if err := parallel.Each(ctx, subjects, k.mark); err != nil {
+	if _, err := parallel.Map(ctx, subjects, k.mark); err != nil {
 		return err
 	}
 	return k.Store.UpdateReferrers(ctx, changes)
 }
 
-func (k *keeper) mark(ctx context.Context, subject digest.Digest) error {
-	_, err := k.marked.Get(subject, func() (struct{}, error) { return struct{}{}, k.putMark(ctx, subject) })
+// mark reports whether this call has put the mark.
+func (k *keeper) mark(ctx context.Context, subject digest.Digest) (put bool, err error) {
+	_, err = k.marked.Get(subject, func() (_ bool, err error) {
+		if put, err = k.lacksMark(ctx, subject); put {
+			err = k.putMark(ctx, subject)
+		}
+		return true, err
+	})
 	if err != nil {
-		return fmt.Errorf("mark %s as living in %s: %w", subject, k.home, err)
+		return false, fmt.Errorf("mark %s as living in %s: %w", subject, k.home, err)
 	}
-	return nil
+	return put, nil
 }
 
-func (k *keeper) putMark(ctx context.Context, subject digest.Digest) error {
+func (k *keeper) lacksMark(ctx context.Context, subject digest.Digest) (bool, error) {
 	// A subject that is itself an attachment lives here.
 	apart, known := k.joined.sideOf(subject)
 	if !known {
 		var err error
 		if apart, err = k.HasManifest(ctx, subject); err != nil {
-			return err
+			return false, err
 		}
 	}
 	if apart {
-		return nil
+		return false, nil
 	}
-	tag := oci.MarkTag(subject, k.home)
-	if _, err := k.Resolve(ctx, tag); !fault.NotFound.Matches(err) {
-		return err
-	}
+	_, err := k.Resolve(ctx, oci.MarkTag(subject, k.home))
+	return fault.NotFound.Matches(err), fault.NotFound.Ignore(err)
+}
+
+func (k *keeper) putMark(ctx context.Context, subject digest.Digest) error {
 	// The form is the one that every registry takes.
 	content := ocispec.DescriptorEmptyJSON.Data
 	config, layer := oci.Describe(ocispec.MediaTypeImageConfig, content), oci.Describe(ocispec.MediaTypeImageLayer, content)
@@ -85,5 +92,5 @@ func (k *keeper) putMark(ctx context.Context, subject digest.Digest) error {
 	if err != nil {
 		return err
 	}
-	return k.Store.PutManifest(ctx, mark, tag)
+	return k.Store.PutManifest(ctx, mark, oci.MarkTag(subject, k.home))
 }
