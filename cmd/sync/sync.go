@@ -96,6 +96,10 @@ func (o *options) pairs(cmd *cobra.Command, args []string) ([]mirror.Pair, error
 func (o *options) run(ctx context.Context, console *display.Console, pairs []mirror.Pair) error {
 	opts, stop := o.sync, func() {}
 	opts.From, opts.To, opts.Shard, opts.DryRun = &o.from, &o.to, o.shard.Shard, opts.DryRun || o.check
+	var err error
+	if opts.OwnTags, err = o.to.TagsReferrers(); err != nil {
+		return err
+	}
 	if !opts.DryRun {
 		opts.Progress, opts.Counted, stop = console.Overall(o.format.IsData())
 	}

@@ -26,6 +26,9 @@ type CopyOptions struct {
 	Force bool
 	// NoClobber leaves a tag of the target that names something else.
 	NoClobber bool
+	// OwnTagsSuffice counts it as no change to list a referrer that an own tag leads to.
+	// That is still tried, but under immutable tags it never succeeds.
+	OwnTagsSuffice bool
 	// DryRun only reads. The target may then be nil, for one that has nothing.
 	DryRun bool
 	// SourceTags, if set, holds every tag of the source, which saves asking for cosign tags.
@@ -100,9 +103,9 @@ type copyRun struct {
 	tagsOf map[digest.Digest][]string
 
 	// Guarded by the copier's lock:
-	missing, unlisted, unmarked map[*Node]bool
-	sent                        map[digest.Digest]bool // blobs
-	retagged                    map[string]bool
+	missing, unlisted, unmarked, foundByOwnTag map[*Node]bool
+	sent                                       map[digest.Digest]bool // blobs
+	retagged                                   map[string]bool
 }
 
 // Copy copies the roots with their children, subjects and blobs, bytes
@@ -118,7 +121,7 @@ func (c *Copier) Copy(ctx context.Context, roots []Root) ([]Copied, error) {
 func (c *Copier) copy(ctx context.Context, roots []Root) ([]Copied, error) {
 	r := &copyRun{
 		Copier: c, target: &target{store: c.to, opts: c.opts}, tagsOf: map[digest.Digest][]string{},
-		missing: map[*Node]bool{}, unlisted: map[*Node]bool{}, unmarked: map[*Node]bool{},
+		missing: map[*Node]bool{}, unlisted: map[*Node]bool{}, unmarked: map[*Node]bool{}, foundByOwnTag: map[*Node]bool{},
 		sent: map[digest.Digest]bool{}, retagged: map[string]bool{},
 	}
 	f := follow{children: true, subjects: true, attachments: c.opts.Recursive, choose: c.opts.Selector.direct(), finished: c.isFinished}
@@ -311,6 +314,7 @@ func (r *copyRun) compare(ctx context.Context) error {
 		}
 		if !listed {
 			r.unlisted[n] = true
+			r.foundByOwnTag[n] = has && r.opts.OwnTagsSuffice && r.to.Shortfall(n.Digest) == store.LacksEntry
 		}
 		return err
 	})

@@ -60,7 +60,7 @@ func (t *tally) visit(n *Node, withAttachments bool) {
 		return
 	}
 	t.count(r.missing[n], n.Descriptor)
-	t.count(r.unlisted[n] || r.unmarked[n], oci.Descriptor{})
+	t.count(r.unlisted[n] && !r.foundByOwnTag[n] || r.unmarked[n], oci.Descriptor{})
 	for _, blob := range n.Blobs() {
 		t.count(r.sent[blob.Digest] && (r.missing[n] || r.opts.Mend), blob)
 	}

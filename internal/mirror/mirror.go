@@ -53,7 +53,9 @@ type Options struct {
 	// DryRun writes nothing, and tells what differs.
 	DryRun bool
 	// Force takes nothing for present, as for a copy.
-	Force    bool
+	Force bool
+	// OwnTags says that the target gives each referrer a tag, which is then enough to have it.
+	OwnTags  bool
 	Shard    Shard
 	Progress progress.Func
 	// Counted, if set, hears how many tags are known, begun and done.

@@ -80,7 +80,8 @@ func (r *run) syncPair(ctx context.Context, pair Pair) error {
 	p.parted = fromParted || toParted
 	p.copier = graph.NewCopier(from, to, graph.CopyOptions{
 		Recursive: !pair.ExcludeReferrers, Selector: pair.Selector, NoClobber: pair.NoClobber, DryRun: r.DryRun, Force: r.Force,
-		SourceTags: graph.TagSet(tags), TargetTags: targetTags, Twins: r.twins[pair.Target.Registry], Progress: r.Progress,
+		OwnTagsSuffice: r.OwnTags,
+		SourceTags:     graph.TagSet(tags), TargetTags: targetTags, Twins: r.twins[pair.Target.Registry], Progress: r.Progress,
 	})
 	chosen := pair.Apply(slices.DeleteFunc(slices.Clone(tags), oci.IsDigestTag))
 	if len(chosen) == 0 && !pair.IsZero() {

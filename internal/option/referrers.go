@@ -47,7 +47,8 @@ func (t *Target) referrersMode() referrers.Mode {
 // LeaveListsAlone is for a command that was told to list no referrer, which an own tag would do.
 func (t *Target) LeaveListsAlone() { t.ownTags = nil }
 
-func (t *Target) tagsReferrers() (bool, error) {
+// TagsReferrers reports whether the flag or the environment asks for own tags.
+func (t *Target) TagsReferrers() (bool, error) {
 	text := os.Getenv(tagReferrersVariable)
 	if t.ownTags == nil || text == "" || t.cmd.Flags().Changed(tagReferrersFlag) {
 		return t.ownTags != nil && *t.ownTags, nil

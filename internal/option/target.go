@@ -147,7 +147,7 @@ func (t *Target) openRegistry(ctx context.Context, ref reference.Reference, acce
 		return nil, err
 	}
 	opts := registry.Options{Access: access, Referrers: t.referrersMode(), ReferrersWait: time.Duration(t.wait), ChunkSize: int64(t.chunkSize), Accept: t.Accept}
-	if opts.TagReferrers, err = t.tagsReferrers(); err != nil {
+	if opts.TagReferrers, err = t.TagsReferrers(); err != nil {
 		return nil, err
 	}
 	s := registry.New(c, ref.Repository, opts)

@@ -281,3 +281,18 @@ func TestSyncWithReferrersInAnotherRepository(t *testing.T) {
 	sh.affix("repo", "prune", "-f", host+"/mirror")
 	sameSet(t, "in a mirror of the attachments", sh.discover(host+"/mirror@"+image).digests(), scan)
 }
+
+func TestSyncSettlesUnderImmutableTags(t *testing.T) {
+	t.Parallel()
+	from, sh := rig.Start(t, rig.Olareg()), newShell(t)
+	to := rig.Start(t, rig.Olareg(rig.NoAPI), rig.Immutable(rig.Refusal(http.StatusPreconditionFailed, "PRECONDITION", "immutable")))
+	seedSigned(t, from.Repository("app"), 2)
+	app, mirror := from.Host+"/app", to.Host+"/app"
+	sh.sync(0, app, mirror, tagReferrers)
+	sh.affix("attach", app+":v1", "--artifact-type", "a/late", "-a", "a=b")
+	equal(t, "before", sh.sync(6, app, mirror, tagReferrers, "--check").statuses(), "v1=incomplete")
+	equal(t, "a late attachment", sh.sync(0, app, mirror, tagReferrers).statuses(), "v1=copied")
+	equal(t, "a repeat", sh.sync(0, app, mirror, tagReferrers).statuses(), "")
+	equal(t, "the check", sh.sync(0, app, mirror, tagReferrers, "--check").statuses(), "")
+	equal(t, "for other clients", sh.sync(6, app, mirror, "--check").statuses(), "v1=incomplete")
+}
