@@ -33,6 +33,7 @@ import (
 
 const (
 	fullReferenceHint = "a reference starts with its registry, as in localhost:5000/app:v1 or docker.io/library/alpine:3; for an image layout add --oci-layout"
+	oneImageAtATime   = "images of this layout share a tag, so give each a place of its own: affix copy -r --from-oci-layout-path PATH NAME REGISTRY/REPOSITORY:TAG"
 	smallerManifest   = "put many files in one directory, and long annotations in a file; if it is a list of referrers, prune it with affix repo prune --keep N"
 )
 
@@ -108,6 +109,10 @@ func hintFor(cmd *cobra.Command, err error) string {
 func remedy(cmd *cobra.Command, err error) string {
 	if fix := likelyReference(cmd, err); fix != "" {
 		return fix
+	}
+	takesWholeLayouts := cmd.Name() == "restore" || cmd.Name() == "sync"
+	if takesWholeLayouts && (errors.Is(err, reference.ErrWholeName) || errors.Is(err, layout.ErrAmbiguous)) {
+		return oneImageAtATime
 	}
 	for _, r := range remedies {
 		if errors.Is(err, r.cause) {

@@ -2,6 +2,7 @@
 package reference
 
 import (
+	"fmt"
 	"os"
 	"path/filepath"
 	"regexp"
@@ -18,6 +19,9 @@ import (
 
 // ErrLooksLikeLayout reports a path where a registry reference was expected.
 var ErrLooksLikeLayout = fault.Usage.Errorf("this is a path, not a registry reference")
+
+// ErrWholeName reports a name with a tag or digest in it, such as docker save writes, where a registry needs a tag.
+var ErrWholeName = fault.Usage.Errorf("it is a whole name, and a registry takes only a tag")
 
 // ErrNoRegistry reports a reference that does not start with a registry.
 var ErrNoRegistry = fault.Usage.Errorf("the registry or the repository is missing")
@@ -93,6 +97,9 @@ func (r Reference) CheckTags(tags []string) error {
 		}
 		if isDigest {
 			return fault.Usage.Errorf("%q is a digest, not a tag; a digest follows @", tag)
+		}
+		if strings.ContainsAny(tag, ":@") {
+			return fmt.Errorf("invalid tag %q: %w", tag, ErrWholeName)
 		}
 		if (registry.Reference{Reference: tag}).ValidateReferenceAsTag() != nil {
 			return fault.Usage.Errorf("invalid tag %q: use up to 128 letters, digits, '_', '.' and '-', not starting with '.' or '-'", tag)

@@ -296,3 +296,14 @@ func TestSyncSettlesUnderImmutableTags(t *testing.T) {
 	equal(t, "the check", sh.sync(0, app, mirror, tagReferrers, "--check").statuses(), "")
 	equal(t, "for other clients", sh.sync(6, app, mirror, "--check").statuses(), "v1=incomplete")
 }
+
+func TestImagesThatShareATagGoToARegistryOneByOne(t *testing.T) {
+	t.Parallel()
+	const web, hint = "docker.io/library/web:latest", "Hint: .*affix copy -r --from-oci-layout-path PATH NAME REGISTRY"
+	l, app := savedLayout{newShell(t), "saved"}, rig.Start(t, rig.Olareg()).Host+"/app"
+	l.list(l.manifest("web", nil, refName, "latest", wholeName, web), l.manifest("db", nil, refName, "latest", wholeName, "r.example/db:latest"))
+	l.sh.try("sync", "--from-oci-layout", "saved", app).exits(2, web+".*"+hint)
+	l.sh.try("restore", "--input", "saved", app).exits(2, web+".*"+hint)
+	l.sh.try("restore", "--input", "saved", app+":latest").exits(2, web+".*"+hint)
+	l.sh.affix("copy", "-r", "--from-oci-layout-path", "saved", web, app+":web")
+}
