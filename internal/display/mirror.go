@@ -53,7 +53,8 @@ func (f *frame) renderOverall(width int, now time.Time) string {
 		done += float64(o.Begun-o.Done) * float64(f.done-o.settled) / float64(f.size-o.settled)
 	}
 	left := "--"
-	if done > 0 {
+	// The first bytes come after all the asking, and would promise hours.
+	if done > 0 && (done >= float64(o.Begun)/10 || now.Sub(o.start) > 30*time.Second) {
 		left = Duration(time.Duration(float64(now.Sub(o.start)) * (float64(o.Known) - done) / done).Round(time.Second))
 	}
 	label, figures := fmt.Sprintf("%d/%d tags", o.Done, o.Known), fmt.Sprintf("%9s %6s left", Size(f.done-f.spared), left)
