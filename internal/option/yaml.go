@@ -31,12 +31,28 @@ func parseYAML(data []byte) (*yaml.Node, error) {
 	if err := decoder.Decode(&first); errors.Is(err, io.EOF) {
 		return nil, errors.New("it is empty")
 	} else if err != nil {
-		return nil, errors.New(strings.TrimPrefix(err.Error(), "yaml: "))
+		return nil, errors.New(strings.TrimPrefix(err.Error(), "yaml: ") + likelyCause(text))
 	}
 	if err := decoder.Decode(&second); !errors.Is(err, io.EOF) && (err != nil || second.Content[0].Tag != "!!null") {
 		return nil, errors.New("it holds a second document after ---, which would be ignored")
 	}
 	return first.Content[0], nil
+}
+
+// likelyCause names what the parser's own words leave in the dark, mostly from pasting.
+func likelyCause(text []byte) string {
+	for i, line := range strings.Split(string(text), "\n") {
+		switch rest := strings.TrimLeft(line, " "); {
+		case strings.HasPrefix(rest, "#"), strings.TrimSpace(rest) == "":
+		case strings.HasPrefix(rest, "\t"):
+			return fmt.Sprintf("; line %d is indented with a tab, and YAML needs spaces", i+1)
+		case strings.Contains(rest, "\u00a0"):
+			return fmt.Sprintf("; line %d has a no-break space", i+1)
+		case strings.HasPrefix(rest, "```"):
+			return fmt.Sprintf("; line %d is a Markdown fence", i+1)
+		}
+	}
+	return ""
 }
 
 func dealias(node *yaml.Node) *yaml.Node { return cmp.Or(node.Alias, node) }

@@ -190,12 +190,15 @@ pairs:
 	}
 	equal(t, "a flag over a default", sh.sync(0, "--config", "sync.yaml", "--include", "1.1").statuses(), "1.1=copied 2.0=copied")
 	for wrong, want := range map[string]string{
-		strings.Replace(config, "no-clobber", "noclobber", 1):   `line 4: the key "noclobber" is not one of`,
-		strings.Replace(config, "newest: 1", "newest: x", 1):    `line 8: newest is "x"`,
-		strings.Replace(config, "    target", "    #", 1):       "line 6: a pair needs a source and a target",
-		strings.Replace(config, "include: 1.10", "include:", 1): "line 3: include needs text",
-		config + "pairs: []\n":                                  "line 9: the key pairs is given twice",
-		config + "---\n" + config:                               "second document",
+		strings.Replace(config, "no-clobber", "noclobber", 1):     `line 4: the key "noclobber" is not one of`,
+		strings.Replace(config, "newest: 1", "newest: x", 1):      `line 8: newest is "x"`,
+		strings.Replace(config, "    target", "    #", 1):         "line 6: a pair needs a source and a target",
+		strings.Replace(config, "include: 1.10", "include:", 1):   "line 3: include needs text",
+		strings.Replace(config, "  include", "\tinclude", 1):      "line 3 is indented with a tab",
+		strings.Replace(config, "include: ", "include:\u00a0", 1): "line 3 has a no-break space",
+		"```yaml\n" + config:      "line 1 is a Markdown fence",
+		config + "pairs: []\n":    "line 9: the key pairs is given twice",
+		config + "---\n" + config: "second document",
 	} {
 		sh.write("sync.yaml", []byte(wrong))
 		sh.try("sync", "--config", "sync.yaml").exits(2, want)
