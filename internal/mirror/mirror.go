@@ -38,6 +38,9 @@ type Pair struct {
 	Source, Target reference.Reference
 	Wildcard       bool
 	Rules
+
+	// inCatalog marks a pair that a wildcard stood for.
+	inCatalog bool
 }
 
 // Side opens the stores of the sources, or of the targets.
@@ -72,6 +75,8 @@ type run struct {
 	report Report
 	twins  map[string]*graph.Twins // for each target registry
 	dead   unreachable
+
+	narrowingNotice sync.Once
 }
 
 // Sync mirrors the pairs. It deletes nothing. What fails is in the report, and does not stop the rest.
@@ -139,7 +144,7 @@ func (p Pair) below(names []string) (pairs []Pair) {
 			continue
 		}
 		pair := p
-		pair.Wildcard, pair.Source.Repository = false, name
+		pair.Wildcard, pair.inCatalog, pair.Source.Repository = false, true, name
 		if pair.Target.Layout != "" {
 			pair.Target.Layout = filepath.Join(p.Target.Layout, filepath.FromSlash(rest))
 		} else {

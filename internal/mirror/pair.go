@@ -65,6 +65,18 @@ func (r *run) syncPair(ctx context.Context, pair Pair) error {
 	}
 	var tags []string
 	err = r.dead.try(pair.Source, func() (err error) { tags, err = from.Tags(ctx, ""); return err })
+	var untagged []oci.Descriptor
+	if err == nil {
+		untagged, err = from.Untagged(ctx)
+	}
+	// Some registries list no tags for a name that is mistyped.
+	if err == nil && len(tags)+len(untagged) == 0 {
+		err = fault.NotFound.Errorf("the source has no tags")
+	}
+	if pair.inCatalog && fault.NotFound.Matches(err) {
+		logrus.Debugf("leaving out %s: %v", pair.Source.Path(), err)
+		return nil // a catalog goes on listing a repository that was emptied
+	}
 	if err == nil {
 		err = openTarget()
 	}
@@ -75,7 +87,10 @@ func (r *run) syncPair(ctx context.Context, pair Pair) error {
 	if p.outage.from, p.outage.to = from, to; len(tags) > 0 {
 		p.outage.lastTag = tags[len(tags)-1]
 	}
-	_, fromParted := from.(store.Parted)
+	joined, fromParted := from.(store.Parted)
+	if fromParted {
+		warnIfAbsent(ctx, joined.Attachments())
+	}
 	_, toParted := to.(store.Parted)
 	p.parted = fromParted || toParted
 	p.copier = graph.NewCopier(from, to, graph.CopyOptions{
@@ -90,7 +105,14 @@ func (r *run) syncPair(ctx context.Context, pair Pair) error {
 	if err := p.syncTags(ctx, p.own(chosen)); err != nil {
 		return err
 	}
-	return p.syncRest(ctx, tags)
+	return p.syncRest(ctx, tags, untagged)
+}
+
+// warnIfAbsent is for a referrers repository, which may be mistyped, or only not be used yet.
+func warnIfAbsent(ctx context.Context, attachments store.Store) {
+	if tags, err := attachments.Tags(ctx, ""); fault.NotFound.Ignore(err) == nil && len(tags) == 0 {
+		logrus.Warn("the referrers repository of the source has no tags, so it may hold no attachments; check its name")
+	}
 }
 
 // openTarget returns no store for a layout that a dry run does not find, and no tags if they are not told.
@@ -198,6 +220,11 @@ func (p *pairRun) pickPlatforms(ctx context.Context, roots []graph.Root) ([]grap
 	picked, err := parallel.Map(ctx, roots, func(ctx context.Context, root graph.Root) (graph.Root, error) {
 		d := root.Manifest.Digest
 		m, err := picks.Get(d, func() (*oci.Manifest, error) { return graph.PickPlatforms(ctx, p.from, d, p.Platforms) })
+		if m != nil && m.Digest != d && !p.ExcludeReferrers {
+			p.narrowingNotice.Do(func() {
+				logrus.Info("a tag that is narrowed to these platforms gets another digest, so what is attached to its index does not come along")
+			})
+		}
 		if result := p.result(root); err != nil {
 			p.begin(1)
 			return graph.Root{}, p.fail(ctx, root, err)

@@ -14,8 +14,9 @@ import (
 
 // syncRest deals with the tags that are named for a digest. Nearly all belong to
 // what has been copied. Some are a user's after all, and some tell of a subject
-// that no tag leads to, which a whole mirror has to have too.
-func (p *pairRun) syncRest(ctx context.Context, tags []string) error {
+// that no tag leads to, which a whole mirror has to have too, as it does
+// what a layout lists without a tag.
+func (p *pairRun) syncRest(ctx context.Context, tags []string, untagged []oci.Descriptor) error {
 	if p.Semver != nil || p.Newest > 0 {
 		return nil // none of them is a version
 	}
@@ -35,10 +36,11 @@ func (p *pairRun) syncRest(ctx context.Context, tags []string) error {
 	if err := p.syncTags(ctx, p.own(marks)); err != nil {
 		return err
 	}
-	roots := slices.DeleteFunc(graph.SubjectRoots(tags), func(root graph.Root) bool {
-		d := root.Manifest.Digest
-		return p.tagged[d] || p.copier.Reached(d) || !p.Shard.owns(p.Source.Repository, string(d))
-	})
+	roots, err := p.untaggedRoots(ctx, tags, untagged)
+	if err != nil {
+		return err
+	}
+	roots = slices.DeleteFunc(roots, func(root graph.Root) bool { return !p.Shard.owns(p.Source.Repository, string(root.Manifest.Digest)) })
 	if p.Shard.Count > 1 && len(roots) > 0 {
 		if roots, err = p.leaveToOtherShards(ctx, roots, tags); err != nil {
 			return err
@@ -50,6 +52,26 @@ func (p *pairRun) syncRest(ctx context.Context, tags []string) error {
 		}
 	}
 	return nil
+}
+
+// untaggedRoots returns the subjects and entries that the tags so far have not led to. A referrer comes with its subject.
+func (p *pairRun) untaggedRoots(ctx context.Context, tags []string, entries []oci.Descriptor) ([]graph.Root, error) {
+	isDone := func(desc oci.Descriptor) bool { return p.tagged[desc.Digest] || p.copier.Reached(desc.Digest) }
+	found, err := parallel.Map(ctx, slices.DeleteFunc(entries, isDone), func(ctx context.Context, entry oci.Descriptor) (oci.Descriptor, error) {
+		// One that cannot be read fails as a root of its own.
+		if m, _ := p.from.Manifest(ctx, string(entry.Digest)); m != nil && m.Subject != nil {
+			return oci.Descriptor{Digest: m.Subject.Digest}, ctx.Err()
+		}
+		return oci.Plain(entry), ctx.Err()
+	})
+	for _, root := range graph.SubjectRoots(tags) {
+		found = append(found, root.Manifest.Descriptor)
+	}
+	var roots []graph.Root
+	for _, desc := range slices.DeleteFunc(oci.Unique(found), isDone) {
+		roots = append(roots, graph.Root{Manifest: &oci.Manifest{Descriptor: desc}})
+	}
+	return roots, err
 }
 
 // ifUsers returns a tag in the form of a referrers tag if it is a user's, and else "".

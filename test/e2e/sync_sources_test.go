@@ -1,0 +1,53 @@
+//go:build unix
+
+package e2e
+
+import (
+	"net/http"
+	"strings"
+	"testing"
+
+	"github.com/affix-oci/affix/test/rig"
+)
+
+func TestSyncOfASourceWithNothingInIt(t *testing.T) {
+	t.Parallel()
+	catalog := rig.On("/v2/_catalog", rig.Answer(http.StatusOK, "application/json", `{"repositories":["app","emptied","gone"]}`))
+	from, sh := rig.Start(t, rig.Olareg(), catalog, rig.On("/gone/", rig.Refusal(http.StatusNotFound, "NAME_UNKNOWN", "unknown"))), newShell(t)
+	seedSigned(t, from.Repository("app"), 1)
+	sh.try("sync", from.Host+"/typo", from.Host+"/mirror").exits(3, "no tags")
+	sh.try("sync", from.Host+"/typo", from.Host+"/mirror", "--check").exits(3, "no tags")
+	equal(t, "by the catalog", sh.sync(0, from.Host+"/*", "--to-oci-layout", "all/*").statuses(), "v0=copied")
+	sh.try("sync", from.Host+"/app", from.Host+"/mirror", "--from-referrers-repo", from.Host+"/typo").exits(0, "referrers repository of the source has no tags")
+}
+
+func TestSyncBringsWhatALayoutHoldsWithoutATag(t *testing.T) {
+	t.Parallel()
+	host, sh := rig.Start(t, rig.Olareg(rig.NoAPI)).Host, newShell(t)
+	bare, image := sh.digest("push", "--oci-layout", "saved", "-a", "n=bare"), sh.digest("push", "--oci-layout", "saved", "-a", "n=image")
+	note := sh.digest("attach", "--oci-layout", "saved@"+image, "--artifact-type", "a/note", "-a", "a=b")
+	signature := sh.digest("attach", "--oci-layout", "saved@"+note, "--artifact-type", rig.Signature, "-a", "a=b")
+	for repo, shards := range map[string][]string{host + "/whole": {"0/1"}, host + "/shares": {"0/2", "1/2"}} {
+		sh.sync(6, "--from-oci-layout", "saved", repo, "--check")
+		for _, shard := range shards {
+			sh.sync(0, "--from-oci-layout", "saved", repo, "--shard", shard)
+		}
+		sh.affix("resolve", repo+"@"+bare)
+		sameSet(t, "attached", sh.discover(repo+"@"+image).digests(), note, signature)
+		sh.sync(0, "--from-oci-layout", "saved", repo, "--check")
+	}
+}
+
+func TestSyncSaysThatAPlatformLeavesItsIndexBehind(t *testing.T) {
+	t.Parallel()
+	p, sh := rig.Start(t, rig.Olareg()), newShell(t)
+	seeder := &rig.Seeder{T: t, Store: p.Repository("app")}
+	seeder.Release("v1", 2, 1)
+	seeder.Release("v2", 2, 1)
+	seeder.Commit()
+	for platforms, want := range map[string]int{"linux/arm64": 1, "linux/arm64,linux/amd64": 0} {
+		got := sh.try("sync", p.Host+"/app", p.Host+"/mirror", "--platform", platforms)
+		got.ok()
+		equal(t, "notices for "+platforms, strings.Count(got.stderr, "does not come along"), want)
+	}
+}
