@@ -38,7 +38,9 @@ type pairRun struct {
 	parted bool
 	// tagged holds the digests that the tags so far name.
 	tagged map[digest.Digest]bool
-	outage outage
+	// leftOut holds the tags that were kept or have failed. The lock of the run guards it.
+	leftOut []string
+	outage  outage
 	// Of this pair's tags:
 	begun, done atomic.Int64
 }
@@ -196,7 +198,11 @@ func (p *pairRun) begin(tags int) {
 }
 
 func (p *pairRun) finish(result Result) {
-	p.done.Add(1)
+	if p.done.Add(1); result.Tag != "" && (result.Status == Kept || result.Status == Failed) {
+		p.mu.Lock()
+		p.leftOut = append(p.leftOut, result.Tag)
+		p.mu.Unlock()
+	}
 	p.run.finish(result)
 }
 

@@ -41,8 +41,12 @@ func (p *pairRun) syncRest(ctx context.Context, tags []string, untagged []oci.De
 		return err
 	}
 	roots = slices.DeleteFunc(roots, func(root graph.Root) bool { return !p.Shard.owns(p.Source.Repository, string(root.Manifest.Digest)) })
-	if p.Shard.Count > 1 && len(roots) > 0 {
-		if roots, err = p.leaveToOtherShards(ctx, roots, tags); err != nil {
+	notCopied := p.leftOut
+	if p.Shard.Count > 1 {
+		notCopied = tags
+	}
+	if len(notCopied) > 0 && len(roots) > 0 {
+		if roots, err = p.leaveToTags(ctx, roots, notCopied); err != nil {
 			return err
 		}
 	}
@@ -90,10 +94,10 @@ func (p *pairRun) ifUsers(ctx context.Context, name string) (string, error) {
 	return name, ctx.Err() // one that cannot be read fails as a tag of its own
 }
 
-// leaveToOtherShards drops the subjects that the tags of other shards lead to.
-func (p *pairRun) leaveToOtherShards(ctx context.Context, roots []graph.Root, tags []string) ([]graph.Root, error) {
+// leaveToTags drops the subjects that these tags lead to, which are other shards', kept or failed.
+func (p *pairRun) leaveToTags(ctx context.Context, roots []graph.Root, tags []string) ([]graph.Root, error) {
 	named, err := parallel.Map(ctx, slices.DeleteFunc(slices.Clone(tags), oci.IsDigestTag), func(ctx context.Context, tag string) (oci.Descriptor, error) {
-		desc, _ := p.from.Resolve(ctx, tag) // its own shard reports a failure
+		desc, _ := p.from.Resolve(ctx, tag) // a failure is reported for the tag
 		return desc, ctx.Err()
 	})
 	if err != nil {

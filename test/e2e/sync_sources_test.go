@@ -51,3 +51,18 @@ func TestSyncSaysThatAPlatformLeavesItsIndexBehind(t *testing.T) {
 		equal(t, "notices for "+platforms, strings.Count(got.stderr, "does not come along"), want)
 	}
 }
+
+func TestSyncCopiesNoPartOfATagThatItKeeps(t *testing.T) {
+	t.Parallel()
+	p, sh := rig.Start(t, rig.Olareg(rig.NoAPI)), newShell(t)
+	seeder := &rig.Seeder{T: t, Store: p.Repository("app")}
+	seeder.Release("v1", 2, 1)
+	bare := seeder.Put(rig.Artifact{Name: "untagged"})
+	seeder.Put(rig.Artifact{Name: "note", Subject: bare})
+	seeder.Commit()
+	sh.affix("push", p.Host+"/mirror:v1")
+	got := sh.sync(0, p.Host+"/app", p.Host+"/mirror", "--no-clobber")
+	equal(t, "tags", got.statuses(), "v1=kept")
+	equal(t, "untagged", len(got.Untagged), 1)
+	equal(t, "the one that no tag leads to", got.Untagged[0].Digest, string(bare.Digest))
+}
