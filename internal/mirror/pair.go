@@ -228,7 +228,8 @@ func (p *pairRun) pickPlatforms(ctx context.Context, roots []graph.Root) ([]grap
 		m, err := picks.Get(d, func() (*oci.Manifest, error) { return graph.PickPlatforms(ctx, p.from, d, p.Platforms) })
 		if m != nil && m.Digest != d && !p.ExcludeReferrers {
 			p.narrowingNotice.Do(func() {
-				logrus.Info("a tag that is narrowed to these platforms gets another digest, so what is attached to its index does not come along")
+				logrus.Info("a tag that is narrowed to these platforms gets another digest, so what is attached to its index does not come along; " +
+					"nor, for a single platform, do build attestations that only the index lists")
 			})
 		}
 		if result := p.result(root); err != nil {
