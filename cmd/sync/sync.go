@@ -110,12 +110,16 @@ func (o *options) run(ctx context.Context, console *display.Console, pairs []mir
 	if stop(); err != nil {
 		return err
 	}
+	var stopped error
+	if o.config == "" && !pairs[0].Wildcard {
+		stopped = report.StoppedAtOnce()
+	}
 	if o.format.IsData() {
 		err = option.Show(console, o.format, result{opts.DryRun, report})
-	} else {
+	} else if stopped == nil {
 		console.MirrorSummary(report, opts.DryRun)
 	}
-	if err = cmp.Or(err, report.Failures()); err != nil || !o.check {
+	if err = cmp.Or(err, stopped, report.Failures()); err != nil || !o.check {
 		return err
 	}
 	return report.Differences()

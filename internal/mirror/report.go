@@ -126,6 +126,14 @@ func (r *Report) Failures() error {
 	return kind.Errorf("%d failed, and running this again does only what is left:\n%w", len(failed), errors.Join(failures...))
 }
 
+// StoppedAtOnce returns the failure of a repository, if that is all there is to report.
+func (r *Report) StoppedAtOnce() error {
+	if len(r.Repositories) != 1 || len(r.Tags)+len(r.Untagged) > 0 {
+		return nil
+	}
+	return r.Repositories[0].err
+}
+
 // Differences is for a dry run. It fails if a target lacks something, or has something else under a tag.
 func (r *Report) Differences() error {
 	if count := r.Count(Missing) + r.Count(Different) + r.Count(Incomplete) + r.Count(Kept) + len(r.Untagged); count > 0 {

@@ -23,11 +23,11 @@ func TestSyncGivesUpOnWhatEveryTagWouldMeet(t *testing.T) {
 		code, lines int
 		says        string
 	}{
-		"no access":           {rig.All(), rig.On("/app/", denied), "--force=false", 4, 1, "403.*affix login"},
-		"no access in a plan": {rig.All(), rig.On("/app/", denied), "--check", 4, 1, "403"},
-		"read only":           {rig.All(), rig.On("^(POST|PUT)", denied), "--force=false", 4, 1, "300 of 300 tags left: the target takes no upload"},
-		"the target breaks":   {rig.All(), rig.On("/manifests/", broken), "--force=false", 1, 1, "300 of 300 tags left: the target fails.*500"},
-		"the source breaks":   {rig.On("/manifests/|last=", broken), rig.All(), "--force=false", 1, 1, "300 of 300 tags left: the source fails.*500"},
+		"no access":           {rig.All(), rig.On("/app/", denied), "--force=false", 4, 0, "403.*affix login"},
+		"no access in a plan": {rig.All(), rig.On("/app/", denied), "--check", 4, 0, "403"},
+		"read only":           {rig.All(), rig.On("^(POST|PUT)", denied), "--force=false", 4, 0, "300 of 300 tags left: the target takes no upload"},
+		"the target breaks":   {rig.All(), rig.On("/manifests/", broken), "--force=false", 1, 0, "300 of 300 tags left: the target fails.*500"},
+		"the source breaks":   {rig.On("/manifests/|last=", broken), rig.All(), "--force=false", 1, 0, "300 of 300 tags left: the source fails.*500"},
 		"over quota":          {rig.All(), rig.On("^POST", rig.Refusal(http.StatusForbidden, "DENIED", "quota exceeded")), "--force=false", 5, 16, "one tag after another fails.*quota"},
 	} {
 		t.Run(name, func(t *testing.T) {
