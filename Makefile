@@ -9,8 +9,12 @@ REGISTRY   := github.com/distribution/distribution/v3/cmd/registry@v3.1.3
 LINT       := github.com/golangci/golangci-lint/v2/cmd/golangci-lint@v2.15.0
 GORELEASER := github.com/goreleaser/goreleaser/v2@v2.17.0
 
+# The commit or tag of each release. make test-interop holds today's binary to what they all promised.
+RELEASES := ebf737a
+
 tool = $(abspath $(TOOLS))/$(subst @,/,$(1))
 PEERS := $(foreach t,ORAS REGCTL REGSYNC CRANE COSIGN REGISTRY,$(call tool,$($(t))))
+RELEASED := $(RELEASES:%=$(call tool,releases)/%)
 space := $() $()
 WITH_PEERS := PATH="$(CURDIR)/bin:$(subst $(space),:,$(PEERS)):$$PATH"
 
@@ -33,9 +37,9 @@ demo: build
 test:
 	go test -timeout 40m $(TESTFLAGS) ./...
 
-test-interop: $(PEERS) debian-peers
-	$(WITH_PEERS) go test -count=1 -timeout 40m -tags interop $(TESTFLAGS) ./test/e2e \
-		-run 'Scenarios|CopyMatrix|Concurrent(Attaches|Mix|Replaces)|Peers|Differen|Oras|Distribution' -rounds 2
+test-interop: $(RELEASED) $(PEERS) debian-peers
+	$(WITH_PEERS) AFFIX_RELEASES="$(RELEASED)" go test -count=1 -timeout 40m -tags interop $(TESTFLAGS) ./test/e2e \
+		-run 'Scenarios|CopyMatrix|Concurrent(Attaches|Mix|Replaces)|Peers|Differen|Oras|Distribution|Released' -rounds 2
 
 soak: $(PEERS) debian-peers
 	$(WITH_PEERS) go test -count=1 -timeout 40m -tags interop -v ./test/e2e -run TestSoak -parallel 2 -rounds $(ROUNDS)
@@ -68,6 +72,14 @@ release: $(call tool,$(GORELEASER))
 debian-peers:
 	@command -v docker-registry >/dev/null && command -v skopeo >/dev/null || \
 		{ echo "This needs the Debian packages docker-registry and skopeo." >&2; exit 1; }
+
+$(RELEASED): $(call tool,releases)/%:
+	@git cat-file -e '$*^{commit}' 2>/dev/null || \
+		{ echo "The release $* is built from the git history, which lacks it. In a shallow clone, run: git fetch --unshallow --tags" >&2; exit 1; }
+	rm -rf $@.new && mkdir -p $@.new/source
+	git archive $* | tar -x -C $@.new/source
+	go build -C $@.new/source -buildvcs=false -o ../affix .
+	rm -rf $@.new/source && mv $@.new $@
 
 define install-tool
 $(call tool,$(1)):

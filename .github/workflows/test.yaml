@@ -15,6 +15,8 @@ jobs:
     timeout-minutes: 90
     steps:
       - uses: actions/checkout@v5
+        with:
+          fetch-depth: 0 # earlier releases are built from the history
       - uses: actions/setup-go@v6
         with:
           go-version: "1.26"
