@@ -86,7 +86,10 @@ func (e IndexEdit) applyFields(doc *ocispec.Index) error {
 			return fault.NotFound.Errorf("the index does not list %s", d)
 		}
 	}
-	doc.Manifests = slices.DeleteFunc(doc.Manifests, func(child oci.Descriptor) bool { return slices.Contains(e.Remove, child.Digest) })
+	// A build attestation goes with its platform.
+	doc.Manifests = slices.DeleteFunc(doc.Manifests, func(child oci.Descriptor) bool {
+		return slices.Contains(e.Remove, child.Digest) || slices.Contains(e.Remove, oci.Attested(child)) && !slices.Contains(e.Add, string(oci.Attested(child)))
+	})
 	return nil
 }
 
