@@ -99,9 +99,8 @@ func (l *Layout) HasManifest(ctx context.Context, d digest.Digest) (bool, error)
 		_, err := l.load(oci.Descriptor{Digest: d})
 		return err == nil && l.isListed(d), nil
 	}
-	size, err := l.StatBlob(ctx, d)
-	if err != nil || size != snap.byDigest[d].Size {
-		return false, fault.NotFound.Ignore(err)
+	if !l.has(ctx, oci.Plain(*snap.byDigest[d])) {
+		return false, ctx.Err()
 	}
 	// The caller now relies on it, so it must outlast a delete that commits first.
 	l.mu.Lock()
