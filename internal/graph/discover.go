@@ -53,6 +53,9 @@ func (o DiscoverOptions) findRoot(ctx context.Context, s store.Source, reference
 		return Find(ctx, s, reference, o.Platform)
 	}
 	desc, err := s.Resolve(ctx, reference)
+	if inventory, ok := s.(store.Inventory); ok && err == nil && inventory.HasEntry(desc.Digest) {
+		return s.Manifest(ctx, reference) // an entry does not show that the content is there
+	}
 	return &oci.Manifest{Descriptor: desc}, err
 }
 
