@@ -2,12 +2,14 @@ package backup
 
 import (
 	"context"
+	"fmt"
 	"strings"
 	"time"
 
 	"github.com/spf13/cobra"
 
 	"github.com/affix-oci/affix/internal/display"
+	"github.com/affix-oci/affix/internal/fault"
 	"github.com/affix-oci/affix/internal/graph"
 	"github.com/affix-oci/affix/internal/option"
 	"github.com/affix-oci/affix/internal/store"
@@ -80,7 +82,7 @@ func (o *restoreOptions) run(ctx context.Context, console *display.Console, name
 		to = s
 		opts.Progress, stop = console.Progress(display.Restoring, false)
 	}
-	copied, err := graph.Copy(ctx, from, to, roots, opts)
+	copied, err := copyTagsAtLeast(ctx, from, to, roots, opts)
 	if stop(); err != nil {
 		return err
 	}
@@ -97,4 +99,17 @@ func (o *restoreOptions) run(ctx context.Context, console *display.Console, name
 		console.Linef("Successfully restored %d tag(s) to %q in %s", len(tags), ref.Path(), display.Duration(time.Since(start)))
 	}
 	return nil
+}
+
+// copyTagsAtLeast keeps a hole in what has no tag from holding back the tags. It still fails.
+func copyTagsAtLeast(ctx context.Context, from store.Source, to store.Target, roots []graph.Root, opts graph.CopyOptions) ([]graph.Copied, error) {
+	copied, err := graph.Copy(ctx, from, to, roots, opts)
+	tagged := roots[:len(tagsOf(roots))]
+	if !fault.NotFound.Matches(err) && !store.IsUnreadable(err) || opts.DryRun || len(tagged) == 0 || len(tagged) == len(roots) {
+		return copied, err
+	}
+	if _, err := graph.Copy(ctx, from, to, tagged, opts); err != nil {
+		return nil, err
+	}
+	return nil, fmt.Errorf("the tags are restored, but not all that has no tag: %w", err)
 }

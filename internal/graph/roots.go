@@ -74,6 +74,9 @@ func untaggedRoots(ctx context.Context, s Surveyed, tags []string, attached bool
 	}
 	roots, err := parallel.Map(ctx, entries, func(ctx context.Context, entry oci.Descriptor) (Root, error) {
 		m, err := s.Manifest(ctx, string(entry.Digest))
+		if fault.NotFound.Matches(err) || store.IsUnreadable(err) {
+			return Root{Manifest: &oci.Manifest{Descriptor: entry}}, nil // which fails when it is copied
+		}
 		return Root{Manifest: m}, err
 	})
 	if err != nil {
