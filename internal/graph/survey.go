@@ -141,7 +141,7 @@ func (v *Survey) findAbsent(ctx context.Context) error {
 	if err := v.exhaust(ctx, v.Absent); err != nil {
 		return err
 	}
-	attached := map[*Node]bool{}
+	attached, grown := map[*Node]bool{}, map[*Node]bool{}
 	for _, n := range slices.Concat(v.order, v.Absent) {
 		for _, a := range n.Attachments {
 			attached[a.Node] = attached[a.Node] || a.CosignTag == ""
@@ -158,8 +158,11 @@ func (v *Survey) findAbsent(ctx context.Context) error {
 		}
 		if subject != nil {
 			subject.Attachments = append(subject.Attachments, Attachment{Node: n})
-			sortAttachments(subject.Attachments)
+			grown[subject] = true
 		}
+	}
+	for subject := range grown {
+		sortAttachments(subject.Attachments)
 	}
 	return nil
 }
