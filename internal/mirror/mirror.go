@@ -115,6 +115,9 @@ func (r *run) expand(ctx context.Context, pairs []Pair) (expanded []Pair) {
 			continue
 		}
 		names, err := catalogs.Get(pair.Source.Registry, func() ([]string, error) { return r.From.Repositories(ctx, pair.Source) })
+		if fault.NotFound.Matches(err) || fault.Unsupported.Matches(err) {
+			err = fault.Unsupported.Errorf("the registry has no catalog, so list its repositories in a --config file: %w", err)
+		}
 		found := pair.below(names)
 		if err == nil && len(found) == 0 {
 			err = fault.NotFound.Errorf("the catalog has no repository below it")

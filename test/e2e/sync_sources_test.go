@@ -66,3 +66,9 @@ func TestSyncCopiesNoPartOfATagThatItKeeps(t *testing.T) {
 	equal(t, "untagged", len(got.Untagged), 1)
 	equal(t, "the one that no tag leads to", got.Untagged[0].Digest, string(bare.Digest))
 }
+
+func TestSyncOfARegistryWithoutACatalog(t *testing.T) {
+	t.Parallel()
+	host := rig.Start(t, rig.Olareg(), rig.On("/v2/_catalog", rig.Answer(http.StatusNotFound, "text/plain", ""))).Host
+	newShell(t).try("sync", host+"/team/*", host+"/mirror/*").exits(5, "no catalog.*--config")
+}
