@@ -87,10 +87,14 @@ func (s Selector) Apply(found []Attachment) []Attachment {
 	if !s.Latest || len(found) < 2 {
 		return found
 	}
-	newest, next := found[len(found)-1], found[len(found)-2]
+	newest := found[len(found)-1]
 	newestDate, _ := newest.Date()
-	if nextDate, _ := next.Date(); !nextDate.OlderThan(newestDate) {
-		logrus.Warnf("no date tells whether %s or %s is newer; taking the first", newest.Digest, next.Digest)
+	// A date in whole seconds sorts before the fractions of its second, and may be later than all of them.
+	for _, other := range slices.Backward(found[:len(found)-1]) {
+		if date, _ := other.Date(); !date.OlderThan(newestDate) {
+			logrus.Warnf("no date tells whether %s or %s is newer; taking the first", newest.Digest, other.Digest)
+			break
+		}
 	}
 	return []Attachment{newest}
 }
