@@ -17,18 +17,12 @@ const AnnotationPreciseCreated = "io.github.affix-oci.created"
 // Date is when a manifest was made. The zero value stands for none.
 type Date struct {
 	time.Time
-	// precise is false if only the second is known.
-	precise bool
+	// span is how much later it may have been: a date can tell the day, the second or a fraction.
+	span time.Duration
 }
 
-// OlderThan reports whether d is known to be the earlier. Of two dates within one
-// second, neither is unless both tell the fraction.
-func (d Date) OlderThan(other Date) bool {
-	if d.precise && other.precise {
-		return d.Before(other.Time)
-	}
-	return d.Truncate(time.Second).Before(other.Truncate(time.Second))
-}
+// OlderThan reports whether d is known to be the earlier. Of two that overlap, neither is.
+func (d Date) OlderThan(other Date) bool { return d.Add(d.span).Before(other.Time) }
 
 // Date returns the creation time in the annotations. It fails if there is one that cannot be read.
 func (m *Manifest) Date() (Date, error) { return dateIn(m.Annotations) }
@@ -54,9 +48,15 @@ func dateIn(annotations map[string]string) (_ Date, err error) {
 		}
 		// A tool that changes the date does not know of the other annotation.
 		if exact, _ := time.Parse(time.RFC3339, annotations[AnnotationPreciseCreated]); !exact.IsZero() && exact.Truncate(time.Second).Equal(created) {
-			return Date{exact, true}, nil
+			return Date{Time: exact}, nil
 		}
-		return Date{created, created.Nanosecond() != 0}, nil
+		switch _, notADay := time.Parse(time.DateOnly, strings.TrimSpace(annotations[key])); {
+		case notADay == nil:
+			return Date{created, 24*time.Hour - 1}, nil
+		case created.Nanosecond() == 0:
+			return Date{created, time.Second - 1}, nil
+		}
+		return Date{Time: created}, nil
 	}
 	return Date{}, err
 }

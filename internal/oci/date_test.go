@@ -44,6 +44,9 @@ func TestAFractionCountsOnlyWithinItsSecond(t *testing.T) {
 	if !early.OlderThan(late) || late.OlderThan(early) || whole.OlderThan(late) || early.OlderThan(whole) {
 		t.Error("the order within a second is wrong")
 	}
+	if day := date("2021-03-04", ""); day.OlderThan(late) || late.OlderThan(day) || !day.OlderThan(date("2021-03-05", "")) {
+		t.Error("a day is ordered against a time within it")
+	}
 	if redated := date("2020-01-01T00:00:00Z", "2021-03-04T15:06:07.3Z"); !redated.OlderThan(early) {
 		t.Error("the fraction outranks the date")
 	}
