@@ -62,7 +62,7 @@ var remedies = []struct {
 	{removal.ErrStillListed, "affix repo check --fix removes the entry"},
 	{graph.ErrProblems, "--fix mends listings; affix repo prune removes what has lost its subject; push or copy missing content again"},
 	{referrers.ErrNoTagList, "use credentials that may list the repository's tags, and keep that list out of any cache"},
-	{referrers.ErrImmutableTag, "exempt tags that match sha256-* from the registry's immutability rule; or attach with --tag-referrers, and only affix will find the referrer"},
+	{store.ErrImmutableListing, "exempt tags that match sha256-* from the registry's immutability rule; or attach with --tag-referrers, and only affix will find the referrer"},
 	{registry.ErrImmutableTag, "use a new tag, or lift the registry's immutability rule for this one"},
 	{store.ErrTagTaken, "see what it holds with affix manifest fetch; if that can go, remove it with affix tag --delete"},
 	{referrers.ErrNoAPI, "leave out --distribution-spec, and the referrers tag is used"},

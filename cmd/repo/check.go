@@ -12,7 +12,6 @@ import (
 	"github.com/affix-oci/affix/internal/option"
 	"github.com/affix-oci/affix/internal/removal"
 	"github.com/affix-oci/affix/internal/store"
-	"github.com/affix-oci/affix/internal/store/registry/referrers"
 )
 
 type checkOptions struct {
@@ -61,7 +60,7 @@ func (o *checkOptions) run(ctx context.Context, console *display.Console, name s
 	if err == nil && o.fix {
 		err = removal.Mend(ctx, s, report)
 	}
-	if err != nil && !errors.Is(err, referrers.ErrImmutableTag) {
+	if err != nil && !errors.Is(err, store.ErrImmutableListing) {
 		return err
 	}
 	if o.format.IsData() {

@@ -11,6 +11,7 @@ import (
 	"github.com/affix-oci/affix/internal/mirror"
 	"github.com/affix-oci/affix/internal/option"
 	"github.com/affix-oci/affix/internal/reference"
+	"github.com/affix-oci/affix/internal/store/registry"
 )
 
 type options struct {
@@ -96,6 +97,7 @@ func (o *options) pairs(cmd *cobra.Command, args []string) ([]mirror.Pair, error
 func (o *options) run(ctx context.Context, console *display.Console, pairs []mirror.Pair) error {
 	opts, stop := o.sync, func() {}
 	opts.From, opts.To, opts.Shard, opts.DryRun = &o.from, &o.to, o.shard.Shard, opts.DryRun || o.check
+	opts.ReachOf = registry.ReachOf
 	var err error
 	if opts.OwnTags, err = o.to.TagsReferrers(); err != nil {
 		return err

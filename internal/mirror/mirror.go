@@ -53,6 +53,7 @@ type Side interface {
 // Options hold for all pairs.
 type Options struct {
 	From, To Side
+	ReachOf  ReachFunc
 	// DryRun writes nothing, and tells what differs.
 	DryRun bool
 	// Force takes nothing for present, as for a copy.
@@ -81,7 +82,7 @@ type run struct {
 
 // Sync mirrors the pairs. It deletes nothing. What fails is in the report, and does not stop the rest.
 func Sync(ctx context.Context, pairs []Pair, opts Options) (*Report, error) {
-	r := &run{Options: opts, twins: map[string]*graph.Twins{}}
+	r := &run{Options: opts, twins: map[string]*graph.Twins{}, dead: unreachable{reachOf: opts.ReachOf}}
 	// Pairs with one target go in turn, so that the later has the last word on a tag.
 	var queues [][]Pair
 	position := map[string]int{}

@@ -2,22 +2,15 @@ package mirror
 
 import (
 	"context"
-	"crypto/tls"
 	"errors"
 	"fmt"
-	"net"
-	"net/http"
-	"strings"
 	"sync"
 	"syscall"
 
 	"github.com/opencontainers/go-digest"
 
-	"github.com/affix-oci/affix/internal/fault"
 	"github.com/affix-oci/affix/internal/reference"
 	"github.com/affix-oci/affix/internal/store"
-	"github.com/affix-oci/affix/internal/store/registry/client"
-	"github.com/affix-oci/affix/internal/store/registry/referrers"
 )
 
 // maxInARow is how many tags may fail in a row for what is hardly their fault, such as a full disk or a rate limit.
@@ -26,12 +19,16 @@ const maxInARow = 16
 // absent names no manifest, so a registry that works answers "not found".
 var absent = digest.FromString("affix asks whether the registry answers")
 
+// ReachFunc says how far a failure goes. For nil, that is store.OnlyThis.
+type ReachFunc func(error) store.Reach
+
 // outage tells the failures that every other tag would meet too from those of one
 // tag. A count of all failures cannot: a run of blocked images would keep the tags
 // behind it from ever being copied.
 type outage struct {
-	from store.Source
-	to   store.Target // nil if a dry run has found no layout
+	reachOf ReachFunc
+	from    store.Source
+	to      store.Target // nil if a dry run has found no layout
 	// lastTag keeps short the list of tags that the source is asked for.
 	lastTag string
 
@@ -58,49 +55,43 @@ func (o *outage) wrote() {
 }
 
 func (o *outage) diagnose(ctx context.Context, failure error) error {
-	answer := client.Refusal(failure)
-	startsUpload := answer.Method == http.MethodPost && strings.Contains(answer.URL, "/blobs/uploads")
-	switch {
-	// A bare 403 may be a firewall's word on one blob.
-	case startsUpload && fault.Unauthorized.Matches(failure) && (answer.HasStatus(http.StatusUnauthorized) || len(answer.Codes) > 0):
+	switch reach := o.reachOf(failure); {
+	case reach == store.AllUploads:
 		return fmt.Errorf("the target takes no upload: %w", failure)
-	case startsUpload, answer.OverQuota(), answer.HasStatus(http.StatusTooManyRequests),
-		errors.Is(failure, syscall.ENOSPC), errors.Is(failure, referrers.ErrNotListed):
+	case reach == store.LikelyAll, errors.Is(failure, syscall.ENOSPC):
 		if o.inARow++; o.inARow >= maxInARow {
 			return fmt.Errorf("one tag after another fails: %w", failure)
 		}
 		return nil
-	case !mayBeGeneral(failure):
+	case reach == store.OnlyThis:
 		return nil
 	}
-	if err := answers(ctx, o.to); err != nil {
+	if err := o.reachOf.answers(ctx, o.to); err != nil {
 		return fmt.Errorf("the target fails: %w", err)
 	}
-	if _, err := o.from.Tags(ctx, o.lastTag); mayBeGeneral(err) {
+	if _, err := o.from.Tags(ctx, o.lastTag); o.reachOf(err) != store.OnlyThis {
 		return fmt.Errorf("the source fails: %w", err)
 	}
 	return nil
 }
 
 // answers puts the question that the copy of any new tag starts with.
-func answers(ctx context.Context, to store.Target) error {
+func (reachOf ReachFunc) answers(ctx context.Context, to store.Target) error {
 	if to == nil {
 		return nil
 	}
-	if _, err := to.HasManifest(ctx, absent); mayBeGeneral(err) {
+	if _, err := to.HasManifest(ctx, absent); reachOf(err) != store.OnlyThis {
 		return err
 	}
 	return nil
 }
 
-func mayBeGeneral(err error) bool {
-	_, network := errors.AsType[client.NetworkError](err)
-	return network || fault.Unauthorized.Matches(err) || client.Refusal(err).Status >= http.StatusInternalServerError
-}
-
 // unreachable remembers the registries to which no connection could be made, so
 // that not each of their repositories waits for that anew.
-type unreachable struct{ causes sync.Map }
+type unreachable struct {
+	reachOf ReachFunc
+	causes  sync.Map
+}
 
 // try calls do unless the registry of ref is known to be out of reach.
 func (u *unreachable) try(ref reference.Reference, do func() error) error {
@@ -108,9 +99,7 @@ func (u *unreachable) try(ref reference.Reference, do func() error) error {
 		return cause.(error)
 	}
 	err := do()
-	failed, _ := errors.AsType[*net.OpError](err)
-	_, certificate := errors.AsType[*tls.CertificateVerificationError](err)
-	if ref.Layout == "" && (certificate || failed != nil && failed.Op == "dial") {
+	if ref.Layout == "" && u.reachOf(err) == store.Unreachable {
 		cause, _ := u.causes.LoadOrStore(ref.Registry, &unreachableError{ref.Registry, err})
 		return cause.(error)
 	}

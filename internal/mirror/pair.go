@@ -86,7 +86,7 @@ func (r *run) syncPair(ctx context.Context, pair Pair) error {
 		return err
 	}
 	p := &pairRun{run: r, Pair: pair, from: from, tagged: map[digest.Digest]bool{}}
-	if p.outage.from, p.outage.to = from, to; len(tags) > 0 {
+	if p.outage.reachOf, p.outage.from, p.outage.to = r.ReachOf, from, to; len(tags) > 0 {
 		p.outage.lastTag = tags[len(tags)-1]
 	}
 	joined, fromParted := from.(store.Parted)
@@ -130,7 +130,7 @@ func (r *run) openTarget(ctx context.Context, ref reference.Reference) (store.St
 	tags, err := to.Tags(ctx, "")
 	switch {
 	case fault.Unauthorized.Matches(err), fault.Unsupported.Matches(err):
-		return to, nil, answers(ctx, to) // some registries say so of a repository that is not there yet
+		return to, nil, r.ReachOf.answers(ctx, to) // some registries say so of a repository that is not there yet
 	case ref.Layout != "":
 		return to, nil, err // asking is free, and an entry may have more names than its tag
 	}

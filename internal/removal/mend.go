@@ -14,13 +14,12 @@ import (
 	"github.com/affix-oci/affix/internal/graph"
 	"github.com/affix-oci/affix/internal/parallel"
 	"github.com/affix-oci/affix/internal/store"
-	"github.com/affix-oci/affix/internal/store/registry/referrers"
 )
 
 // Mend makes the repairs that a check has found, and marks the problems that they
 // cure. It changes only listings: an entry goes if its manifest is gone or is no
 // referrer of that subject, and a listing if it lists nothing. If it fails with
-// referrers.ErrImmutableTag, it has mended all other subjects.
+// store.ErrImmutableListing, it has mended all other subjects.
 func Mend(ctx context.Context, s store.Target, report *graph.Report) error {
 	if len(report.Repairs) == 0 {
 		return nil
@@ -62,14 +61,14 @@ func Mend(ctx context.Context, s store.Target, report *graph.Report) error {
 
 // applyWhereMutable returns the refusal for each subject whose referrers tag is immutable.
 func applyWhereMutable(ctx context.Context, s store.Writer, changes store.Changes) (map[digest.Digest]error, error) {
-	if err := apply(ctx, s, changes); !errors.Is(err, referrers.ErrImmutableTag) {
+	if err := apply(ctx, s, changes); !errors.Is(err, store.ErrImmutableListing) {
 		return nil, err
 	}
 	var mu sync.Mutex
 	refusals := map[digest.Digest]error{}
 	return refusals, parallel.Each(ctx, slices.Collect(maps.Keys(changes)), func(ctx context.Context, subject digest.Digest) error {
 		err := apply(ctx, s, store.Changes{subject: changes[subject]})
-		if !errors.Is(err, referrers.ErrImmutableTag) {
+		if !errors.Is(err, store.ErrImmutableListing) {
 			return err
 		}
 		mu.Lock()

@@ -138,7 +138,7 @@ func (t referrersTag) Write(ctx context.Context, entries []oci.Descriptor, over 
 		return m.Digest, nil
 	}
 	if errors.Is(manifestRefusal(err), ErrImmutableTag) {
-		err = fmt.Errorf("%w: %w", referrers.ErrImmutableTag, err)
+		err = fmt.Errorf("%w: %w", store.ErrImmutableListing, err)
 	} else {
 		err = manifestRefusal(err)
 	}

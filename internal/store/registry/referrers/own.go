@@ -14,11 +14,8 @@ import (
 	"github.com/affix-oci/affix/internal/parallel"
 )
 
-// Causes that own tags have to do with.
-var (
-	ErrImmutableTag = fault.Unsupported.Errorf("the referrers tag is immutable, so the list of referrers cannot change")
-	ErrNoTagList    = fault.Unsupported.Errorf("the list of tags does not show the own tags")
-)
+// ErrNoTagList reports that own tags cannot be found.
+var ErrNoTagList = fault.Unsupported.Errorf("the list of tags does not show the own tags")
 
 // OwnTags are the own tags of one subject. Most name a referrer. One that names
 // a note stands for referrers that have none: tagging those would mean putting

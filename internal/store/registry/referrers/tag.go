@@ -12,6 +12,7 @@ import (
 
 	"github.com/affix-oci/affix/internal/oci"
 	"github.com/affix-oci/affix/internal/removal/held"
+	"github.com/affix-oci/affix/internal/store"
 )
 
 const (
@@ -147,7 +148,7 @@ func (w *Writer) Apply(ctx context.Context, tag Tag, edit Edit) error {
 	if !r.ownTags && w.isStall(r.longestGap) {
 		w.stalled(r.longestGap)
 	}
-	if errors.Is(err, ErrImmutableTag) && !edit.Thorough && newView(edit).satisfiedBy(r.last) {
+	if errors.Is(err, store.ErrImmutableListing) && !edit.Thorough && newView(edit).satisfiedBy(r.last) {
 		return nil // all that it lacks are the entries of others, who were told
 	}
 	if err != nil {

@@ -51,7 +51,7 @@ func (l *Lists) updateSubject(ctx context.Context, writer *Writer, subject diges
 			edit.Add = append(edit.Add, m.Entry())
 		}
 		err := writer.Apply(ctx, tag, edit)
-		if l.opts.OwnTags && !change.Thorough && (errors.Is(err, ErrImmutableTag) || errors.Is(err, store.ErrTagTaken) && len(change.Add) > 0) {
+		if l.opts.OwnTags && !change.Thorough && (errors.Is(err, store.ErrImmutableListing) || errors.Is(err, store.ErrTagTaken) && len(change.Add) > 0) {
 			return l.makeDoWithOwnTags(ctx, subject, change.Add, err)
 		}
 		return err
