@@ -141,6 +141,9 @@ var contract = map[string]func(*testing.T, store.Store, *rig.Seeder){
 		index, referrer := seeder.Index("", image), seeder.Put(rig.Artifact{Name: "referrer", Subject: other})
 		listing, err := oci.Encode(oci.NewIndex([]oci.Descriptor{referrer.Descriptor}))
 		rig.Must(t, err)
+		signed := seeder.Put(rig.Artifact{Name: "signed"})
+		bundle, err := oci.Encode(oci.NewIndex([]oci.Descriptor{signed.Descriptor, seeder.Put(rig.Artifact{Name: "signature", Subject: signed}).Descriptor}))
+		rig.Must(t, err)
 		cases := []struct {
 			tag  string
 			m    *oci.Manifest
@@ -151,6 +154,7 @@ var contract = map[string]func(*testing.T, store.Store, *rig.Seeder){
 			{oci.ReferrersTag(referrer.Digest), index, store.UserTag},
 			{oci.ReferrersTag(listing.Digest), listing, store.UserTag},
 			{oci.ReferrersTag(other.Digest), listing, store.ListingTag},
+			{oci.ReferrersTag(signed.Digest), bundle, store.UserTag},
 			{oci.CosignTags(image.Digest)[0], other, store.CosignTag},
 			{oci.CosignTags(image.Digest)[1], index, store.UserTag},
 			{oci.CosignTags(image.Digest)[2], image, store.UserTag},

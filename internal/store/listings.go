@@ -3,7 +3,6 @@ package store
 import (
 	"context"
 	"errors"
-	"slices"
 	"strings"
 
 	"github.com/opencontainers/go-digest"
@@ -28,12 +27,13 @@ type Listing struct {
 // mirroring tools give such tags to images, and people may too.
 func AsListing(ctx context.Context, s ManifestReader, name string, index *oci.Manifest) (*Listing, error) {
 	subject, named := oci.ParseReferrersTag(name)
-	hasSubjectAsPlatform := slices.ContainsFunc(index.Children, func(child oci.Descriptor) bool { return child.Digest == subject && child.Platform != nil })
-	if !named || !MayBeListing(name, index.Descriptor) || index.Subject != nil || hasSubjectAsPlatform {
+	// Nothing refers to itself, so an index that lists the subject is an image or a bundle.
+	ours := index.Annotations[AnnotationRevision] != ""
+	listsSubject := !ours && oci.Lists(index.Children, subject)
+	if !named || !MayBeListing(name, index.Descriptor) || index.Subject != nil || listsSubject {
 		return nil, nil
 	}
 	listing := &Listing{Name: name, Subject: subject, Entries: index.Entries}
-	ours := index.Annotations[AnnotationRevision] != ""
 	if ours && subject != "" {
 		return listing, nil
 	}

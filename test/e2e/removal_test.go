@@ -215,3 +215,14 @@ func TestAForcedDeleteNeedsNoLayout(t *testing.T) {
 	equal(t, "output", sh.affix("manifest", "delete", "-f", "--oci-layout", "absent:v1"), "Missing absent:v1")
 	sh.try("manifest", "delete", "--oci-layout", "absent:v1").exits(3, "")
 }
+
+func TestAnIndexFileThatSaysNothingIsNoEmptyLayout(t *testing.T) {
+	t.Parallel()
+	for _, content := range []string{"{}", "null"} {
+		sh := newShell(t)
+		pushed := sh.digest("push", "--oci-layout", "layout:v1")
+		sh.write("layout/index.json", []byte(content))
+		sh.try("repo", "prune", "-f", "--oci-layout", "layout").exits(6, "index.json is not valid")
+		sh.exec("ls", "layout/blobs/"+strings.Replace(pushed, ":", "/", 1)).ok()
+	}
+}

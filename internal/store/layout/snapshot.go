@@ -2,6 +2,7 @@ package layout
 
 import (
 	"encoding/json"
+	"errors"
 	"fmt"
 	"sync"
 
@@ -36,9 +37,16 @@ func (l *Layout) snapshot() (*snapshot, error) {
 	if err != nil {
 		return nil, fmt.Errorf("read the layout %s: %w", l.path, err)
 	}
-	var index struct{ Manifests []oci.Descriptor }
+	var index struct {
+		SchemaVersion int
+		Manifests     []oci.Descriptor
+	}
 	if err := json.Unmarshal(data, &index); err != nil {
 		return nil, fmt.Errorf("read the layout %s: %w", l.path, corruptIndex(err))
+	}
+	// Taken for an empty layout, it would make every blob look unused.
+	if index.SchemaVersion == 0 && index.Manifests == nil {
+		return nil, fmt.Errorf("read the layout %s: %w", l.path, corruptIndex(errors.New("it has neither schemaVersion nor manifests")))
 	}
 	entries, err := l.spellOut(index.Manifests)
 	if err != nil {
