@@ -83,6 +83,9 @@ func Pull(ctx context.Context, s store.Source, reference string, opts PullOption
 	if err := p.gather(ctx, reference); err != nil {
 		return Pulled{}, err
 	}
+	if len(opts.Names) == 0 { // one that is asked for by name has to be there
+		p.pulled.Files = slices.DeleteFunc(p.pulled.Files, func(f files.File) bool { return store.LeaveOutForeign(ctx, s, f.Descriptor) })
+	}
 	if err := p.checkChoice(); err != nil {
 		return Pulled{}, err
 	}

@@ -198,7 +198,7 @@ func (c *checker) checkContent(ctx context.Context) error {
 			}
 		}
 		for _, blob := range n.Blobs() {
-			if user[blob.Digest] == "" && !oci.IsForeign(blob) {
+			if user[blob.Digest] == "" {
 				user[blob.Digest], blobs = n.Digest, append(blobs, blob)
 			}
 		}
@@ -211,6 +211,8 @@ func (c *checker) checkContent(ctx context.Context) error {
 			return "", nil
 		}
 		switch {
+		case oci.IsForeign(blob) && (fault.NotFound.Matches(err) || fault.Unauthorized.Matches(err)):
+			return "", nil
 		case fault.NotFound.Matches(err):
 			return MissingBlob, nil
 		case fault.Check.Matches(err):

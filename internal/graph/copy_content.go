@@ -7,7 +7,6 @@ import (
 	"slices"
 
 	"github.com/opencontainers/go-digest"
-	"github.com/sirupsen/logrus"
 
 	"github.com/affix-oci/affix/internal/fault"
 	"github.com/affix-oci/affix/internal/oci"
@@ -88,8 +87,7 @@ func (r *copyRun) copyBlob(ctx context.Context, desc oci.Descriptor, announced b
 	case placed:
 		report.Report(desc, progress.Exists)
 		return nil
-	case oci.IsForeign(desc) && r.sourceLacks(ctx, desc):
-		logrus.Infof("leaving out the non-distributable layer %s, which the source does not have", desc.Digest)
+	case store.LeaveOutForeign(ctx, r.from, desc):
 		report.Report(desc, progress.Skipped)
 		return nil
 	case r.opts.DryRun:
@@ -111,12 +109,6 @@ func (r *copyRun) copyBlob(ctx context.Context, desc oci.Descriptor, announced b
 	}
 	_, err := r.to.PutBlob(ctx, blob)
 	return err
-}
-
-// sourceLacks takes a refusal for "no" too: the layer is not meant to be had from there.
-func (r *copyRun) sourceLacks(ctx context.Context, desc oci.Descriptor) bool {
-	_, err := r.from.StatBlob(ctx, desc.Digest)
-	return fault.NotFound.Matches(err) || fault.Unauthorized.Matches(err)
 }
 
 func (r *copyRun) weighBlob(ctx context.Context, desc oci.Descriptor, report progress.Func) error {

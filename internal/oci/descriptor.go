@@ -119,7 +119,7 @@ func Title(desc Descriptor) string { return desc.Annotations[ocispec.AnnotationT
 
 // IsForeign reports whether a layer is meant to live outside the registry.
 func IsForeign(desc Descriptor) bool {
-	return strings.Contains(desc.MediaType, ".nondistributable.") || strings.Contains(desc.MediaType, ".rootfs.foreign.")
+	return len(desc.URLs) > 0 || strings.Contains(desc.MediaType, ".nondistributable.") || strings.Contains(desc.MediaType, ".rootfs.foreign.")
 }
 
 // Short returns the first 12 hex digits of d.

@@ -7,6 +7,7 @@ import (
 	"io"
 
 	"github.com/opencontainers/go-digest"
+	"github.com/sirupsen/logrus"
 
 	"github.com/affix-oci/affix/internal/fault"
 	"github.com/affix-oci/affix/internal/oci"
@@ -105,6 +106,19 @@ func (b Blob) Bytes(ctx context.Context, limit int64) ([]byte, error) {
 	data := bytes.NewBuffer(make([]byte, 0, b.Size))
 	_, err := b.Stream(ctx, data)
 	return data.Bytes(), err
+}
+
+// LeaveOutForeign reports, with a notice, whether desc is a layer that is meant to
+// live elsewhere and that s does not have, or will not give.
+func LeaveOutForeign(ctx context.Context, s BlobReader, desc oci.Descriptor) bool {
+	if !oci.IsForeign(desc) {
+		return false
+	}
+	if _, err := s.StatBlob(ctx, desc.Digest); !fault.NotFound.Matches(err) && !fault.Unauthorized.Matches(err) {
+		return false
+	}
+	logrus.Infof("leaving out the non-distributable layer %s, which the source does not have", desc.Digest)
+	return true
 }
 
 // SizeMismatch is the error for content whose size is not that of its descriptor.

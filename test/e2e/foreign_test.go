@@ -94,13 +94,14 @@ func TestANonDistributableLayer(t *testing.T) {
 	const foreign = "application/vnd.docker.image.rootfs.foreign.diff.tar.gzip"
 	stored := seeder.Blob([]byte("stored"))
 	seedManifest(seeder, "v1", func(doc *ocispec.Manifest) {
-		doc.Layers = []oci.Descriptor{oci.Describe("application/vnd.oci.image.layer.nondistributable.v1.tar", []byte("no URL")), oci.Describe(foreign, []byte("URL")), stored}
+		doc.Layers = []oci.Descriptor{oci.Describe("application/vnd.oci.image.layer.nondistributable.v1.tar", []byte("no URL")), oci.Describe(ocispec.MediaTypeImageLayer, []byte("URL")), stored}
 		doc.Layers[1].URLs, doc.Layers[2].URLs, doc.Layers[2].MediaType = []string{"http://127.0.0.1:1/a"}, []string{"http://127.0.0.1:1/b"}, foreign
 	})
 	finish(seeder)
 	sh.try("copy", "--from-oci-layout", at.name+":v1", "--to-oci-layout", "copy:v1").exits(0, `\A(Notice: leaving out the non-distributable [^\n]*\n){2}\z`)
 	equal(t, "the layer that was there", sh.affix("blob", "fetch", "--oci-layout", "copy@"+string(stored.Digest), "-o", "-"), "stored")
 	sh.affix("repo", "check", "--oci-layout", "copy")
+	equal(t, "a pull", sh.affix("pull", "--oci-layout", "copy:v1", "-o", "-"), "stored")
 }
 
 func TestAnUnknownAlgorithmFailsOnlyWhatMustVerify(t *testing.T) {
