@@ -147,6 +147,13 @@ func attestsAll(ctx context.Context, l *lookup, index *oci.Manifest, selector Se
 	}
 	platforms := slices.DeleteFunc(slices.Clone(index.Children), oci.IsBuildAttestation)
 	attested, err := parallel.Map(ctx, platforms, func(ctx context.Context, platform oci.Descriptor) (bool, error) {
+		if oci.IsIndexType(platform.MediaType) {
+			nested, err := l.read(ctx, platform.Digest)
+			if err != nil {
+				return false, err
+			}
+			return attestsAll(ctx, l, nested, selector)
+		}
 		for _, entry := range oci.AttestationsOf(index.Children, platform.Digest) {
 			if m, err := l.read(ctx, entry.Digest); err != nil || m != nil && selector.matches(Attachment{Node: &Node{Manifest: m}, InIndex: true}) {
 				return err == nil, err

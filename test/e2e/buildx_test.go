@@ -76,6 +76,8 @@ func TestBuildAttestations(t *testing.T) {
 				sh.affix("discover", app+":v1", where, "--require", "sbom", "--require", "provenance", "--require", "application/vnd.in-toto+json", "--require", "https://spdx.dev/Document")
 				sh.try("discover", app+":v1", where, "--require", "signature").exits(6, "signature on")
 			}
+			sh.affix("manifest", "index", "create", app+":outer", "v1")
+			sh.affix("discover", app+":outer", "--children", "--require", "sbom")
 			pull := []string{"pull", app + ":v1", "--platform", "linux/arm64", "-o", "-", "--artifact-type"}
 			equal(t, "SBOM", sh.affix(append(pull, "sbom")...), "https://spdx.dev/Document of arm64")
 			equal(t, "provenance", sh.affix(append(pull, "provenance")...), "https://slsa.dev/provenance/v0.2 of arm64")
