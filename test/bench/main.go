@@ -34,6 +34,9 @@ type work struct {
 	scales bool
 }
 
+// runOnceAbove is the time from which a peer's one run will do: noise is small beside it.
+const runOnceAbove = 10 * time.Second
+
 type setUp func(s *scope) trial
 
 type result struct {
@@ -93,7 +96,7 @@ func compare(w work, scale, runs int, peers bool) map[string]result {
 	trials := map[string][]result{}
 	for range runs {
 		for _, name := range sortedNames(programs) {
-			if peers || name == affix {
+			if slow := len(trials[name]) > 0 && trials[name][0].time > runOnceAbove; name == affix || peers && !slow {
 				trials[name] = append(trials[name], run(shared, programs[name]))
 			}
 		}

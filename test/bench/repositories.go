@@ -10,19 +10,24 @@ import (
 
 	"github.com/affix-oci/affix/internal/graph"
 	"github.com/affix-oci/affix/internal/store"
+	"github.com/affix-oci/affix/internal/store/layout"
 	"github.com/affix-oci/affix/test/rig"
 )
 
 // signedTags serves a repository whose tags each have a signature.
 func signedTags(s *scope, l link, count int) *site {
 	from := l.start(s, olareg)
-	seeder := &rig.Seeder{T: s, Store: from.direct.Repository("app")}
+	seedSigned(s, from.direct.Repository("app"), count)
+	return from
+}
+
+func seedSigned(s *scope, into store.Store, count int) {
+	seeder := &rig.Seeder{T: s, Store: into}
 	for i := range count {
 		image := seeder.Put(rig.Artifact{Name: fmt.Sprint("image ", i), Tag: fmt.Sprint("v", i)})
 		seeder.Put(rig.Artifact{Name: fmt.Sprint("signature ", i), Type: "application/vnd.cncf.notary.signature", Subject: image})
 	}
 	seeder.Commit()
-	return from
 }
 
 // signedIn counts the tags and signatures of a store, and checks their blobs.
@@ -40,13 +45,13 @@ func signedIn(s *scope, in store.Store) (manifests int) {
 	return manifests
 }
 
-// syncTags has peers only at a size that they finish in seconds. skopeo copies no referrers, so it has half the work.
+// syncTags has skopeo too, which copies no referrers and so has half the work.
 func syncTags(count int, l link, again bool) func(*scope, int) map[string]setUp {
 	return func(shared *scope, scale int) map[string]setUp {
-		from, lines := signedTags(shared, l, count*scale), map[string]string{affix: "affix sync FROM TO"}
-		if count < 100 {
-			lines["regsync"] = "regsync once -c regsync.yaml"
-			lines["skopeo"] = "skopeo sync --src docker --dest docker --insecure-policy VERIFY FROM HOST"
+		from := signedTags(shared, l, count*scale)
+		lines := map[string]string{
+			affix: "affix sync FROM TO", "regsync": "regsync once -c regsync.yaml",
+			"skopeo": "skopeo sync --src docker --dest docker --insecure-policy VERIFY FROM HOST",
 		}
 		return each(lines, func(s *scope, program string) (trial, map[string][]string) {
 			to, dir := l.start(s, rig.Distribution3), s.TempDir()
@@ -70,6 +75,17 @@ func syncTags(count int, l link, again bool) func(*scope, int) map[string]setUp 
 				map[string][]string{"FROM": {from.host + "/app"}, "TO": {to.host + "/app"}, "HOST": {to.host}, "VERIFY": verify}
 		})
 	}
+}
+
+// syncManyTags starts from a layout, since olareg takes longer for each request the more it holds.
+func syncManyTags(shared *scope, scale int) map[string]setUp {
+	count, dir := 500*scale, shared.TempDir()
+	seedSigned(shared, rig.Layout(shared, dir, layout.ByEntry), count)
+	return each(map[string]string{affix: "affix sync --from-oci-layout FROM TO"}, func(s *scope, _ string) (trial, map[string][]string) {
+		to := near.start(s, rig.Distribution3)
+		check := func([]byte) string { return lost(s, affix, 2*count-signedIn(s, to.direct.Repository("app")), 2*count) }
+		return trial{sites: []*site{to}, check: check}, map[string][]string{"FROM": {dir}, "TO": {to.host + "/app"}}
+	})
 }
 
 func discoverAllTags(count int, l link) func(*scope, int) map[string]setUp {
