@@ -46,7 +46,8 @@ func signedIn(s *scope, in store.Store) (manifests int) {
 }
 
 // syncTags has skopeo too, which copies no referrers and so has half the work.
-func syncTags(count int, l link, again bool) func(*scope, int) map[string]setUp {
+func syncTags(l link, again bool) func(*scope, int) map[string]setUp {
+	const count = 30
 	return func(shared *scope, scale int) map[string]setUp {
 		from := signedTags(shared, l, count*scale)
 		lines := map[string]string{
