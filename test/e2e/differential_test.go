@@ -120,7 +120,7 @@ func TestDifferencesOnContentThatLinesCannotMake(t *testing.T) {
 			sh.files("layer")
 			sh.affix("push", p.Host+"/app:foreign", "layer:application/vnd.oci.image.layer.nondistributable.v1.tar")
 			run("cp", p.Host+"/app:foreign", "--to-oci-layout", "copy:v1").ok()
-			return sh.try("pull", "--oci-layout", "copy:v1", "-o", "out").code == 0
+			return sh.try("pull", "--oci-layout", "copy:v1", "--file", "layer", "-o", "out").code == 0
 		},
 	} {
 		for _, program := range []string{"oras", "affix"} {
