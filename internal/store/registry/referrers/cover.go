@@ -49,13 +49,7 @@ func (r *run) cover(ctx context.Context) error {
 		if done || errors.Is(err, ErrNoTagList) {
 			return err
 		}
-		var pause time.Duration
-		if err == nil {
-			r.failures = 0
-		} else if pause, err = r.recover(ctx, err); err != nil {
-			return err
-		}
-		if err := parallel.Sleep(ctx, pause); err != nil {
+		if err := r.rest(ctx, 0, err); err != nil {
 			return err
 		}
 	}

@@ -28,17 +28,21 @@ func (r *run) settle(ctx context.Context) error {
 		if len(r.superseded) > len(r.written) {
 			go r.tag.Disposable(ctx) // so that the answer comes while we wait
 		}
-		pause := r.pause()
-		if err == nil {
-			r.failures = 0
-		} else if pause, err = r.recover(ctx, err); err != nil {
-			return err
-		}
-		if err := parallel.Sleep(ctx, pause); err != nil {
+		if err := r.rest(ctx, r.pause(), err); err != nil {
 			return err
 		}
 	}
 	return fmt.Errorf("%w: other writers kept changing it for %s", ErrUnconfirmed, giveUpAfter)
+}
+
+// rest waits between two steps: for pause or, after a failure, as that calls for. It fails if there is to be no next step.
+func (r *run) rest(ctx context.Context, pause time.Duration, failure error) (err error) {
+	if failure == nil {
+		r.failures = 0
+	} else if pause, err = r.recover(ctx, failure); err != nil {
+		return err
+	}
+	return parallel.Sleep(ctx, pause)
 }
 
 // step reads the tag and, if it is incomplete and it is our turn, writes it.
