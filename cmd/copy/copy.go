@@ -54,11 +54,6 @@ way, and the target keeps those that it has. Run again, a copy adds what is miss
 		RunE: func(cmd *cobra.Command, args []string) error { return o.run(cmd.Context(), console, args[0], args[1]) },
 	}
 	option.BindPair(cmd, &o.from, &o.to)
-	o.from.BindReferrers()
-	o.to.BindReferrerWrites()
-	o.from.BindReferrersRepo()
-	o.to.BindReferrersRepo()
-	o.to.BindUploads()
 	o.platforms.BindSeveral(cmd)
 	o.selector.BindLatest(cmd)
 	o.format.Bind(cmd)

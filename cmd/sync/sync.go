@@ -64,11 +64,6 @@ stop the rest, and a second run does only what is left.`,
 		},
 	}
 	option.BindPair(cmd, &o.from, &o.to)
-	o.from.BindReferrers()
-	o.to.BindReferrerWrites()
-	o.from.BindReferrersRepo()
-	o.to.BindReferrersRepo()
-	o.to.BindUploads()
 	o.rules.Bind(cmd)
 	o.format.Bind(cmd)
 	flags := cmd.Flags()

@@ -54,6 +54,11 @@ func BindPair(cmd *cobra.Command, from, to *Target) {
 	shared := bindNetwork(cmd.Flags())
 	from.bind(cmd, "from-", shared)
 	to.bind(cmd, "to-", shared)
+	from.BindReferrers()
+	to.BindReferrerWrites()
+	from.BindReferrersRepo()
+	to.BindReferrersRepo()
+	to.BindUploads()
 	cmd.ValidArgsFunction = func(_ *cobra.Command, args []string, typed string) ([]string, cobra.ShellCompDirective) {
 		if len(args) > 0 {
 			return to.completeTags(typed)
