@@ -89,10 +89,11 @@ func (l *lookup) resolve(ctx context.Context, to link) (*oci.Manifest, error) {
 	if l.follow.unread == nil || to.kind == toSubject || to.kind == toAttestation {
 		return l.read(ctx, to.Digest)
 	}
-	if enough, err := l.follow.unread(ctx, to); err != nil || !enough {
-		if err != nil {
-			return nil, err
-		}
+	enough, err := l.follow.unread(ctx, to)
+	if err != nil {
+		return nil, err
+	}
+	if !enough {
 		return l.read(ctx, to.Digest)
 	}
 	m := &oci.Manifest{Descriptor: oci.Plain(to.Descriptor)}
