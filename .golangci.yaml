@@ -44,9 +44,9 @@ linters:
             - { pkg: github.com/affix-oci/affix/internal/option, desc: operations take plain options }
             - { pkg: github.com/affix-oci/affix/internal/display, desc: operations emit events and return results }
         stores:
-          files: ["**/internal/store/**", "**/internal/removal/held/**"]
+          files: ["**/internal/store/**"]
           deny:
-            - { pkg: github.com/affix-oci/affix/internal/removal$, desc: stores know no operations; the rule is in removal/held }
+            - { pkg: github.com/affix-oci/affix/internal/removal, desc: a store is handed the rule for what must stay }
             - { pkg: github.com/affix-oci/affix/internal/mirror, desc: stores know no operations }
             - { pkg: github.com/affix-oci/affix/internal/artifact, desc: stores know no operations }
             - { pkg: github.com/affix-oci/affix/internal/download, desc: a store is handed its way to download }

@@ -11,6 +11,7 @@ import (
 	"github.com/affix-oci/affix/internal/download"
 	"github.com/affix-oci/affix/internal/fault"
 	"github.com/affix-oci/affix/internal/reference"
+	"github.com/affix-oci/affix/internal/removal/held"
 	"github.com/affix-oci/affix/internal/store"
 	"github.com/affix-oci/affix/internal/store/cache"
 	"github.com/affix-oci/affix/internal/store/layout"
@@ -151,7 +152,10 @@ func (t *Target) openRegistry(ctx context.Context, ref reference.Reference, acce
 	if err != nil {
 		return nil, err
 	}
-	opts := registry.Options{Access: access, Referrers: t.referrersMode(), ReferrersWait: time.Duration(t.wait), ChunkSize: int64(t.chunkSize), Accept: t.Accept}
+	opts := registry.Options{
+		Access: access, Referrers: t.referrersMode(), ReferrersWait: time.Duration(t.wait), ChunkSize: int64(t.chunkSize), Accept: t.Accept,
+		Disposable: held.DisposableListings, DisposableCheaply: held.DisposableListingsCheaply,
+	}
 	if opts.TagReferrers, err = t.TagsReferrers(); err != nil {
 		return nil, err
 	}

@@ -9,6 +9,7 @@ import (
 	ocispec "github.com/opencontainers/image-spec/specs-go/v1"
 
 	"github.com/affix-oci/affix/internal/oci"
+	"github.com/affix-oci/affix/internal/removal/held"
 	"github.com/affix-oci/affix/internal/store"
 	"github.com/affix-oci/affix/internal/store/layout"
 	"github.com/affix-oci/affix/internal/store/registry"
@@ -24,7 +25,7 @@ const (
 // Repository opens a repository behind the proxy as a store.
 func (p *Proxy) Repository(name string) *registry.Repository {
 	c := client.New(client.Connection{Registry: p.Host, PlainHTTP: true})
-	return registry.New(c, name, registry.Options{Access: store.Create})
+	return registry.New(c, name, registry.Options{Access: store.Create, Disposable: held.DisposableListings, DisposableCheaply: held.DisposableListingsCheaply})
 }
 
 // Stores opens an empty store for each way of keeping referrers.

@@ -13,7 +13,6 @@ import (
 	"github.com/affix-oci/affix/internal/fault"
 	"github.com/affix-oci/affix/internal/oci"
 	"github.com/affix-oci/affix/internal/parallel"
-	"github.com/affix-oci/affix/internal/removal/held"
 	"github.com/affix-oci/affix/internal/store"
 	"github.com/affix-oci/affix/internal/store/registry/client"
 	"github.com/affix-oci/affix/internal/store/registry/referrers"
@@ -91,14 +90,14 @@ func (r *Repository) deleteListed(ctx context.Context, m *oci.Manifest, mayUnlis
 	if err != nil || !oci.Lists(before.Entries, m.Digest) {
 		return errors.Join(fmt.Errorf("%w: %w", ErrDeleteWhileListed, refused), err)
 	}
-	holders, err := r.holders.Get(struct{}{}, func() (*held.Holders, error) { return held.Find(ctx, r) })
+	disposable, err := r.opts.Disposable.once(ctx, r, &r.disposable)
 	if err != nil {
 		return errors.Join(fmt.Errorf("%w: %w", ErrDeleteWhileListed, refused), err)
 	}
 	for attempt := range unlistAttempts {
 		// Later attempts give a rival writer time to clear away its own indexes.
 		if err = parallel.Sleep(ctx, time.Duration(attempt)*unlistPause); err == nil {
-			err = tag.unlist(ctx, m.Digest, holders.Disposable)
+			err = tag.unlist(ctx, m.Digest, disposable)
 		}
 		if err == nil {
 			err = r.deleteReference(ctx, string(m.Digest))

@@ -14,7 +14,6 @@ import (
 
 	"github.com/affix-oci/affix/internal/fault"
 	"github.com/affix-oci/affix/internal/oci"
-	"github.com/affix-oci/affix/internal/removal/held"
 	"github.com/affix-oci/affix/internal/store"
 	"github.com/affix-oci/affix/internal/store/registry/client"
 	"github.com/affix-oci/affix/internal/store/registry/referrers"
@@ -170,8 +169,11 @@ func (t referrersTag) delete(ctx context.Context, reference string) error {
 	return err
 }
 
-func (t referrersTag) Disposable(ctx context.Context) held.Disposable {
-	disposable, _ := t.repo.disposable.Get(struct{}{}, func() (held.Disposable, error) { return held.FindCheaply(ctx, t.repo), nil })
+func (t referrersTag) Disposable(ctx context.Context) referrers.Disposable {
+	disposable, err := t.repo.opts.DisposableCheaply.once(ctx, t.repo, &t.repo.disposableCheaply)
+	if err != nil {
+		return keepAll
+	}
 	return disposable
 }
 
@@ -201,7 +203,7 @@ func (t referrersTag) Retryable(err error) (retries int, after time.Duration) {
 
 // unlist takes d out of the tag at once, and deletes the indexes that listed it.
 // It does not wait: as long as the manifest exists, other writers put it back.
-func (t referrersTag) unlist(ctx context.Context, d digest.Digest, disposable held.Disposable) error {
+func (t referrersTag) unlist(ctx context.Context, d digest.Digest, disposable referrers.Disposable) error {
 	return client.Retry(ctx, func() error {
 		old, m, err := t.fetch(ctx)
 		if err != nil || !oci.Lists(old.Entries, d) || !disposable(old.Digest) {
@@ -218,7 +220,7 @@ func (t referrersTag) unlist(ctx context.Context, d digest.Digest, disposable he
 }
 
 // deleteLineage deletes a superseded index, and those before it that were left behind.
-func (t referrersTag) deleteLineage(ctx context.Context, index *oci.Manifest, disposable held.Disposable) error {
+func (t referrersTag) deleteLineage(ctx context.Context, index *oci.Manifest, disposable referrers.Disposable) error {
 	for {
 		if disposable(index.Digest) {
 			if err := t.Delete(ctx, index.Digest); err != nil {

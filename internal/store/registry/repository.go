@@ -9,7 +9,6 @@ import (
 	"github.com/opencontainers/go-digest"
 
 	"github.com/affix-oci/affix/internal/parallel"
-	"github.com/affix-oci/affix/internal/removal/held"
 	"github.com/affix-oci/affix/internal/store"
 	"github.com/affix-oci/affix/internal/store/registry/client"
 	"github.com/affix-oci/affix/internal/store/registry/referrers"
@@ -28,7 +27,23 @@ type Options struct {
 	ChunkSize int64
 	// Accept narrows the manifest types that are asked for.
 	Accept []string
+	// Disposable and DisposableCheaply tell which superseded listings nothing else needs. The first
+	// is asked when one blocks a delete, the second after each write. Without them, every listing stays.
+	Disposable, DisposableCheaply FindDisposable
 }
+
+// FindDisposable reads a repository, and returns a test for whether a superseded listing can be deleted.
+type FindDisposable func(context.Context, store.Store) (referrers.Disposable, error)
+
+// once returns the test that an earlier call has left in found, or else makes it.
+func (find FindDisposable) once(ctx context.Context, r *Repository, found *parallel.Once[struct{}, referrers.Disposable]) (referrers.Disposable, error) {
+	if find == nil {
+		return keepAll, nil
+	}
+	return found.Get(struct{}{}, func() (referrers.Disposable, error) { return find(ctx, r) })
+}
+
+func keepAll(digest.Digest) bool { return false }
 
 // Repository is a store in a registry.
 type Repository struct {
@@ -39,9 +54,9 @@ type Repository struct {
 	uploads *upload.Uploader
 
 	// listings remembers for each index under a referrers tag whether it is a listing.
-	listings   parallel.Once[digest.Digest, bool]
-	disposable parallel.Once[struct{}, held.Disposable]
-	holders    parallel.Once[struct{}, *held.Holders]
+	listings parallel.Once[digest.Digest, bool]
+	// disposable and disposableCheaply keep the answers of the options of the same names.
+	disposable, disposableCheaply parallel.Once[struct{}, referrers.Disposable]
 	// deleted holds the referrers that this command has deleted, by their digest.
 	deleted sync.Map
 	// deleting lets the referrers of one subject go one at a time. A registry that

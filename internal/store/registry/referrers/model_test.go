@@ -13,7 +13,6 @@ import (
 	"github.com/opencontainers/go-digest"
 
 	"github.com/affix-oci/affix/internal/oci"
-	"github.com/affix-oci/affix/internal/removal/held"
 )
 
 var (
@@ -131,7 +130,7 @@ func (c *client) Delete(_ context.Context, index digest.Digest) error {
 
 func (c *client) Remove(ctx context.Context, index digest.Digest) error { return c.Delete(ctx, index) }
 
-func (c *client) Disposable(context.Context) held.Disposable {
+func (c *client) Disposable(context.Context) Disposable {
 	return func(digest.Digest) bool { return true }
 }
 

@@ -11,7 +11,6 @@ import (
 	"github.com/opencontainers/go-digest"
 
 	"github.com/affix-oci/affix/internal/oci"
-	"github.com/affix-oci/affix/internal/removal/held"
 	"github.com/affix-oci/affix/internal/store"
 )
 
@@ -58,6 +57,9 @@ type Index struct {
 	OwnTags bool
 }
 
+// Disposable reports whether a listing that has lost its referrers tag can be deleted.
+type Disposable = func(listing digest.Digest) bool
+
 // Tag is one referrers tag. Its requests make a single attempt.
 type Tag interface {
 	// Reserve lets the calls made with its context run without queueing.
@@ -69,7 +71,7 @@ type Tag interface {
 	// Remove is Delete for the index that the tag points to, and is a write.
 	Remove(ctx context.Context, index digest.Digest) error
 	// Disposable finds out, once for all tags, which superseded indexes nothing holds.
-	Disposable(ctx context.Context) held.Disposable
+	Disposable(ctx context.Context) Disposable
 	// Referrer returns nil unless the manifest exists and has this tag's subject.
 	// One that cannot be read is ErrUnreadable.
 	Referrer(ctx context.Context, manifest digest.Digest) (*oci.Manifest, error)
