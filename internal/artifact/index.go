@@ -9,6 +9,7 @@ import (
 	"github.com/opencontainers/go-digest"
 	ocispec "github.com/opencontainers/image-spec/specs-go/v1"
 
+	"github.com/affix-oci/affix/internal/attachment"
 	"github.com/affix-oci/affix/internal/fault"
 	"github.com/affix-oci/affix/internal/graph"
 	"github.com/affix-oci/affix/internal/oci"
@@ -86,9 +87,10 @@ func (e IndexEdit) applyFields(doc *ocispec.Index) error {
 			return fault.NotFound.Errorf("the index does not list %s", d)
 		}
 	}
-	// A build attestation goes with its platform.
+	// What is attached to a platform goes with it.
 	doc.Manifests = slices.DeleteFunc(doc.Manifests, func(child oci.Descriptor) bool {
-		return slices.Contains(e.Remove, child.Digest) || slices.Contains(e.Remove, oci.Attested(child)) && !slices.Contains(e.Add, string(oci.Attested(child)))
+		link, _ := attachment.ByIndexLink(child)
+		return slices.Contains(e.Remove, child.Digest) || slices.Contains(e.Remove, link.Subject) && !slices.Contains(e.Add, string(link.Subject))
 	})
 	return nil
 }

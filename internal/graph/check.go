@@ -11,6 +11,7 @@ import (
 	"github.com/opencontainers/go-digest"
 	"github.com/sirupsen/logrus"
 
+	"github.com/affix-oci/affix/internal/attachment"
 	"github.com/affix-oci/affix/internal/fault"
 	"github.com/affix-oci/affix/internal/oci"
 	"github.com/affix-oci/affix/internal/parallel"
@@ -96,7 +97,7 @@ func Check(ctx context.Context, s Surveyed) (*Report, error) {
 	}
 	c.report.Repairs = c.repairs
 	for _, tag := range v.Tags {
-		if subject, ok := oci.ParseReferrersTag(tag.Name); ok && tag.Role == store.UserTag {
+		if subject, ok := oci.ParseReferrersTag(tag.Name); ok && tag.Role == attachment.RoleUser {
 			c.report.TagTaken = append(c.report.TagTaken, subject)
 		}
 	}

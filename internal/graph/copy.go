@@ -8,6 +8,7 @@ import (
 
 	"github.com/opencontainers/go-digest"
 
+	"github.com/affix-oci/affix/internal/attachment"
 	"github.com/affix-oci/affix/internal/fault"
 	"github.com/affix-oci/affix/internal/oci"
 	"github.com/affix-oci/affix/internal/parallel"
@@ -209,7 +210,7 @@ func (r *copyRun) begin(ctx context.Context, root Root) (*start, error) {
 	m, s := root.Manifest, &start{}
 	// A referrers tag stands for what it lists, and an own tag for its referrer. The
 	// target has its own way to list them, and would lose entries if the tag were copied.
-	if len(root.Tags) == 1 && oci.IsDigestTag(root.Tags[0]) {
+	if len(root.Tags) == 1 && attachment.IsDigestTag(root.Tags[0]) {
 		if listed, ok, err := r.listedBy(ctx, root.Tags[0], m); ok || err != nil {
 			return &start{manifests: listed}, err
 		}
@@ -251,7 +252,7 @@ func (r *copyRun) readRoot(ctx context.Context, m *oci.Manifest) (*oci.Manifest,
 // listedBy returns the referrers that a tag lists, if that is what the tag is for.
 func (r *copyRun) listedBy(ctx context.Context, tag string, m *oci.Manifest) (listed []*oci.Manifest, ok bool, err error) {
 	_, mayList := oci.ParseReferrersTag(tag)
-	if _, own := oci.OwnTagSubject(tag, m.Digest); !own && (!mayList || !m.IsIndex()) {
+	if role, _ := attachment.RoleOf(tag, m.Descriptor); role != attachment.RoleOwn && (!mayList || !m.IsIndex()) {
 		return nil, false, nil
 	}
 	if m, err = r.readRoot(ctx, m); err != nil || !mayList && m.Subject == nil {

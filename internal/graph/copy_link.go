@@ -6,6 +6,7 @@ import (
 	"maps"
 	"slices"
 
+	"github.com/affix-oci/affix/internal/attachment"
 	"github.com/affix-oci/affix/internal/fault"
 	"github.com/affix-oci/affix/internal/oci"
 	"github.com/affix-oci/affix/internal/parallel"
@@ -75,7 +76,7 @@ func (r *copyRun) putTag(ctx context.Context, s *start, tag string) error {
 		return nil
 	}
 	if _, mayList := oci.ParseReferrersTag(tag); mayList && r.to != nil {
-		if there, _ := store.ReadTag(ctx, r.to, tag); there.Role == store.ListingTag {
+		if there, _ := store.ReadTag(ctx, r.to, tag); there.Role == attachment.RoleListing {
 			return fmt.Errorf("tag %s: %w", tag, ErrTagIsListing)
 		}
 	}

@@ -5,6 +5,7 @@ import (
 
 	"github.com/opencontainers/go-digest"
 
+	"github.com/affix-oci/affix/internal/attachment"
 	"github.com/affix-oci/affix/internal/fault"
 	"github.com/affix-oci/affix/internal/oci"
 	"github.com/affix-oci/affix/internal/parallel"
@@ -28,7 +29,7 @@ const unknownDigest digest.Digest = "unknown"
 func (t *target) lookAhead(ctx context.Context, root Root) error {
 	jobs := []parallel.Job{func(ctx context.Context) error { _, err := t.has(ctx, root.Manifest.Digest); return err }}
 	for _, tag := range root.Tags {
-		if !oci.IsDigestTag(tag) {
+		if !attachment.IsDigestTag(tag) {
 			jobs = append(jobs, func(ctx context.Context) error { _, err := t.tagged(ctx, tag); return err })
 		}
 	}

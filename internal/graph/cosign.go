@@ -11,13 +11,14 @@ import (
 	ocispec "github.com/opencontainers/image-spec/specs-go/v1"
 	"github.com/sirupsen/logrus"
 
+	"github.com/affix-oci/affix/internal/attachment"
 	"github.com/affix-oci/affix/internal/fault"
 	"github.com/affix-oci/affix/internal/oci"
 )
 
 func isCosign(tag string, desc oci.Descriptor) bool {
-	subject, ok := oci.ParseCosignTag(tag)
-	return ok && oci.IsCosignContent(subject, desc)
+	_, ok := attachment.ByTagLink(tag, desc)
+	return ok
 }
 
 // putCosignTag points a cosign tag at m without losing a signature or attestation

@@ -7,6 +7,7 @@ import (
 
 	"github.com/opencontainers/go-digest"
 
+	"github.com/affix-oci/affix/internal/attachment"
 	"github.com/affix-oci/affix/internal/fault"
 	"github.com/affix-oci/affix/internal/oci"
 	"github.com/affix-oci/affix/internal/parallel"
@@ -123,7 +124,7 @@ func linksTo(descs []oci.Descriptor, kind linkKind, from digest.Digest, depth in
 // cosignOf returns the cosign tags of a subject. It reads no manifest: registries meter those.
 func (l *lookup) cosignOf(ctx context.Context, subject digest.Digest, depth int) ([]link, error) {
 	links, err := l.cosign.Get(subject, func() ([]link, error) {
-		candidates := oci.CosignTags(subject)
+		candidates := attachment.CosignTags(subject)
 		if l.probes.Add(1) > probeDirectly {
 			if all := l.allTags(ctx); all != nil {
 				candidates = slices.DeleteFunc(candidates, func(tag string) bool { return !all[tag] })
@@ -133,7 +134,7 @@ func (l *lookup) cosignOf(ctx context.Context, subject digest.Digest, depth int)
 			desc, err := l.store.Resolve(ctx, tag)
 			return link{Descriptor: oci.Plain(desc), kind: toCosign, from: subject, cosignTag: tag}, fault.NotFound.Ignore(err)
 		})
-		return slices.DeleteFunc(links, func(to link) bool { return to.Digest == "" || !oci.IsCosignContent(subject, to.Descriptor) }), err
+		return slices.DeleteFunc(links, func(to link) bool { return to.Digest == "" || !isCosign(to.cosignTag, to.Descriptor) }), err
 	})
 	links = slices.Clone(links)
 	for i := range links {

@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"sync"
 
+	"github.com/affix-oci/affix/internal/attachment"
 	"github.com/affix-oci/affix/internal/kind"
 	"github.com/affix-oci/affix/internal/oci"
 )
@@ -42,9 +43,9 @@ type Attachment struct {
 func (a Attachment) Type() string {
 	switch {
 	case a.CosignTag != "":
-		return oci.CosignType(a.CosignTag)
+		return attachment.CosignType(a.CosignTag)
 	case a.InIndex:
-		return cmp.Or(a.ArtifactType, oci.TypeInToto)
+		return cmp.Or(a.ArtifactType, attachment.TypeInToto)
 	}
 	return a.Manifest.Type()
 }

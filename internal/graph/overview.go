@@ -10,6 +10,7 @@ import (
 
 	"github.com/opencontainers/go-digest"
 
+	"github.com/affix-oci/affix/internal/attachment"
 	"github.com/affix-oci/affix/internal/fault"
 	"github.com/affix-oci/affix/internal/kind"
 	"github.com/affix-oci/affix/internal/oci"
@@ -42,7 +43,7 @@ func DiscoverTags(ctx context.Context, s store.Source, choose func(tags []string
 	w.knowTags(TagSet(tags))
 	rows, err := parallel.Map(ctx, choose(slices.DeleteFunc(slices.Clone(tags), isNoImageTag)), func(ctx context.Context, tag string) (Overview, error) {
 		desc, err := s.Resolve(ctx, tag)
-		if err == nil && oci.IsDigestTag(tag) && store.MayBeListing(tag, desc) {
+		if role, _ := attachment.RoleOf(tag, desc); err == nil && role == attachment.RoleListing {
 			return Overview{}, nil
 		}
 		var m *oci.Manifest
@@ -85,7 +86,7 @@ func DiscoverTags(ctx context.Context, s store.Source, choose func(tags []string
 // isNoImageTag is true of the forms that only attachments have. A referrers tag may be a mirror's tag on an image.
 func isNoImageTag(tag string) bool {
 	_, mayBeImage := oci.ParseReferrersTag(tag)
-	return oci.IsDigestTag(tag) && !mayBeImage
+	return attachment.IsDigestTag(tag) && !mayBeImage
 }
 
 // createdOf falls back on the config of an image, and on the first platform of an index.

@@ -9,6 +9,7 @@ import (
 	ocispec "github.com/opencontainers/image-spec/specs-go/v1"
 	"github.com/sirupsen/logrus"
 
+	"github.com/affix-oci/affix/internal/attachment"
 	"github.com/affix-oci/affix/internal/fault"
 	"github.com/affix-oci/affix/internal/oci"
 	"github.com/affix-oci/affix/internal/parallel"
@@ -39,14 +40,14 @@ func Roots(ctx context.Context, s Surveyed, tags []string, scope Scope) ([]Root,
 	}
 	var roots []Root
 	for _, root := range tagged {
-		_, own := oci.OwnTagSubject(root.Tags[0], root.Manifest.Digest)
+		role, _ := attachment.RoleOf(root.Tags[0], root.Manifest.Descriptor)
 		var tag store.Tag
 		if !scope.AttachmentTags {
 			if tag, err = store.Classify(ctx, s, root.Tags[0], root.Manifest.Descriptor); err != nil {
 				return nil, err
 			}
 		}
-		if !own && tag.Role == store.UserTag {
+		if role != attachment.RoleOwn && tag.Role == attachment.RoleUser {
 			roots = append(roots, root)
 		}
 	}
@@ -97,7 +98,7 @@ func untaggedRoots(ctx context.Context, s Surveyed, tags []string, attached bool
 func SubjectRoots(tags []string) (roots []Root) {
 	seen := map[digest.Digest]bool{"": true}
 	for _, tag := range tags {
-		if subject := oci.SubjectInTag(tag); !seen[subject] {
+		if _, subject := attachment.RoleByName(tag); !seen[subject] {
 			seen[subject] = true
 			roots = append(roots, Root{Manifest: &oci.Manifest{Descriptor: oci.Descriptor{Digest: subject}}})
 		}

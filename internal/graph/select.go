@@ -7,6 +7,7 @@ import (
 
 	"github.com/sirupsen/logrus"
 
+	"github.com/affix-oci/affix/internal/attachment"
 	"github.com/affix-oci/affix/internal/kind"
 	"github.com/affix-oci/affix/internal/oci"
 )
@@ -61,7 +62,7 @@ func (s Selector) matchesType(a Attachment) bool {
 	case s.isKind():
 		return slices.Contains(a.Kinds(), s.Type)
 	}
-	return a.InIndex && (s.Type == oci.TypeInToto || s.Type == oci.TypeBuildAttestation || slices.Contains(kind.Predicates(nil, a.Layers), s.Type))
+	return a.InIndex && (s.Type == attachment.TypeInToto || s.Type == attachment.TypeBuildAttestation || slices.Contains(kind.Predicates(nil, a.Layers), s.Type))
 }
 
 func (s Selector) isKind() bool { return s.ByKind && kind.IsName(s.Type) }

@@ -8,6 +8,7 @@ import (
 
 	"github.com/opencontainers/go-digest"
 
+	"github.com/affix-oci/affix/internal/attachment"
 	"github.com/affix-oci/affix/internal/oci"
 	"github.com/affix-oci/affix/internal/store"
 )
@@ -88,7 +89,7 @@ func (v *Survey) starts(ctx context.Context, s Surveyed) (starts []oci.Descripto
 	defer v.knowTags(names)
 	for _, tag := range v.Tags {
 		names[tag.Name] = true
-		if tag.Role != store.ListingTag && oci.MayBeManifest(tag.MediaType) {
+		if tag.Role != attachment.RoleListing && oci.MayBeManifest(tag.MediaType) {
 			starts = append(starts, oci.Descriptor{Digest: tag.Digest}, oci.Descriptor{Digest: tag.Subject})
 		}
 	}

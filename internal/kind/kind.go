@@ -38,7 +38,7 @@ func Types() (types []string) {
 }
 
 // Of returns the names that an attachment stands for, in the order of Names.
-// For a cosign tag, artifactType is its oci.CosignType.
+// For a cosign tag, artifactType is its attachment.CosignType.
 func Of(artifactType string, annotations map[string]string, layers []oci.Descriptor) []string {
 	artifactType, _, _ = strings.Cut(strings.ToLower(artifactType), ";")
 	artifactType = strings.TrimSpace(artifactType)

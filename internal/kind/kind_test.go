@@ -6,6 +6,7 @@ import (
 	"strings"
 	"testing"
 
+	"github.com/affix-oci/affix/internal/attachment"
 	"github.com/affix-oci/affix/internal/oci"
 )
 
@@ -31,10 +32,10 @@ func TestNamesOfWhatToolsStore(t *testing.T) {
 		"Notation":                       {"application/vnd.cncf.notary.signature", nil, nil, "signature"},
 		"SARIF":                          {"application/sarif+json", nil, nil, "scan"},
 		"an unknown type":                {"application/vnd.example.signature", nil, nil, ""},
-		"a .sig tag":                     {oci.CosignType("sha256-0.sig"), nil, nil, "signature"},
-		"a .sbom tag":                    {oci.CosignType("sha256-0.sbom"), nil, nil, "sbom"},
-		"an .att tag":                    {oci.CosignType("sha256-0.att"), nil, layers("predicateType", slsa, "cosign.sigstore.dev/attestation/vuln/v1", slsa), "provenance scan"},
-		"an .att tag that says it signs": {oci.CosignType("sha256-0.att"), nil, layers("predicateType", sign), ""},
+		"a .sig tag":                     {attachment.CosignType("sha256-0.sig"), nil, nil, "signature"},
+		"a .sbom tag":                    {attachment.CosignType("sha256-0.sbom"), nil, nil, "sbom"},
+		"an .att tag":                    {attachment.CosignType("sha256-0.att"), nil, layers("predicateType", slsa, "cosign.sigstore.dev/attestation/vuln/v1", slsa), "provenance scan"},
+		"an .att tag that says it signs": {attachment.CosignType("sha256-0.att"), nil, layers("predicateType", sign), ""},
 		"buildx":                         {"application/vnd.oci.image.config.v1+json", nil, layers("in-toto.io/predicate-type", slsa, spdx), "sbom provenance"},
 		"cosign sign":                    {typeBundle, bundle("dsse-envelope", sign), nil, "signature"},
 		"cosign attest":                  {typeBundle, bundle("dsse-envelope", "https://openvex.dev/ns/v0.2.0"), nil, "vex"},

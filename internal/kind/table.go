@@ -3,7 +3,7 @@ package kind
 import (
 	"strings"
 
-	"github.com/affix-oci/affix/internal/oci"
+	"github.com/affix-oci/affix/internal/attachment"
 )
 
 // The names that stand for every way such a thing is stored.
@@ -69,9 +69,9 @@ var table = []format{
 	{name: SBOM, title: "CycloneDX protobuf", types: []string{"application/x.vnd.cyclonedx+protobuf"}},
 	{name: SBOM, title: "Syft", types: []string{"application/vnd.syft+json"}, predicates: []string{"https://syft.dev/bom"}},
 	{name: SBOM, title: "Harbor SBOM", types: []string{"application/vnd.goharbor.harbor.sbom.v1"}},
-	{name: SBOM, title: "cosign `.sbom` tag", types: []string{oci.CosignType(".sbom")}},
+	{name: SBOM, title: "cosign `.sbom` tag", types: []string{attachment.CosignType(".sbom")}},
 
-	{name: Signature, title: "cosign `.sig` tag", types: []string{oci.CosignType(".sig"), "application/vnd.dev.cosign.simplesigning.v1+json"}},
+	{name: Signature, title: "cosign `.sig` tag", types: []string{attachment.CosignType(".sig"), "application/vnd.dev.cosign.simplesigning.v1+json"}},
 	{name: Signature, title: "cosign 3, in a Sigstore bundle", predicates: []string{"https://sigstore.dev/cosign/sign"}},
 	{name: Signature, title: "Notation", types: []string{"application/vnd.cncf.notary.signature", "application/vnd.cncf.notary.v2.signature"}},
 
@@ -109,5 +109,5 @@ var table = []format{
 			return d.starts("mediaType", bundleTypes) && (d.has("dsseEnvelope") || d.has("messageSignature")) || d.cut && d.has("dsseEnvelope.payload")
 		},
 	},
-	{title: "cosign `.att` tag", types: []string{oci.CosignType(".att")}},
+	{title: "cosign `.att` tag", types: []string{attachment.CosignType(".att")}},
 }

@@ -12,6 +12,7 @@ import (
 	"github.com/opencontainers/go-digest"
 	"github.com/sirupsen/logrus"
 
+	"github.com/affix-oci/affix/internal/attachment"
 	"github.com/affix-oci/affix/internal/fault"
 	"github.com/affix-oci/affix/internal/graph"
 	"github.com/affix-oci/affix/internal/oci"
@@ -100,7 +101,7 @@ func (r *run) syncPair(ctx context.Context, pair Pair) error {
 		OwnTagsSuffice: r.OwnTags,
 		SourceTags:     graph.TagSet(tags), TargetTags: targetTags, Twins: r.twins[pair.Target.Registry], Progress: r.Progress,
 	})
-	chosen := pair.Apply(slices.DeleteFunc(slices.Clone(tags), oci.IsDigestTag))
+	chosen := pair.Apply(slices.DeleteFunc(slices.Clone(tags), attachment.IsDigestTag))
 	if len(chosen) == 0 && !pair.IsZero() {
 		logrus.Infof("no tag of %s passes the filters", pair.Source.Path())
 	}

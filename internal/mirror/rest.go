@@ -5,6 +5,7 @@ import (
 	"context"
 	"slices"
 
+	"github.com/affix-oci/affix/internal/attachment"
 	"github.com/affix-oci/affix/internal/fault"
 	"github.com/affix-oci/affix/internal/graph"
 	"github.com/affix-oci/affix/internal/oci"
@@ -32,7 +33,7 @@ func (p *pairRun) syncRest(ctx context.Context, tags []string, untagged []oci.De
 		return nil
 	}
 	// Without its marks, a prune of the mirror would take what is attached to images elsewhere for orphans.
-	marks := slices.DeleteFunc(slices.Clone(tags), func(tag string) bool { _, ok := oci.ParseMarkTag(tag); return !ok })
+	marks := slices.DeleteFunc(slices.Clone(tags), func(tag string) bool { _, ok := attachment.ParseMarkTag(tag); return !ok })
 	if err := p.syncTags(ctx, p.own(marks)); err != nil {
 		return err
 	}
@@ -81,14 +82,14 @@ func (p *pairRun) untaggedRoots(ctx context.Context, tags []string, entries []oc
 // ifUsers returns a tag in the form of a referrers tag if it is a user's, and else "".
 func (p *pairRun) ifUsers(ctx context.Context, name string) (string, error) {
 	desc, err := p.from.Resolve(ctx, name)
-	if subject := oci.SubjectInTag(name); err == nil && oci.IsIndexType(desc.MediaType) && desc.Digest != subject && p.copier.Lists(subject) {
+	if subject := attachment.NamedFor(name); err == nil && oci.IsIndexType(desc.MediaType) && desc.Digest != subject && p.copier.Lists(subject) {
 		return "", nil // it has just served as a listing
 	}
 	var tag store.Tag
 	if err == nil {
 		tag, err = store.Classify(ctx, p.from, name, desc)
 	}
-	if fault.NotFound.Matches(err) || tag.Role != store.UserTag {
+	if fault.NotFound.Matches(err) || tag.Role != attachment.RoleUser {
 		return "", ctx.Err()
 	}
 	return name, ctx.Err() // one that cannot be read fails as a tag of its own
@@ -96,7 +97,7 @@ func (p *pairRun) ifUsers(ctx context.Context, name string) (string, error) {
 
 // leaveToTags drops the subjects that these tags lead to, which are other shards', kept or failed.
 func (p *pairRun) leaveToTags(ctx context.Context, roots []graph.Root, tags []string) ([]graph.Root, error) {
-	named, err := parallel.Map(ctx, slices.DeleteFunc(slices.Clone(tags), oci.IsDigestTag), func(ctx context.Context, tag string) (oci.Descriptor, error) {
+	named, err := parallel.Map(ctx, slices.DeleteFunc(slices.Clone(tags), attachment.IsDigestTag), func(ctx context.Context, tag string) (oci.Descriptor, error) {
 		desc, _ := p.from.Resolve(ctx, tag) // a failure is reported for the tag
 		return desc, ctx.Err()
 	})

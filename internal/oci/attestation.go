@@ -1,19 +1,13 @@
 package oci
 
 import (
-	"slices"
-
 	"github.com/opencontainers/go-digest"
 )
 
 // How BuildKit keeps SBOMs and provenance: as children of the index, beside the platforms.
 const (
-	TypeInToto           = "application/vnd.in-toto+json"
-	TypeBuildAttestation = "application/vnd.docker.attestation.manifest.v1+json"
-
 	annotationAttested      = "vnd.docker.reference.digest"
 	annotationReferenceType = "vnd.docker.reference.type"
-	annotationPredicateType = "in-toto.io/predicate-type"
 )
 
 // IsBuildAttestation reports whether a child is something that BuildKit keeps
@@ -28,12 +22,6 @@ func Attested(child Descriptor) digest.Digest {
 		return ""
 	}
 	return digest.Digest(child.Annotations[annotationAttested])
-}
-
-// IsBuildAttestation reports whether the manifest has the form that BuildKit gives its attestations.
-func (m *Manifest) IsBuildAttestation() bool {
-	return m.ArtifactType == TypeBuildAttestation ||
-		m.IsImage() && slices.ContainsFunc(m.Layers, func(layer Descriptor) bool { return layer.Annotations[annotationPredicateType] != "" })
 }
 
 // AttestationsOf returns the children of an index that are build attestations of the child d.

@@ -14,16 +14,7 @@ func TestDigestTags(t *testing.T) {
 	if tag := ReferrersTag(digest.Digest("sha512:" + hex + hex)); tag != "sha512-"+hex {
 		t.Errorf("the tag is not truncated: %s", tag)
 	}
-	for tag, want := range map[string]bool{
-		"sha256-" + hex: true, "sha512-" + hex: true,
-		"sha256-" + hex + ".sig": true, "sha256-" + hex + ".att": true, "sha256-" + hex + ".sbom": true,
-		"sha256-notes": false, "sha256-" + hex[1:]: false, "sha256-" + hex + ".old": false,
-		"sha256-notes.sig": false, "build-" + hex: false, "sha256-" + strings.ToUpper(hex): false,
-	} {
-		if IsDigestTag(tag) != want {
-			t.Errorf("%s: want %t", tag, want)
-		}
-	}
+
 }
 
 // Whatever a manifest points to must be safe to use as a file name.

@@ -9,8 +9,8 @@ import (
 	"github.com/sirupsen/logrus"
 	"github.com/spf13/cobra"
 
+	"github.com/affix-oci/affix/internal/attachment"
 	"github.com/affix-oci/affix/internal/display"
-	"github.com/affix-oci/affix/internal/oci"
 	"github.com/affix-oci/affix/internal/store"
 )
 
@@ -41,7 +41,7 @@ func (t *Target) completeTags(typed string) ([]string, cobra.ShellCompDirective)
 	tags, _ := s.Tags(ctx, "") // a failure just offers nothing
 	var offers []string
 	for _, tag := range tags {
-		if offer := prefix + tag; strings.HasPrefix(offer, typed) && !oci.IsDigestTag(tag) && display.Escape(tag) == tag {
+		if offer := prefix + tag; strings.HasPrefix(offer, typed) && !attachment.IsDigestTag(tag) && display.Escape(tag) == tag {
 			offers = append(offers, offer)
 		}
 	}

@@ -9,6 +9,7 @@ import (
 	"github.com/opencontainers/go-digest"
 	"github.com/sirupsen/logrus"
 
+	"github.com/affix-oci/affix/internal/attachment"
 	"github.com/affix-oci/affix/internal/fault"
 	"github.com/affix-oci/affix/internal/graph"
 	"github.com/affix-oci/affix/internal/oci"
@@ -118,7 +119,7 @@ func PlanDelete(ctx context.Context, s Store, m *oci.Manifest, opts DeleteOption
 	if err != nil {
 		return nil, err
 	}
-	if index := holders.IndexOf(m.Digest); index != "" && m.IsBuildAttestation() {
+	if index := holders.IndexOf(m.Digest); index != "" && attachment.BelongsInIndex(m) != nil {
 		return nil, fmt.Errorf("the index %s lists it: %w", index, ErrPartOfIndex)
 	}
 	p := newPlanner(holders)
@@ -140,7 +141,7 @@ func PlanDelete(ctx context.Context, s Store, m *oci.Manifest, opts DeleteOption
 // holdersFor looks no further than the delete needs, since it takes a request for each tag.
 func holdersFor(ctx context.Context, s Store, root *graph.Node, opts DeleteOptions) (*held.Holders, error) {
 	attached := len(root.Attachments) > 0
-	if attached && opts.Recursive || root.IsBuildAttestation() {
+	if attached && opts.Recursive || attachment.BelongsInIndex(root.Manifest) != nil {
 		return findHolders(ctx, s, []*graph.Node{root})
 	}
 	// A store that knows the referrers may take them along, and their tags must then come back too.

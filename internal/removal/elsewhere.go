@@ -10,9 +10,9 @@ import (
 	"github.com/opencontainers/go-digest"
 	"github.com/sirupsen/logrus"
 
+	"github.com/affix-oci/affix/internal/attachment"
 	"github.com/affix-oci/affix/internal/fault"
 	"github.com/affix-oci/affix/internal/graph"
-	"github.com/affix-oci/affix/internal/oci"
 	"github.com/affix-oci/affix/internal/parallel"
 	"github.com/affix-oci/affix/internal/removal/held"
 	"github.com/affix-oci/affix/internal/store"
@@ -45,10 +45,10 @@ func fatesOf(ctx context.Context, v *graph.Survey, homes []Home) (map[digest.Dig
 	var asked []digest.Digest
 	for _, subject := range v.Absent {
 		for _, mark := range marks.Of(subject.Digest) {
-			if !slices.ContainsFunc(homes, func(home Home) bool { return oci.MarkTag(subject.Digest, home.Name) == mark.Name }) {
+			if !slices.ContainsFunc(homes, func(home Home) bool { return attachment.MarkTag(subject.Digest, home.Name) == mark.Name }) {
 				fates[subject.Digest] = notAskedAbout
 				if n := v.Node(mark.Digest); n != nil {
-					unnamed[n.Annotations[oci.AnnotationSubjectsRepo]] = true
+					unnamed[n.Annotations[attachment.AnnotationSubjectsRepo]] = true
 				}
 			}
 		}
@@ -78,7 +78,7 @@ func fatesOf(ctx context.Context, v *graph.Survey, homes []Home) (map[digest.Dig
 func (h Home) confirm(ctx context.Context, v *graph.Survey, marks store.Marks) error {
 	tags, err := h.Store.Tags(ctx, "")
 	isMarked := func(subject *graph.Node) bool {
-		return slices.ContainsFunc(marks.Of(subject.Digest), func(mark store.Tag) bool { return mark.Name == oci.MarkTag(subject.Digest, h.Name) })
+		return slices.ContainsFunc(marks.Of(subject.Digest), func(mark store.Tag) bool { return mark.Name == attachment.MarkTag(subject.Digest, h.Name) })
 	}
 	if err == nil && len(tags) == 0 && !slices.ContainsFunc(v.Absent, isMarked) {
 		return fault.NotFound.Errorf("it has no tags, and nothing here was attached to it")
@@ -90,14 +90,14 @@ func (h Home) confirm(ctx context.Context, v *graph.Survey, marks store.Marks) e
 func (p *Plan) dropMarks(ctx context.Context, s Store, holders *held.Holders, marks []store.Tag) error {
 	const last = 1 << 30
 	for _, mark := range marks {
-		if mark.Role != store.MarkTag || holders.Why(mark.Digest, held.Going{}) != "" {
+		if mark.Role != attachment.RoleMark || holders.Why(mark.Digest, held.Going{}) != "" {
 			continue
 		}
 		m, err := s.Manifest(ctx, string(mark.Digest))
 		if err != nil {
 			return fmt.Errorf("tag %s: %w", mark.Name, err)
 		}
-		if _, isMark := m.Annotations[oci.AnnotationMarkedSubject]; isMark {
+		if _, isMark := m.Annotations[attachment.AnnotationMarkedSubject]; isMark {
 			p.Removals = append(p.Removals, Removal{
 				Attachment: graph.Attachment{Node: &graph.Node{Manifest: m}}, Reason: "it marks a subject that has nothing left here",
 				Tags: []string{mark.Name}, height: last,

@@ -13,6 +13,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/affix-oci/affix/internal/attachment"
 	"github.com/affix-oci/affix/internal/fault"
 	"github.com/affix-oci/affix/internal/graph"
 	"github.com/affix-oci/affix/internal/oci"
@@ -59,7 +60,7 @@ func randomModel(random *rand.Rand, seeder *rig.Seeder) (m model) {
 		case kind == 0:
 			a.Tag, it.tagged = it.name, true
 		case kind == 1 && !signed[it.subject]:
-			a.Subject, a.Tag = nil, oci.CosignTags(it.subject.Digest)[0]
+			a.Subject, a.Tag = nil, attachment.CosignTags(it.subject.Digest)[0]
 			it.cosign, signed[it.subject] = true, true
 		case kind == 2:
 			it.child = true
@@ -301,7 +302,7 @@ func TestASharedCosignManifestGoesWithItsLastTag(t *testing.T) {
 	subjects := []*oci.Manifest{seeder.Put(rig.Artifact{Name: "a", Tag: "a"}), seeder.Put(rig.Artifact{Name: "b", Tag: "b"})}
 	var sbom *oci.Manifest
 	for _, subject := range subjects {
-		sbom = seeder.Put(rig.Artifact{Name: "same", Tag: oci.CosignTags(subject.Digest)[2]})
+		sbom = seeder.Put(rig.Artifact{Name: "same", Tag: attachment.CosignTags(subject.Digest)[2]})
 	}
 	seeder.Commit()
 	for i, subject := range subjects {

@@ -11,6 +11,7 @@ import (
 	"github.com/opencontainers/go-digest"
 	"github.com/sirupsen/logrus"
 
+	"github.com/affix-oci/affix/internal/attachment"
 	"github.com/affix-oci/affix/internal/graph"
 	"github.com/affix-oci/affix/internal/oci"
 	"github.com/affix-oci/affix/internal/removal/held"
@@ -103,7 +104,7 @@ func holdersIn(v *graph.Survey) (*held.Holders, error) {
 		}
 	}
 	for _, tag := range v.Tags {
-		if tag.Role != store.ListingTag && tag.Broken == nil && oci.MayBeManifest(tag.MediaType) {
+		if tag.Role != attachment.RoleListing && tag.Broken == nil && oci.MayBeManifest(tag.MediaType) {
 			missing("the tag "+tag.Name, tag.Descriptor)
 		}
 	}

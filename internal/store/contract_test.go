@@ -10,6 +10,7 @@ import (
 
 	"github.com/opencontainers/go-digest"
 
+	"github.com/affix-oci/affix/internal/attachment"
 	"github.com/affix-oci/affix/internal/fault"
 	"github.com/affix-oci/affix/internal/oci"
 	"github.com/affix-oci/affix/internal/store"
@@ -147,19 +148,19 @@ var contract = map[string]func(*testing.T, store.Store, *rig.Seeder){
 		cases := []struct {
 			tag  string
 			m    *oci.Manifest
-			want store.Role
+			want attachment.Role
 		}{
-			{oci.ReferrersTag(image.Digest), image, store.UserTag},
-			{oci.ReferrersTag(index.Digest), index, store.UserTag},
-			{oci.ReferrersTag(referrer.Digest), index, store.UserTag},
-			{oci.ReferrersTag(listing.Digest), listing, store.UserTag},
-			{oci.ReferrersTag(other.Digest), listing, store.ListingTag},
-			{oci.ReferrersTag(signed.Digest), bundle, store.UserTag},
-			{oci.CosignTags(image.Digest)[0], other, store.CosignTag},
-			{oci.CosignTags(image.Digest)[1], index, store.UserTag},
-			{oci.CosignTags(image.Digest)[2], image, store.UserTag},
-			{oci.OwnTag(other.Digest, referrer.Digest), referrer, store.OwnTag},
-			{oci.OwnTag(other.Digest, index.Digest), image, store.UserTag},
+			{oci.ReferrersTag(image.Digest), image, attachment.RoleUser},
+			{oci.ReferrersTag(index.Digest), index, attachment.RoleUser},
+			{oci.ReferrersTag(referrer.Digest), index, attachment.RoleUser},
+			{oci.ReferrersTag(listing.Digest), listing, attachment.RoleUser},
+			{oci.ReferrersTag(other.Digest), listing, attachment.RoleListing},
+			{oci.ReferrersTag(signed.Digest), bundle, attachment.RoleUser},
+			{attachment.CosignTags(image.Digest)[0], other, attachment.RoleAttachment},
+			{attachment.CosignTags(image.Digest)[1], index, attachment.RoleUser},
+			{attachment.CosignTags(image.Digest)[2], image, attachment.RoleUser},
+			{attachment.OwnTag(other.Digest, referrer.Digest), referrer, attachment.RoleOwn},
+			{attachment.OwnTag(other.Digest, index.Digest), image, attachment.RoleUser},
 		}
 		for _, c := range cases {
 			seeder.Manifest(c.m, c.tag)

@@ -3,10 +3,10 @@ package store
 import (
 	"context"
 	"errors"
-	"strings"
 
 	"github.com/opencontainers/go-digest"
 
+	"github.com/affix-oci/affix/internal/attachment"
 	"github.com/affix-oci/affix/internal/fault"
 	"github.com/affix-oci/affix/internal/oci"
 )
@@ -26,11 +26,11 @@ type Listing struct {
 // returns nil if not. The name of a referrers tag only makes it a candidate:
 // mirroring tools give such tags to images, and people may too.
 func AsListing(ctx context.Context, s ManifestReader, name string, index *oci.Manifest) (*Listing, error) {
-	subject, named := oci.ParseReferrersTag(name)
+	role, subject := attachment.RoleOf(name, index.Descriptor)
 	// Nothing refers to itself, so an index that lists the subject is an image or a bundle.
 	ours := index.Annotations[AnnotationRevision] != ""
 	listsSubject := !ours && oci.Lists(index.Children, subject)
-	if !named || !MayBeListing(name, index.Descriptor) || index.Subject != nil || listsSubject {
+	if role != attachment.RoleListing || index.Subject != nil || listsSubject {
 		return nil, nil
 	}
 	listing := &Listing{Name: name, Subject: subject, Entries: index.Entries}
@@ -59,11 +59,6 @@ func AsListing(ctx context.Context, s ManifestReader, name string, index *oci.Ma
 	return listing, nil
 }
 
-// MayBeListing rules out, for a tag in the form of a referrers tag, what a descriptor alone can.
-func MayBeListing(name string, desc oci.Descriptor) bool {
-	return oci.IsIndexType(desc.MediaType) && !strings.HasPrefix(name, oci.ReferrersTag(desc.Digest))
-}
-
 // IsUnreadable reports whether err says that a manifest is there and cannot be understood.
 func IsUnreadable(err error) bool {
 	return fault.Check.Matches(err) || errors.Is(err, oci.ErrSchema1)
@@ -73,7 +68,7 @@ func IsUnreadable(err error) bool {
 func Listings(ctx context.Context, s Inventory, tags []Tag) ([]Listing, error) {
 	listings, err := s.UntaggedListings(ctx)
 	for _, tag := range tags {
-		if tag.Role == ListingTag && tag.Subject != "" {
+		if tag.Role == attachment.RoleListing && tag.Subject != "" {
 			listings = append(listings, Listing{tag.Name, tag.Subject, tag.Entries})
 		}
 	}

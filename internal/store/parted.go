@@ -5,6 +5,7 @@ import (
 
 	"github.com/opencontainers/go-digest"
 
+	"github.com/affix-oci/affix/internal/attachment"
 	"github.com/affix-oci/affix/internal/oci"
 )
 
@@ -36,7 +37,7 @@ type Marks map[string][]Tag
 func MarksIn(tags []Tag) Marks {
 	marks := Marks{}
 	for _, tag := range tags {
-		if key, ok := oci.ParseMarkTag(tag.Name); ok {
+		if key, ok := attachment.ParseMarkTag(tag.Name); ok {
 			marks[key] = append(marks[key], tag)
 		}
 	}

@@ -6,28 +6,17 @@ import (
 
 	"github.com/opencontainers/go-digest"
 
+	"github.com/affix-oci/affix/internal/attachment"
 	"github.com/affix-oci/affix/internal/fault"
 	"github.com/affix-oci/affix/internal/oci"
 	"github.com/affix-oci/affix/internal/parallel"
-)
-
-// Role is what a tag is for.
-type Role int
-
-// The roles. Any tag whose content does not bear out another role is a user's.
-const (
-	UserTag    Role = iota
-	ListingTag      // a referrers tag on a listing
-	CosignTag
-	OwnTag  // the tag that a referrer has to itself
-	MarkTag // it says that a subject lives in another repository
 )
 
 // Tag is a tag, what it names and what it is for.
 type Tag struct {
 	Name string
 	oci.Descriptor
-	Role Role
+	Role attachment.Role
 	// Subject is what a tag other than a user's belongs to, if that is known.
 	Subject digest.Digest
 	// Entries are those of a listing.
@@ -39,16 +28,9 @@ type Tag struct {
 // Classify tells the role of a tag that names desc. It reads only what may be a listing.
 func Classify(ctx context.Context, s ManifestReader, name string, desc oci.Descriptor) (Tag, error) {
 	tag := Tag{Name: name, Descriptor: desc}
-	if subject, ok := oci.ParseCosignTag(name); ok && oci.IsCosignContent(subject, desc) {
-		tag.Role, tag.Subject = CosignTag, subject
-	}
-	if subject, ok := oci.OwnTagSubject(name, desc.Digest); ok {
-		tag.Role, tag.Subject = OwnTag, subject
-	}
-	if _, ok := oci.ParseMarkTag(name); ok && !oci.IsIndexType(desc.MediaType) {
-		tag.Role, tag.Subject = MarkTag, oci.SubjectInTag(name)
-	}
-	if _, ok := oci.ParseReferrersTag(name); !ok || !MayBeListing(name, desc) {
+	role, subject := attachment.RoleOf(name, desc)
+	if role != attachment.RoleListing {
+		tag.Role, tag.Subject = role, subject
 		return tag, nil
 	}
 	// By name, since a listing that is superseded meanwhile is soon deleted.
@@ -57,8 +39,9 @@ func Classify(ctx context.Context, s ManifestReader, name string, desc oci.Descr
 		return tag, err
 	}
 	listing, err := AsListing(ctx, s, name, index)
-	if tag.Descriptor = index.Descriptor; listing != nil {
-		tag.Role, tag.Subject, tag.Entries = ListingTag, listing.Subject, listing.Entries
+	tag.Descriptor = index.Descriptor
+	if listing != nil {
+		tag.Role, tag.Subject, tag.Entries = attachment.RoleListing, listing.Subject, listing.Entries
 	}
 	return tag, err
 }
@@ -93,6 +76,6 @@ func ReadTags(ctx context.Context, s TagReader) ([]Tag, error) {
 	names, err = s.Tags(ctx, "")
 	return slices.DeleteFunc(tags, func(tag Tag) bool {
 		_, listed := slices.BinarySearch(names, tag.Name)
-		return absent(tag) && (!listed || tag.Digest == "" && oci.IsDigestTag(tag.Name))
+		return absent(tag) && (!listed || tag.Digest == "" && attachment.IsDigestTag(tag.Name))
 	}), err
 }

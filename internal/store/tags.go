@@ -7,6 +7,7 @@ import (
 
 	"github.com/opencontainers/go-digest"
 
+	"github.com/affix-oci/affix/internal/attachment"
 	"github.com/affix-oci/affix/internal/fault"
 	"github.com/affix-oci/affix/internal/oci"
 	"github.com/affix-oci/affix/internal/parallel"
@@ -51,7 +52,7 @@ type TagFilter struct {
 	SameAs string
 	// Prefix keeps the tags that start with it, and cuts it off.
 	Prefix string
-	// UserTags leaves out referrers tags and cosign tags.
+	// UserTags leaves out the tags that are named for a digest.
 	UserTags bool
 }
 
@@ -61,7 +62,7 @@ func ListTags(ctx context.Context, s TagReader, filter TagFilter) ([]string, err
 	kept := []string{}
 	for _, tag := range tags {
 		tag, found := strings.CutPrefix(tag, filter.Prefix)
-		if found && tag > filter.After && (!filter.UserTags || !oci.IsDigestTag(tag)) {
+		if found && tag > filter.After && (!filter.UserTags || !attachment.IsDigestTag(tag)) {
 			kept = append(kept, tag)
 		}
 	}

@@ -16,8 +16,8 @@ import (
 
 	"github.com/opencontainers/go-digest"
 
+	"github.com/affix-oci/affix/internal/attachment"
 	"github.com/affix-oci/affix/internal/graph"
-	"github.com/affix-oci/affix/internal/oci"
 	"github.com/affix-oci/affix/internal/store/layout"
 	"github.com/affix-oci/affix/test/rig"
 )
@@ -285,7 +285,7 @@ func attachWith(flags string, firstIsTagged bool, backend rig.Backend, l link) f
 			seeder := &rig.Seeder{T: s, Store: p.direct.Repository("app")}
 			first := seeder.Put(rig.Artifact{Name: "sbom", Type: rig.SBOM, Subject: seeder.Put(rig.Artifact{Name: "app", Tag: "v1"})})
 			if firstIsTagged {
-				seeder.Manifest(first, oci.OwnTag(first.Subject.Digest, first.Digest))
+				seeder.Manifest(first, attachment.OwnTag(first.Subject.Digest, first.Digest))
 			}
 			seeder.Commit()
 			check := func([]byte) string {

@@ -8,7 +8,7 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/affix-oci/affix/internal/oci"
+	"github.com/affix-oci/affix/internal/attachment"
 	"github.com/affix-oci/affix/test/rig"
 )
 
@@ -33,7 +33,7 @@ func TestReferrersInAnotherRepository(t *testing.T) {
 			sbom := decode[attached](t, sh.affix("attach", app+":v1", "new", "--artifact-type", rig.SBOM, "--children", "--replace", "--format=json", apart))
 			equal(t, "reference", sbom.Reference, repo+"@"+sbom.Digest)
 			signature := sh.digest("attach", app+"@"+sbom.Digest, "signature", "--artifact-type", rig.Signature, apart)
-			cosign := (&rig.Seeder{T: t, Store: ours.Repository("attached")}).Put(rig.Artifact{Name: "cosign", Tag: oci.CosignTags(index.Digest)[0]})
+			cosign := (&rig.Seeder{T: t, Store: ours.Repository("attached")}).Put(rig.Artifact{Name: "cosign", Tag: attachment.CosignTags(index.Digest)[0]})
 
 			sameSet(t, "tree", sh.discover(app+":v1", apart).digests(), sbom.Digest, signature, string(cosign.Digest))
 			sameSet(t, "for other clients", listReferrers(sh, repo+"@"+sbom.Digest), signature)
@@ -92,7 +92,7 @@ func TestCopyPartsAndJoins(t *testing.T) {
 			p, sh := rig.Start(t, backend), newShell(t)
 			seeder := &rig.Seeder{T: t, Store: p.Repository("source")}
 			index := seeder.Release("v1", 2, 1)
-			cosign := seeder.Put(rig.Artifact{Name: "cosign", Tag: oci.CosignTags(index.Children[0].Digest)[0]})
+			cosign := seeder.Put(rig.Artifact{Name: "cosign", Tag: attachment.CosignTags(index.Children[0].Digest)[0]})
 			source, images, repo := p.Host+"/source:v1", p.Host+"/images", p.Host+"/attached"
 			want := sh.discover(source, "--children").digests()
 			part := []string{"copy", "-r", source, images + ":v1", "--to-referrers-repo", repo, "--format=go-template={{.attachments}}"}

@@ -19,6 +19,7 @@ import (
 
 	"github.com/opencontainers/go-digest"
 
+	"github.com/affix-oci/affix/internal/attachment"
 	"github.com/affix-oci/affix/internal/oci"
 	"github.com/affix-oci/affix/internal/store"
 	"github.com/affix-oci/affix/internal/store/layout"
@@ -108,7 +109,7 @@ func TestDifferencesOnContentThatLinesCannotMake(t *testing.T) {
 			return run("manifest", "delete", "-f", "--oci-layout-path=", p.Host+"/app:v1").code != 0
 		},
 		"build-attestations": func(_ *shell, p *rig.Proxy, run func(...string) outcome) bool {
-			return strings.Contains(run("discover", "--platform=linux/amd64", p.Host+"/app:v1").ok(), oci.TypeInToto)
+			return strings.Contains(run("discover", "--platform=linux/amd64", p.Host+"/app:v1").ok(), attachment.TypeInToto)
 		},
 		"restore-all": func(sh *shell, p *rig.Proxy, run func(...string) outcome) bool {
 			sh.affix("push", "--oci-layout", "saved:v1")

@@ -12,6 +12,7 @@ import (
 
 	"github.com/opencontainers/go-digest"
 
+	"github.com/affix-oci/affix/internal/attachment"
 	"github.com/affix-oci/affix/internal/oci"
 	"github.com/affix-oci/affix/test/rig"
 )
@@ -58,7 +59,7 @@ func (i image) ownTags() []string {
 
 func (i image) ownTagsOf(referrers ...string) (tags []string) {
 	for _, d := range referrers {
-		tags = append(tags, oci.OwnTag(digest.Digest(i.digest), digest.Digest(d)))
+		tags = append(tags, attachment.OwnTag(digest.Digest(i.digest), digest.Digest(d)))
 	}
 	return tags
 }

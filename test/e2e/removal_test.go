@@ -10,7 +10,7 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/affix-oci/affix/internal/oci"
+	"github.com/affix-oci/affix/internal/attachment"
 	"github.com/affix-oci/affix/test/rig"
 )
 
@@ -58,7 +58,7 @@ func TestARefusedRootKeepsWhatIsAttached(t *testing.T) {
 			p, sh := rig.Start(t, backend), newShell(t)
 			seeder := &rig.Seeder{T: t, Store: p.Repository("app")}
 			root := seeder.Release("v1", 1, 2)
-			seeder.Put(rig.Artifact{Name: "cosign", Tag: oci.CosignTags(root.Digest)[0]})
+			seeder.Put(rig.Artifact{Name: "cosign", Tag: attachment.CosignTags(root.Digest)[0]})
 			app := p.Host + "/app"
 			want, listed := sh.discover(app+":v1").digests(), listReferrers(sh, app+":v1")
 			p.SetHabits(rig.On("^DELETE .*"+string(root.Digest), rig.Refusal(http.StatusPreconditionFailed, "PRECONDITION", "the tag is immutable")))

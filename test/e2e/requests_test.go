@@ -10,6 +10,7 @@ import (
 	"strings"
 	"testing"
 
+	"github.com/affix-oci/affix/internal/attachment"
 	"github.com/affix-oci/affix/internal/oci"
 	"github.com/affix-oci/affix/test/rig"
 )
@@ -45,7 +46,7 @@ func TestACopyReadsOnlyWhatTheTargetLacks(t *testing.T) {
 	from, to, sh := rig.Start(t, rig.Olareg()), rig.Start(t, rig.Olareg()), newShell(t)
 	seeder := &rig.Seeder{T: t, Store: from.Repository("app")}
 	index := seeder.Release("v1", 4, 3)
-	seeder.Put(rig.Artifact{Name: "cosign", Tag: oci.CosignTags(index.Digest)[0]})
+	seeder.Put(rig.Artifact{Name: "cosign", Tag: attachment.CosignTags(index.Digest)[0]})
 	copyWith := func(flags ...string) (reads, writes int) {
 		from.SetHabits()
 		to.SetHabits()

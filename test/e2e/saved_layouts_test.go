@@ -7,6 +7,7 @@ import (
 
 	ocispec "github.com/opencontainers/image-spec/specs-go/v1"
 
+	"github.com/affix-oci/affix/internal/attachment"
 	"github.com/affix-oci/affix/internal/oci"
 	"github.com/affix-oci/affix/test/rig"
 )
@@ -131,7 +132,7 @@ func TestWhatCosignSavesStaysAttached(t *testing.T) {
 	all := []string{string(sig.Digest), string(att.Digest), string(bundle.Digest), string(l.manifest("countersignature", &bundle).Digest)}
 	stray := l.blob("", []byte(`{"subject":[{"name":"no manifest"}]}`))
 	l.list(image, sig, att)
-	sigTag, attTag, at := oci.CosignTags(image.Digest)[0], oci.CosignTags(image.Digest)[1], "@"+string(image.Digest)
+	sigTag, attTag, at := attachment.CosignTags(image.Digest)[0], attachment.CosignTags(image.Digest)[1], "@"+string(image.Digest)
 
 	l.tags(sigTag, attTag)
 	sameSet(t, "in the layout", sh.discover("--oci-layout", "saved").digests(), all...)
@@ -178,7 +179,7 @@ func TestALayoutWithOneImageNeedsNoReference(t *testing.T) {
 	}{
 		"alone":             {[]oci.Descriptor{image}, image},
 		"under two tags":    {[]oci.Descriptor{annotated(image, refName, "a"), annotated(image, refName, "b")}, image},
-		"with attachments":  {[]oci.Descriptor{referrer, listing, image, l.manifest("sig", nil, refName, oci.CosignTags(image.Digest)[0])}, image},
+		"with attachments":  {[]oci.Descriptor{referrer, listing, image, l.manifest("sig", nil, refName, attachment.CosignTags(image.Digest)[0])}, image},
 		"with its platform": {[]oci.Descriptor{image, index}, index},
 	} {
 		l.list(c.entries...)

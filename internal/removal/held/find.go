@@ -10,6 +10,7 @@ import (
 
 	"github.com/opencontainers/go-digest"
 
+	"github.com/affix-oci/affix/internal/attachment"
 	"github.com/affix-oci/affix/internal/fault"
 	"github.com/affix-oci/affix/internal/oci"
 	"github.com/affix-oci/affix/internal/parallel"
@@ -80,7 +81,7 @@ func (h *Holders) Consider(ctx context.Context, s store.ManifestReader, hinted [
 // tagged returns what the tags name, apart from listings.
 func (h *Holders) tagged() (descs []oci.Descriptor) {
 	for _, tag := range h.Tags {
-		if tag.Role != store.ListingTag && tag.Broken == nil {
+		if tag.Role != attachment.RoleListing && tag.Broken == nil {
 			descs = append(descs, tag.Descriptor)
 		}
 	}
@@ -133,7 +134,7 @@ func (h *Holders) Disposable(listing digest.Digest) bool {
 func FindCheaply(ctx context.Context, s store.TagReader) Disposable {
 	none := func(digest.Digest) bool { return false }
 	all, complete := s.QuickTags(ctx)
-	names := slices.DeleteFunc(slices.Clone(all), oci.IsDigestTag)
+	names := slices.DeleteFunc(slices.Clone(all), attachment.IsDigestTag)
 	if !complete || len(names) > cheapTags {
 		return none
 	}

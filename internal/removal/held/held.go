@@ -11,6 +11,7 @@ import (
 
 	"github.com/opencontainers/go-digest"
 
+	"github.com/affix-oci/affix/internal/attachment"
 	"github.com/affix-oci/affix/internal/fault"
 	"github.com/affix-oci/affix/internal/oci"
 	"github.com/affix-oci/affix/internal/store"
@@ -97,7 +98,7 @@ func (h *Holders) IndexOf(d digest.Digest) digest.Digest {
 // Why returns what holds d apart from the subject that it names itself, or "" if nothing does.
 func (h *Holders) Why(d digest.Digest, going Going) string {
 	for _, tag := range h.tagsOf[d] {
-		if tag.Role == store.UserTag || tag.Role == store.CosignTag && !going.CosignTags[tag.Name] {
+		if tag.Role == attachment.RoleUser || tag.Role == attachment.RoleAttachment && !going.CosignTags[tag.Name] {
 			return "it has the tag " + tag.Name
 		}
 	}

@@ -10,12 +10,13 @@ import (
 
 	"github.com/opencontainers/go-digest"
 
+	"github.com/affix-oci/affix/internal/attachment"
 	"github.com/affix-oci/affix/internal/fault"
 	"github.com/affix-oci/affix/internal/oci"
 	"github.com/affix-oci/affix/internal/store"
 )
 
-// Store reads referrers and cosign tags from one store, and all else from
+// Store reads referrers and attachment tags from one store, and all else from
 // another. Its own writes go to the subjects; attachments go through Attachments.
 type Store struct {
 	store.Store
@@ -89,7 +90,7 @@ func read[T any](s *Store, reference string, ask func(store.Store) (T, error)) (
 	d, byDigest := oci.AsDigest(reference)
 	apart, known := s.sideOf(d)
 	if !byDigest {
-		apart, known = isCosignTag(reference), true
+		apart, known = isAttachmentTag(reference), true
 	}
 	found, err = ask(s.side(apart))
 	if known || !fault.NotFound.Matches(err) {
@@ -101,9 +102,9 @@ func read[T any](s *Store, reference string, ask func(store.Store) (T, error)) (
 	return found, false, err
 }
 
-func isCosignTag(tag string) bool {
-	_, ok := oci.ParseCosignTag(tag)
-	return ok
+func isAttachmentTag(tag string) bool {
+	role, _ := attachment.RoleByName(tag)
+	return role == attachment.RoleAttachment
 }
 
 // Resolve implements store.Store.
@@ -171,11 +172,11 @@ func (s *Store) QuickTags(ctx context.Context) ([]string, bool) {
 	return joinTags(ofSubjects, ofAttachments), complete
 }
 
-// joinTags takes the cosign tags from the attachments, and all others from the subjects.
+// joinTags takes the attachment tags from the attachments, and all others from the subjects.
 func joinTags(ofSubjects, ofAttachments []string) []string {
 	tags := slices.Concat(
-		slices.DeleteFunc(slices.Clone(ofSubjects), isCosignTag),
-		slices.DeleteFunc(slices.Clone(ofAttachments), func(tag string) bool { return !isCosignTag(tag) }))
+		slices.DeleteFunc(slices.Clone(ofSubjects), isAttachmentTag),
+		slices.DeleteFunc(slices.Clone(ofAttachments), func(tag string) bool { return !isAttachmentTag(tag) }))
 	slices.Sort(tags)
 	return tags
 }

@@ -9,6 +9,7 @@ import (
 	"github.com/opencontainers/go-digest"
 	ocispec "github.com/opencontainers/image-spec/specs-go/v1"
 
+	"github.com/affix-oci/affix/internal/attachment"
 	"github.com/affix-oci/affix/internal/fault"
 	"github.com/affix-oci/affix/internal/oci"
 	"github.com/affix-oci/affix/internal/parallel"
@@ -25,7 +26,8 @@ type keeper struct {
 }
 
 func (k *keeper) PutManifest(ctx context.Context, m *oci.Manifest, tag string) error {
-	subject, attached := oci.ParseCosignTag(tag)
+	link, attached := attachment.ByTagLink(tag, m.Descriptor)
+	subject := link.Subject
 	if !attached && m.Subject != nil {
 		subject, attached = m.Subject.Digest, true
 	}
@@ -72,7 +74,7 @@ func (k *keeper) lacksMark(ctx context.Context, subject digest.Digest) (bool, er
 	if apart {
 		return false, nil
 	}
-	_, err := k.Resolve(ctx, oci.MarkTag(subject, k.home))
+	_, err := k.Resolve(ctx, attachment.MarkTag(subject, k.home))
 	return fault.NotFound.Matches(err), fault.NotFound.Ignore(err)
 }
 
@@ -85,12 +87,12 @@ func (k *keeper) putMark(ctx context.Context, subject digest.Digest) error {
 	}
 	doc := ocispec.Manifest{
 		MediaType: ocispec.MediaTypeImageManifest, Config: config, Layers: []oci.Descriptor{layer},
-		Annotations: map[string]string{oci.AnnotationMarkedSubject: string(subject), oci.AnnotationSubjectsRepo: k.home},
+		Annotations: map[string]string{attachment.AnnotationMarkedSubject: string(subject), attachment.AnnotationSubjectsRepo: k.home},
 	}
 	doc.SchemaVersion = 2
 	mark, err := oci.Encode(doc)
 	if err != nil {
 		return err
 	}
-	return k.Store.PutManifest(ctx, mark, oci.MarkTag(subject, k.home))
+	return k.Store.PutManifest(ctx, mark, attachment.MarkTag(subject, k.home))
 }

@@ -6,40 +6,21 @@ import (
 	"io"
 	"io/fs"
 	"slices"
-	"strings"
 
 	"github.com/opencontainers/go-digest"
 
+	"github.com/affix-oci/affix/internal/attachment"
 	"github.com/affix-oci/affix/internal/oci"
 )
 
-// cosign save tags nothing, and says what each entry is in this annotation.
-const (
-	annotationKind = "kind"
-	cosignKinds    = "dev.cosignproject.cosign/"
-)
-
-// cosignSuffixes gives the cosign tag that each kind of attachment was saved from.
-var cosignSuffixes = map[string]string{cosignKinds + "sigs": ".sig", cosignKinds + "atts": ".att"}
-
-func isFromCosign(desc oci.Descriptor) bool {
-	return strings.HasPrefix(desc.Annotations[annotationKind], cosignKinds)
-}
-
-func isCosignImage(desc oci.Descriptor) bool {
-	kind := desc.Annotations[annotationKind]
-	return kind == cosignKinds+"image" || kind == cosignKinds+"imageIndex"
-}
-
-// spellOut returns the entries with what cosign save leaves implied: cosign tags
-// on those it has, and after them entries for the referrers that lie in blobs
-// alone. Reading assumes them and a commit writes them, so nothing else needs to
-// know of cosign. Other layouts are returned as they are, and no blob is read.
+// spellOut returns the entries with what the tool that wrote them has only implied:
+// the tags of attachments, and after them entries for the referrers that lie in blobs
+// alone. For a layout that implies nothing, it reads no blob.
 func (l *Layout) spellOut(entries []oci.Descriptor) ([]oci.Descriptor, error) {
-	if !slices.ContainsFunc(entries, isFromCosign) {
+	entries = attachment.Retag(entries)
+	if !slices.ContainsFunc(entries, attachment.IsSavedEntry) {
 		return entries, nil
 	}
-	entries = tagCosignEntries(entries)
 	stored, err := l.files.blobs()
 	if err != nil {
 		return nil, err
@@ -58,25 +39,6 @@ func (l *Layout) spellOut(entries []oci.Descriptor) ([]oci.Descriptor, error) {
 		}
 	}
 	return entries, nil
-}
-
-// tagCosignEntries takes signatures and attestations to be those of the image before them, or else of the first.
-func tagCosignEntries(entries []oci.Descriptor) []oci.Descriptor {
-	first := slices.IndexFunc(entries, isCosignImage)
-	if first < 0 {
-		return entries
-	}
-	entries = slices.Clone(entries)
-	image := entries[first]
-	for i, desc := range entries {
-		if isCosignImage(desc) {
-			image = desc
-		}
-		if suffix := cosignSuffixes[desc.Annotations[annotationKind]]; suffix != "" && tagOf(desc) == "" {
-			entries[i].Annotations = withTag(desc.Annotations, strings.Replace(string(image.Digest), ":", "-", 1)+suffix)
-		}
-	}
-	return entries
 }
 
 // referrerIn returns the blob d if it is a manifest with a subject.
@@ -103,9 +65,9 @@ func (l *Layout) referrerIn(d digest.Digest) (*oci.Manifest, error) {
 	return nil, nil
 }
 
-// spellOut writes what cosign save left implied, before any change can take away what implies it.
+// spellOut writes what a saved layout only implies, before any change can take away what implies it.
 func (m *merge) spellOut() error {
-	if !slices.ContainsFunc(m.index.entries, func(e entry) bool { return isFromCosign(e.Descriptor) }) {
+	if !slices.ContainsFunc(m.index.entries, func(e entry) bool { return attachment.IsSavedEntry(e.Descriptor) }) {
 		return nil
 	}
 	entries, err := m.layout.spellOut(m.index.descriptors())

@@ -10,6 +10,7 @@ import (
 	"github.com/opencontainers/go-digest"
 	ocispec "github.com/opencontainers/image-spec/specs-go/v1"
 
+	"github.com/affix-oci/affix/internal/attachment"
 	"github.com/affix-oci/affix/internal/oci"
 	"github.com/affix-oci/affix/internal/safefile"
 )
@@ -185,8 +186,8 @@ func entryFor(m *oci.Manifest, tag string) oci.Descriptor {
 	delete(desc.Annotations, annotationSubject)
 	delete(desc.Annotations, annotationOlaregSubject)
 	delete(desc.Annotations, annotationImageName)
-	if isFromCosign(desc) {
-		delete(desc.Annotations, annotationKind)
+	if attachment.IsSavedEntry(desc) {
+		delete(desc.Annotations, attachment.AnnotationKind)
 	}
 	desc.ArtifactType = m.TypeInIndex()
 	return desc

@@ -9,6 +9,7 @@ import (
 
 	ocispec "github.com/opencontainers/image-spec/specs-go/v1"
 
+	"github.com/affix-oci/affix/internal/attachment"
 	"github.com/affix-oci/affix/internal/fault"
 	"github.com/affix-oci/affix/internal/oci"
 )
@@ -131,7 +132,7 @@ func (n names) choices(entries []oci.Descriptor) (text string) {
 func naming(desc oci.Descriptor) map[string]string {
 	found := map[string]string{}
 	for key, value := range desc.Annotations {
-		if key == ocispec.AnnotationRefName || key == annotationImageName || key == annotationKind && cosignSuffixes[value] != "" {
+		if key == ocispec.AnnotationRefName || key == annotationImageName || key == attachment.AnnotationKind && attachment.ImpliesTag(value) {
 			found[key] = value
 		}
 	}

@@ -6,6 +6,7 @@ import (
 
 	"github.com/opencontainers/go-digest"
 
+	"github.com/affix-oci/affix/internal/attachment"
 	"github.com/affix-oci/affix/internal/fault"
 	"github.com/affix-oci/affix/internal/oci"
 )
@@ -18,8 +19,9 @@ func (l *Layout) OnlyImage(ctx context.Context) (digest.Digest, error) {
 		return "", err
 	}
 	entries := slices.DeleteFunc(slices.Clone(snap.entries), func(desc oci.Descriptor) bool {
-		_, isCosignTag := oci.ParseCosignTag(tagOf(desc))
-		return isCosignTag || !oci.MayBeManifest(desc.MediaType) || l.asListing(ctx, desc) != nil
+		_, byTag := attachment.ByTagLink(tagOf(desc), desc)
+		_, byLayout := attachment.ByLayoutLink(desc)
+		return byTag || byLayout || !oci.MayBeManifest(desc.MediaType) || l.asListing(ctx, desc) != nil
 	})
 	attached, part := map[digest.Digest]bool{}, map[digest.Digest]bool{}
 	read := func(desc oci.Descriptor) (*oci.Manifest, error) {

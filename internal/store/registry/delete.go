@@ -10,6 +10,7 @@ import (
 
 	"github.com/opencontainers/go-digest"
 
+	"github.com/affix-oci/affix/internal/attachment"
 	"github.com/affix-oci/affix/internal/fault"
 	"github.com/affix-oci/affix/internal/oci"
 	"github.com/affix-oci/affix/internal/parallel"
@@ -123,7 +124,7 @@ func (r *Repository) deleteTagged(ctx context.Context, m *oci.Manifest, mayUnlis
 		return r.deleteWithTags(ctx, m, mayUnlist, refused)
 	}
 	// The own tag goes first and by itself, which spares looking up all tags.
-	tag := oci.OwnTag(m.Subject.Digest, m.Digest)
+	tag := attachment.OwnTag(m.Subject.Digest, m.Digest)
 	if err := r.vacate(ctx, tag); err != nil {
 		return fmt.Errorf("%w: %w", ErrDeleteWhileTagged, refused)
 	}

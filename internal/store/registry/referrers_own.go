@@ -7,6 +7,7 @@ import (
 
 	"github.com/opencontainers/go-digest"
 
+	"github.com/affix-oci/affix/internal/attachment"
 	"github.com/affix-oci/affix/internal/fault"
 	"github.com/affix-oci/affix/internal/oci"
 	"github.com/affix-oci/affix/internal/store"
@@ -29,7 +30,7 @@ func (o ownTags) List(ctx context.Context) ([]string, error) {
 
 func (o ownTags) Follow(ctx context.Context, name string) (referrers.Named, error) {
 	desc, err := o.repo.Resolve(ctx, name)
-	if err != nil || oci.OwnTag(o.subject, desc.Digest) != name {
+	if err != nil || attachment.OwnTag(o.subject, desc.Digest) != name {
 		return referrers.Named{}, ignoreUnusable(err)
 	}
 	named := referrers.Named{Tag: name, Descriptor: desc}
@@ -59,7 +60,7 @@ func (o ownTags) Put(ctx context.Context, m *oci.Manifest) error {
 	if exists, err := o.repo.HasManifest(ctx, m.Digest); !exists {
 		return err
 	}
-	return o.repo.PutManifest(ctx, m, oci.OwnTag(o.subject, m.Digest))
+	return o.repo.PutManifest(ctx, m, attachment.OwnTag(o.subject, m.Digest))
 }
 
 func (o ownTags) PutNote(ctx context.Context, noted []digest.Digest) error {
@@ -73,7 +74,7 @@ func (o ownTags) PutNote(ctx context.Context, noted []digest.Digest) error {
 	if err != nil {
 		return err
 	}
-	return o.repo.PutManifest(ctx, note, oci.OwnTag(o.subject, note.Digest))
+	return o.repo.PutManifest(ctx, note, attachment.OwnTag(o.subject, note.Digest))
 }
 
 func (o ownTags) Delete(ctx context.Context, named referrers.Named) error {
@@ -93,7 +94,7 @@ func (r *Repository) hasOwnTag(ctx context.Context, m *oci.Manifest) bool {
 	if m.Subject == nil {
 		return false
 	}
-	desc, err := r.Resolve(ctx, oci.OwnTag(m.Subject.Digest, m.Digest))
+	desc, err := r.Resolve(ctx, attachment.OwnTag(m.Subject.Digest, m.Digest))
 	return err == nil && desc.Digest == m.Digest
 }
 
@@ -101,7 +102,7 @@ func (r *Repository) hasOwnTag(ctx context.Context, m *oci.Manifest) bool {
 func (r *Repository) vacate(ctx context.Context, tag string) error {
 	err := fault.NotFound.Ignore(r.deleteReference(ctx, tag))
 	if blocked(err) {
-		return r.PutManifest(ctx, oci.Vacancy(), tag)
+		return r.PutManifest(ctx, attachment.Vacancy(), tag)
 	}
 	return err
 }

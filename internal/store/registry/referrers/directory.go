@@ -9,6 +9,7 @@ import (
 
 	"github.com/opencontainers/go-digest"
 
+	"github.com/affix-oci/affix/internal/attachment"
 	"github.com/affix-oci/affix/internal/oci"
 )
 
@@ -137,7 +138,7 @@ func ownTagsIn(tags []string, subject digest.Digest) (own []string) {
 		if !strings.HasPrefix(tag, prefix) {
 			break
 		}
-		if _, _, ok := oci.ParseOwnTag(tag); ok {
+		if _, _, ok := attachment.ParseOwnTag(tag); ok {
 			own = append(own, tag)
 		}
 	}

@@ -8,7 +8,7 @@ import (
 
 	"github.com/opencontainers/go-digest"
 
-	"github.com/affix-oci/affix/internal/oci"
+	"github.com/affix-oci/affix/internal/attachment"
 )
 
 // pagedTags serves ten tags a page, and counts the pages.
@@ -48,9 +48,9 @@ func TestOwnTagsAreFoundWithFewPages(t *testing.T) {
 		for i := range c.subjects {
 			subject := entry("subject", i).Digest
 			for j := range c.each {
-				want[subject] = append(want[subject], oci.OwnTag(subject, entry(fmt.Sprint(i), j).Digest))
+				want[subject] = append(want[subject], attachment.OwnTag(subject, entry(fmt.Sprint(i), j).Digest))
 			}
-			pages.tags = append(append(pages.tags, want[subject]...), oci.CosignTags(subject)[0])
+			pages.tags = append(append(pages.tags, want[subject]...), attachment.CosignTags(subject)[0])
 		}
 		if !c.unsorted {
 			slices.Sort(pages.tags)
@@ -66,7 +66,7 @@ func TestOwnTagsAreFoundWithFewPages(t *testing.T) {
 			t.Errorf("%s: %d pages, want %d", name, pages.pages, c.pages)
 		}
 		subject := entry("subject", 0).Digest
-		pages.tags = append(pages.tags, oci.OwnTag(subject, subject))
+		pages.tags = append(pages.tags, attachment.OwnTag(subject, subject))
 		slices.Sort(pages.tags)
 		if got, _ := directory.Fresh(t.Context(), subject); len(got) != c.each+1 {
 			t.Errorf("%s: a fresh list has %d tags", name, len(got))

@@ -12,6 +12,7 @@ import (
 
 	"github.com/opencontainers/go-digest"
 
+	"github.com/affix-oci/affix/internal/attachment"
 	"github.com/affix-oci/affix/internal/oci"
 )
 
@@ -39,13 +40,13 @@ func newRegistry() *registry {
 }
 
 func (r *registry) putUnderOwnTag(d digest.Digest, noted ...digest.Digest) {
-	name := oci.OwnTag(theSubject, d)
+	name := attachment.OwnTag(theSubject, d)
 	r.ownTags[name] = Named{Tag: name, Descriptor: oci.Descriptor{Digest: d}, Noted: noted}
 }
 
 func (r *registry) deleteManifest(d digest.Digest) {
 	r.manifests[d] = false
-	delete(r.ownTags, oci.OwnTag(theSubject, d))
+	delete(r.ownTags, attachment.OwnTag(theSubject, d))
 }
 
 // client reaches the registry in virtual time. A request takes effect at some

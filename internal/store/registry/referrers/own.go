@@ -9,6 +9,7 @@ import (
 
 	"github.com/opencontainers/go-digest"
 
+	"github.com/affix-oci/affix/internal/attachment"
 	"github.com/affix-oci/affix/internal/fault"
 	"github.com/affix-oci/affix/internal/oci"
 	"github.com/affix-oci/affix/internal/parallel"
@@ -64,7 +65,7 @@ type tagSet map[string]string
 func newTagSet(names []string) tagSet {
 	set := tagSet{}
 	for _, name := range names {
-		_, start, _ := oci.ParseOwnTag(name)
+		_, start, _ := attachment.ParseOwnTag(name)
 		set[start] = name
 	}
 	return set
@@ -72,7 +73,7 @@ func newTagSet(names []string) tagSet {
 
 func startOf(d digest.Digest) string {
 	_, hex, _ := strings.Cut(string(d), ":")
-	return hex[:min(oci.OwnTagDigits, len(hex))]
+	return hex[:min(attachment.OwnTagDigits, len(hex))]
 }
 
 func (s tagSet) has(d digest.Digest) bool { return s[startOf(d)] != "" }

@@ -8,6 +8,7 @@ import (
 	"github.com/opencontainers/go-digest"
 	"github.com/sirupsen/logrus"
 
+	"github.com/affix-oci/affix/internal/attachment"
 	"github.com/affix-oci/affix/internal/oci"
 	"github.com/affix-oci/affix/internal/parallel"
 )
@@ -17,7 +18,7 @@ func (l *Lists) TagFor(m *oci.Manifest) string {
 	if !l.opts.OwnTags || m.Subject == nil || !CanBeTagged(m.Digest) {
 		return ""
 	}
-	return oci.OwnTag(m.Subject.Digest, m.Digest)
+	return attachment.OwnTag(m.Subject.Digest, m.Digest)
 }
 
 // NotePut takes note of a manifest that has been put, and of how long that took.
