@@ -169,7 +169,7 @@ func (c *checker) checkDiscoverable(s store.ReferrerLister) {
 		unlisted(n, "the store does not list it among the referrers of its subject")
 	}
 	for _, n := range c.order {
-		if n.Subject != nil && s.Shortfall(n.Digest) == store.LacksEntry {
+		if n.Subject != nil && s.ListingState(n.Digest) == store.LacksEntry {
 			unlisted(n, "only an own tag leads to it, so other clients do not find it")
 		}
 	}

@@ -315,7 +315,7 @@ func (r *copyRun) compare(ctx context.Context) error {
 		}
 		if !listed {
 			r.unlisted[n] = true
-			r.foundByOwnTag[n] = has && r.opts.OwnTagsSuffice && r.to.Shortfall(n.Digest) == store.LacksEntry
+			r.foundByOwnTag[n] = has && r.opts.OwnTagsSuffice && r.to.ListingState(n.Digest) == store.LacksEntry
 		}
 		return err
 	})

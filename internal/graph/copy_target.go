@@ -104,5 +104,5 @@ func (t *target) lists(ctx context.Context, subject, referrer digest.Digest) (bo
 		entries, err := t.store.Referrers(ctx, subject, "")
 		return oci.DigestSet(entries), err
 	})
-	return listed[referrer] && t.store.Shortfall(referrer) == store.NoShortfall, err
+	return listed[referrer] && t.store.ListingState(referrer) == store.Listed, err
 }

@@ -46,7 +46,7 @@ func Mend(ctx context.Context, s store.Target, report *graph.Report) error {
 	// Own tags are the cure for an immutable referrers tag, so there they are no problem.
 	found := len(report.Problems)
 	report.Problems = slices.DeleteFunc(report.Problems, func(p graph.Problem) bool {
-		return refusals[p.Subject] != nil && p.Kind == graph.UnlistedReferrer && s.Shortfall(p.Digest) == store.LacksEntry
+		return refusals[p.Subject] != nil && p.Kind == graph.UnlistedReferrer && s.ListingState(p.Digest) == store.LacksEntry
 	})
 	if found > len(report.Problems) {
 		logrus.Infof("referrers tags cannot be changed, so only affix finds %d referrer(s), by their own tags", found-len(report.Problems))

@@ -98,7 +98,7 @@ func relist(ctx context.Context, s store.Target, changes, untouched store.Change
 	})
 	for i, subject := range subjects {
 		for _, m := range untouched[subject].Add {
-			if err == nil && s.DerivesReferrers() && (!oci.Lists(lists[i], m.Digest) || s.Shortfall(m.Digest) == store.LacksEntry) {
+			if err == nil && s.DerivesReferrers() && (!oci.Lists(lists[i], m.Digest) || s.ListingState(m.Digest) == store.LacksEntry) {
 				changes.Add(m)
 			}
 		}

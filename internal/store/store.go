@@ -82,19 +82,19 @@ type ReferrerLister interface {
 	// DerivesReferrers reports whether the lists read so far were made by the store
 	// from the manifests themselves, and not written by clients.
 	DerivesReferrers() bool
-	// Shortfall says what a referrer lacked when Referrers last showed it. It sends no request.
-	Shortfall(referrer digest.Digest) Shortfall
+	// ListingState says how well a referrer was listed when Referrers last returned it. It sends no request.
+	ListingState(referrer digest.Digest) ListingState
 }
 
-// Shortfall is what adding a referrer again would cure, although the store shows it.
-type Shortfall int
+// ListingState is how well a store lists a referrer. Adding the referrer again makes it Listed.
+type ListingState int
 
-// The shortfalls.
+// The states.
 const (
-	NoShortfall  Shortfall = iota
-	LacksOwnTag            // and own tags were asked for
-	LacksEntry             // so that only affix finds it
-	LacksListing           // in the convention that was asked for
+	Listed       ListingState = iota
+	LacksOwnTag               // and own tags were asked for
+	LacksEntry                // so that only affix finds it
+	LacksListing              // in the convention that was asked for
 )
 
 // Writer adds to a store.

@@ -147,9 +147,9 @@ func (s *Store) Referrers(ctx context.Context, subject digest.Digest, artifactTy
 // DerivesReferrers implements store.Store.
 func (s *Store) DerivesReferrers() bool { return s.keeper.DerivesReferrers() }
 
-// Shortfall implements store.Store.
-func (s *Store) Shortfall(referrer digest.Digest) store.Shortfall {
-	return s.keeper.Shortfall(referrer)
+// ListingState implements store.Store.
+func (s *Store) ListingState(referrer digest.Digest) store.ListingState {
+	return s.keeper.ListingState(referrer)
 }
 
 // Tags implements store.Store.

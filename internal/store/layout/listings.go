@@ -18,12 +18,12 @@ import (
 // DerivesReferrers is true: a listing only leads to the manifests, and those are read.
 func (l *Layout) DerivesReferrers() bool { return true }
 
-// Shortfall implements store.Store.
-func (l *Layout) Shortfall(referrer digest.Digest) store.Shortfall {
+// ListingState implements store.Store.
+func (l *Layout) ListingState(referrer digest.Digest) store.ListingState {
 	if l.keepsListings() && !l.isListed(referrer) {
 		return store.LacksListing
 	}
-	return store.NoShortfall
+	return store.Listed
 }
 
 func (l *Layout) keepsListings() bool {

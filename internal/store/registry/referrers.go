@@ -17,9 +17,9 @@ func (r *Repository) Referrers(ctx context.Context, subject digest.Digest, artif
 // DerivesReferrers implements store.Store.
 func (r *Repository) DerivesReferrers() bool { return r.lists.FoundAPI() }
 
-// Shortfall implements store.Store.
-func (r *Repository) Shortfall(referrer digest.Digest) store.Shortfall {
-	return r.lists.Shortfall(referrer)
+// ListingState implements store.Store.
+func (r *Repository) ListingState(referrer digest.Digest) store.ListingState {
+	return r.lists.ListingState(referrer)
 }
 
 // UpdateReferrers implements store.Store.

@@ -88,8 +88,8 @@ type Lists struct {
 	puts       pace
 	// justTagged holds the referrers that were put under their own tags and are yet to be listed.
 	justTagged sync.Map
-	// shortfalls holds a store.Shortfall for each referrer that Read has shown with one.
-	shortfalls sync.Map
+	// states holds a store.ListingState for each referrer that Read has shown with one.
+	states sync.Map
 	// Each of these is said once.
 	stallWarning, onlyTagsNotice sync.Once
 }

@@ -42,23 +42,23 @@ func (l *Lists) Read(ctx context.Context, subject digest.Digest, artifactType st
 	}
 	for _, entry := range list.Entries {
 		if l.opts.OwnTags && !tags.has(entry.Digest) && CanBeTagged(entry.Digest) {
-			l.shortfalls.Store(entry.Digest, store.LacksOwnTag)
+			l.states.Store(entry.Digest, store.LacksOwnTag)
 		} else {
-			l.shortfalls.Delete(entry.Digest)
+			l.states.Delete(entry.Digest)
 		}
 	}
 	more := unlisted(named, list.Entries)
 	for _, desc := range more {
-		l.shortfalls.Store(desc.Digest, store.LacksEntry)
+		l.states.Store(desc.Digest, store.LacksEntry)
 	}
 	return append(list.Entries, more...), nil
 }
 
-// Shortfall says what a referrer lacked when Read last showed it.
-func (l *Lists) Shortfall(referrer digest.Digest) store.Shortfall {
-	found, _ := l.shortfalls.Load(referrer)
-	shortfall, _ := found.(store.Shortfall)
-	return shortfall
+// ListingState says what a referrer lacked when Read last showed it.
+func (l *Lists) ListingState(referrer digest.Digest) store.ListingState {
+	found, _ := l.states.Load(referrer)
+	state, _ := found.(store.ListingState)
+	return state
 }
 
 // list is what other clients see.
