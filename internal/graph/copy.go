@@ -69,7 +69,7 @@ type Copier struct {
 	// apart copies the attachments, where the target keeps them in another store.
 	apart *Copier
 	// attachmentsOf is set in that copier.
-	attachmentsOf store.Parted
+	attachmentsOf store.Split
 
 	mu sync.Mutex
 	// finished holds the children that are copied, and how many attachments each has.
@@ -82,7 +82,7 @@ type Copier struct {
 
 // NewCopier returns a copier. It is safe for concurrent use.
 func NewCopier(from store.Source, to store.Target, opts CopyOptions) *Copier {
-	if parted, ok := to.(store.Parted); ok {
+	if parted, ok := to.(store.Split); ok {
 		return newPartedCopier(from, parted, opts)
 	}
 	return &Copier{from: from, to: to, opts: opts, finished: map[digest.Digest]int{}, reached: map[digest.Digest]bool{}, placed: map[digest.Digest]bool{}}

@@ -11,7 +11,7 @@ import (
 
 // newPartedCopier is for a target that keeps attachments in another store. That
 // makes two copies: a plain one, and one of the attachments alone.
-func newPartedCopier(from store.Source, to store.Parted, opts CopyOptions) *Copier {
+func newPartedCopier(from store.Source, to store.Split, opts CopyOptions) *Copier {
 	plain, attached := opts, opts
 	plain.Recursive, plain.Selector = false, Selector{}
 	attached.TargetTags, attached.Twins = nil, nil

@@ -90,11 +90,11 @@ func (r *run) syncPair(ctx context.Context, pair Pair) error {
 	if p.outage.reachOf, p.outage.from, p.outage.to = r.ReachOf, from, to; len(tags) > 0 {
 		p.outage.lastTag = tags[len(tags)-1]
 	}
-	joined, fromParted := from.(store.Parted)
+	joined, fromParted := from.(store.Split)
 	if fromParted {
 		warnIfAbsent(ctx, joined.Attachments())
 	}
-	_, toParted := to.(store.Parted)
+	_, toParted := to.(store.Split)
 	p.parted = fromParted || toParted
 	p.copier = graph.NewCopier(from, to, graph.CopyOptions{
 		Recursive: !pair.ExcludeReferrers, Selector: pair.Selector, NoClobber: pair.NoClobber, DryRun: r.DryRun, Force: r.Force,

@@ -49,8 +49,8 @@ func BlobIn(s BlobReader, desc oci.Descriptor) Blob {
 		blob = BytesBlob(desc, desc.Data)
 	}
 	blob.Origin = s
-	if parted, ok := s.(Parted); ok {
-		blob.Origin = parted.Holder(desc.Digest)
+	if split, ok := s.(Split); ok {
+		blob.Origin = split.Holder(desc.Digest)
 	}
 	return blob
 }

@@ -9,11 +9,11 @@ import (
 	"github.com/affix-oci/affix/internal/fault"
 	"github.com/affix-oci/affix/internal/reference"
 	"github.com/affix-oci/affix/internal/store"
-	"github.com/affix-oci/affix/internal/store/apart"
+	"github.com/affix-oci/affix/internal/store/split"
 )
 
-// layoutHome stands for any layout in a mark, since its path means nothing to others.
-const layoutHome = "an image layout"
+// layoutInMark stands for any layout in a mark, since its path means nothing to others.
+const layoutInMark = "an image layout"
 
 // BindReferrersRepo adds the flag that keeps attachments in another repository. Open then joins the two.
 func (t *Target) BindReferrersRepo() {
@@ -46,20 +46,20 @@ func (t *Target) OpenBeside(ctx context.Context, ref reference.Reference, flag, 
 
 // subjectsAccess is Read where a command only attaches, and to another repository.
 func (t *Target) subjectsAccess(ref reference.Reference, access store.Access) store.Access {
-	if t.prefix != "to-" && t.keepsApart(ref) {
+	if t.prefix != "to-" && t.usesReferrersRepo(ref) {
 		return store.Read
 	}
 	return access
 }
 
-func (t *Target) keepsApart(ref reference.Reference) bool {
+func (t *Target) usesReferrersRepo(ref reference.Reference) bool {
 	other, _ := reference.ParseRegistry(t.referrersRepo)
 	return t.HasReferrersRepo() && (ref.Layout != "" || other.Path() != ref.Path() || other.Name() != "")
 }
 
 // join adds the referrers repository, if there is one, to the store of ref, and lets ref tell what lies there.
 func (t *Target) join(ctx context.Context, subjects store.Store, ref *reference.Reference, access store.Access) (store.Store, error) {
-	if !t.keepsApart(*ref) {
+	if !t.usesReferrersRepo(*ref) {
 		return subjects, nil
 	}
 	attachments, other, err := t.OpenBeside(ctx, *ref, t.prefix+"referrers-repo", t.referrersRepo, access)
@@ -67,11 +67,11 @@ func (t *Target) join(ctx context.Context, subjects store.Store, ref *reference.
 		_ = subjects.Close()
 		return nil, err
 	}
-	home := ref.Path()
+	subjectsRepo := ref.Path()
 	if ref.Layout != "" {
-		home = layoutHome
+		subjectsRepo = layoutInMark
 	}
-	joined := apart.Join(subjects, attachments, home)
-	ref.Elsewhere = func(d digest.Digest) (string, bool) { return other.Path(), joined.IsApart(d) }
+	joined := split.New(subjects, attachments, subjectsRepo)
+	ref.Elsewhere = func(d digest.Digest) (string, bool) { return other.Path(), joined.IsAttachment(d) }
 	return joined, nil
 }

@@ -1,5 +1,5 @@
-// Package apart joins a store of subjects and a store of what is attached to them into one.
-package apart
+// Package split joins a store of subjects and a store of what is attached to them into one.
+package split
 
 import (
 	"context"
@@ -20,81 +20,81 @@ import (
 // another. Its own writes go to the subjects; attachments go through Attachments.
 type Store struct {
 	store.Store
-	keeper *keeper
+	referrers *referrersRepo
 
 	mu sync.Mutex
-	// isApart says, for each digest that something has led to, whether that was an attachment.
-	isApart map[digest.Digest]bool
+	// isAttachment says, for each digest that something has led to, whether that was an attachment.
+	isAttachment map[digest.Digest]bool
 }
 
-var _ store.Parted = (*Store)(nil)
+var _ store.Split = (*Store)(nil)
 
-// Join returns the two as one store. home names the store of subjects, for the marks in the other.
-func Join(subjects, attachments store.Store, home string) *Store {
-	s := &Store{Store: subjects, isApart: map[digest.Digest]bool{}}
-	s.keeper = &keeper{Store: attachments, joined: s, home: home}
+// New returns the two as one store. subjectsRepo names the store of subjects, for the marks in the other.
+func New(subjects, attachments store.Store, subjectsRepo string) *Store {
+	s := &Store{Store: subjects, isAttachment: map[digest.Digest]bool{}}
+	s.referrers = &referrersRepo{Store: attachments, whole: s, subjectsRepo: subjectsRepo}
 	return s
 }
 
-// Subjects implements store.Parted.
+// Subjects implements store.Split.
 func (s *Store) Subjects() store.Store { return s.Store }
 
-// Attachments implements store.Parted.
-func (s *Store) Attachments() store.Store { return s.keeper }
+// Attachments implements store.Split.
+func (s *Store) Attachments() store.Store { return s.referrers }
 
-// Mark implements store.Parted.
+// Mark implements store.Split.
 func (s *Store) Mark(ctx context.Context, subject digest.Digest, dryRun bool) (lacked bool, err error) {
 	if dryRun {
-		return s.keeper.lacksMark(ctx, subject)
+		return s.referrers.lacksMark(ctx, subject)
 	}
-	return s.keeper.mark(ctx, subject)
+	return s.referrers.mark(ctx, subject)
 }
 
-// IsApart reports whether d has been found among the attachments, or put there.
-func (s *Store) IsApart(d digest.Digest) bool {
-	apart, _ := s.sideOf(d)
-	return apart
+// IsAttachment reports whether d has been found among the attachments, or put there.
+func (s *Store) IsAttachment(d digest.Digest) bool {
+	attached, _ := s.sideOf(d)
+	return attached
 }
 
-// Holder implements store.Parted.
-func (s *Store) Holder(d digest.Digest) store.BlobReader { return s.side(s.IsApart(d)) }
+// Holder implements store.Split.
+func (s *Store) Holder(d digest.Digest) store.BlobReader { return s.side(s.IsAttachment(d)) }
 
-func (s *Store) side(apart bool) store.Store {
-	if apart {
-		return s.keeper.Store
+func (s *Store) side(attached bool) store.Store {
+	if attached {
+		return s.referrers.Store
 	}
 	return s.Store
 }
 
-func (s *Store) sideOf(d digest.Digest) (apart, known bool) {
+func (s *Store) sideOf(d digest.Digest) (attached, known bool) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	apart, known = s.isApart[d]
-	return apart, known
+	attached, known = s.isAttachment[d]
+	return attached, known
 }
 
 // learn keeps the first side that each was seen on. Equal digests are equal content.
-func (s *Store) learn(apart bool, descs ...oci.Descriptor) {
+func (s *Store) learn(attached bool, descs ...oci.Descriptor) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	for _, desc := range descs {
-		if _, known := s.isApart[desc.Digest]; !known {
-			s.isApart[desc.Digest] = apart
+		if _, known := s.isAttachment[desc.Digest]; !known {
+			s.isAttachment[desc.Digest] = attached
 		}
 	}
 }
 
 // read asks the side that reference belongs to. A digest that nothing has led to
 // may be either: a user can name a referrer, to sign it in turn.
-func read[T any](s *Store, reference string, ask func(store.Store) (T, error)) (found T, apart bool, err error) {
+func read[T any](s *Store, reference string, ask func(store.Store) (T, error)) (found T, attached bool, err error) {
 	d, byDigest := oci.AsDigest(reference)
-	apart, known := s.sideOf(d)
+	attached, known := s.sideOf(d)
 	if !byDigest {
-		apart, known = isAttachmentTag(reference), true
+		attached, known = isAttachmentTag(reference), true
 	}
-	found, err = ask(s.side(apart))
+	found, err = ask(s.side(attached))
 	if known || !fault.NotFound.Matches(err) {
-		return found, apart, err
+		return found, attached, err
 	}
 	if other, otherErr := ask(s.side(true)); !fault.NotFound.Matches(otherErr) {
 		return other, true, otherErr
@@ -109,18 +109,18 @@ func isAttachmentTag(tag string) bool {
 
 // Resolve implements store.Store.
 func (s *Store) Resolve(ctx context.Context, reference string) (oci.Descriptor, error) {
-	desc, apart, err := read(s, reference, func(side store.Store) (oci.Descriptor, error) { return side.Resolve(ctx, reference) })
+	desc, attached, err := read(s, reference, func(side store.Store) (oci.Descriptor, error) { return side.Resolve(ctx, reference) })
 	if err == nil {
-		s.learn(apart, desc)
+		s.learn(attached, desc)
 	}
 	return desc, err
 }
 
 // Manifest implements store.Store.
 func (s *Store) Manifest(ctx context.Context, reference string) (*oci.Manifest, error) {
-	m, apart, err := read(s, reference, func(side store.Store) (*oci.Manifest, error) { return side.Manifest(ctx, reference) })
+	m, attached, err := read(s, reference, func(side store.Store) (*oci.Manifest, error) { return side.Manifest(ctx, reference) })
 	if err == nil {
-		s.learn(apart, slices.Concat([]oci.Descriptor{m.Descriptor}, m.Children, m.Blobs())...)
+		s.learn(attached, slices.Concat([]oci.Descriptor{m.Descriptor}, m.Children, m.Blobs())...)
 	}
 	return m, err
 }
@@ -139,17 +139,17 @@ func (s *Store) ReadBlob(ctx context.Context, desc oci.Descriptor, from, to int6
 
 // Referrers implements store.Store.
 func (s *Store) Referrers(ctx context.Context, subject digest.Digest, artifactType string) ([]oci.Descriptor, error) {
-	entries, err := s.keeper.Referrers(ctx, subject, artifactType)
+	entries, err := s.referrers.Referrers(ctx, subject, artifactType)
 	s.learn(true, entries...)
 	return entries, err
 }
 
 // DerivesReferrers implements store.Store.
-func (s *Store) DerivesReferrers() bool { return s.keeper.DerivesReferrers() }
+func (s *Store) DerivesReferrers() bool { return s.referrers.DerivesReferrers() }
 
 // ListingState implements store.Store.
 func (s *Store) ListingState(referrer digest.Digest) store.ListingState {
-	return s.keeper.ListingState(referrer)
+	return s.referrers.ListingState(referrer)
 }
 
 // Tags implements store.Store.
@@ -158,13 +158,13 @@ func (s *Store) Tags(ctx context.Context, last string) ([]string, error) {
 	if err != nil {
 		return nil, err
 	}
-	ofAttachments, err := s.keeper.Tags(ctx, last)
+	ofAttachments, err := s.referrers.Tags(ctx, last)
 	return joinTags(ofSubjects, ofAttachments), fault.NotFound.Ignore(err)
 }
 
 // QuickTags implements store.Store.
 func (s *Store) QuickTags(ctx context.Context) ([]string, bool) {
-	ofAttachments, complete := s.keeper.QuickTags(ctx)
+	ofAttachments, complete := s.referrers.QuickTags(ctx)
 	if !complete {
 		return nil, false
 	}
@@ -182,4 +182,4 @@ func joinTags(ofSubjects, ofAttachments []string) []string {
 }
 
 // Close implements store.Store.
-func (s *Store) Close() error { return errors.Join(s.Store.Close(), s.keeper.Close()) }
+func (s *Store) Close() error { return errors.Join(s.Store.Close(), s.referrers.Close()) }

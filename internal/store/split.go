@@ -9,8 +9,8 @@ import (
 	"github.com/affix-oci/affix/internal/oci"
 )
 
-// Parted is a store that keeps attachments in another.
-type Parted interface {
+// Split is a store that keeps attachments in another.
+type Split interface {
 	// Subjects returns the store of all else.
 	Subjects() Store
 	// Attachments returns the store to put attachments in, and to delete them from.
@@ -24,8 +24,8 @@ type Parted interface {
 
 // ForAttachments returns the store in which s keeps attachments, which is mostly s.
 func ForAttachments(s Store) Store {
-	if parted, ok := s.(Parted); ok {
-		return parted.Attachments()
+	if split, ok := s.(Split); ok {
+		return split.Attachments()
 	}
 	return s
 }
