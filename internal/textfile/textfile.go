@@ -2,10 +2,12 @@
 package textfile
 
 import (
+	"bufio"
 	"bytes"
 	"encoding/json"
 	"errors"
 	"fmt"
+	"io"
 	"unicode/utf8"
 
 	"golang.org/x/text/encoding/unicode"
@@ -15,20 +17,37 @@ import (
 
 // Decode returns data as UTF-8 without a byte-order mark.
 func Decode(data []byte) ([]byte, error) {
+	r, err := NewReader(bytes.NewReader(data))
+	if err != nil {
+		return nil, err
+	}
+	text, err := io.ReadAll(r)
+	return text, fault.Usage.Wrap(err)
+}
+
+// NewReader is Decode for a stream.
+func NewReader(r io.Reader) (io.Reader, error) {
+	buffered := bufio.NewReader(r)
+	start, err := buffered.Peek(4)
+	if err != nil && !errors.Is(err, io.EOF) {
+		return nil, err
+	}
 	var order unicode.Endianness
 	switch {
-	case bytes.HasPrefix(data, []byte("\xff\xfe\x00\x00")), bytes.HasPrefix(data, []byte("\x00\x00\xfe\xff")):
+	case bytes.HasPrefix(start, []byte("\xff\xfe\x00\x00")), bytes.HasPrefix(start, []byte("\x00\x00\xfe\xff")):
 		return nil, fault.Usage.Errorf("the text is UTF-32; save it as UTF-8")
 	// Text has no NUL, so one in the first character gives away unmarked UTF-16.
-	case bytes.HasPrefix(data, []byte("\xff\xfe")), len(data) > 1 && data[0] != 0 && data[1] == 0:
+	case bytes.HasPrefix(start, []byte("\xff\xfe")), len(start) > 1 && start[0] != 0 && start[1] == 0:
 		order = unicode.LittleEndian
-	case bytes.HasPrefix(data, []byte("\xfe\xff")), len(data) > 1 && data[0] == 0 && data[1] != 0:
+	case bytes.HasPrefix(start, []byte("\xfe\xff")), len(start) > 1 && start[0] == 0 && start[1] != 0:
 		order = unicode.BigEndian
+	case bytes.HasPrefix(start, []byte("\xef\xbb\xbf")):
+		_, err := buffered.Discard(3)
+		return buffered, err
 	default:
-		return bytes.TrimPrefix(data, []byte("\xef\xbb\xbf")), nil
+		return buffered, nil
 	}
-	text, err := unicode.UTF16(order, unicode.UseBOM).NewDecoder().Bytes(data)
-	return text, fault.Usage.Wrap(err)
+	return unicode.UTF16(order, unicode.UseBOM).NewDecoder().Reader(buffered), nil
 }
 
 // Unmarshal decodes JSON in any encoding that Decode takes. Errors carry a line and column.
