@@ -62,7 +62,7 @@ type Pulled struct {
 	Root      oci.Descriptor
 	Referrers []oci.Descriptor
 	Files     []files.File
-	// SkippedUntitled says that content was left behind for want of a name.
+	// SkippedUntitled says that some layers were not pulled because they have no title.
 	SkippedUntitled bool
 }
 
@@ -183,7 +183,7 @@ func (p *puller) add(ctx context.Context, root *oci.Manifest, folder string, orU
 			configWanted, err = false, p.take(config, folder, p.opts.Config.Path)
 		case oci.Title(*m.Config) != "":
 			err = p.consider(*m.Config, folder, false)
-		case !untitled && !p.opts.narrows() && !isPlaceholder(*m.Config) && !slices.ContainsFunc(m.Layers, isModelFile):
+		case !untitled && !p.opts.narrows() && !isEmptyConfig(*m.Config) && !slices.ContainsFunc(m.Layers, isModelFile):
 			p.skipped = append(p.skipped, *m.Config)
 		}
 		if err != nil {
@@ -196,8 +196,13 @@ func (p *puller) add(ctx context.Context, root *oci.Manifest, folder string, orU
 	return nil
 }
 
-// isModelFile tells the layers of a ModelPack, whose config is no file that was left behind.
+// isModelFile reports whether a layer belongs to a ModelPack. Its config is metadata, and need not be reported as skipped.
 func isModelFile(layer oci.Descriptor) bool { return files.Name(layer) != oci.Title(layer) }
+
+// isEmptyConfig reports whether a config is {}. In a 1.0 manifest, it has the type of the artifact.
+func isEmptyConfig(config oci.Descriptor) bool {
+	return config.Digest == ocispec.DescriptorEmptyJSON.Digest || isPlaceholder(config)
+}
 
 func isPlaceholder(desc oci.Descriptor) bool {
 	return oci.Title(desc) == "" && desc.MediaType == ocispec.MediaTypeEmptyJSON
@@ -265,12 +270,12 @@ func layerName(layer oci.Descriptor) string {
 func (p *puller) checkChoice() error {
 	for _, mediaType := range p.opts.MediaTypes {
 		if !slices.ContainsFunc(p.offered, func(l oci.Descriptor) bool { return strings.EqualFold(mediaType, l.MediaType) }) {
-			return fault.NotFound.Errorf("there is no layer of type %q; there is: %s", mediaType, p.offers())
+			return fault.NotFound.Errorf("there is no layer of type %q; the artifact has: %s", mediaType, p.offers())
 		}
 	}
 	for _, name := range p.opts.Names {
 		if !p.matched[name] {
-			return fault.NotFound.Errorf("there is no file %q; there is: %s", name, p.offers())
+			return fault.NotFound.Errorf("there is no file %q; the artifact has: %s", name, p.offers())
 		}
 	}
 	switch {
@@ -279,7 +284,7 @@ func (p *puller) checkChoice() error {
 	case len(p.pulled.Files) == 0:
 		return fault.NotFound.Errorf("the artifact has no file")
 	}
-	return fmt.Errorf("%w, and there is: %s", ErrSeveralFiles, p.offers())
+	return fmt.Errorf("%w, but the artifact has: %s", ErrSeveralFiles, p.offers())
 }
 
 func (p *puller) offers() string {
