@@ -3,6 +3,7 @@ package attach
 
 import (
 	"context"
+	"slices"
 
 	"github.com/opencontainers/go-digest"
 	"github.com/spf13/cobra"
@@ -31,6 +32,8 @@ type result struct {
 	Platform string          `json:"platform,omitempty"`
 	Replaced []digest.Digest `json:"replaced,omitempty"`
 	Children []result        `json:"children,omitempty"`
+	// Others are the referrers after the first, where several bundles were attached.
+	Others []result `json:"others,omitempty"`
 }
 
 // New returns the command.
@@ -39,12 +42,12 @@ func New(console *display.Console) *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "attach NAME{:TAG|@DIGEST} [FILE[:TYPE]...]",
 		Short: "Attach files to an artifact or image as a referrer",
-		Long: `The subject is never changed. Success means that the referrer is listed. Where
-jobs attach at the same time, --tag-referrers keeps it so whatever their timing.
-A FILE of - reads standard input.
-SPDX, CycloneDX, SARIF, OpenVEX, in-toto, DSSE and Sigstore files are recognised;
-others need --artifact-type.`,
-		Example: `  # Attach an SBOM, whose type is told from its content
+		Long: `The image or artifact itself is not changed. A FILE of - reads standard input.
+affix detects the type of SPDX, CycloneDX, Syft, SARIF, Trivy, OpenVEX, CSAF VEX,
+in-toto, DSSE and Sigstore files. Other files need --artifact-type.
+Each Sigstore bundle becomes a referrer of its own.
+If several jobs attach at the same time, give them all --tag-referrers.`,
+		Example: `  # Attach an SBOM, whose type is detected from its content
   affix attach localhost:5000/app:v1 sbom.json
 
   # Attach only annotations
@@ -74,7 +77,7 @@ others need --artifact-type.`,
 	o.packing.Bind(cmd)
 	o.platform.Bind(cmd)
 	o.format.Bind(cmd)
-	cmd.Flags().BoolVar(&o.attach.Replace, "replace", false, "then delete the older referrers of this type, with their own referrers")
+	cmd.Flags().BoolVar(&o.attach.Replace, "replace", false, "then delete older referrers of the same artifact type and predicate type, and what is attached to them")
 	cmd.Flags().BoolVar(&o.attach.Children, "children", false, "attach to each platform of an index as well")
 	option.Exclusive(cmd, "children", "platform")
 	return cmd
@@ -86,18 +89,22 @@ func (o *options) run(ctx context.Context, console *display.Console, name string
 		return err
 	}
 	o.attach.Platform = o.platform.One()
-	var attached []artifact.Attached
+	var attached [][]artifact.Attached
 	err = o.packing.Pack(ctx, console, &o.target.Remote, paths, o.format.IsData(), func(ctx context.Context, r artifact.Request) (*oci.Manifest, error) {
+		requests, err := o.packing.Referrers(ctx, r)
+		if err != nil {
+			return nil, err
+		}
 		s, subject, err := o.target.OpenImage(ctx, ref, store.Write)
 		if err != nil {
 			return nil, err
 		}
 		defer s.Close()
 		ref.Elsewhere = subject.Elsewhere
-		if attached, err = artifact.Attach(ctx, s, subject.Name(), r, o.attach); err != nil {
+		if attached, err = artifact.Attach(ctx, s, subject.Name(), requests, o.attach); err != nil {
 			return nil, err
 		}
-		return attached[0].Manifest, nil
+		return attached[0][0].Manifest, nil
 	})
 	if err != nil {
 		return err
@@ -105,24 +112,32 @@ func (o *options) run(ctx context.Context, console *display.Console, name string
 	return o.show(console, ref, attached)
 }
 
-func (o *options) show(console *display.Console, ref reference.Reference, attached []artifact.Attached) error {
-	var results []result
-	for _, a := range attached {
-		results = append(results, result{
-			Content: display.Describe(ref, a.Entry()), Form: a.Form,
-			Subject: a.To.Digest, Platform: oci.FormatPlatform(a.To.Platform), Replaced: a.Replaced,
-		})
-	}
+func (o *options) show(console *display.Console, ref reference.Reference, attached [][]artifact.Attached) error {
 	if o.format.IsData() {
-		results[0].Children = results[1:]
+		var results []result
+		for _, ofRequest := range attached {
+			r := describe(ref, ofRequest[0])
+			for _, child := range ofRequest[1:] {
+				r.Children = append(r.Children, describe(ref, child))
+			}
+			results = append(results, r)
+		}
+		results[0].Others = results[1:]
 		return option.Show(console, o.format, results[0])
 	}
-	for _, r := range results {
-		console.Linef("Attached to %s", display.NamedAt(ref, r.Subject))
-		for _, old := range r.Replaced {
+	for _, a := range slices.Concat(attached...) {
+		console.Linef("Attached to %s", display.NamedAt(ref, a.To.Digest))
+		for _, old := range a.Replaced {
 			console.Linef("Replaced %s", old)
 		}
-		console.Linef("Digest: %s", r.Digest)
+		console.Linef("Digest: %s", a.Digest)
 	}
 	return nil
+}
+
+func describe(ref reference.Reference, a artifact.Attached) result {
+	return result{
+		Content: display.Describe(ref, a.Entry()), Form: a.Form,
+		Subject: a.To.Digest, Platform: oci.FormatPlatform(a.To.Platform), Replaced: a.Replaced,
+	}
 }

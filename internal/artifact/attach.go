@@ -9,7 +9,6 @@ import (
 
 	"github.com/opencontainers/go-digest"
 	ocispec "github.com/opencontainers/image-spec/specs-go/v1"
-	"github.com/sirupsen/logrus"
 
 	"github.com/affix-oci/affix/internal/fault"
 	"github.com/affix-oci/affix/internal/graph"
@@ -25,7 +24,7 @@ type AttachOptions struct {
 	Platform *ocispec.Platform
 	// Children attaches to each platform of an index as well.
 	Children bool
-	// Replace deletes the older referrers of the same type afterwards.
+	// Replace deletes the older referrers of the same series afterwards.
 	Replace bool
 }
 
@@ -37,17 +36,20 @@ type Attached struct {
 	Replaced []digest.Digest
 }
 
-// Attach stores an artifact as a referrer of what reference names. The first
-// result is for that subject, the rest for its platforms.
-func Attach(ctx context.Context, whole store.Store, reference string, r Request, opts AttachOptions) ([]Attached, error) {
-	if r.Type == "" {
-		return nil, fault.Usage.Errorf("a referrer needs an artifact type")
+// Attach stores each request as a referrer of what reference names. It returns a list for
+// each request: first the referrer of that subject, then those of its platforms.
+func Attach(ctx context.Context, whole store.Store, reference string, requests []Request, opts AttachOptions) ([][]Attached, error) {
+	requests = slices.Clone(requests)
+	for i, r := range requests {
+		if r.Type == "" {
+			return nil, fault.Usage.Errorf("a referrer needs an artifact type")
+		}
+		requests[i].Annotations = r.preciselyDated()
 	}
-	r.Annotations = r.preciselyDated()
 	s := store.ForAttachments(whole)
-	// Nothing is sent before the subject is found, but asking need not wait.
+	// Nothing is uploaded before the subject is found, but a single file can be looked up meanwhile.
 	var asking sync.WaitGroup
-	if len(r.Layers) == 1 && r.Layers[0].Digest != "" && !opts.Replace {
+	if r := &requests[0]; len(r.Layers) == 1 && r.Layers[0].Digest != "" && !opts.Replace {
 		r.Layers = slices.Clone(r.Layers)
 		asking.Go(func() {
 			_, err := s.StatBlob(ctx, r.Layers[0].Digest)
@@ -55,22 +57,37 @@ func Attach(ctx context.Context, whole store.Store, reference string, r Request,
 		})
 	}
 	subjects, err := findSubjects(ctx, whole, reference, opts)
-	if asking.Wait(); err != nil {
-		return nil, err
-	}
-	if !opts.Replace {
-		return r.attach(ctx, s, subjects, true)
-	}
-	before, err := r.rivals(ctx, s, subjects)
+	asking.Wait()
 	if err != nil {
 		return nil, err
 	}
-	attached, err := r.attach(ctx, s, subjects, false) // a rival may replace ours at once
+	if opts.Replace {
+		return attachAndReplace(ctx, s, requests, subjects)
+	}
+	return attach(ctx, s, requests, subjects, true)
+}
+
+func attachAndReplace(ctx context.Context, s removal.Store, requests []Request, subjects []oci.Descriptor) ([][]Attached, error) {
+	replacers, err := parallel.Map(ctx, requests, func(ctx context.Context, r Request) (*replacer, error) {
+		return newReplacer(ctx, s, r, subjects)
+	})
 	if err != nil {
 		return nil, err
 	}
-	if err := r.replace(ctx, s, subjects, attached, before); err != nil {
-		return nil, fmt.Errorf("attached %s, but the older referrers could not be removed: %w", attached[0].Digest, err)
+	// The new referrers need not stay listed, since a concurrent job may replace them at once.
+	attached, err := attach(ctx, s, requests, subjects, false)
+	if err != nil {
+		return nil, err
+	}
+	added := map[digest.Digest]bool{}
+	for _, a := range slices.Concat(attached...) {
+		added[a.Digest] = true
+	}
+	for i, p := range replacers {
+		p.added = added
+		if err := p.replace(ctx, attached[i]); err != nil {
+			return nil, fmt.Errorf("attached %s, but the older referrers could not be removed: %w", attached[i][0].Digest, err)
+		}
 	}
 	return attached, nil
 }
@@ -98,14 +115,35 @@ func findSubjects(ctx context.Context, s store.Source, reference string, opts At
 	return append([]oci.Descriptor{subject}, platforms...), err
 }
 
-func (r Request) attach(ctx context.Context, s store.Writer, subjects []oci.Descriptor, required bool) ([]Attached, error) {
+// attach stores the manifests and then lists them all in one update. With required, it fails unless they stay listed.
+func attach(ctx context.Context, s store.Writer, requests []Request, subjects []oci.Descriptor, required bool) ([][]Attached, error) {
+	attached, err := parallel.Map(ctx, requests, func(ctx context.Context, r Request) ([]Attached, error) {
+		return r.putReferrers(ctx, s, subjects)
+	})
+	if err != nil {
+		return nil, err
+	}
+	changes := store.Changes{}
+	for _, a := range slices.Concat(attached...) {
+		changes.Add(a.Manifest)
+		changes.Of(a.To.Digest).Required = required
+	}
+	if err := s.UpdateReferrers(ctx, changes); err != nil {
+		return nil, err
+	}
+	return attached, s.Commit(ctx)
+}
+
+// putReferrers stores the blobs of r, and a manifest for each subject.
+func (r Request) putReferrers(ctx context.Context, s store.Writer, subjects []oci.Descriptor) ([]Attached, error) {
 	c, l, err := r.upload(ctx, s)
 	if err != nil {
 		return nil, err
 	}
 	put := func(ctx context.Context, l *ladder, subject oci.Descriptor) (Attached, error) {
 		c := c
-		if c.subject = &subject; r.Reproducible {
+		c.subject = &subject
+		if r.Reproducible {
 			c.subject = new(oci.Plain(subject))
 		}
 		m, form, err := l.put(ctx, s, c, "", "")
@@ -114,118 +152,14 @@ func (r Request) attach(ctx context.Context, s store.Writer, subjects []oci.Desc
 		}
 		return Attached{Stored: Stored{m, form}, To: subject}, err
 	}
-	// The first finds the form, and the rest start from there.
+	// The first manifest finds a form that the store accepts, and the rest start with that.
 	first, err := put(ctx, l, subjects[0])
 	if err != nil {
 		return nil, err
 	}
+	l.announce(first.Form, r.Compatibility)
 	rest, err := parallel.Map(ctx, subjects[1:], func(ctx context.Context, subject oci.Descriptor) (Attached, error) {
 		return put(ctx, new(*l), subject)
 	})
-	if err != nil {
-		return nil, err
-	}
-	attached := append([]Attached{first}, rest...)
-	changes := store.Changes{}
-	for _, a := range attached {
-		changes.Add(a.Manifest)
-		changes.Of(a.To.Digest).Required = required
-	}
-	if err := s.UpdateReferrers(ctx, changes); err != nil {
-		return nil, err
-	}
-	l.announce(first.Form, r.Compatibility)
-	return attached, s.Commit(ctx)
-}
-
-// rivals returns the referrers of our type for each subject.
-func (r Request) rivals(ctx context.Context, s store.Source, subjects []oci.Descriptor) ([][]graph.Attachment, error) {
-	return parallel.Map(ctx, subjects, func(ctx context.Context, subject oci.Descriptor) ([]graph.Attachment, error) {
-		found, err := graph.Attachments(ctx, s, &oci.Manifest{Descriptor: subject}, graph.Selector{Type: r.Type})
-		return slices.DeleteFunc(found, func(a graph.Attachment) bool { return a.CosignTag != "" }), err
-	})
-}
-
-// supersedes reports whether ours is the newer. Dates decide where they differ.
-// Otherwise a rival is older if it was there before we began, which two jobs
-// that run at once cannot both find of each other.
-func supersedes(ours, rival *oci.Manifest, wasThere bool) bool {
-	ourDate, _ := ours.Date()
-	rivalDate, _ := rival.Date()
-	if !ourDate.IsZero() && !rivalDate.IsZero() && (ourDate.OlderThan(rivalDate) || rivalDate.OlderThan(ourDate)) {
-		return rivalDate.OlderThan(ourDate)
-	}
-	return wasThere
-}
-
-func (r Request) replace(ctx context.Context, s removal.Store, subjects []oci.Descriptor, attached []Attached, before [][]graph.Attachment) error {
-	now, err := r.rivals(ctx, s, subjects)
-	if err != nil {
-		return err
-	}
-	var older []*oci.Manifest
-	for i, ours := range attached {
-		for _, rival := range now[i] {
-			wasThere := slices.ContainsFunc(before[i], func(a graph.Attachment) bool { return a.Digest == rival.Digest })
-			_, dateErr := rival.Date()
-			switch {
-			case rival.Digest == ours.Digest, removal.Series(rival.Manifest) != removal.Series(ours.Manifest):
-			case dateErr != nil:
-				logrus.Warnf("%s stays, as it may be the newer: %v", rival.Digest, dateErr)
-			case supersedes(ours.Manifest, rival.Manifest, wasThere):
-				older = append(older, rival.Manifest)
-			case wasThere:
-				logrus.Infof("%s stays, as it is dated later than the new referrer", rival.Digest)
-			}
-		}
-	}
-	if len(older) > 0 {
-		plan, err := removal.PlanReplace(ctx, s, older)
-		if err != nil {
-			return err
-		}
-		if err := plan.Execute(ctx, s); err != nil {
-			return err
-		}
-		noteReplaced(attached, older, plan)
-	}
-	return r.ensureOneLeft(ctx, s, subjects, attached)
-}
-
-func noteReplaced(attached []Attached, older []*oci.Manifest, plan *removal.Plan) {
-	for _, kept := range plan.Kept {
-		logrus.Infof("%s stays, as %s", kept.Digest, kept.Reason)
-	}
-	for _, old := range older {
-		if !slices.ContainsFunc(plan.Removals, func(r removal.Removal) bool { return r.Digest == old.Digest }) {
-			continue
-		}
-		i := slices.IndexFunc(attached, func(a Attached) bool { return old.RefersTo(a.To.Digest) })
-		attached[i].Replaced = append(attached[i].Replaced, old.Digest)
-	}
-}
-
-// ensureOneLeft attaches again where no referrer of the type is left. Jobs that
-// re-attach existing digests can each take the other's for the older; the last
-// to delete sees that here.
-func (r Request) ensureOneLeft(ctx context.Context, s store.Target, subjects []oci.Descriptor, attached []Attached) error {
-	bare, err := parallel.Map(ctx, attached, func(ctx context.Context, a Attached) (bool, error) {
-		if _, err := s.Resolve(ctx, string(a.Digest)); !fault.NotFound.Matches(err) {
-			return false, err
-		}
-		left, err := r.rivals(ctx, s, []oci.Descriptor{a.To})
-		inSeries := func(other graph.Attachment) bool { return removal.Series(other.Manifest) == removal.Series(a.Manifest) }
-		return !slices.ContainsFunc(left[0], inSeries), err
-	})
-	var again []oci.Descriptor
-	for i, subject := range subjects {
-		if bare[i] {
-			again = append(again, subject)
-		}
-	}
-	if err != nil || len(again) == 0 {
-		return err
-	}
-	_, err = r.attach(ctx, s, again, false)
-	return err
+	return append([]Attached{first}, rest...), err
 }

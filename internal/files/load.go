@@ -173,7 +173,7 @@ func (l *Loader) layer(ctx context.Context, arg Argument, title string) (store.B
 // regular file is left to Hash, or to the store.
 func (l *Loader) Content(ctx context.Context, path string) (store.Blob, error) {
 	if path == Stdin {
-		return l.spool(ctx, func(w io.Writer) error { _, err := io.Copy(w, l.Stdin); return err })
+		return l.Spool(ctx, l.Stdin)
 	}
 	f, err := os.Open(path)
 	if err != nil {
@@ -187,7 +187,7 @@ func (l *Loader) Content(ctx context.Context, path string) (store.Blob, error) {
 	case info.IsDir():
 		return store.Blob{}, fault.Usage.Errorf("%s is a directory, and a file is needed", path)
 	case !info.Mode().IsRegular():
-		return l.spool(ctx, func(w io.Writer) error { _, err := io.Copy(w, f); return err })
+		return l.Spool(ctx, f)
 	}
 	return fileBlob(f)
 }
@@ -208,6 +208,14 @@ func HashIfSmall(ctx context.Context, blob *store.Blob) error {
 		return nil
 	}
 	return Hash(ctx, blob)
+}
+
+// Spool returns what is left of r as a blob.
+func (l *Loader) Spool(ctx context.Context, r io.Reader) (store.Blob, error) {
+	return l.spool(ctx, func(w io.Writer) error {
+		_, err := io.Copy(w, r)
+		return err
+	})
 }
 
 // spool keeps what produce writes in a temporary file, so that an upload can be repeated.

@@ -1,35 +1,29 @@
 package kind
 
 import (
-	"bytes"
-	"encoding/base64"
-	"encoding/json"
+	"bufio"
 	"encoding/xml"
-	"errors"
 	"io"
 	"regexp"
+	"slices"
 	"strings"
 )
 
-// What the names of fields start with, where a document is not JSON.
-const (
-	elementPrefix = "<" // the root of XML, whose value is its namespace
-	tagPrefix     = ":" // a line of SPDX tag-value
-)
+// maxValue is the longest field name or value that is kept, in bytes.
+const maxValue = 2048
 
-// No field that tells a format lies deeper, or has a longer path.
-const (
-	maxDepth = 4
-	maxPath  = 64
-)
-
-// document is the outer fields of a file, by paths such as "runs[].tool". Of
-// several the first counts, and only a string has a value.
+// document holds the few fields of a file that show its format.
 type document struct {
+	// fields maps a path such as "runs[].tool" to the first string found there. Paths
+	// that are not from JSON start with "xml:", "yaml:" or "tag:" (SPDX tag-value).
 	fields map[string]string
-	// cut says that it goes on beyond what was read, so a telling field may be missing.
-	cut bool
+	// contexts are the first few values of the JSON-LD field @context.
+	contexts []string
+	// payload is the JSON inside a DSSE envelope, if there is any.
+	payload *document
 }
+
+func newDocument() document { return document{fields: map[string]string{}} }
 
 func (d document) has(path string) bool {
 	_, found := d.fields[path]
@@ -38,126 +32,134 @@ func (d document) has(path string) bool {
 
 func (d document) starts(path, prefix string) bool { return strings.HasPrefix(d.fields[path], prefix) }
 
-func (d document) isStatement() bool { return d.starts("_type", "https://in-toto.io/Statement/") }
-
-func (d document) note(path, value string) {
-	if len(path) <= maxPath && d.fields[path] == "" {
+func (d document) set(path, value string) {
+	if d.fields[path] == "" {
 		d.fields[path] = value
 	}
 }
 
-// payload reads the JSON in a field, in either alphabet of base64, as DSSE allows.
-func (d document) payload(path string) document {
-	encoded := strings.NewReplacer("-", "+", "_", "/", "=", "", `\/`, "/").Replace(d.fields[path])
-	text, _ := base64.RawStdEncoding.DecodeString(encoded) // what was cut short decodes up to there
-	if documents, err := readJSON(text, d.cut); err == nil && len(documents) == 1 {
-		return documents[0]
-	}
-	return document{}
+func (d document) hasContext(prefix string) bool {
+	return slices.ContainsFunc(d.contexts, func(context string) bool { return strings.HasPrefix(context, prefix) })
 }
 
-// read returns the documents in text, of which JSON Lines has several.
-func read(text []byte, cut bool) ([]document, error) {
-	text = bytes.TrimSpace(text)
-	switch {
-	case bytes.HasPrefix(text, []byte("{")):
-		return readJSON(text, cut)
-	case bytes.HasPrefix(text, []byte("<")):
-		return []document{readXML(text)}, nil
-	}
-	return []document{readTagValue(text)}, nil
+func (d document) isStatement() bool { return d.starts("_type", "https://in-toto.io/Statement/") }
+
+func (d document) isCycloneDX() bool { return d.starts("bomFormat", "CycloneDX") }
+
+func (d document) isCycloneDXXML() bool {
+	return d.starts("xml:bom", "http://cyclonedx.org/schema/bom/")
 }
 
-func readXML(text []byte) document {
-	decoder := xml.NewDecoder(bytes.NewReader(text))
-	// The text is decoded already, or its root is ASCII in any case.
+// onlyVulnerabilities reports whether the CycloneDX document whose paths start with prefix is a VEX
+// document. Scanners write both lists, empty, into the SBOM of an image without packages.
+func (d document) onlyVulnerabilities(prefix string) bool {
+	if d.has(prefix+"components[]") || d.has(prefix+"services[]") {
+		return false
+	}
+	return d.has(prefix+"vulnerabilities[]") || d.has(prefix+"vulnerabilities") && !d.has(prefix+"components")
+}
+
+// xmlFields is jsonFields for XML. The elements two levels below the root count as the items of a list.
+var xmlFields = withParents(
+	"xml:bom.components[]", "xml:bom.services[]", "xml:bom.vulnerabilities[]",
+	"xml:Document.spdxVersion", "xml:RDF",
+)
+
+// withParents returns the set of the paths, and of all paths that lead to them.
+func withParents(paths ...string) map[string]bool {
+	set := map[string]bool{}
+	for _, path := range paths {
+		for i, c := range path + "." {
+			if c == '.' || c == '[' {
+				set[path[:i]] = true
+			}
+		}
+	}
+	return set
+}
+
+// readXML gives each field the namespace of its element as a value. It stops at the first error.
+func readXML(r io.Reader) document {
+	decoder := xml.NewDecoder(r)
+	// The text is decoded already, or its element names are ASCII in any case.
 	decoder.CharsetReader = func(_ string, r io.Reader) (io.Reader, error) { return r, nil }
+	d := newDocument()
+	var open []string // the path of each open element, or "" if it is of no interest
 	for {
 		token, err := decoder.Token()
 		if err != nil {
-			return document{}
+			return d
 		}
-		if root, ok := token.(xml.StartElement); ok {
-			return document{fields: map[string]string{elementPrefix + root.Name.Local: root.Name.Space}}
+		switch element := token.(type) {
+		case xml.EndElement:
+			open = open[:len(open)-1]
+		case xml.StartElement:
+			var path string
+			switch len(open) {
+			case 0:
+				path = "xml:" + element.Name.Local
+			case 1:
+				path = open[0] + "." + element.Name.Local
+			case 2:
+				path = open[1] + "[]"
+			}
+			switch {
+			case xmlFields[path]:
+				d.set(path, element.Name.Space)
+			case len(open) == 0:
+				return d
+			case element.Name == xml.Name{Space: "http://spdx.org/rdf/terms#", Local: "SpdxDocument"}:
+				d.set(open[0]+".SpdxDocument", "") // RDF may nest it at any depth
+				return d
+			}
+			open = append(open, path)
 		}
 	}
 }
 
-var tagLine = regexp.MustCompile(`^(\w+)\s*:\s*(.*)$`)
+var (
+	tagLine = regexp.MustCompile(`^\s*(\w+)\s*:\s*(.*)$`)
+	// A line of YAML is a key, or else is indented, an item of a list, a directive or a separator.
+	yamlKey   = regexp.MustCompile(`^["']?([\w$@-]+)["']?\s*:(?:\s+["']?(.*))?$`)
+	yamlOther = regexp.MustCompile(`^[\s%-]`)
+)
 
-// readTagValue stops at the first line that is neither a tag nor a comment, so prose that quotes a tag has none.
-func readTagValue(text []byte) document {
-	d := document{fields: map[string]string{}}
-	for line := range bytes.FieldsFuncSeq(text, func(c rune) bool { return c == '\n' || c == '\r' }) {
-		line = bytes.TrimSpace(line)
-		if match := tagLine.FindSubmatch(line); match != nil {
-			d.note(tagPrefix+string(match[1]), string(match[2]))
-		} else if len(line) > 0 && line[0] != '#' {
+// readLines looks for the version of SPDX in tag-value or YAML. It stops once the
+// text can be neither, so prose that quotes such a line is not taken for an SBOM.
+func readLines(r *bufio.Reader) document {
+	d := newDocument()
+	for maybeTags, maybeYAML := true, true; (maybeTags || maybeYAML) && len(d.fields) == 0; {
+		line, more := readLine(r)
+		if text := strings.TrimSpace(line); text != "" && text[0] != '#' {
+			tag, key := tagLine.FindStringSubmatch(line), yamlKey.FindStringSubmatch(line)
+			maybeTags = maybeTags && tag != nil
+			maybeYAML = maybeYAML && (key != nil || yamlOther.MatchString(line))
+			if maybeTags && tag[1] == "SPDXVersion" {
+				d.set("tag:SPDXVersion", tag[2])
+			}
+			if maybeYAML && key != nil && key[1] == "spdxVersion" {
+				d.set("yaml:spdxVersion", key[2])
+			}
+		}
+		if !more {
 			break
 		}
 	}
 	return d
 }
 
-func readJSON(text []byte, cut bool) (documents []document, err error) {
-	decoder := json.NewDecoder(bytes.NewReader(text))
-	for err == nil && len(bytes.TrimSpace(text[decoder.InputOffset():])) > 0 {
-		r := jsonReader{decoder, text, document{fields: map[string]string{}}}
-		err = r.value("", 0)
-		if r.cut = cut && (errors.Is(err, io.EOF) || errors.Is(err, io.ErrUnexpectedEOF)); r.cut {
-			if len(documents) > 0 {
-				return documents, nil // whole lines say more than part of one
-			}
-			return []document{r.document}, nil
-		}
-		documents = append(documents, r.document)
-	}
-	if errors.Is(err, io.EOF) {
-		err = io.ErrUnexpectedEOF
-	}
-	return documents, err
-}
-
-type jsonReader struct {
-	decoder *json.Decoder
-	text    []byte
-	document
-}
-
-func (r *jsonReader) value(path string, depth int) error {
-	r.note(path, "")
-	if depth > maxDepth || len(path) > maxPath {
-		return r.decoder.Decode(new(json.RawMessage))
-	}
-	start := r.decoder.InputOffset()
-	token, err := r.decoder.Token()
-	if err != nil {
-		// The start of a long payload is enough to tell what it is.
-		if _, partial, isString := bytes.Cut(r.text[start:], []byte(`"`)); isString {
-			r.note(path, string(partial))
-		}
-		return err
-	}
-	if text, isString := token.(string); isString {
-		r.note(path, text)
-	}
-	if _, opens := token.(json.Delim); !opens {
-		return nil
-	}
-	for r.decoder.More() {
-		below := path + "[]"
-		if token == json.Delim('{') {
-			key, err := r.decoder.Token()
-			if err != nil {
-				return err
-			}
-			name, _ := key.(string) // the decoder admits no other key
-			below = strings.TrimPrefix(path+"."+name, ".")
-		}
-		if err := r.value(below, depth+1); err != nil {
-			return err
+// readLine returns the start of the next line. A NUL ends the text, since the file is then binary.
+func readLine(r *bufio.Reader) (start string, more bool) {
+	var line []byte
+	for {
+		c, err := r.ReadByte()
+		switch {
+		case err != nil || c == 0:
+			return string(line), false
+		case c == '\n' || c == '\r':
+			return string(line), true
+		case len(line) < maxValue:
+			line = append(line, c)
 		}
 	}
-	_, err = r.decoder.Token()
-	return err
 }

@@ -40,22 +40,41 @@ func Types() (types []string) {
 // Of returns the names that an attachment stands for, in the order of Names.
 // For a cosign tag, artifactType is its attachment.CosignType.
 func Of(artifactType string, annotations map[string]string, layers []oci.Descriptor) []string {
-	artifactType, _, _ = strings.Cut(strings.ToLower(artifactType), ";")
-	artifactType = strings.TrimSpace(artifactType)
-	for _, f := range table {
-		if f.name != "" && slices.Contains(f.types, artifactType) {
-			return []string{f.name}
-		}
+	if f := formatOf(artifactType); f.name != "" {
+		return []string{f.name}
 	}
 	predicates := Predicates(annotations, layers)
 	found := map[string]bool{}
 	for _, f := range table {
 		found[f.name] = found[f.name] || slices.ContainsFunc(predicates, f.covers)
 	}
-	// Only a bundle is a signature by what it says of itself, and only if it attests nothing.
+	// Annotations can make only a Sigstore bundle a signature, and only one that holds no attestation.
 	signs := found[Signature] && len(predicates) == 1 || len(predicates) == 0 && annotations[annotationBundleContent] == contentSignature
-	found[Signature] = signs && strings.HasPrefix(artifactType, bundleTypes)
+	found[Signature] = signs && IsBundle(artifactType)
 	return slices.DeleteFunc(Names(), func(name string) bool { return !found[name] })
+}
+
+// IsBundle reports whether artifactType is that of a Sigstore bundle, of any version.
+func IsBundle(artifactType string) bool {
+	return strings.HasPrefix(strings.ToLower(artifactType), bundleTypes)
+}
+
+// IsRecognised reports whether Recognise knows the format that artifactType stands for.
+func IsRecognised(artifactType string) bool { return formatOf(artifactType).recognise != nil }
+
+// formatOf returns the row for an artifact type, whatever its case and parameters. It is zero if there is none.
+func formatOf(artifactType string) format {
+	artifactType, _, _ = strings.Cut(strings.ToLower(artifactType), ";")
+	artifactType = strings.TrimSpace(artifactType)
+	if IsBundle(artifactType) {
+		artifactType = typeBundle
+	}
+	for _, f := range table {
+		if slices.Contains(f.types, artifactType) {
+			return f
+		}
+	}
+	return format{}
 }
 
 // Predicates returns the in-toto predicate types that a manifest and its layers are annotated with, sorted.
@@ -72,7 +91,7 @@ func predicateIn(annotations map[string]string) string {
 	return cmp.Or(annotations[annotationBundlePredicate], annotations[annotationPredicate], annotations[annotationCosignPredicate])
 }
 
-// covers ignores the scheme, which early cosign left out.
+// covers reports whether predicate is one of the format's. It ignores the scheme, which early cosign left out.
 func (f format) covers(predicate string) bool {
 	return slices.ContainsFunc(f.predicates, func(known string) bool {
 		return strings.HasPrefix(withoutScheme(predicate)+"/", withoutScheme(known)+"/")

@@ -6,7 +6,7 @@ import (
 	"github.com/affix-oci/affix/internal/attachment"
 )
 
-// The names that stand for every way such a thing is stored.
+// The short names. Each stands for several artifact types and predicate types.
 const (
 	SBOM       = "sbom"
 	Signature  = "signature"
@@ -16,58 +16,84 @@ const (
 )
 
 const (
-	typeStatement = "application/vnd.in-toto+json"
-	typeEnvelope  = "application/vnd.dsse.envelope.v1+json"
+	typeCycloneDX    = "application/vnd.cyclonedx+json"
+	typeCycloneDXXML = "application/vnd.cyclonedx+xml"
+	typeStatement    = "application/vnd.in-toto+json"
+	typeEnvelope     = "application/vnd.dsse.envelope.v1+json"
 	// bundleTypes is how the type of each version of a Sigstore bundle starts.
 	bundleTypes = "application/vnd.dev.sigstore.bundle"
 	typeBundle  = bundleTypes + ".v0.3+json"
 )
 
-// format is one way to store a thing.
+// format is a file format, with the types that attachments of that format have.
 type format struct {
-	// name is empty for a wrapper, which is whatever its predicate is.
+	// name is empty for a wrapper, such as a DSSE envelope, which takes the name of its predicate type.
 	name, title string
 	// types holds the artifact type that is written, then other spellings.
 	types []string
-	// predicates are in-toto predicate types. Each covers the versions below it.
+	// layerType is the media type of the file, if that is not the artifact type.
+	layerType string
+	// predicates are in-toto predicate types. Each also matches with a version after it, such as /v1.
 	predicates []string
-	// recognise, if set, tells a file of this format.
+	// mayBeVEX says that other tools store VEX documents under these types too.
+	mayBeVEX bool
+	// recognise, if set, reports whether a document has this format.
 	recognise func(document) bool
 }
 
-// table drives names, recognition and completion, and a test holds docs/types.md to it.
+// table drives names, recognition and completion. A test checks that docs/types.md shows the same rows.
 var table = []format{
 	{
 		name: SBOM, title: "SPDX JSON",
-		types:      []string{"application/spdx+json", "text/spdx+json", "application/vnd.spdx+json", "application/spdx3+json", "application/vnd.in-toto.spdx+dsse"},
+		types:      []string{"application/spdx+json", "text/spdx+json", "application/vnd.spdx+json", "application/vnd.in-toto.spdx+dsse"},
 		predicates: []string{"https://spdx.dev/Document"},
 		recognise: func(d document) bool {
-			return d.starts("spdxVersion", "SPDX-") || d.starts("SPDXID", "SPDXRef-DOCUMENT") ||
-				d.starts("@context", "https://spdx.org/rdf/3") || d.starts("@context[]", "https://spdx.org/rdf/3") ||
-				d.cut && (d.starts("files[].SPDXID", "SPDXRef-") || d.starts("packages[].SPDXID", "SPDXRef-"))
+			return d.starts("spdxVersion", "SPDX-") || d.starts("SPDXID", "SPDXRef-DOCUMENT")
 		},
+	},
+	{
+		name: SBOM, title: "SPDX 3 JSON-LD",
+		types:     []string{"application/spdx3+json"},
+		recognise: func(d document) bool { return d.hasContext("https://spdx.org/rdf/3") },
 	},
 	{
 		name: SBOM, title: "SPDX tag-value",
 		types:     []string{"text/spdx", "application/spdx"},
-		recognise: func(d document) bool { return d.starts(tagPrefix+"SPDXVersion", "SPDX-") },
+		recognise: func(d document) bool { return d.starts("tag:SPDXVersion", "SPDX-") },
 	},
-	{name: SBOM, title: "SPDX XML", types: []string{"application/spdx+xml", "text/spdx+xml"}},
+	{
+		name: SBOM, title: "SPDX XML",
+		types:     []string{"application/spdx+xml", "text/spdx+xml"},
+		recognise: func(d document) bool { return d.has("xml:Document.spdxVersion") || d.has("xml:RDF.SpdxDocument") },
+	},
+	{
+		name: SBOM, title: "SPDX YAML",
+		types:     []string{"application/spdx+yaml", "text/spdx+yaml"},
+		recognise: func(d document) bool { return d.starts("yaml:spdxVersion", "SPDX-") },
+	},
 	{
 		name: SBOM, title: "CycloneDX JSON",
-		types:      []string{"application/vnd.cyclonedx+json", "application/vnd.cyclonedx", "application/cyclonedx+json"},
+		types:      []string{typeCycloneDX, "application/vnd.cyclonedx", "application/cyclonedx+json", "application/vnd.in-toto.cyclonedx+dsse"},
 		predicates: []string{"https://cyclonedx.org/bom", "https://cyclonedx.org/schema"},
-		recognise: func(d document) bool {
-			return d.starts("bomFormat", "CycloneDX") || d.cut && (d.has("components[].bom-ref") || strings.Contains(d.fields["$schema"], "//cyclonedx.org/schema/bom"))
-		},
+		mayBeVEX:   true,
+		recognise:  func(d document) bool { return d.isCycloneDX() && !d.onlyVulnerabilities("") },
 	},
 	{
 		name: SBOM, title: "CycloneDX XML",
-		types:     []string{"application/vnd.cyclonedx+xml"},
-		recognise: func(d document) bool { return d.starts(elementPrefix+"bom", "http://cyclonedx.org/schema/bom/") },
+		types:     []string{typeCycloneDXXML},
+		mayBeVEX:  true,
+		recognise: func(d document) bool { return d.isCycloneDXXML() && !d.onlyVulnerabilities("xml:bom.") },
 	},
 	{name: SBOM, title: "CycloneDX protobuf", types: []string{"application/x.vnd.cyclonedx+protobuf"}},
-	{name: SBOM, title: "Syft", types: []string{"application/vnd.syft+json"}, predicates: []string{"https://syft.dev/bom"}},
+	{
+		name: SBOM, title: "Syft JSON",
+		types:      []string{"application/vnd.syft+json"},
+		predicates: []string{"https://syft.dev/bom"},
+		recognise: func(d document) bool {
+			return d.has("artifacts") && (d.fields["descriptor.name"] == "syft" || strings.Contains(d.fields["schema.url"], "/anchore/syft/"))
+		},
+	},
+	{name: SBOM, title: "Docker Scout SBOM", predicates: []string{"https://scout.docker.com/sbom"}},
 	{name: SBOM, title: "Harbor SBOM", types: []string{"application/vnd.goharbor.harbor.sbom.v1"}},
 	{name: SBOM, title: "cosign `.sbom` tag", types: []string{attachment.CosignType(".sbom")}},
 
@@ -80,34 +106,73 @@ var table = []format{
 		types:      []string{"application/vnd.in-toto.provenance+json", "application/vnd.in-toto.provenance+dsse"},
 		predicates: []string{"https://slsa.dev/provenance", "https://in-toto.io/Provenance"},
 	},
+	{name: Provenance, title: "Docker Scout provenance", predicates: []string{"https://scout.docker.com/provenance"}},
+
 	{
 		name: VEX, title: "OpenVEX",
 		types:      []string{"application/vnd.openvex+json", "application/openvex+json", "application/vex+json"},
 		predicates: []string{"https://openvex.dev/ns"},
-		recognise:  func(d document) bool { return d.starts("@context", "https://openvex.dev/ns") },
+		recognise:  func(d document) bool { return d.hasContext("https://openvex.dev/ns") },
 	},
-	{name: VEX, title: "CycloneDX VEX", predicates: []string{"https://cyclonedx.org/vex"}},
+	{
+		name: VEX, title: "CycloneDX VEX",
+		types:      []string{"application/vnd.cyclonedx.vex+json"},
+		layerType:  typeCycloneDX,
+		predicates: []string{"https://cyclonedx.org/vex"},
+		recognise:  func(d document) bool { return d.isCycloneDX() && d.onlyVulnerabilities("") },
+	},
+	{
+		name: VEX, title: "CycloneDX VEX as XML",
+		types:     []string{"application/vnd.cyclonedx.vex+xml"},
+		layerType: typeCycloneDXXML,
+		recognise: func(d document) bool { return d.isCycloneDXXML() && d.onlyVulnerabilities("xml:bom.") },
+	},
+	{
+		name: VEX, title: "CSAF VEX",
+		types: []string{"application/csaf+json", "application/vnd.csaf+json"},
+		recognise: func(d document) bool {
+			return d.has("document.csaf_version") && d.fields["document.category"] == "csaf_vex"
+		},
+	},
+
 	{
 		name: Scan, title: "SARIF",
 		types: []string{"application/sarif+json"},
 		recognise: func(d document) bool {
-			return d.has("runs") && (strings.Contains(strings.ToLower(d.fields["$schema"]), "sarif") || d.has("runs[].tool.driver") || d.cut && d.has("runs[].results"))
+			return d.has("runs") && (strings.Contains(strings.ToLower(d.fields["$schema"]), "sarif") || d.has("runs[].tool.driver"))
+		},
+	},
+	{
+		name: Scan, title: "Trivy JSON",
+		types: []string{"application/vnd.aquasec.trivy.report+json", "application/vnd.aquasec.trivy.report.v1+json"},
+		recognise: func(d document) bool {
+			return d.has("SchemaVersion") && (d.has("ArtifactName") || d.has("Results[].Target"))
 		},
 	},
 	{name: Scan, title: "Vulnerability attestation", predicates: []string{"https://cosign.sigstore.dev/attestation/vuln", "https://in-toto.io/attestation/vulns"}},
+	{name: Scan, title: "Docker Scout scans", predicates: []string{"https://scout.docker.com/vulnerabilities", "https://scout.docker.com/secrets", "https://scout.docker.com/virus"}},
 
 	{title: "in-toto statement", types: []string{typeStatement}, recognise: document.isStatement},
-	{
-		title: "DSSE envelope", types: []string{typeEnvelope},
-		recognise: func(d document) bool {
-			return d.has("payload") && (d.has("payloadType") || d.cut && d.payload("payload").isStatement())
-		},
-	},
+	{title: "DSSE envelope", types: []string{typeEnvelope}, recognise: func(d document) bool { return d.has("payload") && d.has("payloadType") }},
 	{
 		title: "Sigstore bundle", types: []string{typeBundle},
 		recognise: func(d document) bool {
-			return d.starts("mediaType", bundleTypes) && (d.has("dsseEnvelope") || d.has("messageSignature")) || d.cut && d.has("dsseEnvelope.payload")
+			return d.starts("mediaType", bundleTypes) && (d.has("dsseEnvelope") || d.has("messageSignature"))
 		},
 	},
 	{title: "cosign `.att` tag", types: []string{attachment.CosignType(".att")}},
 }
+
+// jsonFields are the fields of a JSON document that the table looks at. The reader
+// keeps only these and their parents, so its memory does not grow with the file.
+var jsonFields = withParents(
+	"spdxVersion", "SPDXID", "@context[]",
+	"bomFormat", "components[]", "services[]", "vulnerabilities[]",
+	"predicate.components[]", "predicate.services[]", "predicate.vulnerabilities[]",
+	"artifacts", "descriptor.name", "schema.url",
+	"document.csaf_version", "document.category",
+	"$schema", "runs[].tool.driver",
+	"SchemaVersion", "ArtifactName", "Results[].Target",
+	"_type", "predicateType", "predicate_type",
+	"payload", "payloadType", "mediaType", "dsseEnvelope.payload", "messageSignature",
+)

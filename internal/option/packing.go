@@ -16,6 +16,7 @@ import (
 	"github.com/affix-oci/affix/internal/display"
 	"github.com/affix-oci/affix/internal/fault"
 	"github.com/affix-oci/affix/internal/files"
+	"github.com/affix-oci/affix/internal/kind"
 	"github.com/affix-oci/affix/internal/oci"
 	"github.com/affix-oci/affix/internal/progress"
 	"github.com/affix-oci/affix/internal/safefile"
@@ -23,7 +24,7 @@ import (
 
 // Packing is the flags that say how files become an artifact.
 type Packing struct {
-	// Recognises takes the type from the content if none is given. Set it before Bind.
+	// Recognises makes the help say that the type is optional. Set it before Bind.
 	Recognises bool
 
 	cmd             *cobra.Command
@@ -38,6 +39,7 @@ type Packing struct {
 	reproducible    bool
 	exportPath      string
 	loader          files.Loader
+	files           []files.Argument
 }
 
 var compatibilities = []artifact.Compatibility{artifact.None, artifact.Min, artifact.Max}
@@ -48,7 +50,7 @@ func (p *Packing) Bind(cmd *cobra.Command) {
 	flags := cmd.Flags()
 	typeUsage := "media `type` that says what the artifact is"
 	if p.Recognises {
-		typeUsage += " (default: told from the content)"
+		typeUsage += " (default: detected from the content)"
 	}
 	flags.StringVar(&p.artifactType, "artifact-type", "", typeUsage)
 	flags.StringArrayVar(&p.fileAnnotations, "file-annotation", nil, "`file:key=value` annotation of one file")
@@ -57,7 +59,7 @@ func (p *Packing) Bind(cmd *cobra.Command) {
 	flags.StringVar(&p.config, "config", "", "`file[:type]` to use as the config; implies an image manifest")
 	p.platform.bind(cmd, "artifact-platform", "platform of the artifact, which implies an image manifest")
 	bindChoice(cmd, &p.imageSpec, "image-spec", "write exactly this version of image manifest", "v1.1", "v1.0")
-	bindChoice(cmd, &p.compatibility, "compatibility", "how far to step down from an artifact manifest (default $AFFIX_COMPATIBILITY, or min)", compatibilities...)
+	bindChoice(cmd, &p.compatibility, "compatibility", "which manifests to try: none is only an artifact manifest, max only image manifests, min both (default $AFFIX_COMPATIBILITY, or min)", compatibilities...)
 	flags.BoolVar(&p.reproducible, "reproducible", false, "keep the clock and file times out of the digest (on if $SOURCE_DATE_EPOCH is set)")
 	flags.StringVar(&p.exportPath, "export-manifest", "", "also write the manifest to this `file`")
 	flags.BoolVar(&p.loader.AllowAbsolute, "disable-path-validation", false, "allow absolute paths as file names")
@@ -67,11 +69,11 @@ func (p *Packing) Bind(cmd *cobra.Command) {
 	SuggestTypes(cmd, "artifact-type")
 }
 
-// StoreFunc stores an artifact and returns its manifest.
-type StoreFunc func(context.Context, artifact.Request) (*oci.Manifest, error)
-
-// Pack makes an artifact of the files and has it stored, showing progress unless quiet.
-func (p *Packing) Pack(ctx context.Context, console *display.Console, remote *Remote, paths []string, quiet bool, store StoreFunc) error {
+// Pack makes an artifact of the files and calls store with it, showing progress unless quiet.
+// store returns the manifest that it has stored.
+func (p *Packing) Pack(ctx context.Context, console *display.Console, remote *Remote, paths []string, quiet bool,
+	store func(context.Context, artifact.Request) (*oci.Manifest, error),
+) error {
 	if len(paths) == 0 && !quiet {
 		console.Linef("Uploading empty artifact")
 	}
@@ -88,6 +90,27 @@ func (p *Packing) Pack(ctx context.Context, console *display.Console, remote *Re
 	}
 	stop()
 	return safefile.Output(p.exportPath, m.Raw)
+}
+
+// Referrers returns what to attach for the request that Pack has made. Without
+// --artifact-type, the type comes from the content, and each Sigstore bundle is a referrer.
+func (p *Packing) Referrers(ctx context.Context, r artifact.Request) ([]artifact.Request, error) {
+	// An empty type, as from an unset variable, does not ask for a guess.
+	if p.cmd.Flags().Changed("artifact-type") {
+		r.AdviseOnTypes(ctx, p.files)
+		return []artifact.Request{r}, nil
+	}
+	requests, err := r.Recognise(ctx, &p.loader, p.files)
+	if len(requests) > 1 && p.exportPath != "" {
+		return nil, fault.Usage.Errorf("--export-manifest writes one manifest, but each of these %d bundles gets its own; attach them one by one", len(requests))
+	}
+	for i := range requests {
+		// cosign reads bundles only from image manifests.
+		if kind.IsBundle(requests[i].Type) && p.chosenCompatibility() == "" {
+			requests[i].Compatibility = artifact.Max
+		}
+	}
+	return requests, err
 }
 
 func (p *Packing) request(ctx context.Context, remote *Remote, paths []string, report progress.Func) (artifact.Request, error) {
@@ -125,19 +148,16 @@ func (p *Packing) request(ctx context.Context, remote *Remote, paths []string, r
 	if err == nil {
 		r.Layers, err = p.loader.Layers(ctx, args)
 	}
-	// An empty type, as from an unset variable, is not a wish to have it guessed.
-	if err != nil || !p.Recognises || p.cmd.Flags().Changed("artifact-type") {
-		return r, err
-	}
-	content, err := r.Recognise(ctx, args)
-	if err == nil {
-		logrus.Infof("recognised %s; the artifact type is %s", content, r.Type)
-	}
+	p.files = args
 	return r, err
 }
 
+func (p *Packing) chosenCompatibility() artifact.Compatibility {
+	return cmp.Or(p.compatibility, artifact.Compatibility(os.Getenv("AFFIX_COMPATIBILITY")))
+}
+
 func (p *Packing) fillForm(r *artifact.Request) error {
-	r.Compatibility = cmp.Or(p.compatibility, artifact.Compatibility(os.Getenv("AFFIX_COMPATIBILITY")), artifact.Min)
+	r.Compatibility = cmp.Or(p.chosenCompatibility(), artifact.Min)
 	if !slices.Contains(compatibilities, r.Compatibility) {
 		return fault.Usage.Errorf("AFFIX_COMPATIBILITY is %q, and must be none, min or max", r.Compatibility)
 	}
@@ -154,7 +174,8 @@ func (p *Packing) fillForm(r *artifact.Request) error {
 // retention would take one dated 1970 for old.
 func (p *Packing) fillTime(r *artifact.Request) error {
 	epoch := os.Getenv("SOURCE_DATE_EPOCH")
-	if r.Reproducible = p.reproducible || epoch != "" && !p.cmd.Flags().Changed("reproducible"); !r.Reproducible {
+	r.Reproducible = p.reproducible || epoch != "" && !p.cmd.Flags().Changed("reproducible")
+	if !r.Reproducible {
 		r.Created = time.Now()
 		return nil
 	}

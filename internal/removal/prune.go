@@ -57,7 +57,7 @@ func PlanPrune(ctx context.Context, s Store, retention Retention, now time.Time,
 	isAttachment := attachmentSet(v)
 	for _, n := range live {
 		if !isAttachment[n] {
-			for _, a := range retention.expired(n.Attachments) {
+			for _, a := range retention.expired(ctx, s, n.Attachments) {
 				p.propose(a, "retention", "")
 			}
 		}

@@ -1,16 +1,16 @@
 package removal
 
 import (
+	"context"
 	"slices"
-	"strings"
 	"time"
 
 	"github.com/sirupsen/logrus"
 
 	"github.com/affix-oci/affix/internal/fault"
 	"github.com/affix-oci/affix/internal/graph"
-	"github.com/affix-oci/affix/internal/kind"
 	"github.com/affix-oci/affix/internal/oci"
+	"github.com/affix-oci/affix/internal/store"
 )
 
 // Retention says which attachments of live subjects go. With both rules, one
@@ -29,14 +29,8 @@ func (r Retention) validate() error {
 	return nil
 }
 
-// Series names the referrers that can stand in for each other. The type alone does
-// not: Sigstore gives signatures and all attestations one, and so does in-toto.
-func Series(m *oci.Manifest) string {
-	return strings.Join(append([]string{m.Type(), m.Annotations["dev.sigstore.bundle.content"]}, kind.Predicates(m.Annotations, m.Layers)...), " ")
-}
-
 // expired returns the referrers to delete from a list that is sorted oldest first.
-func (r Retention) expired(attachments []graph.Attachment) (expired []graph.Attachment) {
+func (r Retention) expired(ctx context.Context, s store.BlobReader, attachments []graph.Attachment) (expired []graph.Attachment) {
 	before := r.Selector.Before
 	if r.Keep == nil && before.IsZero() {
 		return nil
@@ -44,7 +38,12 @@ func (r Retention) expired(attachments []graph.Attachment) (expired []graph.Atta
 	selector := r.Selector
 	selector.Before = time.Time{}
 	later := map[string][]oci.Date{}
-	for _, a := range slices.Backward(selector.Apply(attachments)) {
+	selected := selector.Apply(attachments)
+	ofType := map[string]int{}
+	for _, a := range selected {
+		ofType[a.Type()]++
+	}
+	for _, a := range slices.Backward(selected) {
 		date, err := a.Date()
 		if err != nil {
 			logrus.Warnf("retention leaves out %s: %v", a.Digest, err)
@@ -52,7 +51,14 @@ func (r Retention) expired(attachments []graph.Attachment) (expired []graph.Atta
 		if date.IsZero() || a.CosignTag != "" {
 			continue
 		}
-		series := Series(a.Manifest)
+		series := a.Type()
+		// Finding the series may read layers, so it is done only where it can change the outcome.
+		if r.Keep != nil && *r.Keep > 0 && ofType[a.Type()] > *r.Keep {
+			if series, err = Series(ctx, s, a.Manifest); err != nil {
+				logrus.Warnf("retention keeps %s, as it may be the only one of its kind: %v", a.Digest, err)
+				continue
+			}
+		}
 		if (r.Keep == nil || hasNewer(date, later[series], *r.Keep)) && (before.IsZero() || date.Before(before)) {
 			expired = append(expired, a)
 		}
