@@ -19,11 +19,20 @@ func (r *Repository) StatBlob(ctx context.Context, d digest.Digest) (int64, erro
 
 // ReadBlob implements store.Store. The reader continues by itself after a cut.
 func (r *Repository) ReadBlob(ctx context.Context, desc oci.Descriptor, from, to int64) (io.ReadCloser, error) {
+	if isEmptyBlob(desc) {
+		return http.NoBody, nil
+	}
 	reader := &blobReader{ctx: ctx, repo: r, desc: desc, at: from, end: to}
 	if err := reader.connect(); err != nil {
 		return nil, err
 	}
 	return reader, nil
+}
+
+// isEmptyBlob reports whether the content of desc is known without asking. zot
+// takes a blob of zero bytes, and then often answers 404 for it.
+func isEmptyBlob(desc oci.Descriptor) bool {
+	return desc.Size == 0 && desc.Digest.Validate() == nil && desc.Digest == desc.Digest.Algorithm().FromBytes(nil)
 }
 
 // PutBlob implements store.Store.

@@ -23,6 +23,9 @@ func (r *Repository) UntaggedListings(context.Context) ([]store.Listing, error) 
 
 // CheckBlob implements store.Store. It does not download the blob.
 func (r *Repository) CheckBlob(ctx context.Context, desc oci.Descriptor) error {
+	if isEmptyBlob(desc) {
+		return nil
+	}
 	size, err := r.StatBlob(ctx, desc.Digest)
 	if err == nil && size >= 0 && size != desc.Size {
 		return store.SizeMismatch(desc, size)
