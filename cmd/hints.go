@@ -34,6 +34,7 @@ import (
 const (
 	fullReferenceHint = "a reference starts with its registry, as in localhost:5000/app:v1 or docker.io/library/alpine:3; for an image layout add --oci-layout"
 	oneImageAtATime   = "images of this layout share a tag, so give each a place of its own: affix copy -r --from-oci-layout-path PATH NAME REGISTRY/REPOSITORY:TAG"
+	pushItAgain       = "copy or push it again from where it came from; its blobs stay until the registry collects garbage"
 	smallerManifest   = "put many files in one directory, and long annotations in a file; if it is a list of referrers, prune it with affix repo prune --keep N"
 )
 
@@ -57,13 +58,17 @@ var remedies = []struct {
 	{artifact.ErrNoMediaType, "name it with --media-type"},
 	{display.ErrNoAnswer, "nothing was changed; to run without a prompt, give the answers as flags, such as --force or --password-stdin"},
 	{held.ErrUnknown, "affix repo check shows what is missing; push or copy it again, or give it up with affix manifest delete NAME@DIGEST"},
-	{removal.ErrNotRestored, "copy or push it again from where it came from; its blobs stay until the registry collects garbage"},
+	{removal.ErrNotRestored, pushItAgain},
+	{registry.ErrLostWithTag, pushItAgain},
 	{removal.ErrPartOfIndex, "delete the index, or build it again without attestations"},
 	{removal.ErrStillListed, "affix repo check --fix removes the entry"},
 	{graph.ErrProblems, "--fix mends listings; affix repo prune removes what has lost its subject; push or copy missing content again"},
 	{referrers.ErrNoTagList, "use credentials that may list the repository's tags, and keep that list out of any cache"},
 	{store.ErrImmutableListing, "exempt tags that match sha256-* from the registry's immutability rule; or attach with --tag-referrers, and only affix will find the referrer"},
 	{registry.ErrImmutableTag, "use a new tag, or lift the registry's immutability rule for this one"},
+	{registry.ErrTagKeepsItsType, "remove the tag first with affix tag --delete, which keeps its manifest, or use a new tag"},
+	{registry.ErrIndexOfBlobs, "export the cache as an image manifest, with image-manifest=true,oci-mediatypes=true in buildx's --cache-to, or leave this tag out"},
+	{registry.ErrBlobInUse, "delete the manifests that use it first, with affix manifest delete"},
 	{store.ErrTagTaken, "see what it holds with affix manifest fetch; if that can go, remove it with affix tag --delete"},
 	{referrers.ErrNoAPI, "leave out --distribution-spec, and the referrers tag is used"},
 	{referrers.ErrNotListed, "run this again; if the API never lists anything, have it turned off, or give every client --distribution-spec v1.1-referrers-tag"},

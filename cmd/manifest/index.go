@@ -3,6 +3,7 @@ package manifest
 import (
 	"cmp"
 	"context"
+	"slices"
 
 	"github.com/spf13/cobra"
 
@@ -118,7 +119,7 @@ func (o *indexOptions) run(ctx context.Context, console *display.Console, ref re
 		return err
 	}
 	defer s.Close()
-	index, err := artifact.EditIndex(ctx, s, base, edit)
+	index, err := o.build(ctx, s, base, edit, tags)
 	if err != nil {
 		return err
 	}
@@ -135,6 +136,17 @@ func (o *indexOptions) run(ctx context.Context, console *display.Console, ref re
 		console.Linef("Digest: %s", index.Digest)
 	}
 	return err
+}
+
+// build makes the index, and meanwhile asks about those of its tags that the edit does not read.
+func (o *indexOptions) build(ctx context.Context, s store.Store, base string, edit artifact.IndexEdit, tags []string) (artifact.Edited, error) {
+	unread := slices.DeleteFunc(slices.Clone(tags), func(tag string) bool {
+		return o.output != "" || tag == base || slices.Contains(edit.Add, tag) || slices.Contains(edit.Merge, tag)
+	})
+	wait := artifact.ResolveAhead(ctx, s, unread)
+	index, err := artifact.EditIndex(ctx, s, base, edit)
+	wait(err)
+	return index, err
 }
 
 func pushIndex(ctx context.Context, console *display.Console, s store.Store, ref reference.Reference, index *oci.Manifest, tags []string) error {

@@ -75,7 +75,8 @@ func EditIndex(ctx context.Context, s store.Source, base string, edit IndexEdit)
 
 func (e IndexEdit) applyFields(doc *ocispec.Index) error {
 	if e.Type != nil {
-		if doc.ArtifactType = *e.Type; *e.Type != "" && !oci.IsMediaType(*e.Type) {
+		doc.ArtifactType = *e.Type
+		if *e.Type != "" && !oci.IsMediaType(*e.Type) {
 			return fault.Usage.Errorf("the artifact type %q is not a media type", *e.Type)
 		}
 	}

@@ -130,15 +130,3 @@ func putOrConvert(ctx context.Context, s store.Writer, m *oci.Manifest, tag stri
 	logrus.Infof("the registry refuses artifact manifests; converted to the %s form, so the digest is %s instead of %s", form, converted.Digest, m.Digest)
 	return converted, nil
 }
-
-// Tag points more tags at the manifest that reference names, and returns it.
-func Tag(ctx context.Context, s store.Target, reference string, tags []string) (*oci.Manifest, error) {
-	m, err := s.Manifest(ctx, reference)
-	if err != nil {
-		return nil, err
-	}
-	if err := store.PutTags(ctx, s, m, tags); err != nil {
-		return nil, err
-	}
-	return m, s.Commit(ctx)
-}

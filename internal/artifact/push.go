@@ -75,8 +75,13 @@ func (r Request) Validate() error {
 
 // Push stores an artifact under the tags, or by digest if there are none. If
 // want is set, the manifest must have that digest.
-func Push(ctx context.Context, s store.Writer, r Request, tags []string, want digest.Digest) (Stored, error) {
+func Push(ctx context.Context, s store.Target, r Request, tags []string, want digest.Digest) (Stored, error) {
+	if err := r.Validate(); err != nil {
+		return Stored{}, err
+	}
+	wait := ResolveAhead(ctx, s, tags)
 	c, l, err := r.upload(ctx, s)
+	wait(err)
 	if err != nil {
 		return Stored{}, err
 	}

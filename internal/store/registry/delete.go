@@ -4,7 +4,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"hash/crc32"
 	"net/http"
 	"time"
 
@@ -28,7 +27,7 @@ const (
 // DeleteManifest implements store.Store.
 func (r *Repository) DeleteManifest(ctx context.Context, m *oci.Manifest, mayUnlist bool) error {
 	if m.Subject != nil {
-		turn := &r.deleting[crc32.ChecksumIEEE([]byte(m.Subject.Digest))%uint32(len(r.deleting))]
+		turn := r.deleting.of(m.Subject.Digest)
 		turn.Lock()
 		defer turn.Unlock()
 		r.deleted.Store(string(m.Digest), m)
@@ -97,7 +96,8 @@ func (r *Repository) deleteListed(ctx context.Context, m *oci.Manifest, mayUnlis
 	}
 	for attempt := range unlistAttempts {
 		// Later attempts give a rival writer time to clear away its own indexes.
-		if err = parallel.Sleep(ctx, time.Duration(attempt)*unlistPause); err == nil {
+		err = parallel.Sleep(ctx, time.Duration(attempt)*unlistPause)
+		if err == nil {
 			err = tag.unlist(ctx, m.Digest, disposable)
 		}
 		if err == nil {
@@ -153,7 +153,8 @@ func (r *Repository) deleteWithTags(ctx context.Context, m *oci.Manifest, mayUnl
 			})
 		}
 	}
-	if err = r.deleteReference(ctx, string(m.Digest)); blocked(err) {
+	err = r.deleteReference(ctx, string(m.Digest))
+	if blocked(err) {
 		err = r.deleteListed(ctx, m, mayUnlist, err)
 	}
 	if err == nil || fault.NotFound.Matches(err) {
@@ -175,5 +176,8 @@ func undo(ctx context.Context, failure error, restore func(context.Context) erro
 // DeleteBlob implements store.Store.
 func (r *Repository) DeleteBlob(ctx context.Context, d digest.Digest) error {
 	_, err := r.api.Call(ctx, r.api.Request(http.MethodDelete, "blobs/"+string(d)), 0)
+	if answer := client.Refusal(err); answer.HasStatus(http.StatusMethodNotAllowed) && answer.HasCode("DENIED") {
+		return fmt.Errorf("%w: %w", ErrBlobInUse, err)
+	}
 	return deleteRefusal(err)
 }

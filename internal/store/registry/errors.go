@@ -12,6 +12,9 @@ import (
 // Causes that have a remedy of their own.
 var (
 	ErrImmutableTag      = fault.Unsupported.Errorf("the tag is immutable")
+	ErrTagKeepsItsType   = fault.Unsupported.Errorf("the registry does not move a tag between an image and an index")
+	ErrIndexOfBlobs      = fault.Unsupported.Errorf("the registry refuses an index that lists blobs, such as a BuildKit cache")
+	ErrBlobInUse         = fault.Unsupported.Errorf("the registry does not delete a blob while a manifest uses it")
 	ErrManifestTooLarge  = fault.Unsupported.Errorf("the manifest is too large for this registry")
 	ErrTypeNotAllowed    = fault.Unsupported.Errorf("a media type is not on the registry's allow-list")
 	ErrDeleteDisabled    = fault.Unsupported.Errorf("the registry does not allow deletes")
@@ -32,6 +35,8 @@ func manifestRefusal(err error) error {
 		return err
 	case answer.HasStatus(http.StatusConflict, http.StatusPreconditionFailed), answer.HasCode("TAG_INVALID", "IMMUTABLE_TAG"), answer.Says("immutable"):
 		cause = ErrImmutableTag
+	case answer.Says("changing manifest media-type"):
+		cause = ErrTagKeepsItsType
 	case answer.HasStatus(http.StatusRequestEntityTooLarge), answer.Says("too large", "too big", "too long", "size limit", "exceed", "maximum size"):
 		cause = ErrManifestTooLarge
 	case answer.HasStatus(http.StatusForbidden) && answer.Says("schema 1", "schema1", "schema-1"):

@@ -7,13 +7,16 @@ import (
 	"fmt"
 	"net/http"
 	"net/url"
+	"slices"
 	"strings"
 	"time"
 
 	"github.com/opencontainers/go-digest"
 
+	"github.com/affix-oci/affix/internal/attachment"
 	"github.com/affix-oci/affix/internal/fault"
 	"github.com/affix-oci/affix/internal/oci"
+	"github.com/affix-oci/affix/internal/parallel"
 	"github.com/affix-oci/affix/internal/store/registry/client"
 )
 
@@ -30,11 +33,13 @@ func (r *Repository) Resolve(ctx context.Context, reference string) (oci.Descrip
 	got, err := r.api.Call(ctx, r.manifestRequest(http.MethodHead, reference), 0)
 	// HEAD has no body, so any refusal but "not found" is asked again for its reason.
 	if answer := client.Refusal(err); err != nil && (!answer.Final() || answer.HasStatus(http.StatusNotFound)) {
+		r.memory.noteAnswer(reference, "", err)
 		return oci.Descriptor{}, err
 	}
 	desc := oci.Descriptor{MediaType: got.MediaType(), Digest: digest.Digest(got.Header.Get(client.DigestHeader)), Size: got.Length}
 	want, byDigest := oci.AsDigest(reference)
 	if err == nil && oci.Validate(desc) == nil && desc.Size > 0 && oci.IsManifestType(desc.MediaType) && (!byDigest || want == desc.Digest) {
+		r.memory.noteAnswer(reference, desc.Digest, nil)
 		return desc, nil
 	}
 	m, err := r.Manifest(ctx, reference)
@@ -48,9 +53,15 @@ func (r *Repository) Resolve(ctx context.Context, reference string) (oci.Descrip
 func (r *Repository) Manifest(ctx context.Context, reference string) (*oci.Manifest, error) {
 	got, err := r.api.Call(ctx, r.manifestRequest(http.MethodGet, reference), oci.MaxManifestSize)
 	if err != nil {
+		r.memory.noteAnswer(reference, "", err)
 		return nil, err
 	}
-	return manifestIn(got, reference)
+	m, err := manifestIn(got, reference)
+	if err == nil && reference != string(m.Digest) {
+		r.memory.noteAnswer(reference, m.Digest, nil)
+		r.memory.noteManifest(m)
+	}
+	return m, err
 }
 
 func manifestIn(a client.Answer, reference string) (*oci.Manifest, error) {
@@ -86,8 +97,17 @@ func (r *Repository) putRequest(m *oci.Manifest, tag string) client.Request {
 	return r.api.Request(http.MethodPut, "manifests/"+reference).WithBytes(m.MediaType, m.Raw)
 }
 
-// PutManifest implements store.Store.
+// PutManifest implements store.Store. A manifest that loses the tag stays in the repository.
 func (r *Repository) PutManifest(ctx context.Context, m *oci.Manifest, tag string) error {
+	// An own tag is named after its manifest, so it never moves away from another.
+	if tag == "" || m.Subject != nil && tag == attachment.OwnTag(m.Subject.Digest, m.Digest) {
+		return r.putAfterChildren(ctx, m, tag)
+	}
+	return r.moveTag(ctx, m, tag)
+}
+
+// put stores m, whatever the registry then does with a manifest that loses the tag.
+func (r *Repository) put(ctx context.Context, m *oci.Manifest, tag string) error {
 	defer r.tags.Outdate()
 	unnamed, start := tag == "", time.Now()
 	if unnamed {
@@ -97,6 +117,9 @@ func (r *Repository) PutManifest(ctx context.Context, m *oci.Manifest, tag strin
 	if err != nil {
 		if m.Digest.Algorithm() != digest.Canonical && client.Refusal(err).HasCode("DIGEST_INVALID") {
 			return fmt.Errorf("%w: %w", ErrDigestNotKept, err)
+		}
+		if r.refusesIndexOfBlobs(ctx, m, err) {
+			return fmt.Errorf("%w: %w", ErrIndexOfBlobs, err)
 		}
 		err = manifestRefusal(err)
 		if errors.Is(err, ErrImmutableTag) && tag != "" {
@@ -115,11 +138,24 @@ func (r *Repository) PutManifest(ctx context.Context, m *oci.Manifest, tag strin
 			return err
 		}
 	}
+	if !unnamed {
+		r.memory.noteAnswer(tag, m.Digest, nil)
+	}
 	r.lists.NotePut(m, tag, time.Since(start))
 	if m.Subject == nil || !unnamed || got.Header.Get("OCI-Subject") != "" {
 		return nil
 	}
 	return r.lists.PutSilently(ctx, m)
+}
+
+// refusesIndexOfBlobs reports whether the registry calls the blobs in an index missing although it has them.
+// distribution 3 does, because it looks for every entry among its manifests.
+func (r *Repository) refusesIndexOfBlobs(ctx context.Context, m *oci.Manifest, refusal error) bool {
+	blobs := slices.DeleteFunc(slices.Clone(m.Entries), func(entry oci.Descriptor) bool { return oci.Lists(m.Children, entry.Digest) })
+	if len(blobs) == 0 || !errors.Is(manifestRefusal(refusal), ErrContentMissing) {
+		return false
+	}
+	return parallel.Each(ctx, blobs, r.CheckBlob) == nil
 }
 
 // confirmDigest fails unless the registry knows m, and its tag, by the digest that
@@ -135,5 +171,8 @@ func (r *Repository) confirmDigest(ctx context.Context, m *oci.Manifest, tag str
 func (r *Repository) deleteReference(ctx context.Context, reference string) error {
 	defer r.tags.Outdate()
 	_, err := r.api.Call(ctx, r.api.Request(http.MethodDelete, "manifests/"+reference), 0)
+	if err == nil {
+		r.memory.noteDelete(reference)
+	}
 	return err
 }

@@ -74,7 +74,7 @@ func (o ownTags) PutNote(ctx context.Context, noted []digest.Digest) error {
 	if err != nil {
 		return err
 	}
-	return o.repo.PutManifest(ctx, note, attachment.OwnTag(o.subject, note.Digest))
+	return o.repo.put(ctx, note, attachment.OwnTag(o.subject, note.Digest))
 }
 
 func (o ownTags) Delete(ctx context.Context, named referrers.Named) error {
@@ -102,7 +102,7 @@ func (r *Repository) hasOwnTag(ctx context.Context, m *oci.Manifest) bool {
 func (r *Repository) vacate(ctx context.Context, tag string) error {
 	err := fault.NotFound.Ignore(r.deleteReference(ctx, tag))
 	if blocked(err) {
-		return r.PutManifest(ctx, attachment.Vacancy(), tag)
+		return r.put(ctx, attachment.Vacancy(), tag)
 	}
 	return err
 }

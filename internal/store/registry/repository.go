@@ -3,6 +3,7 @@ package registry
 
 import (
 	"context"
+	"hash/crc32"
 	"sync"
 	"time"
 
@@ -61,7 +62,18 @@ type Repository struct {
 	deleted sync.Map
 	// deleting lets the referrers of one subject go one at a time. A registry that
 	// rewrites its list for each would otherwise put one of them back.
-	deleting [64]sync.Mutex
+	deleting turns
+
+	memory *tagMemory
+	// saving lets the tags of one manifest share one read of it.
+	saving turns
+}
+
+// turns is a lock for each digest. Some digests share one.
+type turns [256]sync.Mutex
+
+func (t *turns) of(d digest.Digest) *sync.Mutex {
+	return &t[crc32.ChecksumIEEE([]byte(d))%uint32(len(t))]
 }
 
 var _ store.Store = (*Repository)(nil)
@@ -69,6 +81,9 @@ var _ store.Store = (*Repository)(nil)
 // New returns the named repository as a store.
 func New(c *client.Client, name string, opts Options) *Repository {
 	r := &Repository{api: c.Repository(name, opts.Access != store.Read), opts: opts}
+	if opts.Access != store.Read {
+		r.memory = newTagMemory()
+	}
 	r.tags = referrers.NewDirectory(tagPages{r})
 	r.lists = referrers.New(referrersAPI{r.api}, referrersTags{r}, referrerManifests{r}, r.tags,
 		referrers.Options{Mode: opts.Referrers, Wait: opts.ReferrersWait, OwnTags: opts.TagReferrers})

@@ -6,6 +6,7 @@ import (
 	"net/url"
 	"strconv"
 
+	"github.com/affix-oci/affix/internal/fault"
 	"github.com/affix-oci/affix/internal/store/registry/client"
 )
 
@@ -13,7 +14,11 @@ const namesPerPage = 1000 // registries refuse more
 
 // Tags implements store.Store.
 func (r *Repository) Tags(ctx context.Context, last string) ([]string, error) {
-	return r.api.Names(ctx, r.api.Request(http.MethodGet, "tags/list"), last)
+	tags, err := r.api.Names(ctx, r.api.Request(http.MethodGet, "tags/list"), last)
+	if last == "" && fault.NotFound.Ignore(err) == nil {
+		r.memory.noteList(tags)
+	}
+	return tags, err
 }
 
 // QuickTags implements store.Store. It asks again only after a change.

@@ -46,7 +46,8 @@ func (r *Repository) untagByThrowaway(ctx context.Context, tag string) error {
 	// From here an interrupt must not leave the tag on the throwaway.
 	ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), undoTimeout)
 	defer cancel()
-	if err = r.PutManifest(ctx, throwaway, tag); err == nil {
+	err = r.PutManifest(ctx, throwaway, tag)
+	if err == nil {
 		err = r.deleteWithTag(ctx, throwaway, tag)
 	}
 	if err == nil {
@@ -56,7 +57,7 @@ func (r *Repository) untagByThrowaway(ctx context.Context, tag string) error {
 		if current, err := r.Resolve(ctx, tag); err == nil && current.Digest != throwaway.Digest {
 			return nil
 		}
-		if err := r.PutManifest(ctx, m, tag); err != nil {
+		if err := r.put(ctx, m, tag); err != nil {
 			return fmt.Errorf("%s pointed to %s: %w", tag, m.Digest, err)
 		}
 		_ = r.deleteReference(ctx, string(throwaway.Digest)) // works where only its tag was in the way

@@ -1,0 +1,132 @@
+package registry
+
+import (
+	"context"
+	"errors"
+	"fmt"
+
+	"github.com/opencontainers/go-digest"
+	"github.com/sirupsen/logrus"
+
+	"github.com/affix-oci/affix/internal/fault"
+	"github.com/affix-oci/affix/internal/oci"
+	"github.com/affix-oci/affix/internal/store/registry/client"
+)
+
+// ErrLostWithTag reports a manifest that a tag move has deleted for good.
+var ErrLostWithTag = fault.Other.Errorf("the registry deleted the manifest that the tag pointed to, and it could not be put back")
+
+// moveTag points tag at m, and keeps the manifest that the tag pointed to. Some
+// registries delete a manifest when its only tag moves, even while an index lists it.
+func (r *Repository) moveTag(ctx context.Context, m *oci.Manifest, tag string) error {
+	previous := r.currentTarget(ctx, tag)
+	if previous == "" || previous == m.Digest {
+		return r.putAfterChildren(ctx, m, tag)
+	}
+	// A manifest that cannot be read does not stop the move, which may be meant to replace it.
+	saved, unread := r.save(ctx, previous)
+	if fault.NotFound.Matches(unread) {
+		return r.putAfterChildren(ctx, m, tag)
+	}
+	if err := ctx.Err(); err != nil {
+		return err
+	}
+	// From here an interrupt must not leave the previous manifest deleted.
+	ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), undoTimeout)
+	defer cancel()
+	err := r.putAfterChildren(ctx, m, tag)
+	if client.Refusal(err).Final() {
+		return err
+	}
+	return errors.Join(err, r.keep(ctx, previous, saved, unread))
+}
+
+// currentTarget returns the digest that tag points to, or "" if there is none or the registry does not tell.
+func (r *Repository) currentTarget(ctx context.Context, tag string) digest.Digest {
+	if d, known := r.memory.target(tag); known {
+		return d
+	}
+	desc, err := r.Resolve(ctx, tag)
+	if fault.NotFound.Ignore(err) != nil {
+		logrus.Debugf("could not find out what the tag %s points to: %v", tag, err)
+	}
+	return desc.Digest
+}
+
+// save reads a manifest once, however many of its tags move.
+func (r *Repository) save(ctx context.Context, d digest.Digest) (*oci.Manifest, error) {
+	turn := r.saving.of(d)
+	turn.Lock()
+	defer turn.Unlock()
+	if m := r.memory.manifest(d); m != nil {
+		return m, nil
+	}
+	m, err := r.Manifest(ctx, string(d))
+	if err == nil {
+		r.memory.noteManifest(m)
+	}
+	return m, err
+}
+
+// keep sees to it that the manifest d has outlasted its tag. If saved is nil, unread says why.
+func (r *Repository) keep(ctx context.Context, d digest.Digest, saved *oci.Manifest, unread error) error {
+	there, err := r.HasManifest(ctx, d)
+	switch {
+	case there && (saved == nil || saved.Subject == nil):
+		return nil
+	case there:
+		return r.keepListed(ctx, saved)
+	case saved == nil && err != nil:
+		logrus.Warnf("could not check that %s is still there after its tag moved: %v", d, err)
+		return nil
+	case saved == nil:
+		err = unread
+	default:
+		logrus.Debugf("putting back %s, which may have gone with its tag", d)
+		err = r.putAfterChildren(ctx, saved, "")
+	}
+	switch {
+	case err == nil:
+		return nil
+	case errors.Is(err, ErrContentMissing):
+		logrus.Warnf("the registry deleted %s when its tag moved, and does not take it back because it was incomplete", d)
+		return nil
+	}
+	// The cause is only quoted, so that nobody takes it for a refusal of the new manifest.
+	return fmt.Errorf("%w: %s: %s", ErrLostWithTag, d, err.Error())
+}
+
+// keepListed puts a referrer again if the referrers API has dropped it along with its tag.
+func (r *Repository) keepListed(ctx context.Context, m *oci.Manifest) error {
+	if hasAPI, err := r.lists.HasAPI(ctx); !hasAPI {
+		return err
+	}
+	entries, err := referrersAPI{r.api}.List(ctx, m.Subject.Digest, "")
+	if err == nil && oci.Lists(entries, m.Digest) {
+		return nil
+	}
+	return r.put(ctx, m, "")
+}
+
+// putAfterChildren is put for a manifest that may be an index. The registry refuses
+// one while another tag move has just deleted a child, so that child is put back first.
+func (r *Repository) putAfterChildren(ctx context.Context, m *oci.Manifest, tag string) error {
+	err := r.put(ctx, m, tag)
+	tried := map[digest.Digest]bool{}
+	for client.Refusal(err).Final() {
+		before := len(tried)
+		for _, child := range m.Children {
+			if saved := r.memory.manifest(child.Digest); saved != nil && !tried[child.Digest] {
+				tried[child.Digest] = true
+				if r.keep(ctx, child.Digest, saved, nil) != nil {
+					return err
+				}
+			}
+		}
+		if len(tried) == before {
+			break
+		}
+		err = r.put(ctx, m, tag)
+	}
+	return err
+}
