@@ -6,6 +6,7 @@ REGSYNC    := github.com/regclient/regclient/cmd/regsync@v0.12.0
 CRANE      := github.com/google/go-containerregistry/cmd/crane@v0.22.1
 COSIGN     := github.com/sigstore/cosign/v3/cmd/cosign@v3.1.1
 REGISTRY   := github.com/distribution/distribution/v3/cmd/registry@v3.1.3
+ZOT        := zotregistry.dev/zot@v1.4.4-0.20241020091450-edb549142830
 LINT       := github.com/golangci/golangci-lint/v2/cmd/golangci-lint@v2.15.0
 GORELEASER := github.com/goreleaser/goreleaser/v2@v2.17.0
 
@@ -13,7 +14,7 @@ GORELEASER := github.com/goreleaser/goreleaser/v2@v2.17.0
 RELEASES := ebf737a
 
 tool = $(abspath $(TOOLS))/$(subst @,/,$(1))
-PEERS := $(foreach t,ORAS REGCTL REGSYNC CRANE COSIGN REGISTRY,$(call tool,$($(t))))
+PEERS := $(foreach t,ORAS REGCTL REGSYNC CRANE COSIGN REGISTRY ZOT,$(call tool,$($(t))))
 RELEASED := $(RELEASES:%=$(call tool,releases)/%)
 space := $() $()
 WITH_PEERS := PATH="$(CURDIR)/bin:$(subst $(space),:,$(PEERS)):$$PATH"
@@ -39,7 +40,8 @@ test:
 
 test-interop: $(RELEASED) $(PEERS) debian-peers
 	$(WITH_PEERS) AFFIX_RELEASES="$(RELEASED)" go test -count=1 -timeout 40m -tags interop $(TESTFLAGS) ./test/e2e \
-		-run 'Scenarios|CopyMatrix|Concurrent(Attaches|Mix|Replaces)|Peers|Differen|Oras|Distribution|Released' -rounds 2
+		-run 'Scenarios|CopyMatrix|Concurrent(Attaches|Mix|Replaces)|Peers|Differen|Oras|Distribution|Released|TagMove' -rounds 2
+	$(WITH_PEERS) go test -count=1 -timeout 40m -tags interop $(TESTFLAGS) ./internal/store ./internal/removal -run '/^(zot|distribution)'
 
 soak: $(PEERS) debian-peers
 	$(WITH_PEERS) go test -count=1 -timeout 40m -tags interop -v ./test/e2e -run TestSoak -parallel 2 -rounds $(ROUNDS)
@@ -79,6 +81,13 @@ $(RELEASED): $(call tool,releases)/%:
 	rm -rf $@.new && mkdir -p $@.new/source
 	git archive $* | tar -x -C $@.new/source
 	go build -C $@.new/source -buildvcs=false -o ../affix .
+	rm -rf $@.new/source && mv $@.new $@
+
+# go install refuses zot's go.mod, so it is built from a module that only requires it.
+$(call tool,$(ZOT)):
+	rm -rf $@.new && mkdir -p $@.new/source
+	cd $@.new/source && go mod init zot && go get $(ZOT) && \
+		go build -mod=mod -tags containers_image_openpgp -o ../zot zotregistry.dev/zot/cmd/zot
 	rm -rf $@.new/source && mv $@.new $@
 
 define install-tool

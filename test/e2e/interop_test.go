@@ -8,9 +8,11 @@ import (
 	"github.com/affix-oci/affix/test/rig"
 )
 
-// The interop build runs every scenario on distribution, with oras as the witness.
+// The interop build runs every scenario on distribution and zot, with oras as the witness.
 func init() {
 	backends["distribution-2"], backends["distribution-3"] = rig.Distribution2, rig.Distribution3
+	backends["zot"] = rig.Zot
+	tagMovers["zot"] = rig.Profile{Backend: rig.Zot, Habit: func() rig.Habit { return rig.All() }}
 	delete(backends, "tags")
 	lister = "oras"
 }

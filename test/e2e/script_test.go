@@ -62,6 +62,13 @@ func runScripts(t *testing.T, dir string, backend rig.Backend) {
 	t.Parallel()
 	testscript.Run(t, testscript.Params{
 		Dir: dir,
+		// [zot] is for the lines that zot refuses, as it checks more than other registries do.
+		Condition: func(name string) (bool, error) {
+			if name != "zot" {
+				return false, fmt.Errorf("unknown condition %q", name)
+			}
+			return strings.HasSuffix(t.Name(), "/zot"), nil
+		},
 		Setup: func(env *testscript.Env) error {
 			w := &world{env.T().(rig.T), map[string]*rig.Proxy{}}
 			env.Values[worldKey{}] = w

@@ -92,7 +92,8 @@ func TestSyncScenarios(t *testing.T) {
 
 				sh.affix(from.args("attach", "@@"+child, "--artifact-type", "a/late", "file")...)
 				equal(t, "after an attach", sh.sync(6, with("--check")...).statuses(), "latest=incomplete v1=incomplete")
-				own := sh.digest(to.args("push", "@:latest,own")...)
+				sh.affix(to.args("manifest", "index", "create", "@:latest,own")...) // zot moves the tag of an index only to an index
+				own := sh.affix(to.args("resolve", "@:own")...)
 				equal(t, "a dry run", sh.sync(0, with("--dry-run")...).statuses(), "latest=different v1=incomplete")
 				equal(t, "with --no-clobber", sh.sync(0, with("--no-clobber")...).statuses(), "latest=kept v1=copied")
 				equal(t, "the kept tag", sh.affix(to.args("resolve", "@:latest")...), own)

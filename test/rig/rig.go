@@ -100,10 +100,34 @@ func Distribution2(t T) http.Handler { return distribution(t, "docker-registry")
 func Distribution3(t T) http.Handler { return distribution(t, "registry") }
 
 func distribution(t T, binary string) http.Handler {
+	return serve(t, binary, func(dir string, address *net.TCPAddr) string {
+		return fmt.Sprintf(`version: 0.1
+log: {level: error, accesslog: {disabled: true}}
+storage: {filesystem: {rootdirectory: %q}, delete: {enabled: true}}
+http: {addr: %q, secret: test}
+`, dir, address)
+	})
+}
+
+// Zot is zot without extensions, which must be on the PATH as zot.
+func Zot(t T) http.Handler {
+	return serve(t, "zot", func(dir string, address *net.TCPAddr) string {
+		return fmt.Sprintf(`log: {level: error}
+storage: {rootDirectory: %q, gc: false}
+http: {address: %q, port: "%d"}
+`, dir, address.IP, address.Port)
+	})
+}
+
+// configuration returns the YAML that makes a registry keep its data in dir and listen on address.
+type configuration func(dir string, address *net.TCPAddr) string
+
+// serve runs a registry that is a program of its own.
+func serve(t T, binary string, configure configuration) http.Handler {
 	t.Helper()
 	// The port is free when picked, but another test may take it first.
 	for range 5 {
-		if address, ok := startDistribution(t, binary); ok {
+		if address, ok := startProgram(t, binary, configure); ok {
 			return reverseProxy(t, address)
 		}
 	}
@@ -111,18 +135,14 @@ func distribution(t T, binary string) http.Handler {
 	return nil
 }
 
-func startDistribution(t T, binary string) (address string, ok bool) {
+func startProgram(t T, binary string, configure configuration) (address string, ok bool) {
 	listener, err := net.Listen("tcp", "127.0.0.1:0")
 	Must(t, err)
 	address = listener.Addr().String()
 	Must(t, listener.Close())
 	dir := t.TempDir()
 	file := filepath.Join(dir, "config.yml")
-	Must(t, os.WriteFile(file, fmt.Appendf(nil, `version: 0.1
-log: {level: error, accesslog: {disabled: true}}
-storage: {filesystem: {rootdirectory: %q}, delete: {enabled: true}}
-http: {addr: %q, secret: test}
-`, filepath.Join(dir, "data"), address), 0o600))
+	Must(t, os.WriteFile(file, []byte(configure(filepath.Join(dir, "data"), listener.Addr().(*net.TCPAddr))), 0o600))
 	cmd := exec.Command(binary, "serve", file)
 	cmd.Env = []string{"OTEL_TRACES_EXPORTER=none"}
 	Must(t, cmd.Start())
