@@ -1,18 +1,16 @@
 package mirror
 
 import (
-	"cmp"
 	"crypto/sha256"
 	"encoding/binary"
 	"errors"
 	"regexp"
+	"regexp/syntax"
 	"slices"
 	"strconv"
 	"strings"
 
 	"github.com/Masterminds/semver/v3"
-
-	"github.com/affix-oci/affix/internal/graph"
 )
 
 // Filter chooses tags. Its zero value takes all.
@@ -26,10 +24,19 @@ type Filter struct {
 
 // WholeTag compiles a pattern that has to match all of a tag.
 func WholeTag(pattern string) (*regexp.Regexp, error) {
-	if _, err := regexp.Compile(pattern); err != nil {
+	parsed, err := syntax.Parse(pattern, syntax.Perl)
+	if err != nil {
 		return nil, err
 	}
+	if hasSeparator(parsed) {
+		return nil, errors.New("no tag has a space or a comma in it; give each pattern by itself, or join them with |")
+	}
 	return regexp.Compile("^(?:" + pattern + ")$")
+}
+
+// hasSeparator reports whether a pattern is really a list of patterns, which would match nothing.
+func hasSeparator(pattern *syntax.Regexp) bool {
+	return pattern.Op == syntax.OpLiteral && strings.ContainsAny(string(pattern.Rune), ", \t\r\n") || slices.ContainsFunc(pattern.Sub, hasSeparator)
 }
 
 // IsZero reports whether the filter takes every tag.
@@ -44,41 +51,14 @@ func (f Filter) Apply(tags []string) []string {
 		matches := func(pattern *regexp.Regexp) bool { return pattern.MatchString(tag) }
 		version := versions[tag]
 		return len(f.Include) > 0 && !slices.ContainsFunc(f.Include, matches) || slices.ContainsFunc(f.Exclude, matches) ||
-			version == nil && (f.Semver != nil || f.Newest > 0) || f.Semver != nil && !f.Semver.Check(version)
+			version == nil && (f.Semver != nil || f.Newest > 0) || f.Semver != nil && !f.Semver.Check(version.Version)
 	})
 	if f.Newest == 0 || len(chosen) <= f.Newest {
 		return chosen
 	}
-	// Of 1.2 and 1.2.0, the longer is less likely to move.
-	ranked := slices.SortedFunc(slices.Values(chosen), func(a, b string) int {
-		return cmp.Or(versions[b].Compare(versions[a]), cmp.Compare(len(b), len(a)), cmp.Compare(a, b))
-	})
-	newest := graph.TagSet(ranked[:f.Newest])
-	return slices.DeleteFunc(chosen, func(tag string) bool { return !newest[tag] })
-}
-
-// serialNumber matches dates and commit hashes that happen to be all digits.
-var serialNumber = regexp.MustCompile(`^v?(\d{6,}|\d{4}-\d\d-\d\d)([^.\d]|$)`)
-
-// versionsOf reads the tags that are versions. A serial number would outrank
-// every release, so it counts only in a repository that has nothing better.
-func versionsOf(tags []string) map[string]*semver.Version {
-	releases, serials := map[string]*semver.Version{}, map[string]*semver.Version{}
-	for _, tag := range tags {
-		// A tag cannot hold a plus, so Helm writes an underscore.
-		version, err := semver.NewVersion(strings.Replace(tag, "_", "+", 1))
-		switch {
-		case err != nil:
-		case serialNumber.MatchString(tag):
-			serials[tag] = version
-		default:
-			releases[tag] = version
-		}
-	}
-	if len(releases) == 0 {
-		return serials
-	}
-	return releases
+	ranked := slices.SortedFunc(slices.Values(chosen), func(a, b string) int { return versions[b].compare(versions[a]) })
+	lowest := versions[ranked[f.Newest-1]]
+	return slices.DeleteFunc(chosen, func(tag string) bool { return versions[tag].compare(lowest) < 0 })
 }
 
 // Shard is one of Count shares of the work. Its zero value is all of it.
