@@ -40,8 +40,8 @@ func Run(ctx context.Context, args []string, in io.Reader, out, errOut io.Writer
 	// Whatever fails before the flags have been accepted is wrong usage.
 	accepted := false
 	prepare := root.PersistentPreRunE
-	root.PersistentPreRunE = func(cmd *cobra.Command, args []string) error {
-		err := cmp.Or(cmd.ValidateRequiredFlags(), option.CheckExclusive(cmd), option.RefuseEmpty(cmd), prepare(cmd, args))
+	root.PersistentPreRunE = func(cmd *cobra.Command, positional []string) error {
+		err := cmp.Or(cmd.ValidateRequiredFlags(), option.CheckExclusive(cmd), option.RefuseEmpty(cmd), prepare(cmd, positional), option.CheckRepeated(cmd, args))
 		accepted = err == nil
 		return err
 	}

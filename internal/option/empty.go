@@ -18,7 +18,7 @@ var (
 	// narrowing names the flags for which no value means no limit, or another store.
 	narrowing = []string{
 		"require", "artifact-type", "annotation", "platform", "include", "exclude", "semver",
-		"oci-layout-path", "referrers-repo", "subjects-repo",
+		"oci-layout-path", "referrers-repo", "subjects-repo", "keep-list",
 	}
 )
 
@@ -26,14 +26,12 @@ var (
 // value. Elsewhere that stands for a flag that was not given, as with an unset
 // variable. Here it would let more pass, or delete what was not meant.
 func RefuseEmpty(cmd *cobra.Command) (err error) {
-	flags := cmd.Flags()
-	given := func(name string) bool { return flags.Changed(name) && flags.Lookup(name).Value.String() != "false" }
-	if cmd.Annotations[deletesKey] == "" && !slices.ContainsFunc(guarding, given) {
+	if !isGuard(cmd) {
 		return nil
 	}
-	flags.Visit(func(flag *pflag.Flag) {
-		name := strings.TrimPrefix(strings.TrimPrefix(flag.Name, "from-"), "to-")
-		onlyShows := name == "artifact-type" && given("require")
+	cmd.Flags().Visit(func(flag *pflag.Flag) {
+		name := withoutSide(flag.Name)
+		onlyShows := name == "artifact-type" && isGiven(cmd, "require")
 		if slices.Contains(narrowing, name) && !onlyShows && isEmpty(flag) {
 			err = fault.Usage.Errorf("--%s has an empty value, as from a variable that is not set; give it one or leave the flag out", flag.Name)
 		}
@@ -41,13 +39,19 @@ func RefuseEmpty(cmd *cobra.Command) (err error) {
 	return err
 }
 
+// isGuard reports whether cmd is a gate or deletes, so that a misread flag does harm.
+func isGuard(cmd *cobra.Command) bool {
+	return cmd.Annotations[deletesKey] != "" || slices.ContainsFunc(guarding, func(name string) bool { return isGiven(cmd, name) })
+}
+
+func isGiven(cmd *cobra.Command, name string) bool {
+	return cmd.Flags().Changed(name) && cmd.Flags().Lookup(name).Value.String() != "false"
+}
+
 func isEmpty(flag *pflag.Flag) bool {
-	blank := func(text string) bool { return strings.TrimSpace(text) == "" }
-	switch value := flag.Value.(type) {
-	case *Platform:
-		return len(value.List) == 0
-	case pflag.SliceValue:
-		return slices.ContainsFunc(value.GetSlice(), func(text string) bool {
+	blank := func(text string) bool { return strings.Trim(text, ", \t\r\n") == "" }
+	if value, ok := flag.Value.(pflag.SliceValue); ok {
+		return len(value.GetSlice()) == 0 || slices.ContainsFunc(value.GetSlice(), func(text string) bool {
 			// The -a of attach sets an annotation, and that may be empty.
 			key, wanted, exact := strings.Cut(text, "=")
 			return blank(text) || flag.Name == "annotation" && flag.Shorthand == "" && (blank(key) || exact && blank(wanted))

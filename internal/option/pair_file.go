@@ -16,7 +16,6 @@ import (
 	"github.com/affix-oci/affix/internal/fault"
 	"github.com/affix-oci/affix/internal/files"
 	"github.com/affix-oci/affix/internal/mirror"
-	"github.com/affix-oci/affix/internal/oci"
 )
 
 const maxPairFileSize = 4 << 20
@@ -25,6 +24,8 @@ const maxPairFileSize = 4 << 20
 type setting struct {
 	line   int
 	values []string
+	// onSeveralLines is set if one value spans lines, as a list without its dashes does.
+	onSeveralLines bool
 }
 
 // settings are the keys of a mapping, by their name.
@@ -124,8 +125,11 @@ func (s settings) apply() (*pairFlags, error) {
 	f.cmd.Flags().StringVar(&f.target.text, "target", "", "")
 	for _, key := range slices.Sorted(maps.Keys(s)) {
 		flag, given := f.cmd.Flags().Lookup(key), s[key]
-		if len(given.values) != 1 && !slices.Contains([]string{"include", "exclude", "platform", "annotation"}, key) {
+		if len(given.values) != 1 && !takesSeveral(flag) {
 			return nil, fmt.Errorf("line %d: %s takes one value", given.line, key)
+		}
+		if given.onSeveralLines && takesSeveral(flag) {
+			return nil, fmt.Errorf(`line %d: the value of %s goes over several lines; for a list, start each line with "- "`, given.line, key)
 		}
 		for _, value := range given.values {
 			if flag.Value.Type() == "bool" {
@@ -141,17 +145,9 @@ func (s settings) apply() (*pairFlags, error) {
 	return f, nil
 }
 
-func valuesOf(flag *pflag.Flag) (values []string) {
-	switch value := flag.Value.(type) {
-	case *patterns:
-		return value.texts
-	case pflag.SliceValue:
-		return value.GetSlice()
-	case *Platform:
-		for _, platform := range value.List {
-			values = append(values, oci.FormatPlatform(&platform))
-		}
-		return values
+func valuesOf(flag *pflag.Flag) []string {
+	if several, ok := flag.Value.(pflag.SliceValue); ok {
+		return several.GetSlice()
 	}
 	return []string{flag.Value.String()}
 }
@@ -166,10 +162,13 @@ func settingsOf(node *yaml.Node, allowed []string) (settings, error) {
 		}
 		given := setting{line: value.Line}
 		for _, item := range items {
-			if item = dealias(item); item.Kind != yaml.ScalarNode || item.Tag == "!!null" || item.Value == "" {
+			item = dealias(item)
+			if item.Kind != yaml.ScalarNode || item.Tag == "!!null" || item.Value == "" {
 				return nil, fmt.Errorf("line %d: %s needs text, or a list of texts", item.Line, key)
 			}
-			given.values = append(given.values, item.Value)
+			text := strings.TrimSuffix(item.Value, "\n") // which ends a block that starts with | or >
+			given.values = append(given.values, text)
+			given.onSeveralLines = given.onSeveralLines || strings.Contains(text, "\n") || item.Style == wrappedStyle
 		}
 		all[key] = given
 	}

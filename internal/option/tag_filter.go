@@ -14,7 +14,7 @@ import (
 
 // TagFilter is the flags that choose among the tags of a repository.
 type TagFilter struct {
-	include, exclude patterns
+	include, exclude []*regexp.Regexp
 	constraint       constraint
 	newest           count
 }
@@ -22,35 +22,38 @@ type TagFilter struct {
 // Bind adds the flags.
 func (f *TagFilter) Bind(cmd *cobra.Command) {
 	defer Choosing.Collect(cmd)()
+	f.BindNames(cmd)
+	cmd.Flags().Var(&f.newest, "newest", "only this many of the highest versions")
+}
+
+// BindNames adds the flags that judge each tag by its name alone.
+func (f *TagFilter) BindNames(cmd *cobra.Command) {
+	defer Choosing.Collect(cmd)()
 	flags := cmd.Flags()
-	flags.Var(&f.include, "include", "only tags that match this as a whole (repeat for any of several)")
-	flags.Var(&f.exclude, "exclude", "no tags that match this as a whole (repeat for several)")
+	flags.Var(patterns(&f.include), "include", "only tags that match this as a whole (repeat for any of several)")
+	flags.Var(patterns(&f.exclude), "exclude", "no tags that match this as a whole (repeat for several)")
 	flags.Var(&f.constraint, "semver", `only versions in this range, such as ">=1.28"`)
-	flags.Var(&f.newest, "newest", "only this many of the highest versions")
 }
 
 // Value returns the filter.
 func (f *TagFilter) Value() mirror.Filter {
-	return mirror.Filter{Include: f.include.compiled, Exclude: f.exclude.compiled, Semver: f.constraint.parsed, Newest: int(f.newest)}
+	return mirror.Filter{Include: f.include, Exclude: f.exclude, Semver: f.constraint.parsed, Newest: int(f.newest)}
 }
 
 // An empty pattern or range, as from an unset variable, would take all tags or none.
 var errEmptyFilter = errors.New("it is empty")
 
-type patterns struct {
-	texts    []string
-	compiled []*regexp.Regexp
-}
-
-func (p *patterns) String() string { return strings.Join(p.texts, " ") }
-func (p *patterns) Type() string   { return "regexp" }
-func (p *patterns) Set(text string) error {
-	if text == "" {
-		return errEmptyFilter
+// patterns returns a flag that compiles each of its values into compiled.
+func patterns(compiled *[]*regexp.Regexp) *list {
+	add := func(text string) error {
+		if text == "" {
+			return errEmptyFilter
+		}
+		pattern, err := mirror.WholeTag(text)
+		*compiled = append(*compiled, pattern)
+		return err
 	}
-	pattern, err := mirror.WholeTag(text)
-	p.texts, p.compiled = append(p.texts, text), append(p.compiled, pattern)
-	return err
+	return &list{kind: "regexp", add: add, reset: func() { *compiled = nil }}
 }
 
 type constraint struct {
@@ -60,13 +63,15 @@ type constraint struct {
 
 func (c *constraint) String() string { return c.text }
 func (c *constraint) Type() string   { return "range" }
-func (c *constraint) Set(text string) (err error) {
-	if c.text = text; strings.TrimSpace(text) == "" {
+func (c *constraint) Set(text string) error {
+	if strings.TrimSpace(text) == "" {
 		return errEmptyFilter
 	}
-	if c.parsed, err = semver.NewConstraint(text); err != nil {
+	parsed, err := semver.NewConstraint(text)
+	if err != nil {
 		return errors.New(`it must be a range of versions, such as ">=1.28", "~1.2" or ">=1, <3"`)
 	}
+	c.text, c.parsed = text, parsed
 	return nil
 }
 
@@ -76,9 +81,10 @@ func (c *count) String() string { return strconv.Itoa(int(*c)) }
 func (c *count) Type() string   { return "number" }
 func (c *count) Set(text string) error {
 	n, err := strconv.Atoi(text)
-	if *c = count(n); err != nil || n < 1 {
+	if err != nil || n < 1 {
 		return errors.New("it must be a number above zero")
 	}
+	*c = count(n)
 	return nil
 }
 

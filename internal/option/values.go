@@ -13,6 +13,7 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/affix-oci/affix/internal/display"
 	"github.com/affix-oci/affix/internal/fault"
 	"github.com/affix-oci/affix/internal/kind"
 )
@@ -132,7 +133,7 @@ func (s *Span) Set(text string) error {
 func Args(least, most int, what string) cobra.PositionalArgs {
 	return func(cmd *cobra.Command, args []string) error {
 		if len(args) < least || most >= 0 && len(args) > most {
-			return fault.Usage.Errorf("%s takes %s, and got %d argument(s)", cmd.CommandPath(), what, len(args))
+			return fault.Usage.Errorf("%s takes %s, and got %s", cmd.CommandPath(), what, display.Plural(len(args), "argument"))
 		}
 		return nil
 	}

@@ -6,6 +6,7 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"regexp"
 	"slices"
 	"strings"
 	"unicode/utf8"
@@ -36,8 +37,34 @@ func parseYAML(data []byte) (*yaml.Node, error) {
 	if err := decoder.Decode(&second); !errors.Is(err, io.EOF) && (err != nil || second.Content[0].Tag != "!!null") {
 		return nil, errors.New("it holds a second document after ---, which would be ignored")
 	}
-	return first.Content[0], nil
+	return first.Content[0], checkAgainstText(first.Content[0], strings.Split(string(text), "\n"))
 }
+
+// wrappedStyle marks a value without quotes that spans lines, which the parser joins with spaces.
+const wrappedStyle = yaml.FoldedStyle | yaml.FlowStyle
+
+// checkAgainstText looks for values that YAML does not read as they were typed.
+func checkAgainstText(node *yaml.Node, lines []string) error {
+	if node.Kind == yaml.ScalarNode && node.Line <= len(lines) {
+		line := []rune(lines[node.Line-1])
+		typed := string(line[min(node.Column-1, len(line)):])
+		if strings.HasPrefix(typed, "!") && !strings.HasPrefix(typed, "!!") {
+			return fmt.Errorf("line %d: YAML drops a word that starts with !; put the value in quotes", node.Line)
+		}
+		if node.Style == 0 && node.Anchor == "" && !strings.HasPrefix(typed, node.Value) {
+			node.Style = wrappedStyle
+		}
+	}
+	for _, child := range node.Content {
+		if err := checkAgainstText(child, lines); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// needsQuotes matches a range or a pattern that starts with a character which YAML has a use for.
+var needsQuotes = regexp.MustCompile(`^(- +)?([\w-]+: +)?(>[= ]*v?\d\S|>=|!|\*(\W|$)|\[[^\]]*\][^\s,#])`)
 
 // likelyCause names what the parser's own words leave in the dark, mostly from pasting.
 func likelyCause(text []byte) string {
@@ -50,6 +77,8 @@ func likelyCause(text []byte) string {
 			return fmt.Sprintf("; line %d has a no-break space", i+1)
 		case strings.HasPrefix(rest, "```"):
 			return fmt.Sprintf("; line %d is a Markdown fence", i+1)
+		case needsQuotes.MatchString(rest):
+			return fmt.Sprintf("; the value in line %d needs quotes", i+1)
 		}
 	}
 	return ""
@@ -63,7 +92,8 @@ func keysOf(node *yaml.Node, allowed []string) (map[string]*yaml.Node, error) {
 	if node == nil || node.Tag == "!!null" {
 		return values, nil
 	}
-	if node = dealias(node); node.Kind != yaml.MappingNode {
+	node = dealias(node)
+	if node.Kind != yaml.MappingNode {
 		return nil, fmt.Errorf("line %d: expected keys with values, such as %s", node.Line, allowed[0]+": ...")
 	}
 	var merged map[string]*yaml.Node
