@@ -9,6 +9,7 @@ import (
 
 	"github.com/affix-oci/affix/internal/oci"
 	"github.com/affix-oci/affix/internal/store"
+	"github.com/affix-oci/affix/internal/store/readahead"
 )
 
 // StatBlob implements store.Store. The size is -1 if the registry does not tell it.
@@ -42,6 +43,10 @@ func (r *Repository) PutBlob(ctx context.Context, blob store.Blob) (digest.Diges
 		if other, ok := holder.(*Repository); ok && other.api.Host() == r.api.Host() && other.api.Name != r.api.Name {
 			mountFrom = other.api.Name
 		}
+	}
+	// Within one registry the download shares the upload's slot of the host's limit, and so stays one stream.
+	if origin, ok := blob.Origin.(*Repository); ok && origin.api.Host() != r.api.Host() {
+		blob = readahead.ForUpload(blob)
 	}
 	return r.uploads.Put(ctx, blob, mountFrom)
 }

@@ -60,6 +60,7 @@ func (up *Uploader) uploadLarge(ctx context.Context, blob *store.Blob, opened *S
 	sending, stop := context.WithCancelCause(ctx)
 	defer stop(nil)
 	u.source = newSource(*blob, stop)
+	defer func() { u.source.park(nil).close() }()
 	if blob.Digest == "" {
 		u.source.hashAhead(sending, up.hasBlob)
 	}

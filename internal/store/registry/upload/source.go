@@ -31,6 +31,31 @@ type source struct {
 	ahead    int64 // how far hashAhead has come
 	sent     int64 // the furthest byte handed to a request
 	verifier digest.Digester
+	// parked is the content where the last chunk ended, for the next chunk to go on with.
+	parked *content
+}
+
+// content is the blob, open from some offset to its end.
+type content struct {
+	io.ReadCloser
+	at     int64
+	cancel context.CancelFunc
+}
+
+func (c *content) close() {
+	if c != nil {
+		_ = c.Close() // it was only read
+		c.cancel()
+	}
+}
+
+// park keeps c for the next chunk, and returns the content that was kept before.
+func (s *source) park(c *content) *content {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	before := s.parked
+	s.parked = c
+	return before
 }
 
 func newSource(blob store.Blob, abort context.CancelCauseFunc) *source {
@@ -122,18 +147,22 @@ func (s *source) pass(at int64, data []byte) error {
 
 // section returns a request body that opens the content when it is first read.
 func (s *source) section(ctx context.Context, from, to int64) io.ReadCloser {
-	ctx, cancel := context.WithCancel(ctx)
-	return &section{source: s, ctx: ctx, cancel: cancel, at: from, end: to}
+	b := &section{source: s, upload: ctx, at: from, end: to}
+	b.ctx, b.cancel = context.WithCancel(ctx)
+	return b
 }
 
 type section struct {
-	source  *source
-	ctx     context.Context
-	cancel  context.CancelFunc
-	at, end int64
+	source *source
+	// upload lasts as long as the whole upload, and ctx until this body is closed.
+	upload, ctx context.Context
+	cancel      context.CancelFunc
+	at, end     int64
 
 	mu      sync.Mutex // net/http may close a body while it is being read
-	content io.ReadCloser
+	content *content
+	// detach keeps the end of this body from cancelling its content.
+	detach func() bool
 }
 
 func (b *section) Read(p []byte) (int, error) {
@@ -156,36 +185,52 @@ func (b *section) Read(p []byte) (int, error) {
 	return n, nil
 }
 
-func (b *section) readContent(p []byte) (n int, err error) {
+func (b *section) readContent(p []byte) (int, error) {
 	b.mu.Lock()
 	defer b.mu.Unlock()
 	if err := b.ctx.Err(); err != nil {
 		return 0, err
 	}
-	blob := b.source.blob
 	if b.content == nil {
-		b.content, err = blob.Open(b.ctx, b.at, b.end)
-		if errors.Is(err, store.ErrNoRanges) {
-			b.content, err = blob.Open(b.ctx, b.at, blob.Size)
-		}
-		if err != nil {
+		if err := b.open(); err != nil {
 			return 0, err
 		}
 	}
-	n, err = io.ReadAtLeast(b.content, p, 1)
+	blob := b.source.blob
+	n, err := io.ReadAtLeast(b.content, p, 1)
 	if errors.Is(err, io.EOF) {
 		return 0, store.SizeMismatch(blob.Descriptor, b.at)
 	}
+	b.content.at += int64(n)
+	if b.content.at == b.end && b.end < blob.Size && b.detach() {
+		b.source.park(b.content).close()
+		b.content = nil
+	}
 	return n, err
+}
+
+// open takes up the content where the last chunk left it, or else opens it anew.
+func (b *section) open() error {
+	parked := b.source.park(nil)
+	if parked != nil && parked.at == b.at {
+		b.content, b.detach = parked, context.AfterFunc(b.ctx, parked.cancel)
+		return nil
+	}
+	parked.close()
+	ctx, cancel := context.WithCancel(b.upload)
+	b.detach = context.AfterFunc(b.ctx, cancel)
+	r, err := b.source.blob.Open(ctx, b.at, b.source.blob.Size)
+	if err == nil {
+		b.content = &content{r, b.at, cancel}
+	}
+	return err
 }
 
 func (b *section) Close() error {
 	b.cancel()
 	b.mu.Lock()
 	defer b.mu.Unlock()
-	if b.content != nil {
-		_ = b.content.Close() // net/http would fail the request over it
-		b.content = nil
-	}
+	b.content.close()
+	b.content = nil
 	return nil
 }
