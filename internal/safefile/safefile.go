@@ -40,6 +40,10 @@ func Discard(f *os.File) {
 // Replace gives path the content that write produces, staged in tempDir. A file
 // that is already there keeps its mode and owner.
 func Replace(path, tempDir string, write func(io.Writer) error) error {
+	return replace(path, tempDir, func(f *os.File) error { return write(f) })
+}
+
+func replace(path, tempDir string, write func(*os.File) error) error {
 	f, err := Temp(tempDir)
 	if err != nil {
 		return fmt.Errorf("write %s: %w", path, errors.Unwrap(err)) // without the temporary name
