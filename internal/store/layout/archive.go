@@ -9,15 +9,16 @@ import (
 	"io"
 	"io/fs"
 	"maps"
-	"math"
 	"os"
 	"path"
 	"slices"
+	"sync/atomic"
 
 	"github.com/opencontainers/go-digest"
 
 	"github.com/affix-oci/affix/internal/compression"
 	"github.com/affix-oci/affix/internal/fault"
+	"github.com/affix-oci/affix/internal/oci"
 	"github.com/affix-oci/affix/internal/store"
 )
 
@@ -33,8 +34,8 @@ type archive struct {
 type member struct{ offset, size int64 }
 
 // openArchive tells a compressed archive by its content. As that cannot be read
-// in place, it is unpacked into a temporary file, up to limit or the default.
-func openArchive(ctx context.Context, name string, limit int64) (source, error) {
+// in place, it is unpacked into a temporary file, up to the limit.
+func openArchive(ctx context.Context, name string, opts Options) (source, error) {
 	f, err := os.Open(name)
 	if err != nil {
 		return directory(name), err
@@ -44,43 +45,82 @@ func openArchive(ctx context.Context, name string, limit int64) (source, error) 
 	if err != nil {
 		return a, err
 	}
+	if !info.Mode().IsRegular() { // a pipe, as from <(...)
+		defer f.Close()
+		return receiveArchive(ctx, f, opts)
+	}
 	content, format, err := compression.NewReader(io.NewSectionReader(f, 0, info.Size()))
 	if err != nil {
 		return a, notAnArchive(err)
 	}
 	defer content.Close()
 	if format == compression.None {
-		return a, a.list(f, math.MaxInt64)
-	}
-	spool, err := os.CreateTemp("", "affix-")
-	if err != nil {
-		return a, err
+		return a, a.list(f, func(*tar.Header, io.Reader) (int64, error) { return f.Seek(0, io.SeekCurrent) })
 	}
 	defer f.Close()
-	_ = os.Remove(spool.Name()) // where an open file can be removed, not even a kill leaves it behind
-	a.file, a.temporary = spool, true
-	return a, a.unpack(ctx, content, cmp.Or(limit, compression.DefaultLimit(info.Size())))
+	return unpack(ctx, content, opts, info.Size)
 }
 
-func (a *archive) unpack(ctx context.Context, content io.Reader, limit int64) error {
-	var size int64
+// receiveArchive is openArchive for a stream, whose size is known only as far as it has been read.
+func receiveArchive(ctx context.Context, r io.Reader, opts Options) (source, error) {
+	var size atomic.Int64 // zstd reads ahead on another goroutine
+	content, _, err := compression.NewReader(io.TeeReader(r, store.WriterFunc(func(p []byte) (int, error) {
+		size.Add(int64(len(p)))
+		return len(p), nil
+	})))
+	if err != nil {
+		return directory(""), cmp.Or(ctx.Err(), notAnArchive(err))
+	}
+	defer content.Close()
+	return unpack(ctx, content, opts, size.Load)
+}
+
+// unpack copies the members of a tar stream into a temporary file.
+func unpack(ctx context.Context, content io.Reader, opts Options, packedSize func() int64) (source, error) {
+	spool, err := os.CreateTemp("", "affix-")
+	if err != nil {
+		return directory(""), err
+	}
+	_ = os.Remove(spool.Name()) // where an open file can be removed, not even a kill leaves it behind
+	a := &archive{file: spool, temporary: true, members: map[string]member{}}
+
+	var read, written int64
 	var failed error // on our side, and so no fault of the archive
-	stream := io.TeeReader(content, store.WriterFunc(func(p []byte) (n int, _ error) {
-		if size += int64(len(p)); size > limit {
-			failed = overLimit(limit)
-		} else if failed = ctx.Err(); failed == nil {
-			n, failed = a.file.Write(p)
+	within := func(size int64) error {
+		if limit := cmp.Or(opts.UnpackLimit, compression.DefaultLimit(packedSize())); size > limit {
+			return overLimit(limit)
 		}
-		return n, failed
+		return ctx.Err()
+	}
+	stream := io.TeeReader(content, store.WriterFunc(func(p []byte) (int, error) {
+		read += int64(len(p))
+		failed = within(read)
+		return len(p), failed
 	}))
-	if err := a.list(stream, limit); err != nil {
-		return cmp.Or(failed, err)
+	out := store.WriterFunc(func(p []byte) (n int, _ error) {
+		// A sparse member grows without anything being read.
+		if failed = within(written + int64(len(p))); failed == nil {
+			n, failed = spool.Write(p)
+		}
+		written += int64(n)
+		return n, failed
+	})
+	buffer := make([]byte, store.CopyBufferSize)
+	err = a.list(stream, func(header *tar.Header, content io.Reader) (offset int64, err error) {
+		if opts.ManifestsOnly && header.Size > oci.MaxManifestSize && path.Dir(path.Clean(header.Name)) != "." {
+			return notKept, nil
+		}
+		offset = written
+		_, err = io.CopyBuffer(out, content, buffer)
+		return offset, err
+	})
+	if err == nil {
+		// The checksum of the stream comes after the end of the tar.
+		if _, err = io.Copy(io.Discard, stream); err != nil {
+			err = notAnArchive(err)
+		}
 	}
-	// The checksum of the stream comes after the end of the tar.
-	if _, err := io.Copy(io.Discard, stream); err != nil {
-		return cmp.Or(failed, notAnArchive(err))
-	}
-	return nil
+	return a, cmp.Or(ctx.Err(), failed, err)
 }
 
 func overLimit(limit int64) error {
@@ -91,8 +131,11 @@ func notAnArchive(err error) error {
 	return fault.Usage.Errorf("it is not a whole tar archive, plain or compressed with gzip or zstd: %w", err)
 }
 
-// list notes where each member lies. Reading r must move a.file along with it.
-func (a *archive) list(r io.Reader, limit int64) error {
+// notKept is the offset of a member that was not unpacked.
+const notKept = -1
+
+// list notes where each member lies. place returns the offset of a member's content in a.file.
+func (a *archive) list(r io.Reader, place func(*tar.Header, io.Reader) (offset int64, err error)) error {
 	reader := tar.NewReader(r)
 	for range maxArchiveEntries {
 		header, err := reader.Next()
@@ -104,14 +147,13 @@ func (a *archive) list(r io.Reader, limit int64) error {
 		}
 		switch header.Typeflag {
 		case tar.TypeReg:
-			offset, err := a.file.Seek(0, io.SeekCurrent)
+			offset, err := place(header, reader)
 			if err != nil {
-				return err
+				return notAnArchive(err)
 			}
-			if header.Size > limit-offset {
-				return overLimit(limit)
+			if offset != notKept {
+				a.members[path.Clean(header.Name)] = member{offset, header.Size}
 			}
-			a.members[path.Clean(header.Name)] = member{offset, header.Size}
 		case tar.TypeLink:
 			if target, ok := a.members[path.Clean(header.Linkname)]; ok {
 				a.members[path.Clean(header.Name)] = target

@@ -33,10 +33,13 @@ func (l *Layout) blobPath(d digest.Digest) string {
 }
 
 func (l *Layout) missing(d digest.Digest, err error) error {
-	if errors.Is(err, fs.ErrNotExist) {
-		return fault.NotFound.Errorf("%s not found in the layout %s", d, l.path)
+	switch {
+	case !errors.Is(err, fs.ErrNotExist):
+		return err
+	case l.base.Has(d):
+		return fault.NotFound.Errorf("%s leaves this blob to its base; restore %s first", l.path, l.base.Name)
 	}
-	return err
+	return fault.NotFound.Errorf("%s not found in the layout %s", d, l.path)
 }
 
 // StatBlob implements store.Store.
@@ -61,8 +64,16 @@ func (l *Layout) ReadBlob(_ context.Context, desc oci.Descriptor, from, to int64
 	return store.Section{SectionReader: io.NewSectionReader(f, from, to-from), Closer: f}, nil
 }
 
-// CheckBlob implements store.Store by hashing the blob.
+// CheckBlob implements store.Store by hashing the blob. A delta may lack the blobs of its base.
 func (l *Layout) CheckBlob(ctx context.Context, desc oci.Descriptor) error {
+	err := l.verify(ctx, desc)
+	if l.base.Has(desc.Digest) {
+		return fault.NotFound.Ignore(err)
+	}
+	return err
+}
+
+func (l *Layout) verify(ctx context.Context, desc oci.Descriptor) error {
 	desc.Data = nil
 	size, err := l.StatBlob(ctx, desc.Digest)
 	switch {
@@ -77,7 +88,7 @@ func (l *Layout) CheckBlob(ctx context.Context, desc oci.Descriptor) error {
 
 // has hashes what is in place, so that pushing again mends a corrupt blob.
 func (l *Layout) has(ctx context.Context, desc oci.Descriptor) bool {
-	return desc.Digest != "" && l.CheckBlob(ctx, desc) == nil
+	return desc.Digest != "" && l.verify(ctx, desc) == nil
 }
 
 // PutBlob implements store.Store.

@@ -17,6 +17,7 @@ var errReadOnly = fault.Other.Errorf("the layout is open for reading only")
 // staging holds the changes since the last commit.
 type staging struct {
 	puts        []put
+	bundled     []entry          // entries that belong to a repository
 	kept        []oci.Descriptor // entries found in place
 	untags      []string
 	deletes     []*oci.Manifest

@@ -9,6 +9,7 @@ import (
 	"encoding/json"
 	"errors"
 	"fmt"
+	"io"
 	"io/fs"
 	"os"
 	"path/filepath"
@@ -36,6 +37,9 @@ const (
 // workDir holds locks and unfinished files. It is no part of the content.
 const workDir = ".affix"
 
+// marker is the content of the oci-layout file.
+const marker = `{"imageLayoutVersion":"` + ocispec.ImageLayoutVersion + `"}`
+
 // Options tune a Layout.
 type Options struct {
 	Access    store.Access
@@ -44,6 +48,8 @@ type Options struct {
 	Download Download
 	// UnpackLimit replaces the default bound on what a compressed archive may hold.
 	UnpackLimit int64
+	// ManifestsOnly says that no large blob will be read, so a compressed archive need not be unpacked in full.
+	ManifestsOnly bool
 }
 
 // Download makes f hold the verified content of blob, continuing from what an earlier call left in it.
@@ -55,6 +61,11 @@ type Layout struct {
 	opts  Options
 	files source
 	locks locks
+	// base is set if the layout is a delta.
+	base *Base
+	// repository and whole are set if this is one repository of a bundle.
+	repository string
+	whole      *Layout
 
 	mu     sync.Mutex
 	loaded *snapshot
@@ -66,9 +77,28 @@ var _ store.Store = (*Layout)(nil)
 // Open opens the layout at path, and makes it first if the access is store.Create.
 func Open(ctx context.Context, path string, opts Options) (*Layout, error) {
 	l := &Layout{path: path, opts: opts, files: directory(path), locks: newLocks(filepath.Join(path, workDir))}
-	if err := l.open(ctx); err != nil {
+	return l.opened(l.open(ctx))
+}
+
+// Receive opens the archive that r holds for reading, and calls it name. It keeps the content in a temporary file.
+func Receive(ctx context.Context, name string, r io.Reader, opts Options) (*Layout, error) {
+	opts.Access = store.Read
+	files, err := receiveArchive(ctx, r, opts)
+	l := &Layout{path: name, opts: opts, files: files, locks: newLocks(workDir)}
+	if err == nil {
+		err = l.checkVersion()
+	}
+	return l.opened(err)
+}
+
+// opened finishes opening, or cleans up after err.
+func (l *Layout) opened(err error) (*Layout, error) {
+	if err == nil {
+		l.base, err = readBase(l.files)
+	}
+	if err != nil {
 		_ = l.Close()
-		return nil, fmt.Errorf("open the layout %s: %w", path, err)
+		return nil, fmt.Errorf("open the layout %s: %w", l.path, err)
 	}
 	return l, nil
 }
@@ -79,7 +109,7 @@ func (l *Layout) open(ctx context.Context) error {
 		if l.opts.Access != store.Read {
 			return fault.Usage.Errorf("it is a file, and a tar archive can only be read; copy it to a directory first")
 		}
-		if l.files, err = openArchive(ctx, l.path, l.opts.UnpackLimit); err != nil {
+		if l.files, err = openArchive(ctx, l.path, l.opts); err != nil {
 			return err
 		}
 		return l.checkVersion()
@@ -116,25 +146,38 @@ func (l *Layout) open(ctx context.Context) error {
 func (l *Layout) checkVersion() error {
 	data, err := readFile(l.files, ocispec.ImageLayoutFile, 1<<20)
 	if errors.Is(err, fs.ErrNotExist) {
-		if _, err := readFile(l.files, "manifest.json", oci.MaxManifestSize); err == nil && isArchive(l.files) {
-			return fault.NotFound.Errorf("it is not an image layout, but looks like the output of docker save before Docker 25; skopeo copy docker-archive:FILE oci:DIR:TAG converts that")
-		}
-		return fault.NotFound.Errorf("it is not an image layout: there is no %s file", ocispec.ImageLayoutFile)
+		return l.checkUnmarked()
 	}
 	if err != nil {
 		return err
 	}
-	var marker ocispec.ImageLayout
-	if err := json.Unmarshal(data, &marker); err != nil || marker.Version != ocispec.ImageLayoutVersion {
+	var stated ocispec.ImageLayout
+	if err := json.Unmarshal(data, &stated); err != nil || stated.Version != ocispec.ImageLayoutVersion {
 		return fault.Unsupported.Errorf("its %s file does not say version %s", ocispec.ImageLayoutFile, ocispec.ImageLayoutVersion)
 	}
 	return nil
 }
 
+// checkUnmarked accepts an OCI index and blobs without the oci-layout file, as some versions of buildx wrote them.
+func (l *Layout) checkUnmarked() error {
+	index, indexErr := l.readIndex()
+	blobs, _ := l.files.blobs() // blobs that cannot be listed make no layout
+	_, dockerErr := readFile(l.files, "manifest.json", oci.MaxManifestSize)
+	switch {
+	case indexErr == nil && index.isOCI() && len(blobs) > 0:
+		return nil
+	case isArchive(l.files) && dockerErr == nil:
+		return fault.NotFound.Errorf("it is not an image layout, but looks like the output of docker save before Docker 25; skopeo copy docker-archive:FILE oci:DIR:TAG converts that")
+	case isArchive(l.files) && len(blobs) > 0 && errors.Is(indexErr, fs.ErrNotExist):
+		return notAnArchive(fmt.Errorf("it ends before its %s", ocispec.ImageIndexFile))
+	}
+	return fault.NotFound.Errorf("it is not an image layout: there is no %s file", ocispec.ImageLayoutFile)
+}
+
 // initialise writes what a new layout lacks. The marker comes last, so a layout
 // that has it is whole.
 func (l *Layout) initialise(ctx context.Context) error {
-	if l.checkVersion() == nil {
+	if _, err := os.Stat(filepath.Join(l.path, ocispec.ImageLayoutFile)); err == nil {
 		return nil
 	}
 	unlock, err := l.locks.lockIndex(ctx)
@@ -154,7 +197,6 @@ func (l *Layout) initialise(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	marker := fmt.Sprintf(`{"imageLayoutVersion":%q}`, ocispec.ImageLayoutVersion)
 	return safefile.WriteFile(filepath.Join(l.path, ocispec.ImageLayoutFile), l.work(), []byte(marker))
 }
 
@@ -165,6 +207,9 @@ func (l *Layout) RefusesForms() bool { return false }
 
 // Close drops what has not been committed.
 func (l *Layout) Close() error {
+	if l.whole != nil {
+		return nil
+	}
 	return errors.Join(l.locks.release(), l.files.Close())
 }
 

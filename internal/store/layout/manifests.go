@@ -54,6 +54,8 @@ func (l *Layout) Manifest(ctx context.Context, reference string) (m *oci.Manifes
 	}
 	if listed := snap.byDigest[d]; listed != nil {
 		desc.MediaType = listed.MediaType
+	} else if l.repository != "" && !snap.reachable(l)[d] {
+		return nil, fault.NotFound.Errorf("%s not found in %s of the layout %s", d, l.repository, l.path)
 	}
 	if m, err = l.load(desc); err == nil && m.MediaType == "" {
 		return nil, fault.NotFound.Errorf("%s in the layout %s is a blob, not a manifest", d, l.path)

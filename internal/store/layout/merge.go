@@ -51,6 +51,7 @@ func (m *merge) commit(ctx context.Context) error {
 		return err
 	}
 	m.applyPuts(ctx, listed)
+	m.addBundled()
 
 	// Blobs must be on disk before the index that names them.
 	for _, dir := range slices.Concat(m.staged.dirs, l.staged.dirs) {
@@ -186,6 +187,7 @@ func entryFor(m *oci.Manifest, tag string) oci.Descriptor {
 	delete(desc.Annotations, annotationSubject)
 	delete(desc.Annotations, annotationOlaregSubject)
 	delete(desc.Annotations, annotationImageName)
+	delete(desc.Annotations, annotationRepository)
 	if attachment.IsSavedEntry(desc) {
 		delete(desc.Annotations, attachment.AnnotationKind)
 	}

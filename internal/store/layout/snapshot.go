@@ -25,6 +25,12 @@ type snapshot struct {
 
 	readListings sync.Once
 	listed       map[digest.Digest]bool // by a listing in the wanted convention
+
+	sortByRepository sync.Once
+	repositories     map[string][]oci.Descriptor // under "", the entries of no repository
+
+	walk    sync.Once
+	reached map[digest.Digest]bool
 }
 
 func (l *Layout) snapshot() (*snapshot, error) {
@@ -33,6 +39,16 @@ func (l *Layout) snapshot() (*snapshot, error) {
 	if l.loaded != nil {
 		return l.loaded, nil
 	}
+	read := l.readSnapshot
+	if l.repository != "" {
+		read = l.repositorySnapshot
+	}
+	snap, err := read()
+	l.loaded = snap
+	return snap, err
+}
+
+func (l *Layout) readSnapshot() (*snapshot, error) {
 	data, err := readFile(l.files, ocispec.ImageIndexFile, maxIndexSize)
 	if err != nil {
 		return nil, fmt.Errorf("read the layout %s: %w", l.path, err)
@@ -52,8 +68,12 @@ func (l *Layout) snapshot() (*snapshot, error) {
 	if err != nil {
 		return nil, fmt.Errorf("read the layout %s: %w", l.path, err)
 	}
+	return newSnapshot(digest.FromBytes(data), entries), nil
+}
+
+func newSnapshot(version digest.Digest, entries []oci.Descriptor) *snapshot {
 	snap := &snapshot{
-		version:  digest.FromBytes(data),
+		version:  version,
 		entries:  entries,
 		names:    indexNames(entries),
 		byDigest: make(map[digest.Digest]*oci.Descriptor, len(entries)),
@@ -61,8 +81,7 @@ func (l *Layout) snapshot() (*snapshot, error) {
 	for i, desc := range entries {
 		snap.byDigest[desc.Digest] = &entries[i]
 	}
-	l.loaded = snap
-	return snap, nil
+	return snap
 }
 
 // isCurrent reports whether index.json is still what snap was read from.
@@ -72,6 +91,9 @@ func (l *Layout) isCurrent(snap *snapshot) bool {
 }
 
 func (l *Layout) forgetSnapshot() {
+	if l.whole != nil {
+		l.whole.forgetSnapshot()
+	}
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	l.loaded = nil

@@ -1,0 +1,156 @@
+package layout
+
+import (
+	"archive/tar"
+	"bufio"
+	"cmp"
+	"context"
+	"encoding/json"
+	"fmt"
+	"io"
+	"os"
+	"path"
+	"path/filepath"
+	"slices"
+
+	ocispec "github.com/opencontainers/image-spec/specs-go/v1"
+
+	"github.com/affix-oci/affix/internal/compression"
+	"github.com/affix-oci/affix/internal/parallel"
+	"github.com/affix-oci/affix/internal/progress"
+	"github.com/affix-oci/affix/internal/safefile"
+	"github.com/affix-oci/affix/internal/store"
+	"github.com/affix-oci/affix/internal/store/readahead"
+)
+
+// WriteFile writes the draft as an archive that replaces path, and returns its size.
+// It needs no more room than that. After a failure, path is as it was.
+func (d *Draft) WriteFile(ctx context.Context, path string, report progress.Func) (size int64, err error) {
+	if err := os.MkdirAll(filepath.Dir(path), 0o777); err != nil {
+		return 0, err
+	}
+	format, _ := ArchiveFormat(path)
+	err = safefile.ReplaceLarge(path, func(w io.Writer) (err error) {
+		size, err = d.WriteTar(ctx, w, format, report)
+		return err
+	})
+	return size, err
+}
+
+// WriteTar fetches and verifies the blobs, streams the archive to w, and returns its
+// size. index.json comes after the blobs, so an archive that was cut short is no layout.
+func (d *Draft) WriteTar(ctx context.Context, w io.Writer, format compression.Format, report progress.Func) (size int64, _ error) {
+	buffered := bufio.NewWriterSize(store.WriterFunc(func(p []byte) (int, error) {
+		size += int64(len(p))
+		return w.Write(p)
+	}), 2*store.CopyBufferSize)
+	archive := &tarWriter{compressed: format.NewMixedWriter(buffered)}
+	archive.Writer = tar.NewWriter(archive.compressed)
+	err := archive.addBlobs(ctx, d.Blobs(), report)
+	if err == nil {
+		err = archive.finish(d)
+	}
+	if err = cmp.Or(err, archive.compressed.Close()); err != nil {
+		return 0, err
+	}
+	err = buffered.Flush()
+	return size, err
+}
+
+type tarWriter struct {
+	*tar.Writer
+	compressed *compression.MixedWriter
+}
+
+// leastStored is the size from which a blob is worth a switch between compressing and storing.
+const leastStored = 64 << 10
+
+func (w *tarWriter) addBlobs(ctx context.Context, blobs []store.Blob, report progress.Func) error {
+	dirs := []string{ocispec.ImageBlobsDir}
+	for _, blob := range blobs {
+		report.Report(blob.Descriptor, progress.Queued)
+		if dir := path.Dir(blobName(blob.Digest)); !slices.Contains(dirs, dir) {
+			dirs = append(dirs, dir)
+		}
+	}
+	for _, dir := range dirs {
+		if err := w.WriteHeader(&tar.Header{Typeflag: tar.TypeDir, Name: dir + "/", Mode: 0o755}); err != nil {
+			return err
+		}
+	}
+	content := readahead.ForArchive(ctx, blobs)
+	defer content.Close()
+	for _, blob := range blobs {
+		blob.Progress = report
+		blob.Open = func(context.Context, int64, int64) (io.ReadCloser, error) { return io.NopCloser(content), nil }
+		report.Report(blob.Descriptor, progress.Started)
+		if err := w.addBlob(ctx, blob); err != nil {
+			return fmt.Errorf("blob %s: %w", blob.Digest, err)
+		}
+		report.Report(blob.Descriptor, progress.Done)
+	}
+	return nil
+}
+
+func (w *tarWriter) addBlob(ctx context.Context, blob store.Blob) error {
+	if err := w.WriteHeader(&tar.Header{Name: blobName(blob.Digest), Size: blob.Size, Mode: 0o644}); err != nil {
+		return err
+	}
+	started := false
+	_, err := blob.Stream(ctx, store.WriterFunc(func(p []byte) (int, error) {
+		if !started {
+			started = true
+			if err := w.compressed.SetStoring(blob.Size >= leastStored && compression.IsCompressed(blob.MediaType, p)); err != nil {
+				return 0, err
+			}
+		}
+		return w.Write(p)
+	}))
+	return err
+}
+
+// finish adds the files that describe the blobs.
+func (w *tarWriter) finish(d *Draft) error {
+	index, err := d.index().encode()
+	if err = cmp.Or(err, w.compressed.SetStoring(false)); err != nil {
+		return err
+	}
+	if d.base != nil {
+		base, _ := json.Marshal(d.base) // strings always encode
+		if err := w.addFile(baseFile, base); err != nil {
+			return err
+		}
+	}
+	return cmp.Or(w.addFile(ocispec.ImageIndexFile, index), w.addFile(ocispec.ImageLayoutFile, []byte(marker)), w.Close())
+}
+
+func (w *tarWriter) addFile(name string, data []byte) error {
+	if err := w.WriteHeader(&tar.Header{Name: name, Size: int64(len(data)), Mode: 0o644}); err != nil {
+		return err
+	}
+	_, err := w.Write(data)
+	return err
+}
+
+// Add writes the repositories of a draft to a layout directory. A name that the
+// layout has already moves to the new manifest, and the old one stays without a name.
+func (l *Layout) Add(ctx context.Context, d *Draft, report progress.Func) error {
+	blobs := d.Blobs()
+	for _, blob := range blobs {
+		report.Report(blob.Descriptor, progress.Queued)
+	}
+	err := parallel.Each(ctx, blobs, func(ctx context.Context, blob store.Blob) error {
+		blob.Progress = report
+		if _, err := l.PutBlob(ctx, blob); err != nil {
+			return fmt.Errorf("blob %s: %w", blob.Digest, err)
+		}
+		return nil
+	})
+	if err != nil {
+		return err
+	}
+	if err := l.stage(func(s *staging) { s.bundled = append(s.bundled, d.index().entries...) }); err != nil {
+		return err
+	}
+	return l.Commit(ctx)
+}

@@ -1,0 +1,226 @@
+package layout
+
+import (
+	"cmp"
+	"context"
+	"maps"
+	"slices"
+	"strings"
+
+	"github.com/opencontainers/go-digest"
+	ocispec "github.com/opencontainers/image-spec/specs-go/v1"
+
+	"github.com/affix-oci/affix/internal/attachment"
+	"github.com/affix-oci/affix/internal/oci"
+	"github.com/affix-oci/affix/internal/reference"
+	"github.com/affix-oci/affix/internal/store"
+)
+
+// annotationRepository says which repository of a bundle an entry belongs to.
+// A referrer has no name that could tell.
+const annotationRepository = "io.github.affix-oci.repository"
+
+// inRepository makes desc an entry of a bundle. suffix is ":TAG", "@DIGEST", or empty for no name.
+func inRepository(desc oci.Descriptor, repository, suffix string) oci.Descriptor {
+	if repository == "" {
+		return desc
+	}
+	desc.Annotations[annotationRepository] = repository
+	if suffix != "" {
+		desc.Annotations[ocispec.AnnotationRefName] = repository + suffix
+		desc.Annotations[annotationImageName] = repository + suffix
+	}
+	return desc
+}
+
+// fullName returns the repository that an entry belongs to, if any, and its tag there.
+func fullName(desc oci.Descriptor) (repository, tag string) {
+	// In the tag's annotation, a name such as team/app need not start with a host.
+	refName := tagOf(desc)
+	if !reference.StartsWithRegistry(refName) {
+		refName = ""
+	}
+	for _, name := range []string{desc.Annotations[annotationImageName], refName, desc.Annotations[annotationRepository]} {
+		if repository, tag, ok := reference.SplitFullName(name); ok {
+			return repository, tag
+		}
+	}
+	return "", ""
+}
+
+func (s *snapshot) byRepository() map[string][]oci.Descriptor {
+	s.sortByRepository.Do(func() {
+		s.repositories = map[string][]oci.Descriptor{}
+		for _, desc := range s.entries {
+			repository, _ := fullName(desc)
+			s.repositories[repository] = append(s.repositories[repository], desc)
+		}
+	})
+	return s.repositories
+}
+
+// Repositories returns those that the entries are named for, such as ghcr.io/team/web, sorted.
+func (l *Layout) Repositories() ([]string, error) {
+	snap, err := l.snapshot()
+	if err != nil {
+		return nil, err
+	}
+	return slices.DeleteFunc(slices.Sorted(maps.Keys(snap.byRepository())), func(name string) bool { return name == "" }), nil
+}
+
+// IsBundle reports whether affix wrote the layout with full references.
+func (l *Layout) IsBundle() bool {
+	snap, err := l.snapshot()
+	return err == nil && slices.ContainsFunc(snap.entries, func(desc oci.Descriptor) bool { return desc.Annotations[annotationRepository] != "" })
+}
+
+// Repository returns one of Repositories as a store for reading. It has plain tags,
+// and only the attachments of that repository. Closing it leaves l open.
+func (l *Layout) Repository(name string) *Layout {
+	return &Layout{path: l.path, opts: Options{Access: store.Read}, files: l.files, base: l.base, repository: name, whole: l}
+}
+
+// Image is a tag of a repository, or a manifest that is named by its digest.
+type Image struct {
+	Tag    string
+	Digest digest.Digest
+}
+
+// Images returns what has a name in a repository of the layout, attachment tags included.
+func (l *Layout) Images(repository string) (images []Image, _ error) {
+	snap, err := l.snapshot()
+	if err != nil {
+		return nil, err
+	}
+	for _, desc := range snap.byRepository()[repository] {
+		if _, tag := fullName(desc); isNamed(desc) {
+			images = append(images, Image{tag, desc.Digest})
+		}
+	}
+	return images, nil
+}
+
+// Strays returns the entries that are part of no repository, such as an image that docker save wrote by its ID.
+func (l *Layout) Strays() (names []string, _ error) {
+	snap, err := l.snapshot()
+	if err != nil {
+		return nil, err
+	}
+	strays := slices.Clone(snap.byRepository()[""])
+	for repository := range snap.byRepository() {
+		if repository == "" || len(strays) == 0 {
+			continue
+		}
+		part := l.Repository(repository)
+		own, err := part.snapshot()
+		if err != nil {
+			return nil, err
+		}
+		strays = slices.DeleteFunc(strays, func(desc oci.Descriptor) bool {
+			_, hasName := own.names.entries[tagOf(desc)]
+			return own.reachable(part)[desc.Digest] && (hasName || !isNamed(desc))
+		})
+	}
+	for _, desc := range strays {
+		names = append(names, cmp.Or(desc.Annotations[annotationImageName], tagOf(desc), string(desc.Digest)))
+	}
+	return names, nil
+}
+
+// repositorySnapshot is the index.json that the repository would have in a layout of its own.
+func (l *Layout) repositorySnapshot() (*snapshot, error) {
+	whole, err := l.whole.snapshot()
+	if err != nil {
+		return nil, err
+	}
+	var entries []oci.Descriptor
+	for _, desc := range whole.byRepository()[l.repository] {
+		_, tag := fullName(desc)
+		desc.Annotations = withTag(desc.Annotations, tag)
+		delete(desc.Annotations, annotationRepository)
+		delete(desc.Annotations, annotationImageName)
+		if tag != "" {
+			desc.Annotations[annotationImageName] = l.repository + ":" + tag
+		}
+		entries = append(entries, desc)
+	}
+	return newSnapshot(whole.version, l.adopt(entries, whole.byRepository()[""])), nil
+}
+
+// adopt adds the entries of no repository that are attached to something in entries. Other tools write attachments so.
+func (l *Layout) adopt(entries, others []oci.Descriptor) []oci.Descriptor {
+	if len(others) == 0 {
+		return entries
+	}
+	attached := map[digest.Digest][]oci.Descriptor{}
+	for _, desc := range others {
+		if subject := l.subjectOf(desc); subject != "" {
+			attached[subject] = append(attached[subject], desc)
+		}
+	}
+	l.walkManifests(entries, func(m *oci.Manifest) []oci.Descriptor {
+		entries = append(entries, attached[m.Digest]...)
+		return slices.Concat(m.Children, attached[m.Digest])
+	})
+	return entries
+}
+
+// subjectOf returns what an entry is attached to, or lists the referrers of, or "".
+func (l *Layout) subjectOf(desc oci.Descriptor) digest.Digest {
+	if link, ok := attachment.ByLayoutLink(desc); ok {
+		return link.Subject
+	}
+	if m, _ := l.load(desc); m != nil && m.Subject != nil {
+		return m.Subject.Digest
+	}
+	return cmp.Or(annotatedSubject(desc), attachment.NamedFor(tagOf(desc)))
+}
+
+// reachable returns the manifests that the entries lead to.
+func (s *snapshot) reachable(l *Layout) map[digest.Digest]bool {
+	s.walk.Do(func() {
+		s.reached = oci.DigestSet(s.entries)
+		l.walkManifests(s.entries, func(m *oci.Manifest) []oci.Descriptor {
+			maps.Copy(s.reached, oci.DigestSet(m.Entries))
+			return m.Children
+		})
+	})
+	return s.reached
+}
+
+// walkManifests skips what cannot be read. That fails later, when it is needed.
+func (l *Layout) walkManifests(roots []oci.Descriptor, visit func(*oci.Manifest) []oci.Descriptor) {
+	read := func(desc oci.Descriptor) (*oci.Manifest, error) {
+		m, _ := l.load(desc)
+		return m, nil
+	}
+	_ = traverse(context.Background(), roots, read, visit) // only read can fail
+}
+
+// addBundled adds the staged entries of repositories. An entry whose name moves stays in its repository without a name.
+func (m *merge) addBundled() {
+	if len(m.staged.bundled) == 0 {
+		return
+	}
+	moving := map[string]digest.Digest{}
+	for _, e := range m.staged.bundled {
+		if isNamed(e.Descriptor) {
+			moving[tagOf(e.Descriptor)] = e.Digest
+		}
+	}
+	seen := map[string]bool{}
+	var merged []entry
+	for _, e := range slices.Concat(m.index.entries, m.staged.bundled) {
+		name := cmp.Or(e.Annotations[annotationImageName], tagOf(e.Descriptor))
+		if heir, moves := moving[name]; moves && heir != e.Digest {
+			e, name = e.untagged(), ""
+		}
+		repository := e.Annotations[annotationRepository]
+		key := strings.Join([]string{repository, name, string(e.Digest)}, " ")
+		if repository == "" || !seen[key] {
+			merged = append(merged, e)
+		}
+		seen[key] = true
+	}
+	m.index.entries = merged
+}
