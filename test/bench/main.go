@@ -21,6 +21,8 @@ import (
 const (
 	affix = "affix"
 	tuned = "oras --concurrency 32"
+	// tunedRegsync has parallel: 8 and reqConcurrent: 32.
+	tunedRegsync = "regsync, tuned"
 )
 
 // work is one row of the comparison.
@@ -56,35 +58,36 @@ func main() {
 	only := flag.String("only", "", "run only the works whose \"table: name\" matches")
 	peers := flag.Bool("peers", true, "run the other programs too")
 	scaling := flag.Bool("scaling", true, "also run affix once at ten times the size")
+	update := flag.String("update", "", "put each result in place of its old rows in this Markdown `file`")
 	flag.Parse()
 	pattern, err := regexp.Compile(*only)
 	if err != nil {
 		log.Fatal(err)
 	}
+	page := page(*update)
+	defer whole.close()
 
-	var chosen []work
-	base := map[string]result{}
+	var larger []work
+	plain := map[string]result{}
 	for _, table := range tables {
 		works := slices.DeleteFunc(slices.Clone(table.works), func(w work) bool { return !pattern.MatchString(table.name + ": " + w.name) })
 		if len(works) > 0 {
-			printHeading(table.name)
+			fmt.Print("\n", heading(table.name))
 		}
 		for _, w := range works {
 			results := compare(w, 1, *runs, *peers)
-			base[w.name] = results[affix]
-			printRows(w, results)
+			plain[w.name] = results[affix]
+			page.publish(table.name, w.name, rows(w, results))
+			if w.scales && *scaling {
+				larger = append(larger, w)
+			}
 		}
-		chosen = append(chosen, works...)
 	}
-	if !*scaling {
-		return
+	if len(larger) > 0 {
+		fmt.Print("\n", scaledHeading)
 	}
-	fmt.Println("\n| Work, at ten times the size | Median | Time against the plain size | CPU time against it | Peak memory |\n|---|--:|--:|--:|--:|")
-	for _, w := range chosen {
-		if w.scales {
-			r := compare(w, 10, 1, false)[affix]
-			fmt.Printf("| %s | %.2f s | %.1fx | %.1fx | %d MiB |\n", w.name, r.time.Seconds(), ratio(r, base[w.name]), r.cpu.Seconds()/base[w.name].cpu.Seconds(), r.memory>>20)
-		}
+	for _, w := range larger {
+		page.publish(scaledTable, w.name, scaledRow(w, compare(w, 10, 1, false)[affix], plain[w.name]))
 	}
 }
 

@@ -24,6 +24,9 @@ var (
 	hosted = link{hosted: true}
 	// near is plain HTTP/1.1, with no tokens and free connections.
 	near = link{delay: 20 * time.Millisecond}
+	// far is near with a limit on each connection, and local has neither delay nor limit.
+	far   = near.at(25)
+	local = link{}
 )
 
 func (l link) at(mibPerSecond int64) link {
@@ -49,7 +52,11 @@ func (l link) start(s *scope, backend rig.Backend) *site {
 		h.SetRate(l.rate)
 		return &site{host: h.Host, direct: h.Direct, front: h, reset: h.Reset, traffic: h.Traffic}
 	}
-	direct := rig.Start(s, backend)
+	return l.before(s, rig.Start(s, backend))
+}
+
+// before puts a link that is not hosted in front of a registry that is running.
+func (l link) before(s *scope, direct *rig.Proxy) *site {
 	p := rig.Start(s, direct.Behind)
 	p.Rate.Store(l.rate)
 	return &site{host: p.Host, direct: direct, reset: func() { p.SetHabits(rig.Delay(l.delay, l.delay)) }, traffic: p.Traffic}

@@ -9,10 +9,22 @@ var tables = []struct {
 	name  string
 	works []work
 }{
+	{"large layers", []work{
+		{name: "copy, far to near", goal: goal{ratio: 2.5, peer: "crane"}, prepare: copyImage(far, local), scales: true},
+		{name: "copy, far to far", goal: goal{ratio: 1, peer: "crane"}, prepare: copyImage(far, far), scales: true},
+		{name: "backup from far to .tar", goal: goal{ratio: 3, peer: "oras"}, prepare: backUpImage(far, "image.tar"), scales: true},
+		{name: "backup from far to .tar.zst", goal: goal{ratio: 2, peer: "oras"}, prepare: backUpImage(far, "image.tar.zst"), scales: true},
+		{name: "backup from near to .tar", goal: goal{ratio: 1, peer: "oras"}, prepare: backUpImage(local, "image.tar"), scales: true},
+	}},
+	{"many repositories or tags", []work{
+		{name: "sync 40 repositories to layouts", goal: goal{ratio: 2, peer: tunedRegsync}, prepare: syncRepositories(false), scales: true},
+		{name: "sync the 40 again, nothing new", goal: goal{ratio: 1.5, peer: tunedRegsync}, prepare: syncRepositories(true), scales: true},
+		{name: "tag --delete among 2,000 tags", goal: goal{requests: new(40)}, prepare: deleteTag, scales: true},
+	}},
 	{"hosted", []work{
-		{name: "push 1 file", goal: goal{ratio: 1.2, peer: "oras"}, prepare: pushFiles(1, 4<<10, olareg, hosted)},
+		{name: "push 1 file", goal: goal{ratio: 1.05, floor: true, peer: "oras"}, prepare: pushFiles(1, 4<<10, olareg, hosted)},
 		{name: "pull 1 file", goal: goal{ratio: 1, peer: "oras"}, prepare: pullFiles(1, 4<<10, olareg, hosted)},
-		{name: "attach 1 file", goal: goal{ratio: 1.1, peer: "oras"}, prepare: attachOne(olareg, hosted)},
+		{name: "attach 1 file", goal: goal{ratio: 1.05, floor: true, peer: "oras"}, prepare: attachOne(olareg, hosted)},
 		{name: "push 100 files of 4 KiB", goal: goal{ratio: 6, peer: "oras", connections: new(8)}, prepare: pushFiles(100, 4<<10, olareg, hosted)},
 		{name: "pull 100 files of 4 KiB", goal: goal{ratio: 5, peer: "oras", connections: new(8)}, prepare: pullFiles(100, 4<<10, olareg, hosted)},
 		{name: "discover the release", goal: goal{ratio: 1.3, peer: "oras", manifestGETs: new(1)}, prepare: discoverRelease(0)},
@@ -40,7 +52,7 @@ var tables = []struct {
 		{name: "push Go's src directory", goal: goal{ratio: 2}, prepare: pushDirectory},
 		{name: "layout of 10,000 manifests: discover", goal: goal{ratio: 5}, prepare: layoutDiscover, scales: true},
 		{name: "layout of 10,000 manifests: copy -r into it", goal: goal{ratio: 8}, prepare: layoutCopy},
-		{name: "layout of 10,000 manifests: resolve", goal: goal{ratio: 1}, prepare: layoutResolve},
+		{name: "layout of 10,000 manifests: resolve", goal: goal{ratio: 0.8, floor: true}, prepare: layoutResolve},
 		{name: "attach one file, referrers API", goal: goal{ratio: 1}, prepare: attachOne(olareg, near)},
 		{name: "attach one file, referrers tag", goal: goal{ratio: 0.4}, prepare: attachOne(rig.Distribution3, near)},
 		{name: "attach one file, referrers tag, --tag-referrers", goal: goal{ratio: 0.4}, prepare: attachWith(" --tag-referrers", true, rig.Distribution3, near)},

@@ -23,6 +23,9 @@ type scope struct{ cleanUps []func() }
 // open holds the scopes to close if the benchmark has to stop.
 var open []*scope
 
+// whole owns what several works share.
+var whole = &scope{}
+
 func (s *scope) Helper() {}
 
 func (s *scope) Cleanup(f func()) {
@@ -58,6 +61,8 @@ type trial struct {
 	dir     string
 	command []string
 	sites   []*site
+	// again runs the command once before it is timed.
+	again bool
 	// check may return a remark.
 	check func(stdout []byte) (note string)
 }
@@ -97,6 +102,13 @@ func run(shared *scope, setUp setUp) result {
 	var stdout, stderr bytes.Buffer
 	cmd.Dir, cmd.Stdout, cmd.Stderr = t.dir, &stdout, &stderr
 	cmd.Env = environment(s, home, t.sites)
+	if t.again {
+		first := exec.Command(t.command[0], t.command[1:]...)
+		first.Dir, first.Env = cmd.Dir, cmd.Env
+		if out, err := first.CombinedOutput(); err != nil {
+			s.Fatal(fmt.Sprintf("%.200s: %v\n%s", fmt.Sprint(t.command), err, out))
+		}
+	}
 	for _, site := range t.sites {
 		site.reset()
 	}
