@@ -122,8 +122,15 @@ func (l login) credential() (auth.Credential, error) {
 	return cred, nil
 }
 
+// environment stands in the place of a file name, for the config that GitLab CI puts in this variable.
+const environment = "$DOCKER_AUTH_CONFIG"
+
 func load(file string) (cfg config, raw []byte, err error) {
-	raw, err = os.ReadFile(file)
+	if file == environment {
+		raw = []byte(os.ExpandEnv(environment))
+	} else {
+		raw, err = os.ReadFile(file)
+	}
 	if errors.Is(err, fs.ErrNotExist) || err == nil && len(bytes.TrimSpace(raw)) == 0 {
 		return cfg, nil, nil
 	}

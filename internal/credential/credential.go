@@ -11,6 +11,7 @@ import (
 	"os"
 	"path/filepath"
 	"slices"
+	"strconv"
 	"strings"
 
 	"github.com/sirupsen/logrus"
@@ -38,19 +39,25 @@ func (f Files) first() string {
 	return f[0]
 }
 
+// podmanRunDir holds a folder for each user ID. podman logs in there when XDG_RUNTIME_DIR is not set, as in most CI jobs.
+var podmanRunDir = "/run/containers"
+
 func podmanFiles() (files []string) {
-	if file := os.Getenv("REGISTRY_AUTH_FILE"); file != "" {
-		files = append(files, file)
-	}
-	dirs := []string{os.Getenv("XDG_RUNTIME_DIR"), os.Getenv("XDG_CONFIG_HOME")}
-	if home, err := os.UserHomeDir(); err == nil {
-		dirs = append(dirs, filepath.Join(home, ".config"))
-	}
-	for _, dir := range dirs {
-		if dir != "" {
-			files = append(files, filepath.Join(dir, "containers", "auth.json"))
+	add := func(base string, below ...string) {
+		if base != "" {
+			files = append(files, filepath.Join(base, filepath.Join(below...)))
 		}
 	}
+	add(os.Getenv("REGISTRY_AUTH_FILE"))
+	add(os.Getenv("XDG_RUNTIME_DIR"), "containers", "auth.json")
+	// The folder is often closed to all but root, which is not worth a warning.
+	runFile := filepath.Join(podmanRunDir, strconv.Itoa(os.Getuid()), "auth.json")
+	if _, err := os.Stat(runFile); err == nil {
+		add(runFile)
+	}
+	add(os.Getenv("XDG_CONFIG_HOME"), "containers", "auth.json")
+	home, _ := os.UserHomeDir() // without a home there is nothing to find
+	add(home, ".config", "containers", "auth.json")
 	return slices.Compact(files)
 }
 
@@ -115,7 +122,7 @@ func (f Files) Remove(ctx context.Context, name string) error {
 	return nil
 }
 
-// erase takes a failure for done if the login is not there: helpers have no one way to say so.
+// erase ignores a failure if the login is gone afterwards. Helpers report a missing login in different ways.
 func erase(ctx context.Context, helper, address string) error {
 	store := credentials.NewNativeStore(helper)
 	err := store.Delete(ctx, address)

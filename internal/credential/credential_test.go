@@ -78,19 +78,29 @@ func TestEverySpellingOfDockerHub(t *testing.T) {
 	}
 }
 
-func TestPodmanFilesComeAfterDockers(t *testing.T) {
+func TestDockerComesFirstThenPodmanThenTheEnvironment(t *testing.T) {
 	dir := t.TempDir()
 	for name, value := range map[string]string{
 		"HOME": dir, "USERPROFILE": dir, "DOCKER_CONFIG": "", "XDG_CONFIG_HOME": "", "XDG_RUNTIME_DIR": dir + "/run", "REGISTRY_AUTH_FILE": dir + "/named.json",
 	} {
 		t.Setenv(name, value)
 	}
-	for _, file := range []string{".config/containers/auth.json", "run/containers/auth.json", "named.json", ".docker/config.json"} {
-		write(t, filepath.Join(dir, file), fmt.Sprintf(`{"auths": {"a.test": {"username": %q, "password": "p"}}}`, file))
-		if got := userFor(t, nil, "a.test/app"); got != file {
-			t.Errorf("got the login of %q, want that of %s", got, file)
+	t.Setenv("DOCKER_AUTH_CONFIG", logins("a.test", "ci.test"))
+	defer func(old string) { podmanRunDir = old }(podmanRunDir)
+	podmanRunDir = dir
+	equalUser := func(name, want string) {
+		t.Helper()
+		if got := userFor(t, nil, name); got != want {
+			t.Errorf("got the login of %q, want that of %s", got, want)
 		}
 	}
+	equalUser("a.test/app", "a.test")
+	for _, file := range []string{".config/containers/auth.json", fmt.Sprint(os.Getuid(), "/auth.json"), "run/containers/auth.json", "named.json", ".docker/config.json"} {
+		write(t, filepath.Join(dir, file), fmt.Sprintf(`{"auths": {"a.test": {"username": %q, "password": "p"}}}`, file))
+		equalUser("a.test/app", file)
+	}
+	equalUser("ci.test/app", "ci.test")
+	t.Setenv("DOCKER_AUTH_CONFIG", "broken")
 	if got := userFor(t, Files{dir + "/absent.json"}, "a.test/app"); got != "" {
 		t.Errorf("%s is read though another file is named", got)
 	}

@@ -3,7 +3,9 @@ package credential
 import (
 	"context"
 	"fmt"
+	"maps"
 	"path"
+	"slices"
 	"sync"
 
 	"github.com/sirupsen/logrus"
@@ -11,12 +13,13 @@ import (
 	"oras.land/oras-go/v2/registry/remote/credentials"
 )
 
-// Finder looks credentials up. It reads each file once and asks each helper once
-// for an address, since a helper may be slow or prompt. The zero value is ready.
+// Finder looks credentials up. It reads each file once and asks each helper once for an
+// address, since a helper may be slow or prompt. Forget undoes that. The zero value is ready.
 type Finder struct {
 	mu      sync.Mutex
 	configs map[string]config
 	answers map[question]answer
+	warned  map[string]bool
 }
 
 type question struct{ helper, address string }
@@ -31,23 +34,33 @@ func (f *Finder) Find(ctx context.Context, files Files, registry, repository str
 	f.mu.Lock()
 	defer f.mu.Unlock()
 	if f.configs == nil {
-		f.configs, f.answers = map[string]config{}, map[question]answer{}
+		f.configs, f.answers, f.warned = map[string]config{}, map[question]answer{}, map[string]bool{}
 	}
-	required := len(files)
+	sources, required := slices.Clone(files), len(files)
 	if required == 0 {
-		files, required = append(Files{files.first()}, podmanFiles()...), 1
+		sources, required = append(Files{files.first()}, podmanFiles()...), 1
 	}
-	for i, file := range files {
-		cred, err := f.findIn(ctx, file, registry, repository)
+	for i, source := range append(sources, environment) {
+		cred, err := f.findIn(ctx, source, registry, repository)
 		if err != nil && i >= required && ctx.Err() == nil {
-			// A file that nobody named must not stand in the way of an anonymous pull.
-			logrus.Warn(err)
-			f.configs[file] = config{}
+			// A source that the user did not name must not stop an anonymous pull.
+			if !f.warned[source] {
+				logrus.Warn(err)
+			}
+			f.warned[source] = true
 		} else if err != nil || cred != auth.EmptyCredential {
 			return cred, err
 		}
 	}
 	return auth.EmptyCredential, nil
+}
+
+// Forget makes the next Find read the files again, and ask the helper that gave refused.
+func (f *Finder) Forget(refused auth.Credential) {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	clear(f.configs)
+	maps.DeleteFunc(f.answers, func(_ question, a answer) bool { return a.cred == refused })
 }
 
 func (f *Finder) findIn(ctx context.Context, file, registry, repository string) (cred auth.Credential, err error) {

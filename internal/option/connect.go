@@ -94,7 +94,7 @@ func (r *Remote) identity(ref reference.Reference, given auth.Credential) (clien
 		return r.opened.stored.Find(ctx, files, registry, repository)
 	}
 	header, err := parseHeaders(r.headers)
-	return client.Identity{Header: header, Stored: stored, Credential: func(ctx context.Context) (auth.Credential, error) {
+	return client.Identity{Header: header, Stored: stored, Forget: r.opened.stored.Forget, Credential: func(ctx context.Context) (auth.Credential, error) {
 		switch {
 		case given == auth.EmptyCredential:
 			return stored(ctx, ref.Registry, ref.Repository)
