@@ -104,7 +104,7 @@ func TestTokenServices(t *testing.T) {
 		"has moved":         {rig.On("^GET /token", redirectTo("/new")), 0, "", 2},
 		"quotes the expiry": {rig.On("", editBody(func(b []byte) []byte { return bytes.Replace(b, []byte(":300"), []byte(`:"300"`), 1) })), 0, "", 1},
 		"refuses":           {rig.On("", rig.Refusal(404, "DENIED", "no")), 4, "could not get a token", 1},
-		"gives a page":      {rig.On("", rig.Answer(200, "text/html", "<html>")), 1, "holds none", 1},
+		"gives a page":      {rig.On("", rig.Answer(200, "text/html", "<html>")), 1, "contains no token", 1},
 		"gives a bad token": {rig.On("", rig.Answer(200, "", `{"token":"bad"}`)), 4, "authentication required", 2},
 		"never ends":        {rig.On("", endless(200, "", "{")), 1, "token.*limit of 1 MiB", 1},
 	} {

@@ -14,7 +14,7 @@ const namesPerPage = 1000 // registries refuse more
 
 // Tags implements store.Store.
 func (r *Repository) Tags(ctx context.Context, last string) ([]string, error) {
-	tags, err := r.api.Names(ctx, r.api.Request(http.MethodGet, "tags/list"), last)
+	tags, err := r.api.Tags(ctx, last)
 	if last == "" && fault.NotFound.Ignore(err) == nil {
 		r.memory.noteList(tags)
 	}
@@ -26,23 +26,30 @@ func (r *Repository) QuickTags(ctx context.Context) ([]string, bool) { return r.
 
 // TagPage asks for the first n tags, and says whether a link to more came with them.
 func (r *Repository) TagPage(ctx context.Context, n int) (tags []string, more bool, err error) {
-	page, err := r.api.CallOnce(ctx, r.api.Request(http.MethodGet, "tags/list?n="+strconv.Itoa(n)), client.MaxPageSize)
+	page, err := r.firstTagPage(ctx, n)
 	if err != nil {
 		return nil, false, err
 	}
-	tags, err = page.Names()
+	tags, _, err = r.api.TagsIn(page)
 	return tags, page.NextLink() != "", err
+}
+
+func (r *Repository) firstTagPage(ctx context.Context, n int) (client.Answer, error) {
+	return r.api.CallOnce(ctx, r.api.Request(http.MethodGet, "tags/list?n="+strconv.Itoa(n)), client.MaxPageSize)
 }
 
 // tagPages implements referrers.TagPages.
 type tagPages struct{ repo *Repository }
 
 func (p tagPages) First(ctx context.Context) ([]string, bool, error) {
-	tags, more, err := p.repo.TagPage(ctx, namesPerPage)
+	page, err := p.repo.firstTagPage(ctx, namesPerPage)
 	if client.Refusal(err).HasCode("NAME_UNKNOWN") {
 		return nil, false, nil
 	}
-	return tags, more || len(tags) == namesPerPage, err
+	if err != nil {
+		return nil, false, err
+	}
+	return p.read(page)
 }
 
 func (p tagPages) After(ctx context.Context, last string) ([]string, bool, error) {
@@ -51,8 +58,13 @@ func (p tagPages) After(ctx context.Context, last string) ([]string, bool, error
 	if err != nil {
 		return nil, false, err
 	}
-	tags, err := page.Names()
-	return tags, page.NextLink() != "" || len(tags) == namesPerPage, err
+	return p.read(page)
+}
+
+// read assumes that a full page has more after it, since some registries send no link.
+func (p tagPages) read(page client.Answer) (tags []string, more bool, err error) {
+	tags, entries, err := p.repo.api.TagsIn(page)
+	return tags, page.NextLink() != "" || entries == namesPerPage, err
 }
 
 func (p tagPages) All(ctx context.Context) ([]string, error) { return p.repo.Tags(ctx, "") }

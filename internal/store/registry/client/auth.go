@@ -4,9 +4,9 @@ import (
 	"bytes"
 	"context"
 	"encoding/base64"
+	"errors"
 	"io"
 	"net/http"
-	"net/url"
 	"slices"
 	"strings"
 	"sync"
@@ -18,7 +18,7 @@ import (
 	"github.com/affix-oci/affix/internal/fault"
 )
 
-// maxTokens is how many tokens one request may try if other requests may have worn each out.
+// maxTokens is how many tokens one request may try. Concurrent requests can use up a token between its fetch and our use of it.
 const maxTokens = 6
 
 // authority answers the challenges of one origin.
@@ -30,6 +30,7 @@ type authority struct {
 	header        http.Header
 	credential    func(context.Context) (auth.Credential, error)
 	hasCredential atomic.Bool
+	renewals      renewals
 
 	mu        sync.Mutex
 	challenge challenge // the last one; its scheme is empty until there is one
@@ -40,7 +41,8 @@ type authority struct {
 
 // token is a bearer token, from the moment that it is asked for.
 type token struct {
-	scopes []string // single ones
+	scopes []string // one action each
+	cred   auth.Credential
 	ready  chan struct{}
 	value  string
 	err    error
@@ -52,39 +54,78 @@ type token struct {
 	refused atomic.Bool
 }
 
-// do sends a request, and again for each challenge that can be answered. A 401 that stays is returned as it came.
-func (a *authority) do(ctx context.Context, scopes []string, send func(authorization string) (*http.Response, error)) (*http.Response, error) {
+type sendFunc func(authorization string) (*http.Response, error)
+
+// do sends a request, answers its challenges, and looks the credential up again
+// if it is refused. A 401 that remains is returned as a response, not as an error.
+func (a *authority) do(ctx context.Context, scopes []string, send sendFunc) (*http.Response, error) {
 	if given := a.header.Get("Authorization"); given != "" {
 		return send(given)
 	}
-	scopes = singleScopes(scopes)
 	for try := 0; ; try++ {
-		authorization, used, err := a.authorization(ctx, scopes)
-		if err != nil {
-			return nil, err
+		resp, cred, err := a.answerChallenges(ctx, scopes, send)
+		if err == nil && resp.StatusCode != http.StatusUnauthorized {
+			a.renewals.accepted()
+			return resp, nil
+		}
+		if try >= maxTokens || !mayHaveExpired(resp, err) || !a.renew(ctx, cred) {
+			return resp, err
+		}
+	}
+}
+
+// answerChallenges sends a request, and again for each challenge that can be answered. It returns the credential that it used last.
+func (a *authority) answerChallenges(ctx context.Context, asked []string, send sendFunc) (_ *http.Response, cred auth.Credential, err error) {
+	// The first attempt guesses from the last challenge. Harbor has different ones for
+	// different paths, so only a challenge to this very request can make it fail.
+	c, scopes := a.lastChallenge(), singleScopes(asked)
+	for try := 0; ; try++ {
+		if c.scheme != "" {
+			if cred, err = a.credential(ctx); err != nil {
+				return nil, auth.EmptyCredential, err
+			}
+			a.hasCredential.Store(cred != auth.EmptyCredential)
+		}
+		authorization, used := "", &token{} // which covers no scope
+		switch {
+		case c.scheme == bearer:
+			if used, err = a.token(ctx, tokenQuery{c, cred, scopes, firstResource(asked)}); err != nil {
+				return nil, cred, err
+			}
+			authorization = "Bearer " + used.value
+		case c.scheme == basic && cred.Password != "":
+			authorization = basicAuthorization(cred)
+		case c.scheme == basic && try > 0:
+			return nil, cred, lacksPassword(cred)
 		}
 		used.uses.Add(1)
 		resp, err := send(authorization)
-		if err != nil {
-			return nil, err
+		if err != nil || resp.StatusCode != http.StatusUnauthorized {
+			return resp, cred, err
 		}
-		if resp.StatusCode != http.StatusUnauthorized {
-			return resp, nil
-		}
-		c, known := bestChallenge(resp.Header)
-		if !known || c.scheme == basic && strings.HasPrefix(authorization, "Basic ") {
-			return resp, nil
-		}
-		scopes = singleScopes(append(strings.Fields(c.params["scope"]), scopes...))
-		// A token that was never asked for this scope stays good for what it has.
-		sufficient, forbidden := used.covers(scopes), c.params["error"] == "insufficient_scope"
 		discard(resp)
-		if try > 0 && sufficient && (forbidden || used.uses.Load() == 1) || try >= maxTokens {
-			return resp, nil
+		next, known := bestChallenge(resp.Header)
+		if !known || next.scheme == basic && strings.HasPrefix(authorization, "Basic ") {
+			return resp, cred, nil
+		}
+		scopes = singleScopes(append(next.scopes(), scopes...))
+		// A token that was never asked for this scope stays good for what it has.
+		sufficient := used.covers(scopes)
+		if try > 0 && sufficient && (next.lacksPermission() || used.uses.Load() == 1) || try >= maxTokens {
+			return resp, cred, nil
 		}
 		used.refused.CompareAndSwap(false, sufficient)
-		a.note(c, resp.Request.URL)
+		c = next
+		c.from = resp.Request.URL
+		a.remember(c)
 	}
+}
+
+func lacksPassword(cred auth.Credential) error {
+	if cred == auth.EmptyCredential {
+		return fault.Unauthorized.Errorf("the registry answered 401 Unauthorized, and there are no credentials for it")
+	}
+	return fault.Unauthorized.Errorf("the registry asks for a user name and a password, and there is only a token for it")
 }
 
 // discard frees the connection of an answer, and keeps as much of its body as an error shows.
@@ -94,14 +135,14 @@ func discard(resp *http.Response) {
 	resp.Body = io.NopCloser(bytes.NewReader(body))
 }
 
-func (a *authority) note(c challenge, from *url.URL) {
+func (a *authority) remember(c challenge) {
 	a.mu.Lock()
 	defer a.mu.Unlock()
-	a.challenge, a.challenge.from = c, from
+	a.challenge = c
 	a.client.start.end()
 }
 
-// blame adds to a failure to be authorised where that was, and as whom.
+// blame adds the host, and whether there was a credential, to an authorisation error.
 func (a *authority) blame(err error) error {
 	if fault.Unauthorized.Matches(err) {
 		return &AuthError{err, a.name, a.hasCredential.Load() || a.header.Get("Authorization") != ""}
@@ -115,41 +156,32 @@ func (a *authority) lastChallenge() challenge {
 	return a.challenge
 }
 
-// authorization answers the last challenge. Without a bearer token, used is one that covers no scope.
-func (a *authority) authorization(ctx context.Context, scopes []string) (value string, used *token, err error) {
-	c := a.lastChallenge()
-	if c.scheme == "" {
-		return "", &token{}, nil
-	}
-	cred, err := a.credential(ctx)
-	if err != nil {
-		return "", nil, err
-	}
-	a.hasCredential.Store(cred != auth.EmptyCredential)
-	switch {
-	case c.scheme == bearer:
-		if used, err = a.token(ctx, c, cred, scopes); err != nil {
-			return "", nil, err
-		}
-		return "Bearer " + used.value, used, nil
-	case cred == auth.EmptyCredential:
-		return "", nil, fault.Unauthorized.Errorf("the registry answered 401 Unauthorized, and there are no credentials for it")
-	case cred.Password == "":
-		return "", nil, fault.Unauthorized.Errorf("the registry asks for a user name and a password, and there is only a token for it")
-	}
-	return basicAuthorization(cred), &token{}, nil
-}
-
 func basicAuthorization(cred auth.Credential) string {
 	return "Basic " + base64.StdEncoding.EncodeToString([]byte(cred.Username+":"+cred.Password))
 }
 
+// tokenQuery is what it takes to get a token for one request.
+type tokenQuery struct {
+	challenge challenge
+	cred      auth.Credential
+	scopes    []string
+	// resource is what the request is mainly about, such as "repository:app:".
+	resource string
+}
+
+func firstResource(scopes []string) string {
+	if len(scopes) == 0 {
+		return ""
+	}
+	return scopes[0][:strings.LastIndexByte(scopes[0], ':')+1]
+}
+
 // token returns one that covers the scopes. Requests that need one at the same time share a fetch and its outcome.
-func (a *authority) token(ctx context.Context, c challenge, cred auth.Credential, scopes []string) (*token, error) {
+func (a *authority) token(ctx context.Context, q tokenQuery) (*token, error) {
 	for {
-		t, isNew := a.tokenFor(scopes)
+		t, isNew := a.tokenFor(q)
 		if isNew {
-			a.fill(ctx, t, c, cred, scopes)
+			a.fill(ctx, t, q)
 			return t, t.err
 		}
 		select {
@@ -157,51 +189,59 @@ func (a *authority) token(ctx context.Context, c challenge, cred auth.Credential
 		case <-ctx.Done():
 			return nil, ctx.Err()
 		}
-		// Another request's interrupt, or a refusal of its further scopes, says nothing of ours.
-		if t.covers(scopes) && !t.interrupted && (!fault.Unauthorized.Matches(t.err) || slices.Equal(t.scopes, scopes)) {
+		// Try again if the other request was interrupted, or was refused a scope that we do not need.
+		if t.covers(q.scopes) && !t.interrupted && (!fault.Unauthorized.Matches(t.err) || slices.Equal(t.scopes, q.scopes)) {
 			return t, t.err
 		}
 	}
 }
 
-func (a *authority) tokenFor(scopes []string) (t *token, isNew bool) {
+func (a *authority) tokenFor(q tokenQuery) (t *token, isNew bool) {
 	a.mu.Lock()
 	defer a.mu.Unlock()
 	a.tokens = slices.DeleteFunc(a.tokens, func(t *token) bool {
 		return t.refused.Load() || !t.expires.IsZero() && time.Now().After(t.expires)
 	})
 	for _, t := range slices.Backward(a.tokens) {
-		if t.covers(scopes) && (t.err == nil || slices.Equal(t.scopes, scopes)) {
+		if t.cred == q.cred && t.covers(q.scopes) && (t.err == nil || slices.Equal(t.scopes, q.scopes)) {
 			return t, false
 		}
 	}
-	t = &token{scopes: singleScopes(slices.Concat(scopes, a.expected)), ready: make(chan struct{})}
+	t = &token{scopes: singleScopes(slices.Concat(q.scopes, a.expected)), cred: q.cred, ready: make(chan struct{})}
 	a.tokens = append(a.tokens, t)
 	return t, true
 }
 
-// fill fetches t. Refused credentials stay on record, so that they are not tried until an account locks.
-func (a *authority) fill(ctx context.Context, t *token, c challenge, cred auth.Credential, needed []string) {
+// fill fetches t. A refusal of the credential is kept, so that repeated attempts do not lock the account.
+func (a *authority) fill(ctx context.Context, t *token, q tokenQuery) {
 	defer close(t.ready)
-	got, err := a.fetchToken(ctx, c, cred, t.scopes)
-	// Some services refuse all of a token for one scope, and not even a 401 tells which they mind.
-	tooWide := fault.Unauthorized.Matches(err) && ctx.Err() == nil && len(t.scopes) > len(needed)
+	got, err := a.fetchToken(ctx, q, t.scopes)
+	// Some services refuse the whole token because of one scope, and do not say which.
+	tooWide := fault.Unauthorized.Matches(err) && ctx.Err() == nil && len(t.scopes) > len(q.scopes)
 	if tooWide {
-		got, err = a.fetchToken(ctx, c, cred, needed)
+		got, err = a.fetchToken(ctx, q, q.scopes)
+	}
+	// Quay does not know the scope of the catalog, and wants only what its challenge names.
+	if named := singleScopes(q.challenge.scopes()); errors.As(err, new(badTokenRequest)) && !slices.Equal(named, q.scopes) {
+		got, err = a.fetchToken(ctx, q, named)
 	}
 	a.mu.Lock()
 	defer a.mu.Unlock()
 	if tooWide {
-		t.scopes, a.expected = needed, nil
+		t.scopes, a.expected = q.scopes, nil
 	}
-	if t.value, t.err = got.value(), err; err == nil {
+	t.value, t.err = got.value(), err
+	if err == nil {
 		t.expires = got.expiry()
-	} else if t.interrupted = ctx.Err() != nil; t.interrupted || !fault.Unauthorized.Matches(err) {
+		return
+	}
+	t.interrupted = ctx.Err() != nil
+	if t.interrupted || !fault.Unauthorized.Matches(err) {
 		t.refused.Store(true)
 	}
 }
 
-// expect has the tokens to come include these scopes.
+// expect adds these scopes to every token that is fetched from now on.
 func (a *authority) expect(scopes ...string) {
 	a.mu.Lock()
 	defer a.mu.Unlock()

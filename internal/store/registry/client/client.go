@@ -25,15 +25,18 @@ type Identity struct {
 	Credential func(context.Context) (auth.Credential, error)
 	// Stored finds the credential for another registry that this one redirects to.
 	Stored func(ctx context.Context, registry, repository string) (auth.Credential, error)
+	// Forget, if set, is told of a credential that was refused, so that the next lookup starts afresh.
+	Forget func(auth.Credential)
 }
 
 // Client sends requests to one registry, as one identity.
 type Client struct {
-	server   *Server
-	identity Identity
-	own      *authority
-	start    start
-	warmUp   sync.Once
+	server           *Server
+	identity         Identity
+	own              *authority
+	start            start
+	warmUp           sync.Once
+	invalidTagNotice sync.Once
 
 	mu     sync.Mutex
 	others map[string]*authority

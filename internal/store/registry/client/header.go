@@ -61,7 +61,12 @@ type challenge struct {
 	from   *url.URL
 }
 
-// challengesIn reads WWW-Authenticate, where commas part both challenges and their parameters.
+func (c challenge) scopes() []string { return strings.Fields(c.params["scope"]) }
+
+// lacksPermission reports whether the token was valid, and only lacked the right to do this.
+func (c challenge) lacksPermission() bool { return c.params["error"] == "insufficient_scope" }
+
+// challengesIn reads WWW-Authenticate, where commas separate both challenges and their parameters.
 func challengesIn(header http.Header) (all []challenge) {
 	for _, line := range header.Values("WWW-Authenticate") {
 		s := scanner{line}

@@ -3,16 +3,9 @@ package client
 import (
 	"context"
 	"crypto/sha256"
-	"encoding/json"
 	"errors"
 	"fmt"
-	"net/http"
-	"net/url"
-	"slices"
 
-	"oras.land/oras-go/v2/registry/remote/auth"
-
-	"github.com/affix-oci/affix/internal/fault"
 	"github.com/affix-oci/affix/internal/store/registry/transport"
 )
 
@@ -23,7 +16,7 @@ const (
 	maxListBytes = 64 << 20
 	// maxIdlePages ends a listing whose links all differ but lead to nothing new.
 	maxIdlePages = 50
-	// shortList is the most that a list holds without the turn for long ones.
+	// A list above shortList has to wait for longListTurn.
 	shortList = 256 << 10
 )
 
@@ -97,7 +90,8 @@ func (l *listing) collect(ctx context.Context, r Request) error {
 		if link == "" {
 			return nil
 		}
-		if isNew([]byte(page.URL.String())); isNew(page.Body) {
+		seen[sha256.Sum256([]byte(page.URL.String()))] = true
+		if isNew(page.Body) {
 			idle = 0
 		}
 		next, err := page.URL.Parse(link)
@@ -105,7 +99,8 @@ func (l *listing) collect(ctx context.Context, r Request) error {
 			return fmt.Errorf("%s: the Link header is not a URL", name)
 		}
 		next.Fragment = ""
-		if r.URL = next.String(); !isNew([]byte(r.URL)) || idle > maxIdlePages {
+		r.URL = next.String()
+		if !isNew([]byte(r.URL)) || idle > maxIdlePages {
 			return fmt.Errorf("%s: the registry's Link headers form a loop", name)
 		}
 	}
@@ -125,39 +120,4 @@ func (l *listing) fetch(ctx context.Context, r Request) (Answer, error) {
 		}
 	}
 	return l.client.Call(ctx, r, MaxPageSize)
-}
-
-type nameList struct {
-	Tags         []string `json:"tags"`
-	Repositories []string `json:"repositories"`
-}
-
-// Names reads a page of tags or repositories.
-func (a Answer) Names() ([]string, error) {
-	var list nameList
-	if err := json.Unmarshal(a.Body, &list); err != nil {
-		return nil, fault.Check.Errorf("%s: not a valid list: %w", transport.Redact(a.URL), err)
-	}
-	return append(list.Tags, list.Repositories...), nil
-}
-
-// Names reads a whole list of tags or repositories, sorted. Registries may
-// ignore last and sort in their own way, so it is applied again.
-func (c *Client) Names(ctx context.Context, r Request, last string) ([]string, error) {
-	if last != "" {
-		r.URL += "?last=" + url.QueryEscape(last)
-	}
-	names := []string{}
-	err := c.Pages(ctx, r, func(page Answer) error {
-		listed, err := page.Names()
-		names = append(names, slices.DeleteFunc(listed, func(name string) bool { return name <= last })...)
-		return err
-	})
-	slices.Sort(names)
-	return slices.Compact(names), err
-}
-
-// Repositories lists the repositories that sort after last.
-func (c *Client) Repositories(ctx context.Context, last string) ([]string, error) {
-	return c.Names(ctx, Request{Method: http.MethodGet, URL: "/v2/_catalog", Scopes: []string{auth.ScopeRegistryCatalog}}, last)
 }

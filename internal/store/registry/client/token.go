@@ -42,8 +42,14 @@ func (g grant) expiry() time.Time {
 	return time.Now().Add(time.Duration(seconds) * time.Second / 10 * 9)
 }
 
-// fetchToken makes one attempt, as Docker's token spec has it.
-func (a *authority) fetchToken(ctx context.Context, c challenge, cred auth.Credential, scopes []string) (grant, error) {
+// badTokenRequest is a 400 from a token service.
+type badTokenRequest struct{ error }
+
+func (e badTokenRequest) Unwrap() error { return e.error }
+
+// fetchToken makes one attempt, as Docker's token spec describes it.
+func (a *authority) fetchToken(ctx context.Context, q tokenQuery, scopes []string) (grant, error) {
+	c, cred := q.challenge, q.cred
 	if cred.AccessToken != "" {
 		return grant{Token: cred.AccessToken}, nil
 	}
@@ -51,31 +57,44 @@ func (a *authority) fetchToken(ctx context.Context, c challenge, cred auth.Crede
 	if err != nil {
 		return grant{}, redactedError{fmt.Errorf("the token service is not named by a URL: %w", err)}
 	}
-	resp, err := a.askService(ctx, c.from, tokenRequest(realm, c.params["service"], cred, auth.CleanScopes(scopes)))
+	resp, err := a.askService(ctx, c.from, tokenRequest(realm, c.params["service"], cred, mainScopeFirst(auth.CleanScopes(scopes), q.resource)))
 	if err != nil {
 		return grant{}, err
 	}
 	defer resp.Body.Close()
 	if resp.StatusCode/100 != 2 {
 		answer := readRefusal(resp)
-		if answer.Final() {
-			// Not wrapped: a 404 from the token service must not pass for missing content.
-			return grant{}, fault.Unauthorized.Errorf("could not get a token: %s", answer.Error())
+		if !answer.Final() {
+			return grant{}, answer
 		}
-		return grant{}, answer
+		// Not wrapped: a 404 from the token service must not pass for missing content.
+		err := fault.Unauthorized.Errorf("could not get a token: %s", answer.Error())
+		if answer.HasStatus(http.StatusBadRequest) {
+			err = badTokenRequest{err}
+		}
+		return grant{}, err
 	}
 	body, err := readBody(resp, maxTokenAnswer)
 	if errors.Is(err, ErrBodyTooLarge) {
-		return grant{}, errors.New("could not get a token: " + err.Error()) // nor this for large content
+		return grant{}, errors.New("could not get a token: " + err.Error()) // not wrapped, or it would pass for a manifest that is too large
 	}
 	if err != nil {
 		return grant{}, err
 	}
 	var got grant
 	if json.Unmarshal(body, &got) != nil || got.value() == "" {
-		return grant{}, fmt.Errorf("could not get a token: the answer of %s holds none", transport.Redact(realm))
+		return grant{}, fmt.Errorf("could not get a token: the answer of %s contains no token", transport.Redact(realm))
 	}
 	return got, nil
+}
+
+// mainScopeFirst moves the scope for resource to the front, since some token services read no other.
+func mainScopeFirst(scopes []string, resource string) []string {
+	i := slices.IndexFunc(scopes, func(scope string) bool { return strings.HasPrefix(scope, resource) })
+	if i < 0 {
+		return scopes
+	}
+	return slices.Concat(scopes[i:i+1], scopes[:i], scopes[i+1:])
 }
 
 // tokenRequest trades an identity token by OAuth 2, and anything else by a GET.

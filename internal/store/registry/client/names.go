@@ -1,0 +1,110 @@
+package client
+
+import (
+	"context"
+	"encoding/json"
+	"net/http"
+	"net/url"
+	"regexp"
+	"slices"
+
+	"github.com/sirupsen/logrus"
+	"oras.land/oras-go/v2/registry/remote/auth"
+
+	"github.com/affix-oci/affix/internal/fault"
+	"github.com/affix-oci/affix/internal/store/registry/transport"
+)
+
+// validTag is the grammar of the distribution spec. It also admits the overlong
+// referrers tags and cosign tags that other clients make of a SHA-512 digest.
+var validTag = regexp.MustCompile(`^(\w[\w.-]{0,127}|sha512-[0-9a-f]{128}(\.\w+)?)$`)
+
+// names reads a page of tags or repositories.
+func (a Answer) names() ([]string, error) {
+	var list struct {
+		Tags         []string `json:"tags"`
+		Repositories []string `json:"repositories"`
+	}
+	if err := json.Unmarshal(a.Body, &list); err != nil {
+		return nil, fault.Check.Errorf("%s: not a valid list: %w", transport.Redact(a.URL), err)
+	}
+	return append(list.Tags, list.Repositories...), nil
+}
+
+// allNames reads a whole list of tags or repositories, sorted. Registries may
+// ignore last and sort in their own way, so it is applied again.
+func (c *Client) allNames(ctx context.Context, r Request, last string) ([]string, error) {
+	if last != "" {
+		r.URL += "?last=" + url.QueryEscape(last)
+	}
+	names := []string{}
+	err := c.Pages(ctx, r, func(page Answer) error {
+		listed, err := page.names()
+		names = append(names, slices.DeleteFunc(listed, func(name string) bool { return name <= last })...)
+		return err
+	})
+	slices.Sort(names)
+	return slices.Compact(names), err
+}
+
+// Tags lists the valid tags that sort after last.
+func (r *Repository) Tags(ctx context.Context, last string) ([]string, error) {
+	names, err := r.allNames(ctx, r.Request(http.MethodGet, "tags/list"), last)
+	return r.onlyValidTags(names), err
+}
+
+// TagsIn returns the valid tags of one page, and the number of all its entries, which shows whether the page is full.
+func (r *Repository) TagsIn(page Answer) (tags []string, entries int, err error) {
+	names, err := page.names()
+	return r.onlyValidTags(names), len(names), err
+}
+
+// onlyValidTags drops entries such as digests, which some proxies list among the tags.
+func (r *Repository) onlyValidTags(names []string) []string {
+	return slices.DeleteFunc(names, func(name string) bool {
+		if validTag.MatchString(name) {
+			return false
+		}
+		r.invalidTagNotice.Do(func() {
+			logrus.Infof("skipping entries in the tag list of %s/%s that are not valid tags, such as %.140q", r.server.registry, r.Name, name)
+		})
+		return true
+	})
+}
+
+// Repositories lists the repositories that sort after last.
+func (c *Client) Repositories(ctx context.Context, last string) ([]string, error) {
+	catalog := Request{Method: http.MethodGet, URL: "/v2/_catalog", Scopes: []string{auth.ScopeRegistryCatalog}}
+	names, err := c.allNames(ctx, catalog, last)
+	if err != nil || !c.logInUnasked(ctx) {
+		return names, err
+	}
+	return c.allNames(ctx, catalog, last)
+}
+
+// logInUnasked makes later requests carry the credential, if there is one and none has been asked for.
+// It reports whether it did. zot and Quay answer anyone, but list private repositories only after a login.
+func (c *Client) logInUnasked(ctx context.Context) bool {
+	if c.own.lastChallenge().scheme != "" || c.own.header.Get("Authorization") != "" {
+		return false
+	}
+	cred, err := c.own.credential(ctx)
+	if err != nil {
+		logrus.Warnf("listing without a login, so private repositories may be missing: %v", err)
+	}
+	if err != nil || cred == auth.EmptyCredential {
+		return false
+	}
+	// The base path may name a token service, with a 401 or without. A failure here will show in the next request.
+	answer, _ := c.Call(ctx, Request{Method: http.MethodGet, URL: "/v2/"}, 0)
+	if c.own.lastChallenge().scheme != "" {
+		return true
+	}
+	offered, found := bestChallenge(answer.Header)
+	if !found || originOf(answer.URL) != originOf(c.server.base(c.server.plainHTTP.Load())) {
+		offered = challenge{scheme: basic}
+	}
+	offered.from = answer.URL
+	c.own.remember(offered)
+	return true
+}
