@@ -117,12 +117,17 @@ func findSubjects(ctx context.Context, s store.Source, reference string, opts At
 
 // attach stores the manifests and then lists them all in one update. With required, it fails unless they stay listed.
 func attach(ctx context.Context, s store.Writer, requests []Request, subjects []oci.Descriptor, required bool) ([][]Attached, error) {
-	attached, err := parallel.Map(ctx, requests, func(ctx context.Context, r Request) ([]Attached, error) {
-		return r.putReferrers(ctx, s, subjects)
-	})
+	put := func(ctx context.Context, r Request) ([]Attached, error) { return r.putReferrers(ctx, s, subjects) }
+	// The first goes alone, so that the config which all share is uploaded once.
+	first, err := put(ctx, requests[0])
 	if err != nil {
 		return nil, err
 	}
+	rest, err := parallel.Map(ctx, requests[1:], put)
+	if err != nil {
+		return nil, err
+	}
+	attached := append([][]Attached{first}, rest...)
 	changes := store.Changes{}
 	for _, a := range slices.Concat(attached...) {
 		changes.Add(a.Manifest)
