@@ -43,6 +43,16 @@ nfpms:
       - { src: build/completions/_affix, dst: /usr/share/zsh/vendor-completions/_affix, packager: deb }
       - { src: build/completions/_affix, dst: /usr/share/zsh/site-functions/_affix, packager: rpm }
 
+dockers_v2:
+  - images: [ghcr.io/affix-oci/affix]
+    tags: ["{{ .Version }}", "{{ if not .Prerelease }}latest{{ end }}"]
+    platforms: [linux/amd64, linux/arm64]
+    labels:
+      org.opencontainers.image.source: https://github.com/affix-oci/affix
+      org.opencontainers.image.version: "{{ .Version }}"
+      org.opencontainers.image.revision: "{{ .FullCommit }}"
+      org.opencontainers.image.licenses: Apache-2.0
+
 checksum:
   name_template: checksums.txt
 

@@ -40,7 +40,7 @@ test:
 
 test-interop: $(RELEASED) $(PEERS) debian-peers
 	$(WITH_PEERS) AFFIX_RELEASES="$(RELEASED)" go test -count=1 -timeout 40m -tags interop $(TESTFLAGS) ./test/e2e \
-		-run 'Scenarios|CopyMatrix|Concurrent(Attaches|Mix|Replaces)|Peers|Differen|Oras|Distribution|Released|TagMove' -rounds 2
+		-run 'Scenarios|CopyMatrix|Concurrent(Attaches|Mix|Replaces)|Peers|Differen|Oras|Distribution|Released|ContainerImage|TagMove' -rounds 2
 	$(WITH_PEERS) go test -count=1 -timeout 40m -tags interop $(TESTFLAGS) ./internal/store ./internal/removal -run '/^(zot|distribution)'
 
 soak: $(PEERS) debian-peers
@@ -66,7 +66,7 @@ docs:
 	go run ./tools/gendocs > docs/commands.md
 
 snapshot: $(call tool,$(GORELEASER))
-	$</goreleaser release --snapshot --clean
+	$</goreleaser release --snapshot --clean --skip=docker
 
 release: $(call tool,$(GORELEASER))
 	$</goreleaser release --clean
