@@ -17,6 +17,7 @@ import (
 	"github.com/affix-oci/affix/internal/fault"
 	"github.com/affix-oci/affix/internal/files"
 	"github.com/affix-oci/affix/internal/graph"
+	"github.com/affix-oci/affix/internal/inspect"
 	"github.com/affix-oci/affix/internal/kind"
 	"github.com/affix-oci/affix/internal/oci"
 	"github.com/affix-oci/affix/internal/reference"
@@ -29,6 +30,7 @@ import (
 	"github.com/affix-oci/affix/internal/store/registry/referrers"
 	"github.com/affix-oci/affix/internal/store/registry/transport"
 	"github.com/affix-oci/affix/internal/store/registry/upload"
+	"github.com/affix-oci/affix/internal/transfer"
 )
 
 const (
@@ -62,7 +64,9 @@ var remedies = []struct {
 	{registry.ErrLostWithTag, pushItAgain},
 	{removal.ErrPartOfIndex, "delete the index, or build it again without attestations"},
 	{removal.ErrStillListed, "affix repo check --fix removes the entry"},
-	{graph.ErrProblems, "--fix mends listings; affix repo prune removes what has lost its subject; push or copy missing content again"},
+	{graph.ErrSomePlatforms, "choose from the platforms that are there with --platform"},
+	{transfer.ErrLost, "the tags are in place; make the backup again, or give up the attachments with --exclude-referrers"},
+	{inspect.ErrProblems, "--fix mends listings; affix repo prune removes what has lost its subject; push or copy missing content again"},
 	{referrers.ErrNoTagList, "use credentials that may list the repository's tags, and keep that list out of any cache"},
 	{store.ErrImmutableListing, "exempt tags that match sha256-* from the registry's immutability rule; or attach with --tag-referrers, and only affix will find the referrer"},
 	{registry.ErrImmutableTag, "use a new tag, or lift the registry's immutability rule for this one"},
@@ -75,7 +79,7 @@ var remedies = []struct {
 	{registry.ErrManifestTooLarge, smallerManifest},
 	{oci.ErrManifestTooLarge, smallerManifest},
 	{registry.ErrDigestNotKept, "copy it without a tag or to a layout, or push its manifest anew and sign that"},
-	{graph.ErrTagIsListing, "leave this tag out, or use a registry with the referrers API"},
+	{transfer.ErrTagIsListing, "leave this tag out, or use a registry with the referrers API"},
 	{registry.ErrContentMissing, "push its blobs and children first; if affix has just sent them, the registry's garbage collection may have run in between, so run this again"},
 	{registry.ErrTypeNotAllowed, "no manifest form helps; use media types that the registry allows, or have yours added to its list"},
 	{upload.ErrEmptyBlobRefused, "leave the empty file out, or push the directory that holds it"},

@@ -11,17 +11,17 @@ import (
 	"github.com/affix-oci/affix/internal/display"
 	"github.com/affix-oci/affix/internal/download"
 	"github.com/affix-oci/affix/internal/fault"
-	"github.com/affix-oci/affix/internal/graph"
 	"github.com/affix-oci/affix/internal/option"
 	"github.com/affix-oci/affix/internal/reference"
 	"github.com/affix-oci/affix/internal/store"
 	"github.com/affix-oci/affix/internal/store/layout"
+	"github.com/affix-oci/affix/internal/transfer"
 )
 
 type options struct {
 	target option.Target
 	output string
-	copy   graph.CopyOptions
+	copy   transfer.Options
 }
 
 // New returns the backup command.
@@ -39,7 +39,7 @@ func New(console *display.Console) *cobra.Command {
 	o.target.Bind(cmd)
 	o.target.BindReferrers()
 	cmd.Flags().StringVarP(&o.output, "output", "o", "", "`path` of a directory, or of an archive if it ends in .tar, .tar.gz, .tgz or .tar.zst")
-	cmd.Flags().BoolVar(&o.copy.Recursive, "include-referrers", false, "also save referrers and cosign tags")
+	cmd.Flags().BoolVar(&o.copy.Recursive, "include-referrers", false, "also save signatures, SBOMs and all other attachments")
 	cobra.CheckErr(cmd.MarkFlagRequired("output"))
 	return cmd
 }
@@ -57,14 +57,6 @@ func parseTags(target *option.Target, name, path string) (reference.Reference, e
 	return ref, err
 }
 
-// tagsOf returns the tags of the roots that have one, which come first.
-func tagsOf(roots []graph.Root) (tags []string) {
-	for _, root := range roots {
-		tags = append(tags, root.Tags...)
-	}
-	return tags
-}
-
 func (o *options) run(ctx context.Context, console *display.Console, name string) error {
 	start := time.Now()
 	ref, err := parseTags(&o.target, name, o.output)
@@ -76,17 +68,18 @@ func (o *options) run(ctx context.Context, console *display.Console, name string
 		return err
 	}
 	defer from.Close()
-	roots, err := graph.Roots(ctx, from, ref.Tags, graph.Scope{AttachmentTags: true, Attached: o.copy.Recursive})
+	selection, err := transfer.Select(ctx, from, ref.Tags, false)
 	if err != nil {
 		return err
 	}
-	tags := tagsOf(roots)
+	tags := selection.Tags()
 	console.Linef("Found %d tag(s) in %s: %s", len(tags), ref.Path(), strings.Join(tags, ", "))
 	fill := func(to store.Store) error {
 		report, stop := console.Progress(display.BackingUp, false)
-		o.copy.Progress, o.copy.Mend = report, true
-		copied, err := graph.Copy(ctx, from, to, roots, o.copy)
-		if stop(); err != nil {
+		o.copy.Progress, o.copy.Scrutiny = report, transfer.CheckBlobs
+		copied, _, err := transfer.CopySelection(ctx, from, to, selection, o.copy)
+		stop()
+		if err != nil {
 			return err
 		}
 		for i, tag := range tags {

@@ -1,7 +1,9 @@
 package backup
 
 import (
+	"cmp"
 	"context"
+	"errors"
 	"fmt"
 	"strings"
 	"time"
@@ -9,11 +11,10 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/affix-oci/affix/internal/display"
-	"github.com/affix-oci/affix/internal/fault"
-	"github.com/affix-oci/affix/internal/graph"
 	"github.com/affix-oci/affix/internal/option"
 	"github.com/affix-oci/affix/internal/store"
 	"github.com/affix-oci/affix/internal/store/layout"
+	"github.com/affix-oci/affix/internal/transfer"
 )
 
 type restoreOptions struct {
@@ -42,7 +43,7 @@ func NewRestore(console *display.Console) *cobra.Command {
 	o.target.BindReferrerWrites()
 	o.target.BindUploads()
 	cmd.Flags().StringVar(&o.input, "input", "", "`path` of the layout: a directory or a tar archive")
-	cmd.Flags().BoolVar(&o.excludeReferrers, "exclude-referrers", false, "leave out what is attached, cosign tags too")
+	cmd.Flags().BoolVar(&o.excludeReferrers, "exclude-referrers", false, "leave out signatures, SBOMs and all other attachments")
 	cmd.Flags().BoolVar(&o.dryRun, "dry-run", false, "list what would be pushed, and push nothing")
 	cobra.CheckErr(cmd.MarkFlagRequired("input"))
 	return cmd
@@ -59,11 +60,11 @@ func (o *restoreOptions) run(ctx context.Context, console *display.Console, name
 		return err
 	}
 	defer from.Close()
-	roots, err := graph.Roots(ctx, from, ref.Tags, graph.Scope{AttachmentTags: !o.excludeReferrers, Attached: !o.excludeReferrers})
+	selection, err := transfer.Select(ctx, from, ref.Tags, o.excludeReferrers)
 	if err != nil {
 		return err
 	}
-	tags := tagsOf(roots)
+	tags := selection.Tags()
 	if err := ref.CheckTags(tags); err != nil {
 		return err
 	}
@@ -72,7 +73,7 @@ func (o *restoreOptions) run(ctx context.Context, console *display.Console, name
 	}
 	console.Linef("Found %d tag(s) in the backup: %s", len(tags), strings.Join(tags, ", "))
 	var to store.Target
-	opts, stop := graph.CopyOptions{Recursive: !o.excludeReferrers, Mend: true, DryRun: o.dryRun}, func() {}
+	opts, stop := transfer.Options{Recursive: !o.excludeReferrers, Scrutiny: transfer.CheckBlobs, DryRun: o.dryRun}, func() {}
 	if !o.dryRun {
 		s, err := o.target.Open(ctx, ref, store.Create)
 		if err != nil {
@@ -82,8 +83,12 @@ func (o *restoreOptions) run(ctx context.Context, console *display.Console, name
 		to = s
 		opts.Progress, stop = console.Progress(display.Restoring, false)
 	}
-	copied, err := copyTagsAtLeast(ctx, from, to, roots, opts)
-	if stop(); err != nil {
+	copied, leftOut, err := transfer.CopySelection(ctx, from, to, selection, opts)
+	stop()
+	if errors.Is(err, transfer.ErrUntagged) {
+		return fmt.Errorf("the tags are restored, but %w", err)
+	}
+	if err = cmp.Or(err, transfer.Whole(leftOut)); err != nil {
 		return err
 	}
 	verb := "Pushed"
@@ -99,17 +104,4 @@ func (o *restoreOptions) run(ctx context.Context, console *display.Console, name
 		console.Linef("Successfully restored %d tag(s) to %q in %s", len(tags), ref.Path(), display.Duration(time.Since(start)))
 	}
 	return nil
-}
-
-// copyTagsAtLeast keeps a hole in what has no tag from holding back the tags. It still fails.
-func copyTagsAtLeast(ctx context.Context, from store.Source, to store.Target, roots []graph.Root, opts graph.CopyOptions) ([]graph.Copied, error) {
-	copied, err := graph.Copy(ctx, from, to, roots, opts)
-	tagged := roots[:len(tagsOf(roots))]
-	if !fault.NotFound.Matches(err) && !store.IsUnreadable(err) || opts.DryRun || len(tagged) == 0 || len(tagged) == len(roots) {
-		return copied, err
-	}
-	if _, err := graph.Copy(ctx, from, to, tagged, opts); err != nil {
-		return nil, err
-	}
-	return nil, fmt.Errorf("the tags are restored, but not all that has no tag: %w", err)
 }

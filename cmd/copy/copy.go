@@ -15,6 +15,7 @@ import (
 	"github.com/affix-oci/affix/internal/oci"
 	"github.com/affix-oci/affix/internal/option"
 	"github.com/affix-oci/affix/internal/store"
+	"github.com/affix-oci/affix/internal/transfer"
 )
 
 type options struct {
@@ -22,7 +23,8 @@ type options struct {
 	platforms option.Platform
 	selector  option.Selector
 	format    option.Format
-	copy      graph.CopyOptions
+	force     bool
+	copy      transfer.Options
 }
 
 type result struct {
@@ -57,14 +59,18 @@ way, and the target keeps those that it has. Run again, a copy adds what is miss
 	o.platforms.BindSeveral(cmd)
 	o.selector.BindLatest(cmd)
 	o.format.Bind(cmd)
-	cmd.Flags().BoolVarP(&o.copy.Recursive, "recursive", "r", false, "bring referrers and cosign tags, at every depth and of every child")
-	cmd.Flags().BoolVar(&o.copy.Force, "force", false, "take nothing for present: read every manifest and look for every blob")
+	cmd.Flags().BoolVarP(&o.copy.Recursive, "recursive", "r", false, "bring all attachments, at every depth and of every platform")
+	cmd.Flags().BoolVar(&o.force, "force", false, "assume nothing about the target: look for every blob, and write every manifest and tag again")
 	cmd.Flags().BoolVar(&o.copy.NoClobber, "no-clobber", false, "leave a target tag that names something else, and say so")
 	return cmd
 }
 
 func (o *options) run(ctx context.Context, console *display.Console, source, target string) error {
-	if o.copy.Selector = o.selector.Value(); !o.copy.Recursive && !o.copy.Selector.IsZero() {
+	o.copy.Selector, o.copy.Scrutiny = o.selector.Value(), transfer.TrustTags
+	if o.force {
+		o.copy.Scrutiny = transfer.Rewrite
+	}
+	if !o.copy.Recursive && !o.copy.Selector.IsZero() {
 		return fault.Usage.Errorf("choosing referrers needs --recursive")
 	}
 	if !o.copy.Recursive && (o.from.HasReferrersRepo() || o.to.HasReferrersRepo()) {
@@ -81,16 +87,10 @@ func (o *options) run(ctx context.Context, console *display.Console, source, tar
 	defer from.Close()
 	o.to.Warm(ctx, toRef, store.Create)
 	// A plain copy may find that it need not read the manifest at all.
-	find := graph.ResolveRoot
-	if o.copy.Recursive || o.copy.Force || o.format.IsData() || len(toRef.Tags) == 0 || fromRef.Layout != "" {
-		find = graph.FindRoot
-	}
-	root, err := find(ctx, from, fromRef.Name(), o.platforms.List)
+	read := o.copy.Recursive || o.force || o.format.IsData() || len(toRef.Tags) == 0 || fromRef.Layout != ""
+	root, err := graph.ResolveRoot(ctx, from, fromRef.Name(), graph.Pick{Platforms: o.platforms.List, Read: read})
 	if err != nil {
 		return err
-	}
-	if o.copy.Recursive && len(root.Attestations) > 0 {
-		logrus.Info("build attestations are part of the index, so they do not come along with one platform alone")
 	}
 	if toRef.Digest != "" && toRef.Digest != root.Digest {
 		return fmt.Errorf("the target names another digest: %w", oci.Verify(toRef.Digest, root.Digest))
@@ -103,7 +103,7 @@ func (o *options) run(ctx context.Context, console *display.Console, source, tar
 	report, stop := console.Progress(display.Copying, o.format.IsData())
 	defer stop()
 	o.copy.Progress = report
-	copied, err := graph.Copy(ctx, from, to, []graph.Root{{Manifest: root, Tags: toRef.Tags}}, o.copy)
+	copied, err := transfer.Copy(ctx, from, to, []transfer.Root{{Root: root, Tags: toRef.Tags}}, o.copy)
 	if err != nil {
 		return err
 	}
@@ -113,9 +113,10 @@ func (o *options) run(ctx context.Context, console *display.Console, source, tar
 		logrus.Infof("%s:%s names something else, and stays as it is", toRef.Path(), tag)
 	}
 	if o.format.IsData() {
-		return option.Show(console, o.format, result{display.Describe(toRef, root.Entry()), fromRef.String(), copied[0].Attachments, kept})
+		return option.Show(console, o.format, result{display.Describe(toRef, root.Manifest.Entry()), fromRef.String(), copied[0].Attachments, kept})
 	}
-	if toRef.Tags = slices.DeleteFunc(toRef.Tags, func(tag string) bool { return slices.Contains(kept, tag) }); len(kept) > 0 && len(toRef.Tags) == 0 {
+	toRef.Tags = slices.DeleteFunc(toRef.Tags, func(tag string) bool { return slices.Contains(kept, tag) })
+	if len(kept) > 0 && len(toRef.Tags) == 0 {
 		return nil
 	}
 	if fromRef.Digest != "" {

@@ -6,7 +6,7 @@ import (
 
 	"github.com/affix-oci/affix/internal/display"
 	"github.com/affix-oci/affix/internal/fault"
-	"github.com/affix-oci/affix/internal/graph"
+	"github.com/affix-oci/affix/internal/inspect"
 	"github.com/affix-oci/affix/internal/option"
 	"github.com/affix-oci/affix/internal/store"
 )
@@ -25,7 +25,7 @@ func (o *options) runAllTags(ctx context.Context, console *display.Console, name
 	}
 	defer s.Close()
 	o.discover.Selector = o.selector.Value()
-	rows, err := graph.DiscoverTags(ctx, s, o.tags.Value().Apply, o.discover)
+	rows, err := inspect.DiscoverTags(ctx, s, o.tags.Value().Apply, o.discover)
 	if err != nil {
 		return err
 	}
@@ -34,5 +34,5 @@ func (o *options) runAllTags(ctx context.Context, console *display.Console, name
 	} else {
 		console.TagTable(result, o.discover.Children)
 	}
-	return cmp.Or(err, graph.Shortfalls(rows, len(o.discover.Require) > 0))
+	return cmp.Or(err, inspect.TagsThatFail(rows, len(o.discover.Require) > 0))
 }

@@ -9,7 +9,7 @@ import (
 
 	"github.com/affix-oci/affix/internal/display"
 	"github.com/affix-oci/affix/internal/fault"
-	"github.com/affix-oci/affix/internal/graph"
+	"github.com/affix-oci/affix/internal/inspect"
 	"github.com/affix-oci/affix/internal/oci"
 	"github.com/affix-oci/affix/internal/option"
 	"github.com/affix-oci/affix/internal/store"
@@ -22,12 +22,12 @@ type options struct {
 	format   option.Format
 	tags     option.TagFilter
 	allTags  bool
-	discover graph.DiscoverOptions
+	discover inspect.DiscoverOptions
 }
 
 // New returns the command.
 func New(console *display.Console) *cobra.Command {
-	o := options{discover: graph.DiscoverOptions{TakeListsAtTheirWord: true}}
+	o := options{discover: inspect.DiscoverOptions{TrustLists: true}}
 	cmd := &cobra.Command{
 		Use:   "discover NAME{:TAG|@DIGEST| --all-tags}",
 		Short: "Show what is attached to an artifact or image",
@@ -91,7 +91,7 @@ func (o *options) run(ctx context.Context, console *display.Console, name string
 	}
 	defer s.Close()
 	o.discover.Platform, o.discover.Selector = o.platform.One(), o.selector.Value()
-	tree, err := graph.Discover(ctx, s, ref.Name(), o.discover)
+	tree, err := inspect.Discover(ctx, s, ref.Name(), o.discover)
 	if err != nil {
 		return err
 	}

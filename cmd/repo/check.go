@@ -8,7 +8,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/affix-oci/affix/internal/display"
-	"github.com/affix-oci/affix/internal/graph"
+	"github.com/affix-oci/affix/internal/inspect"
 	"github.com/affix-oci/affix/internal/option"
 	"github.com/affix-oci/affix/internal/removal"
 	"github.com/affix-oci/affix/internal/store"
@@ -56,7 +56,7 @@ func (o *checkOptions) run(ctx context.Context, console *display.Console, name s
 		return err
 	}
 	defer s.Close()
-	report, err := graph.Check(ctx, s)
+	report, err := inspect.Check(ctx, s)
 	if err == nil && o.fix {
 		err = removal.Mend(ctx, s, report)
 	}

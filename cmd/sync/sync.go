@@ -12,6 +12,7 @@ import (
 	"github.com/affix-oci/affix/internal/option"
 	"github.com/affix-oci/affix/internal/reference"
 	"github.com/affix-oci/affix/internal/store/registry"
+	"github.com/affix-oci/affix/internal/transfer"
 )
 
 type options struct {
@@ -21,6 +22,7 @@ type options struct {
 	shard    option.Shard
 	config   string
 	check    bool
+	force    bool
 	sync     mirror.Options
 }
 
@@ -70,7 +72,7 @@ stop the rest, and a second run does only what is left.`,
 	flags.StringVar(&o.config, "config", "", "YAML `file` with defaults and a list of pairs, or - for standard input")
 	flags.BoolVar(&o.sync.DryRun, "dry-run", false, "show what would be copied and its bytes, and write nothing")
 	flags.BoolVar(&o.check, "check", false, "write nothing, and exit 6 if a tag or an attachment is missing or different")
-	flags.BoolVar(&o.sync.Force, "force", false, "take nothing for present: read every manifest and look for every blob")
+	flags.BoolVar(&o.force, "force", false, "assume nothing about the target: look for every blob, and write every manifest and tag again")
 	flags.Var(&o.shard, "shard", "do share I of N, counted from 0 or from 1")
 	option.Exclusive(cmd, "check", "force")
 	return cmd
@@ -93,6 +95,9 @@ func (o *options) run(ctx context.Context, console *display.Console, pairs []mir
 	opts, stop := o.sync, func() {}
 	opts.From, opts.To, opts.Shard, opts.DryRun = &o.from, &o.to, o.shard.Shard, opts.DryRun || o.check
 	opts.ReachOf = registry.ReachOf
+	if o.force {
+		opts.Scrutiny = transfer.Rewrite
+	}
 	var err error
 	if opts.OwnTags, err = o.to.TagsReferrers(); err != nil {
 		return err
@@ -104,7 +109,8 @@ func (o *options) run(ctx context.Context, console *display.Console, pairs []mir
 		opts.Finished = console.Mirrored
 	}
 	report, err := mirror.Sync(ctx, pairs, opts)
-	if stop(); err != nil {
+	stop()
+	if err != nil {
 		return err
 	}
 	var stopped error

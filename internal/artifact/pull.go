@@ -119,27 +119,27 @@ func (p *puller) gather(ctx context.Context, reference string) error {
 		p.pulled.Root = root.Descriptor
 		return p.add(ctx, root, "", p.opts.wantsOne())
 	}
-	subject, err := graph.FindSubject(ctx, p.store, reference, p.opts.Platform)
+	subject, err := p.findSubject(ctx, reference)
 	if err != nil {
 		return err
 	}
-	found, err := graph.Attachments(ctx, p.store, subject, p.opts.Selector)
+	found, err := graph.AttachedTo(ctx, p.store, subject, p.opts.Selector)
 	switch {
 	case err != nil:
 		return err
-	case len(found) == 0 && subject.IsIndex():
+	case len(found) == 0 && oci.IsIndexType(subject.MediaType):
 		return fault.NotFound.Errorf("no referrer of the index %s matches; --platform looks at one of its platforms", subject.Digest)
 	case len(found) == 0:
 		return fault.NotFound.Errorf("no referrer of %s matches", subject.Digest)
 	case len(found) > 1 && !p.opts.AllReferrers:
 		return fmt.Errorf("%w:\n%s", ErrSeveralReferrers, describeAll(found))
 	case !p.opts.AllReferrers:
-		p.pulled.Root = found[0].Descriptor
+		p.pulled.Root = found[0].Manifest.Descriptor
 		return p.add(ctx, p.opts.Selector.Narrow(found[0]), "", true)
 	}
 	p.pulled.Root = subject.Descriptor
 	for _, a := range found {
-		p.pulled.Referrers = append(p.pulled.Referrers, a.Entry())
+		p.pulled.Referrers = append(p.pulled.Referrers, a.Manifest.Entry())
 		if err := p.add(ctx, p.opts.Selector.Narrow(a), a.Digest.Algorithm().String()+"-"+a.Digest.Encoded(), true); err != nil {
 			return err
 		}
@@ -147,11 +147,19 @@ func (p *puller) gather(ctx context.Context, reference string) error {
 	return nil
 }
 
+// findSubject does not look for a digest, since its attachments can be there without it.
+func (p *puller) findSubject(ctx context.Context, reference string) (graph.Root, error) {
+	if d, byDigest := oci.AsDigest(reference); byDigest && p.opts.Platform == nil {
+		return graph.Root{Descriptor: oci.Descriptor{Digest: d}}, nil
+	}
+	return graph.ResolveRoot(ctx, p.store, reference, graph.OnePlatform(p.opts.Platform))
+}
+
 func describeAll(found []graph.Attachment) string {
 	lines := make([]string, len(found))
 	for i, a := range found {
 		date := "undated"
-		if created, dated := a.Created(); dated {
+		if created, dated := a.Manifest.Created(); dated {
 			date = created.Format(time.RFC3339)
 		}
 		lines[i] = fmt.Sprintf("  %s  %s  %q", a.Digest, date, a.Type())

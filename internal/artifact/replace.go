@@ -8,6 +8,7 @@ import (
 	"github.com/opencontainers/go-digest"
 	"github.com/sirupsen/logrus"
 
+	"github.com/affix-oci/affix/internal/attachment"
 	"github.com/affix-oci/affix/internal/fault"
 	"github.com/affix-oci/affix/internal/graph"
 	"github.com/affix-oci/affix/internal/kind"
@@ -39,9 +40,9 @@ func newReplacer(ctx context.Context, s removal.Store, r Request, subjects []oci
 
 // sameType returns the referrers of subject that have the type of the request. Cosign tags are never replaced.
 func (p *replacer) sameType(ctx context.Context, subject oci.Descriptor) (referrers []*oci.Manifest, err error) {
-	found, err := graph.Attachments(ctx, p.store, &oci.Manifest{Descriptor: subject}, graph.Selector{Type: p.request.Type})
+	found, err := graph.AttachedTo(ctx, p.store, graph.Root{Descriptor: subject}, graph.Selector{Type: p.request.Type})
 	for _, a := range found {
-		if a.CosignTag == "" {
+		if a.Link.Tie() == attachment.BySubject {
 			referrers = append(referrers, a.Manifest)
 		}
 	}

@@ -77,7 +77,7 @@ func register(c Convention) *Convention {
 	return &c
 }
 
-// Link leads from a subject to something that is attached to it.
+// Link leads from a subject to something that is attached to it. Without a Convention it is a referrer's.
 type Link struct {
 	// Descriptor is what the store says about the attachment. It is not confirmed.
 	oci.Descriptor
@@ -88,7 +88,7 @@ type Link struct {
 }
 
 // Tie returns what holds the attachment to its subject.
-func (l Link) Tie() Tie { return l.Convention.Tie }
+func (l Link) Tie() Tie { return cmp.Or(l.Convention, Referrer).Tie }
 
 // Holds reports whether m, which the link leads to, is really attached. Only a
 // subject field can say otherwise.
@@ -99,7 +99,7 @@ func (l Link) Holds(m *oci.Manifest) bool {
 // Type returns the artifact type of the attachment. m is nil if it has not been read.
 func (l Link) Type(m *oci.Manifest) string {
 	var implied string
-	if l.Convention.Type != nil {
+	if l.Convention != nil && l.Convention.Type != nil {
 		implied = l.Convention.Type(l.Tag, m)
 	}
 	if m == nil {

@@ -8,13 +8,13 @@ import (
 
 	"github.com/opencontainers/go-digest"
 
-	"github.com/affix-oci/affix/internal/graph"
+	"github.com/affix-oci/affix/internal/inspect"
 	"github.com/affix-oci/affix/internal/oci"
 	"github.com/affix-oci/affix/internal/reference"
 )
 
 // Mermaid draws a tree of referrers as a flowchart.
-func (c *Console) Mermaid(ref reference.Reference, tree *graph.Tree) {
+func (c *Console) Mermaid(ref reference.Reference, tree *inspect.Tree) {
 	chart := &flowchart{lines: []string{"flowchart LR"}, ids: map[digest.Digest]string{}}
 	name := ref.String()
 	if ref.Digest != "" {
@@ -29,7 +29,7 @@ type flowchart struct {
 	ids   map[digest.Digest]string
 }
 
-func (f *flowchart) add(tree *graph.Tree, label string) (id string) {
+func (f *flowchart) add(tree *inspect.Tree, label string) (id string) {
 	if id = f.ids[tree.Digest]; id != "" {
 		return id
 	}
@@ -37,12 +37,7 @@ func (f *flowchart) add(tree *graph.Tree, label string) (id string) {
 	f.ids[tree.Digest] = id
 	f.lines = append(f.lines, fmt.Sprintf(`  %s["%s<br/>%s"]`, id, mermaidText(label), oci.Short(tree.Digest)))
 	for _, referrer := range tree.Referrers {
-		link := "referrer"
-		if referrer.CosignTag != "" {
-			link = "cosign tag"
-		} else if referrer.InIndex {
-			link = "build attestation"
-		}
+		link := cmp.Or(conventionOf(referrer), "referrer")
 		to := f.add(referrer, cmp.Or(referrer.ArtifactType, unknownType))
 		f.lines = append(f.lines, fmt.Sprintf("  %s -->|%s| %s", id, link, to))
 	}

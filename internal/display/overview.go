@@ -6,7 +6,7 @@ import (
 	"strings"
 	"time"
 
-	"github.com/affix-oci/affix/internal/graph"
+	"github.com/affix-oci/affix/internal/inspect"
 	"github.com/affix-oci/affix/internal/oci"
 	"github.com/affix-oci/affix/internal/reference"
 )
@@ -30,7 +30,7 @@ type TagDiscovered struct {
 }
 
 // DescribeTags returns the JSON result for the tags of a repository.
-func DescribeTags(ref reference.Reference, rows []graph.Overview) TagsDiscovered {
+func DescribeTags(ref reference.Reference, rows []inspect.Overview) TagsDiscovered {
 	result := TagsDiscovered{ref.Path(), []TagDiscovered{}}
 	for _, row := range rows {
 		tag := TagDiscovered{
@@ -46,9 +46,9 @@ func DescribeTags(ref reference.Reference, rows []graph.Overview) TagsDiscovered
 }
 
 // describePlatforms flattens nested indexes.
-func describePlatforms(ref reference.Reference, tree *graph.Tree) (platforms []TagDiscovered) {
+func describePlatforms(ref reference.Reference, tree *inspect.Tree) (platforms []TagDiscovered) {
 	for _, child := range tree.Children {
-		if !oci.IsIndexType(child.MediaType) || child.Manifest == nil {
+		if !oci.IsIndexType(child.MediaType) || child.Absent {
 			platforms = append(platforms, TagDiscovered{
 				Content: Describe(ref, oci.Plain(child.Descriptor)), Platform: oci.FormatPlatform(child.Platform), Kinds: child.Has(), Missing: child.Missing,
 			})

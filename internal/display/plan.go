@@ -53,7 +53,7 @@ func PlanLines(heading string, plan *removal.Plan) []string {
 	lines := []string{heading}
 	for _, r := range plan.Removals {
 		if r.OnlyTag {
-			lines = append(lines, fmt.Sprintf("  tag      %s (%s; its manifest has other uses)", r.CosignTag, r.Reason))
+			lines = append(lines, fmt.Sprintf("  tag      %s (%s; its manifest has other uses)", r.Link.Tag, r.Reason))
 			continue
 		}
 		line := fmt.Sprintf("  manifest %s %s (%s)", r.Digest, cmp.Or(r.Type(), r.MediaType), r.Reason)

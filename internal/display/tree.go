@@ -13,8 +13,8 @@ import (
 	"github.com/opencontainers/go-digest"
 	"go.yaml.in/yaml/v3"
 
-	"github.com/affix-oci/affix/internal/graph"
-	"github.com/affix-oci/affix/internal/kind"
+	"github.com/affix-oci/affix/internal/attachment"
+	"github.com/affix-oci/affix/internal/inspect"
 	"github.com/affix-oci/affix/internal/oci"
 	"github.com/affix-oci/affix/internal/reference"
 )
@@ -24,20 +24,26 @@ const unknownType = "<unknown>"
 // Discovered is a tree of referrers as JSON shows it.
 type Discovered struct {
 	Content
-	Platform  string       `json:"platform,omitempty"`
-	CosignTag string       `json:"cosignTag,omitempty"`
-	InIndex   bool         `json:"inIndex,omitempty"`
-	Absent    bool         `json:"absent,omitempty"`
-	Missing   []string     `json:"missing,omitempty"`
-	Referrers []Discovered `json:"referrers"`
-	Children  []Discovered `json:"children,omitempty"`
+	Platform string `json:"platform,omitempty"`
+	// Convention and Tag say how it is attached, unless that is by its subject field.
+	Convention string       `json:"convention,omitempty"`
+	Tag        string       `json:"tag,omitempty"`
+	CosignTag  string       `json:"cosignTag,omitempty"`
+	InIndex    bool         `json:"inIndex,omitempty"`
+	Absent     bool         `json:"absent,omitempty"`
+	Missing    []string     `json:"missing,omitempty"`
+	Referrers  []Discovered `json:"referrers"`
+	Children   []Discovered `json:"children,omitempty"`
 }
 
 // DescribeTree returns the JSON result for a tree.
-func DescribeTree(ref reference.Reference, tree *graph.Tree) Discovered {
+func DescribeTree(ref reference.Reference, tree *inspect.Tree) Discovered {
 	result := Discovered{
-		Content: Describe(ref, tree.Descriptor), CosignTag: tree.CosignTag, InIndex: tree.InIndex,
-		Absent: tree.Manifest == nil, Missing: tree.Missing, Referrers: []Discovered{},
+		Content: Describe(ref, tree.Descriptor), Convention: conventionOf(tree), Tag: tree.Link.Tag, InIndex: tree.Link.Tie() == attachment.ByIndex,
+		Absent: tree.Absent, Missing: tree.Missing, Referrers: []Discovered{},
+	}
+	if tree.Link.Convention == attachment.Cosign {
+		result.CosignTag = tree.Link.Tag
 	}
 	for _, referrer := range tree.Referrers {
 		result.Referrers = append(result.Referrers, DescribeTree(ref, referrer))
@@ -48,6 +54,14 @@ func DescribeTree(ref reference.Reference, tree *graph.Tree) Discovered {
 		result.Children = append(result.Children, described)
 	}
 	return result
+}
+
+// conventionOf names how a manifest is attached. It is empty for a referrer, and for what is not attached.
+func conventionOf(tree *inspect.Tree) string {
+	if tree.Link.Tie() == attachment.BySubject {
+		return ""
+	}
+	return tree.Link.Convention.Name
 }
 
 // branch is a line of a drawn tree. Its label is already escaped.
@@ -76,7 +90,7 @@ func (b *branch) draw(out *strings.Builder, indent string) {
 
 // Tree draws a tree of referrers: a line for each on a terminal, and in full,
 // as oras scripts read it, anywhere else.
-func (c *Console) Tree(ref reference.Reference, tree *graph.Tree) {
+func (c *Console) Tree(ref reference.Reference, tree *inspect.Tree) {
 	root := &branch{label: Escape(ref.At(tree.Digest))}
 	if c.isRich(c.out) {
 		compact := compactTree{colourAllowed(), time.Now()}
@@ -95,7 +109,7 @@ func (c *Console) Tree(ref reference.Reference, tree *graph.Tree) {
 	c.print(out.String())
 }
 
-func childLabel(child *graph.Tree) string {
+func childLabel(child *inspect.Tree) string {
 	if child.Platform == nil && oci.IsIndexType(child.MediaType) {
 		return "index"
 	}
@@ -120,7 +134,7 @@ func (c compactTree) label(width int, name string, style aec.ANSI, d digest.Dige
 	return label + paint(c.colour, note, aec.Faint)
 }
 
-func (c compactTree) add(at *branch, tree *graph.Tree, width int) {
+func (c compactTree) add(at *branch, tree *inspect.Tree, width int) {
 	width -= cells.StringWidth("├── ")
 	for _, referrer := range tree.Referrers {
 		name := cmp.Or(referrer.ArtifactType, unknownType)
@@ -128,14 +142,13 @@ func (c compactTree) add(at *branch, tree *graph.Tree, width int) {
 			name += " (" + strings.Join(referrer.Kinds, ", ") + ")"
 		}
 		var notes []string
-		if created, dated := referrer.Manifest.Created(); dated {
+		if created, dated := oci.CreatedIn(referrer.Annotations); dated {
 			notes = append(notes, age(c.now.Sub(created)))
 		}
-		if referrer.CosignTag != "" {
-			notes = append(notes, "cosign tag")
-		}
-		if referrer.InIndex {
+		if referrer.Link.Tie() == attachment.ByIndex {
 			notes = append(notes, "in the index")
+		} else if name := conventionOf(referrer); name != "" {
+			notes = append(notes, name)
 		}
 		c.add(at.add(c.label(width, name, aec.CyanF, referrer.Digest, notes...)), referrer, width)
 	}
@@ -144,18 +157,15 @@ func (c compactTree) add(at *branch, tree *graph.Tree, width int) {
 	}
 }
 
-func addFull(at *branch, tree *graph.Tree, annotations bool) {
+func addFull(at *branch, tree *inspect.Tree, annotations bool) {
 	byType := map[string]*branch{}
 	for _, referrer := range tree.Referrers {
 		if byType[referrer.ArtifactType] == nil {
 			byType[referrer.ArtifactType] = at.add(Escape(cmp.Or(referrer.ArtifactType, unknownType)))
 		}
 		next := byType[referrer.ArtifactType].add(string(referrer.Digest))
-		if referrer.CosignTag != "" {
-			next.add("[cosign tag] " + referrer.CosignTag)
-		}
-		if referrer.InIndex {
-			next.add("[build attestation] " + Escape(strings.Join(kind.Predicates(nil, referrer.Manifest.Layers), ", ")))
+		if name := conventionOf(referrer); name != "" {
+			next.add("[" + name + "] " + Escape(cmp.Or(referrer.Link.Tag, strings.Join(referrer.Predicates, ", "))))
 		}
 		if annotations && len(referrer.Annotations) > 0 {
 			list := next.add("[annotations]")
@@ -181,7 +191,7 @@ func scalar(text string) string {
 }
 
 // ReferrersTable lists the direct referrers in the table that oras has deprecated.
-func (c *Console) ReferrersTable(ref reference.Reference, tree *graph.Tree) error {
+func (c *Console) ReferrersTable(ref reference.Reference, tree *inspect.Tree) error {
 	c.Linef("Discovered %s referencing %s", Plural(len(tree.Referrers), "artifact"), ref)
 	c.Linef("Digest: %s", tree.Digest)
 	if len(tree.Referrers) == 0 {

@@ -2,57 +2,87 @@ package graph
 
 import (
 	"context"
+	"encoding/json"
+	"time"
 
-	ocispec "github.com/opencontainers/image-spec/specs-go/v1"
-
+	"github.com/affix-oci/affix/internal/attachment"
 	"github.com/affix-oci/affix/internal/fault"
 	"github.com/affix-oci/affix/internal/oci"
 	"github.com/affix-oci/affix/internal/store"
 )
 
-// FindSubject is Find for when only the attachments are wanted. A digest need not be there.
-func FindSubject(ctx context.Context, s store.Source, reference string, platform *ocispec.Platform) (*oci.Manifest, error) {
-	if platform != nil {
-		return Find(ctx, s, reference, platform)
-	}
-	if d, byDigest := oci.AsDigest(reference); byDigest {
-		return &oci.Manifest{Descriptor: oci.Descriptor{Digest: d}}, nil
-	}
-	desc, err := s.Resolve(ctx, reference)
-	return &oci.Manifest{Descriptor: desc}, err
-}
-
-// Attachments returns what is directly attached to subject and matches, oldest first.
-// The subject needs no content.
-func Attachments(ctx context.Context, s store.Source, subject *oci.Manifest, selector Selector) ([]Attachment, error) {
-	w := newWalker(s, follow{attachments: true, attestations: true, maxDepth: 1, choose: selector.direct()})
-	nodes, err := w.walk(ctx, subject)
+func verifiedWalk(ctx context.Context, s store.Source, root Root, opts Walk) (*Graph, error) {
+	g, err := NewView(s).Walk(ctx, []Root{root}, opts)
 	if err != nil {
 		return nil, err
 	}
-	return nodes[0].Attachments, nil
+	return g, g.Verify()
 }
 
-// Attached returns the roots with what is attached to them at every depth, and
-// all of those as one list. It goes on past what is missing.
-func Attached(ctx context.Context, s store.Source, roots []*oci.Manifest) (nodes, all []*Node, err error) {
-	w := newWalker(s, follow{attachments: true, tolerant: true})
-	nodes, err = w.walk(ctx, roots...)
-	return nodes, w.order, err
+// AttachedTo returns what is directly attached to subject and matches, oldest first. Each has been read.
+func AttachedTo(ctx context.Context, s store.Source, subject Root, selector Selector) ([]Attachment, error) {
+	g, err := verifiedWalk(ctx, s, subject, Walk{Follow: Attachments | InIndex, MaxDepth: 1, Select: selector.Direct()})
+	if err != nil {
+		return nil, err
+	}
+	return g.Roots[0].Attachments, nil
 }
 
 // Contents returns root and its children at every depth and, if asked, their subjects.
 func Contents(ctx context.Context, s store.Source, root *oci.Manifest, subjects bool) ([]*oci.Manifest, error) {
-	w := newWalker(s, follow{children: true, subjects: subjects})
-	if _, err := w.walk(ctx, root); err != nil {
+	opts := Walk{Follow: Children}
+	if subjects {
+		opts.Follow |= Subjects
+	}
+	g, err := verifiedWalk(ctx, s, RootOf(root), opts)
+	if err != nil {
 		return nil, err
 	}
-	manifests := make([]*oci.Manifest, len(w.order))
-	for i, n := range w.order {
-		if subjects && n.Subject != nil && n.SubjectNode == nil {
+	manifests := make([]*oci.Manifest, len(g.Nodes))
+	for i, n := range g.Nodes {
+		if n.Subject != nil && n.Subject.IsGone() {
 			return nil, fault.NotFound.Errorf("the subject %s of %s is not there", n.Subject.Digest, n.Digest)
 		}
 		manifests[i] = n.Manifest
 	}
 	return manifests, nil
+}
+
+// Platforms returns the manifests below an index, at any depth, as their indexes describe them.
+func Platforms(ctx context.Context, s store.Source, index *oci.Manifest) ([]oci.Descriptor, error) {
+	manifests, err := Contents(ctx, s, index, false)
+	var platforms []oci.Descriptor
+	for _, m := range manifests {
+		for _, entry := range m.Children {
+			if !oci.IsIndexType(entry.MediaType) && attachment.IsPlatform(entry) {
+				platforms = append(platforms, entry)
+			}
+		}
+	}
+	return oci.Unique(platforms), err
+}
+
+// OnlyIndexes is a Walk.Trust for finding children: it has every manifest read that may be an index, and no other.
+func OnlyIndexes(_ context.Context, e Edge) (bool, error) {
+	return oci.IsManifestType(e.MediaType) && !oci.IsIndexType(e.MediaType), nil
+}
+
+// CreatedOf returns when m was made, or the zero time if nothing tells. It falls
+// back on the config of an image, and on the first platform of an index.
+func CreatedOf(ctx context.Context, view *View, m *oci.Manifest) time.Time {
+	if created, dated := m.Created(); dated {
+		return created
+	}
+	if len(m.Children) > 0 {
+		if child, _ := view.Manifest(ctx, string(m.Children[0].Digest)); child != nil && !child.IsIndex() {
+			return CreatedOf(ctx, view, child)
+		}
+	}
+	var config struct{ Created string }
+	if m.IsImage() {
+		data, _ := store.BlobIn(view.Store, *m.Config).Bytes(ctx, oci.MaxManifestSize) // an age is not worth failing over
+		_ = json.Unmarshal(data, &config)
+	}
+	created, _ := oci.ParseTime(config.Created)
+	return created
 }

@@ -1,8 +1,8 @@
 package graph
 
 import (
-	"cmp"
 	"slices"
+	"sync"
 	"time"
 
 	"github.com/sirupsen/logrus"
@@ -36,7 +36,11 @@ func (s Selector) IsZero() bool {
 	return s.Type == "" && len(s.Annotations) == 0 && s.Before.IsZero() && !s.Latest
 }
 
-func (s Selector) matches(a Attachment) bool {
+// undated holds the digests that have been warned of, since a command may select from one list several times.
+var undated sync.Map
+
+// Matches reports whether the selector picks a, leaving Latest aside.
+func (s Selector) Matches(a Attachment) bool {
 	for _, want := range s.Annotations {
 		if value, ok := a.Annotations[want.Key]; !ok || want.Exact && value != want.Value {
 			return false
@@ -50,7 +54,9 @@ func (s Selector) matches(a Attachment) bool {
 	}
 	date, err := a.Date()
 	if err != nil {
-		a.warnOnce.Do(func() { logrus.Warnf("the age of %s is not known: %v", a.Digest, err) })
+		if _, warned := undated.LoadOrStore(a.Digest, true); !warned {
+			logrus.Warnf("the age of %s is not known: %v", a.Digest, err)
+		}
 	}
 	return s.Before.IsZero() || err == nil && date.Before(s.Before)
 }
@@ -59,20 +65,23 @@ func (s Selector) matchesType(a Attachment) bool {
 	switch {
 	case s.Type == "" || s.Type == a.Type():
 		return true
-	case s.isKind():
+	case s.IsKind():
 		return slices.Contains(a.Kinds(), s.Type)
 	}
-	return a.InIndex && (s.Type == attachment.TypeInToto || s.Type == attachment.TypeBuildAttestation || slices.Contains(kind.Predicates(nil, a.Layers), s.Type))
+	return a.Link.Tie() == attachment.ByIndex &&
+		(slices.Contains(a.Link.Convention.Aliases, s.Type) || slices.Contains(kind.Predicates(nil, a.Layers()), s.Type))
 }
 
-func (s Selector) isKind() bool { return s.ByKind && kind.IsName(s.Type) }
+// IsKind reports whether the type is a name such as sbom.
+func (s Selector) IsKind() bool { return s.ByKind && kind.IsName(s.Type) }
 
-// Narrow returns an attachment with only the layers that the type asks for. A build
-// attestation or a cosign tag holds several statements, of different kinds.
+// Narrow returns an attachment with only the layers that the type asks for. Some
+// conventions keep several statements, of different kinds, in one manifest.
 func (s Selector) Narrow(a Attachment) *oci.Manifest {
-	chosen := slices.DeleteFunc(slices.Clone(a.Layers), func(layer oci.Descriptor) bool {
-		part := &oci.Manifest{ArtifactType: a.ArtifactType, Config: a.Config, Annotations: a.Annotations, Layers: []oci.Descriptor{layer}}
-		return !s.matchesType(Attachment{&Node{Manifest: part}, a.CosignTag, a.InIndex})
+	chosen := slices.DeleteFunc(slices.Clone(a.Layers()), func(layer oci.Descriptor) bool {
+		part := *a.Manifest
+		part.Layers = []oci.Descriptor{layer}
+		return !s.matchesType(Attachment{NodeOf(&part), a.Link})
 	})
 	if len(chosen) == 0 {
 		return a.Manifest
@@ -84,7 +93,7 @@ func (s Selector) Narrow(a Attachment) *oci.Manifest {
 
 // Apply narrows a list that is sorted oldest first.
 func (s Selector) Apply(found []Attachment) []Attachment {
-	found = slices.DeleteFunc(slices.Clone(found), func(a Attachment) bool { return !s.matches(a) })
+	found = slices.DeleteFunc(slices.Clone(found), func(a Attachment) bool { return !s.Matches(a) })
 	if !s.Latest || len(found) < 2 {
 		return found
 	}
@@ -100,9 +109,9 @@ func (s Selector) Apply(found []Attachment) []Attachment {
 	return []Attachment{newest}
 }
 
-// direct applies the selector to what is attached to the roots and their
+// Direct returns a Walk.Select that applies the selector to what is attached to the roots and their
 // children. What is attached to a chosen attachment comes along.
-func (s Selector) direct() func(depth int, found []Attachment) []Attachment {
+func (s Selector) Direct() func(depth int, found []Attachment) []Attachment {
 	if s.IsZero() {
 		return nil
 	}
@@ -112,18 +121,4 @@ func (s Selector) direct() func(depth int, found []Attachment) []Attachment {
 		}
 		return s.Apply(found)
 	}
-}
-
-// compareAge orders by creation time, the undated first.
-func compareAge(a, b *oci.Manifest) int {
-	createdA, _ := a.Created()
-	createdB, _ := b.Created()
-	return createdA.Compare(createdB)
-}
-
-// sortAttachments puts the oldest first, in an order that does not depend on the store.
-func sortAttachments(found []Attachment) {
-	slices.SortFunc(found, func(a, b Attachment) int {
-		return cmp.Or(compareAge(a.Manifest, b.Manifest), cmp.Compare(a.Digest, b.Digest), cmp.Compare(a.CosignTag, b.CosignTag))
-	})
 }

@@ -1,10 +1,9 @@
 package graph
 
 import (
+	"cmp"
 	"context"
-	"maps"
 	"slices"
-	"sync"
 
 	"github.com/opencontainers/go-digest"
 
@@ -16,19 +15,20 @@ import (
 // Survey is everything in a store that can be found: from tags, from untagged
 // entries and from listings, and on through every link.
 type Survey struct {
-	*walker
 	Tags     []store.Tag
 	Listings []store.Listing
 	// Untagged holds the entries that have no tag.
 	Untagged []oci.Descriptor
+	// Nodes holds every manifest that could be read.
+	Nodes []*Node
+	// Damaged holds the manifests that are there and cannot be read, sorted by digest.
+	Damaged []*Node
 	// Absent holds a node for each subject that is gone, with what is attached to it.
 	Absent []*Node
-	// unlisted holds the referrers that the store does not list for their subject.
-	unlisted []*Node
+	// Unlisted holds the referrers that the store does not list. They count among the attachments of their subject.
+	Unlisted []*Node
 
-	mu sync.Mutex
-	// Damaged holds the manifests that are there and cannot be read.
-	Damaged map[digest.Digest]error
+	graph *Graph
 }
 
 // Surveyed is a store that can be looked through as a whole.
@@ -38,40 +38,8 @@ type Surveyed interface {
 }
 
 // TakeSurvey reads all that can be found in s.
-func TakeSurvey(ctx context.Context, s Surveyed) (*Survey, error) {
-	v := &Survey{Damaged: map[digest.Digest]error{}}
-	v.walker = newWalker(s, follow{children: true, attachments: true, tolerant: true, damaged: func(d digest.Digest, err error) {
-		v.mu.Lock()
-		defer v.mu.Unlock()
-		v.Damaged[d] = err
-	}})
-	starts, err := v.starts(ctx, s)
-	if err != nil {
-		return nil, err
-	}
-	// Subjects are walked as roots, so that their other attachments are found too.
-	for followed := 0; len(starts) > 0; {
-		if err := v.walkFrom(ctx, starts); err != nil {
-			return nil, err
-		}
-		starts = nil
-		for _, n := range v.order[followed:] {
-			if n.Subject != nil {
-				starts = append(starts, *n.Subject)
-			}
-		}
-		followed = len(v.order)
-	}
-	return v, v.findAbsent(ctx)
-}
-
-// Nodes returns every manifest that was found.
-func (v *Survey) Nodes() []*Node { return v.order }
-
-// Node returns the manifest d, or nil if it was not found.
-func (v *Survey) Node(d digest.Digest) *Node { return v.nodes[d] }
-
-func (v *Survey) starts(ctx context.Context, s Surveyed) (starts []oci.Descriptor, err error) {
+func TakeSurvey(ctx context.Context, s Surveyed) (_ *Survey, err error) {
+	v := &Survey{}
 	if v.Tags, err = store.ReadTags(ctx, s); err != nil {
 		return nil, err
 	}
@@ -81,89 +49,81 @@ func (v *Survey) starts(ctx context.Context, s Surveyed) (starts []oci.Descripto
 	if v.Untagged, err = s.Untagged(ctx); err != nil {
 		return nil, err
 	}
-	starts = slices.Clone(v.Untagged)
+	starts, subjects, names := slices.Clone(v.Untagged), []digest.Digest{}, []string{}
 	for _, listing := range v.Listings {
-		starts = append(append(starts, listing.Entries...), oci.Descriptor{Digest: listing.Subject})
+		starts, subjects = append(starts, listing.Entries...), append(subjects, listing.Subject)
 	}
-	names := map[string]bool{}
-	defer v.knowTags(names)
 	for _, tag := range v.Tags {
-		names[tag.Name] = true
+		names = append(names, tag.Name)
 		if tag.Role != attachment.RoleListing && oci.MayBeManifest(tag.MediaType) {
-			starts = append(starts, oci.Descriptor{Digest: tag.Digest}, oci.Descriptor{Digest: tag.Subject})
+			starts, subjects = append(starts, tag.Descriptor), append(subjects, tag.Subject)
 		}
 	}
-	return slices.DeleteFunc(starts, func(desc oci.Descriptor) bool { return desc.Digest == "" }), nil
+	for _, d := range subjects {
+		starts = append(starts, oci.Descriptor{Digest: d})
+	}
+	var roots []Root
+	for _, desc := range oci.Unique(starts) {
+		if desc.Digest != "" {
+			roots = append(roots, Root{Descriptor: desc})
+		}
+	}
+	view := &View{Store: s, Tags: IndexTags(names)}
+	if v.graph, err = view.Walk(ctx, roots, Walk{Follow: Children | Subjects | Siblings | Attachments}); err != nil {
+		return nil, err
+	}
+	v.sortOut(subjects)
+	return v, nil
 }
 
-func (v *Survey) walkFrom(ctx context.Context, starts []oci.Descriptor) error {
-	if err := v.load(ctx, starts); err != nil {
-		return err
+// Node returns the manifest d, or nil if it was not found or cannot be read.
+func (v *Survey) Node(d digest.Digest) *Node {
+	if n := v.graph.Node(d); n != nil && n.Manifest != nil {
+		return n
 	}
-	var roots []*oci.Manifest
-	for _, desc := range starts {
-		if n := v.nodes[desc.Digest]; n != nil {
-			roots = append(roots, n.Manifest)
-		}
-	}
-	_, err := v.walk(ctx, roots...)
-	return err
+	return nil
 }
 
 // IsGone is true only of a manifest that the store definitely does not have.
 func (v *Survey) IsGone(d digest.Digest) bool {
-	n, asked := v.nodes[d]
-	return asked && n == nil && v.Damaged[d] == nil && oci.Verifiable(d) == nil
+	n := v.graph.Node(d)
+	return n != nil && n.IsGone()
 }
 
-// findAbsent lists what is attached to each subject that is gone, and adds the
-// referrers that no listing has.
-func (v *Survey) findAbsent(ctx context.Context) error {
-	subjects := map[digest.Digest]*Node{}
-	note := func(d digest.Digest) {
-		if v.IsGone(d) && subjects[d] == nil {
-			subjects[d] = &Node{Manifest: &oci.Manifest{Descriptor: oci.Descriptor{Digest: d}}}
+// sortOut fills in the lists of nodes. subjects are those that tags and listings are named for.
+func (v *Survey) sortOut(subjects []digest.Digest) {
+	listed := map[*Node]bool{}
+	for _, n := range v.graph.Nodes {
+		if n.Manifest != nil {
+			v.Nodes = append(v.Nodes, n)
 		}
-	}
-	for _, listing := range v.Listings {
-		note(listing.Subject)
-	}
-	for _, tag := range v.Tags {
-		note(tag.Subject)
-	}
-	for _, n := range v.order {
 		if n.Subject != nil {
-			note(n.Subject.Digest)
+			subjects = append(subjects, n.Subject.Digest)
 		}
-	}
-	for _, d := range slices.Sorted(maps.Keys(subjects)) {
-		v.Absent = append(v.Absent, subjects[d])
-	}
-	if err := v.exhaust(ctx, v.Absent); err != nil {
-		return err
-	}
-	attached, grown := map[*Node]bool{}, map[*Node]bool{}
-	for _, n := range slices.Concat(v.order, v.Absent) {
 		for _, a := range n.Attachments {
-			attached[a.Node] = attached[a.Node] || a.CosignTag == ""
+			listed[a.Node] = listed[a.Node] || a.Link.Tie() == attachment.BySubject
 		}
 	}
-	for _, n := range v.order {
-		if n.Subject == nil || attached[n] || v.nodes[n.Subject.Digest] == nil && !v.IsGone(n.Subject.Digest) {
-			continue
+	for _, n := range v.graph.byDigest {
+		if store.IsUnreadable(n.Err) && n.Digest.Validate() == nil {
+			v.Damaged = append(v.Damaged, n)
 		}
-		v.unlisted = append(v.unlisted, n)
-		subject := v.nodes[n.Subject.Digest]
-		if subject == nil {
-			subject = subjects[n.Subject.Digest]
+	}
+	slices.SortFunc(v.Damaged, func(a, b *Node) int { return cmp.Compare(a.Digest, b.Digest) })
+	slices.Sort(subjects)
+	for _, d := range slices.Compact(subjects) {
+		if v.IsGone(d) {
+			v.Absent = append(v.Absent, v.graph.Node(d))
 		}
-		if subject != nil {
-			subject.Attachments = append(subject.Attachments, Attachment{Node: n})
-			grown[subject] = true
+	}
+	grown := map[*Node]bool{}
+	for _, n := range v.Nodes {
+		if subject := n.Subject; subject != nil && !listed[n] && (subject.Manifest != nil || subject.IsGone()) {
+			v.Unlisted, grown[subject] = append(v.Unlisted, n), true
+			subject.Attachments = append(subject.Attachments, Attachment{n, attachment.BySubjectLink(subject.Digest, n.Descriptor)})
 		}
 	}
 	for subject := range grown {
-		sortAttachments(subject.Attachments)
+		subject.Attachments = tidy(subject.Attachments)
 	}
-	return nil
 }

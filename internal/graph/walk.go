@@ -1,287 +1,331 @@
-// Package graph walks manifests through their children and attachments, and
-// discovers, copies and checks what it finds.
 package graph
 
 import (
 	"context"
 	"fmt"
-	"slices"
+	"sync"
 
 	"github.com/opencontainers/go-digest"
-	"github.com/sirupsen/logrus"
 
-	"github.com/affix-oci/affix/internal/fault"
+	"github.com/affix-oci/affix/internal/attachment"
 	"github.com/affix-oci/affix/internal/oci"
 	"github.com/affix-oci/affix/internal/parallel"
-	"github.com/affix-oci/affix/internal/store"
 )
 
-// Limits of one walk.
+// The limits of every walk.
 const (
 	maxDepth = 100
-	maxNodes = 200_000
+	MaxNodes = 200_000
 	maxBytes = 512 << 20
 )
 
-var errTooLarge = fmt.Errorf("the graph exceeds the limit of %d manifests or %d MiB of them", maxNodes, maxBytes>>20)
+// ErrTooLarge reports a graph beyond the limits.
+var ErrTooLarge = fmt.Errorf("the graph exceeds the limit of %d manifests or %d MiB of them", MaxNodes, maxBytes>>20)
 
-// follow says which links a walk takes.
-type follow struct {
-	children    bool
-	subjects    bool
-	attachments bool
-	// attestations counts build attestations among the attachments of their platform.
-	attestations bool
-	// maxDepth, if set, ends attachments that far from a root.
-	maxDepth int
-	// artifactType lets the store narrow the lists at every depth.
-	artifactType string
-	// choose narrows the attachments of a node at some depth.
-	choose func(depth int, found []Attachment) []Attachment
-	// unread, if set, says where a link's word will do, and the manifest need not be read.
-	unread func(context.Context, link) (bool, error)
-	// finished, if set, names the children that are not to be entered.
-	finished func(digest.Digest) bool
-	// tolerant goes on past missing children and cycles.
-	tolerant bool
-	// damaged, if set, takes the manifests that cannot be read, which then count as missing.
-	damaged func(digest.Digest, error)
+// Links is a set of the kinds of link that a walk can follow.
+type Links int
+
+// The kinds of link.
+const (
+	// Children are the manifests that an index lists.
+	Children Links = 1 << iota
+	// Subjects are followed from their referrers, and not on to their other attachments.
+	Subjects
+	// Siblings adds the other attachments of those subjects.
+	Siblings
+	// Attachments are what the store ties to a manifest, by any convention but that of an index.
+	Attachments
+	// InIndex takes the entries of an index that are about a platform for its attachments.
+	InIndex
+)
+
+// Walk says which links to follow, and which manifests to read.
+type Walk struct {
+	Follow Links
+	// MaxDepth, if set, stops at attachments that are this many levels below a root.
+	MaxDepth int
+	// Select, if set, narrows the attachments of a node. The depth of a root and its children is 0.
+	Select func(depth int, found []Attachment) []Attachment
+	// Skip, if set, names the edges that are not followed at all.
+	Skip func(Edge) bool
+	// Trust, if set, names the edges whose descriptor is enough, so that the manifest is not read.
+	Trust func(context.Context, Edge) (bool, error)
 }
 
-func (f follow) attachmentsAt(depth int) bool {
-	return f.attachments && (f.maxDepth == 0 || depth < f.maxDepth)
+// Relation is what a manifest is to the one from which a walk came to it.
+type Relation int
+
+// The relations.
+const (
+	IsRoot Relation = iota
+	IsChild
+	IsSubject
+	IsAttached
+)
+
+// Edge is one step of a walk.
+type Edge struct {
+	// Descriptor is what the step's starting point says about the manifest.
+	oci.Descriptor
+	Relation Relation
+	From     digest.Digest
+	// Depth counts the attachments between a root and the manifest, itself included.
+	Depth int
+	// Link is set if the relation is IsAttached.
+	Link attachment.Link
 }
 
-func (f follow) isFinished(to link) bool {
-	return to.kind == toChild && f.finished != nil && f.finished(to.Digest)
-}
+// visit is an edge on its way through the walk.
+type visit struct {
+	Edge
+	node   *Node
+	parent *visit
+	steps  int
+	// inIndex is what the index that led here has attached to the manifest.
+	inIndex []attachment.Link
+	// bare says that the attachments are not wanted here.
+	bare bool
 
-// walker goes level by level, each level all at once.
-type walker struct {
-	*lookup
-	scout *scout
-	nodes map[digest.Digest]*Node // nil for one that is missing
-	order []*Node                 // those that were followed
-}
-
-func newWalker(s store.Source, f follow) *walker {
-	l := &lookup{store: s, follow: f}
-	return &walker{lookup: l, scout: &scout{lookup: l, seen: map[digest.Digest]bool{}}, nodes: map[digest.Digest]*Node{}}
-}
-
-// add returns the node of m, which keeps the most that any link has told of it.
-func (w *walker) add(m *oci.Manifest) *Node {
-	n := w.nodes[m.Digest]
-	switch {
-	case n == nil:
-		n = &Node{Manifest: m, attestations: m.Attestations}
-		w.nodes[m.Digest] = n
-	case n.Raw == nil && (m.Raw != nil || n.Subject == nil && m.Subject != nil):
-		n.Manifest = m
-	}
-	return n
-}
-
-// walk follows links from the roots and returns their nodes.
-func (w *walker) walk(ctx context.Context, roots ...*oci.Manifest) ([]*Node, error) {
-	var nodes, level []*Node
-	for _, m := range roots {
-		w.know(m)
-		nodes = append(nodes, w.add(m))
-		level = w.enqueue(level, w.add(m), 0, false)
-	}
-	return nodes, w.exhaust(ctx, level)
-}
-
-func (w *walker) exhaust(ctx context.Context, level []*Node) (err error) {
-	// A choice has to be made before it is known what to ask next.
-	if w.follow.choose == nil {
-		err = w.scout.run(ctx, level)
-	}
-	for steps := 0; len(level) > 0 && err == nil; steps++ {
-		if steps > maxDepth {
-			return fmt.Errorf("the graph is deeper than the limit of %d", maxDepth)
-		}
-		level, err = w.expand(ctx, level)
-	}
-	return err
-}
-
-func (w *walker) enqueue(level []*Node, n *Node, depth int, asSubject bool) []*Node {
-	if n == nil || n.queued && (asSubject || !n.asSubject) {
-		return level
-	}
-	if !n.queued {
-		w.order = append(w.order, n)
-	}
-	n.queued, n.depth, n.asSubject = true, depth, asSubject
-	return append(level, n)
-}
-
-// step is a link, and the manifest that it led to or nil.
-type step struct {
-	link
+	load     sync.Once
 	manifest *oci.Manifest
+	holds    bool
+	err      error
 }
 
-func (w *walker) expand(ctx context.Context, level []*Node) (next []*Node, err error) {
-	links, err := parallel.Map(ctx, level, w.linksFrom)
-	if err != nil {
-		return nil, err
-	}
-	steps, err := w.take(ctx, slices.Concat(links...))
-	if err != nil {
-		return nil, err
-	}
-	for i, n := range level {
-		if err := w.connect(n, steps[:len(links[i])]); err != nil {
+// position is all of a visit that decides where the walk goes from there.
+type position struct {
+	digest   digest.Digest
+	depth    int
+	bare     bool
+	children bool
+	inIndex  digest.Digest
+}
+
+// walker runs each step as soon as its inputs are there, so no branch waits for another.
+type walker struct {
+	Walk
+	view *View
+	add  func(parallel.Job)
+
+	mu      sync.Mutex
+	nodes   map[digest.Digest]*Node
+	entered map[position]bool
+	// listedUnder holds the subject of each referrer that has been trusted.
+	listedUnder map[digest.Digest]digest.Digest
+}
+
+// Walk follows links from the roots. A manifest that is missing or damaged does not
+// stop it: that is noted in its node, and Graph.Verify reports it.
+func (v *View) Walk(ctx context.Context, roots []Root, opts Walk) (*Graph, error) {
+	w := &walker{Walk: opts, view: v, nodes: map[digest.Digest]*Node{}, entered: map[position]bool{}, listedUnder: map[digest.Digest]digest.Digest{}}
+	visits, nodes := make([]*visit, len(roots)), make([]*Node, len(roots))
+	for i, root := range roots {
+		at, err := w.step(nil, Edge{Descriptor: root.Descriptor})
+		if err != nil {
 			return nil, err
 		}
-		steps = steps[len(links[i]):]
-		for _, child := range n.ChildNodes {
-			if child != nil && (w.follow.finished == nil || !w.follow.finished(child.Digest)) {
-				next = w.enqueue(next, child, n.depth, n.asSubject)
-			}
+		if root.Manifest != nil {
+			v.know(root.Manifest)
 		}
-		for _, a := range n.Attachments {
-			next = w.enqueue(next, a.Node, n.depth+1, false)
+		at.manifest, at.inIndex = root.Manifest, root.InIndex
+		visits[i], nodes[i] = at, at.node
+	}
+	err := parallel.Crawl(ctx, func(add func(parallel.Job)) {
+		w.add = add
+		for _, at := range visits {
+			w.start(at)
 		}
-		next = w.enqueue(next, n.SubjectNode, n.depth, true)
-	}
-	return next, nil
-}
-
-func (w *walker) linksFrom(ctx context.Context, n *Node) (links []link, err error) {
-	if w.follow.children {
-		links = linksTo(n.Children, toChild, n.Digest, n.depth)
-	}
-	if w.follow.subjects && n.Subject != nil {
-		links = append(links, link{Descriptor: *n.Subject, kind: toSubject})
-	}
-	if n.asSubject || !w.follow.attachmentsAt(n.depth) {
-		return links, nil
-	}
-	if w.follow.attestations {
-		links = append(links, linksTo(oci.Unique(n.attestations), toAttestation, n.Digest, n.depth)...)
-	}
-	var referrers, cosign []link
-	err = parallel.All(ctx,
-		func(ctx context.Context) (err error) {
-			referrers, err = w.referrersOf(ctx, n.Digest, n.depth)
-			return err
-		},
-		func(ctx context.Context) (err error) { cosign, err = w.cosignOf(ctx, n.Digest, n.depth); return err })
-	return slices.Concat(links, referrers, cosign), err
-}
-
-// take follows the links, and adds the manifests that they lead to.
-func (w *walker) take(ctx context.Context, links []link) ([]step, error) {
-	fresh := map[digest.Digest]bool{}
-	for _, to := range links {
-		if _, known := w.nodes[to.Digest]; !known {
-			fresh[to.Digest] = true
-		}
-	}
-	if len(w.nodes)+len(fresh) > maxNodes {
-		return nil, errTooLarge
-	}
-	steps, err := parallel.Map(ctx, links, func(ctx context.Context, to link) (_ step, err error) {
-		var m *oci.Manifest
-		switch known := w.nodes[to.Digest]; {
-		case w.follow.isFinished(to):
-			m = &oci.Manifest{Descriptor: oci.Plain(to.Descriptor)}
-		case known != nil && (known.Raw != nil || to.kind == toSubject):
-			m = known.Manifest
-		case known != nil && to.kind == toReferrer && !known.RefersTo(to.from) && (known.Subject != nil || w.descends(w.nodes[to.from], to.Digest)):
-			m, err = w.read(ctx, to.Digest) // the lists contradict each other
-		default:
-			m, err = w.resolve(ctx, to)
-		}
-		return step{to, m}, err
 	})
 	if err != nil {
 		return nil, err
 	}
-	for _, s := range steps {
-		if s.manifest != nil {
-			w.add(s.manifest)
-		} else if _, known := w.nodes[s.Digest]; !known {
-			w.nodes[s.Digest] = nil
-		}
+	return newGraph(nodes, w.nodes), nil
+}
+
+// step returns the visit for an edge. It enforces the limits.
+func (w *walker) step(from *visit, e Edge) (*visit, error) {
+	at := &visit{Edge: e, parent: from}
+	if from != nil {
+		at.From, at.Depth, at.steps, at.bare = from.Digest, from.Depth, from.steps+1, from.bare
 	}
-	return steps, nil
-}
-
-// load reads manifests without following their links.
-func (w *walker) load(ctx context.Context, descs []oci.Descriptor) error {
-	_, err := w.take(ctx, linksTo(oci.Unique(descs), toSubject, "", 0))
-	return err
-}
-
-func (w *walker) connect(n *Node, steps []step) error {
-	var found []Attachment
-	n.ChildNodes, n.Stale = nil, nil
-	inIndex := map[digest.Digest]bool{}
-	for _, s := range steps {
-		var to *Node
-		if s.manifest != nil {
-			to = w.nodes[s.Digest]
+	switch e.Relation {
+	case IsAttached:
+		at.Depth++
+	case IsSubject:
+		at.bare = w.Follow&Siblings == 0
+	default:
+	}
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	if w.nodes[e.Digest] == nil {
+		if at.steps > maxDepth {
+			return nil, fmt.Errorf("the graph is deeper than the limit of %d", maxDepth)
 		}
-		switch {
-		case s.kind == toChild:
-			if err := w.checkChild(n, s); err != nil {
+		if len(w.nodes) >= MaxNodes {
+			return nil, ErrTooLarge
+		}
+		w.nodes[e.Digest] = &Node{Descriptor: oci.Plain(e.Descriptor), Skipped: true}
+	}
+	at.node = w.nodes[e.Digest]
+	return at, nil
+}
+
+func (w *walker) skips(at *visit) bool { return w.Skip != nil && w.Skip(at.Edge) }
+
+// start reads the manifest and lists its attachments at the same time, so that a level costs one round trip.
+func (w *walker) start(at *visit) {
+	if w.skips(at) {
+		return
+	}
+	w.add(func(ctx context.Context) error { return w.followManifest(ctx, at) })
+	if w.wantsAttachments(at) {
+		w.add(func(ctx context.Context) error { return w.followAttachments(ctx, at) })
+	}
+}
+
+func (w *walker) wantsAttachments(at *visit) bool {
+	return w.Follow&(Attachments|InIndex) != 0 && !at.bare && (w.MaxDepth == 0 || at.Depth < w.MaxDepth) && at.Digest.Validate() == nil
+}
+
+// enter reports whether no earlier visit has gone on from this position.
+func (w *walker) enter(at *visit, children bool) bool {
+	p := position{digest: at.Digest, depth: min(at.Depth, max(1, w.MaxDepth)), bare: at.bare, children: children}
+	if !children && len(at.inIndex) > 0 {
+		p.inIndex = at.inIndex[0].Digest
+	}
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	first := !w.entered[p]
+	w.entered[p] = true
+	return first
+}
+
+// followManifest follows the links that the manifest itself holds.
+func (w *walker) followManifest(ctx context.Context, at *visit) error {
+	if err := w.confirm(ctx, at); err != nil || !at.holds || at.manifest == nil || !w.enter(at, true) {
+		return err
+	}
+	m := at.manifest
+	var next []*visit
+	var children []*Node
+	if w.Follow&Children != 0 {
+		inIndex := attachment.InIndex(m.Children)
+		for _, entry := range m.Children {
+			child, err := w.step(at, Edge{Descriptor: entry, Relation: IsChild})
+			if err != nil {
 				return err
 			}
-			n.ChildNodes = append(n.ChildNodes, to)
-			if platform := w.nodes[oci.Attested(s.Descriptor)]; platform != nil && platform != to {
-				platform.attestations = append(slices.Clip(platform.attestations), s.Descriptor)
-			}
-		case s.kind == toSubject:
-			n.SubjectNode = to
-		case s.kind == toReferrer && (to == nil || !s.manifest.RefersTo(n.Digest)):
-			if err := w.checkFalseEntry(n, s); err != nil {
-				return err
-			}
-			n.Stale = append(n.Stale, s.Descriptor)
-		case to != nil && (s.kind != toReferrer || !inIndex[s.Digest]):
-			inIndex[s.Digest] = s.kind == toAttestation
-			found = append(found, Attachment{Node: to, CosignTag: s.cosignTag, InIndex: s.kind == toAttestation})
+			child.inIndex = inIndex[entry.Digest]
+			next, children = append(next, child), append(children, child.node)
 		}
 	}
-	sortAttachments(found)
-	if w.follow.choose != nil {
-		found = w.follow.choose(n.depth, found)
+	var subject *Node
+	if w.Follow&Subjects != 0 && m.Subject != nil {
+		up, err := w.step(at, Edge{Descriptor: *m.Subject, Relation: IsSubject})
+		if err != nil {
+			return err
+		}
+		subject = up.node
+		if at.From != up.Digest {
+			next = append(next, up)
+		}
 	}
-	n.Attachments = found
-	return nil
-}
-
-func (w *walker) checkChild(index *Node, s step) error {
-	switch {
-	case w.follow.tolerant:
-	case s.manifest == nil:
-		return fault.NotFound.Errorf("the index %s lists %s, which is not there", index.Digest, s.Digest)
-	case s.manifest.Size != s.Size:
-		return store.SizeMismatch(s.Descriptor, s.manifest.Size)
-	}
-	return nil
-}
-
-func (w *walker) checkFalseEntry(n *Node, s step) error {
-	switch {
-	case w.follow.tolerant:
-	case w.descends(n, s.Digest):
-		return fault.Check.Errorf("referrers cycle: %s is listed as a referrer of %s, which leads back to it", s.Digest, n.Digest)
-	case s.manifest != nil:
-		logrus.Warnf("ignoring %s: it is listed as a referrer of %s and is not one", s.Digest, n.Digest)
+	w.mu.Lock()
+	at.node.Children, at.node.Subject = children, subject
+	w.mu.Unlock()
+	for _, v := range next {
+		w.start(v)
 	}
 	return nil
 }
 
-// descends reports whether n is the manifest d or, through subjects, attached to it.
-func (w *walker) descends(n *Node, d digest.Digest) bool {
-	for steps := 0; n != nil && n.Digest != d && n.Subject != nil && steps <= maxDepth; steps++ {
-		n = w.nodes[n.Subject.Digest]
+// followAttachments follows the links that the store, or an index, has from the manifest.
+func (w *walker) followAttachments(ctx context.Context, at *visit) error {
+	var found attached
+	if w.Follow&Attachments != 0 {
+		var err error
+		if found, err = w.view.attachedTo(ctx, at.Digest); err != nil {
+			return err
+		}
 	}
-	return n != nil && n.Digest == d
+	var links []attachment.Link
+	if w.Follow&InIndex != 0 {
+		links = append(links, at.inIndex...)
+	}
+	var next []*visit
+	for _, link := range append(links, found.links...) {
+		v, err := w.step(at, Edge{Descriptor: link.Descriptor, Relation: IsAttached, Link: link})
+		if err != nil {
+			return err
+		}
+		next = append(next, v)
+		w.prefetch(v)
+	}
+	// A root or a subject can have attachments even if it is gone.
+	if err := w.confirm(ctx, at); err != nil || !at.holds && at.Relation != IsRoot && at.Relation != IsSubject || !w.enter(at, false) {
+		return err
+	}
+	next, notSelected, err := w.choose(ctx, at.Depth, next)
+	if err != nil {
+		return err
+	}
+	w.mu.Lock()
+	at.node.OtherTags, at.node.NotSelected = found.otherTags, append(at.node.NotSelected, notSelected...)
+	for _, v := range next {
+		at.node.Attachments = append(at.node.Attachments, Attachment{v.node, v.Link})
+	}
+	w.mu.Unlock()
+	for _, v := range next {
+		w.start(v)
+	}
+	return nil
+}
+
+// prefetch asks about an attachment before its subject is confirmed. It goes
+// no further than that, so a false list of referrers leads nowhere.
+func (w *walker) prefetch(at *visit) {
+	if w.Select != nil || w.skips(at) {
+		return
+	}
+	w.add(func(ctx context.Context) error { return w.confirm(ctx, at) })
+	if w.Follow&Attachments != 0 && w.wantsAttachments(at) {
+		w.add(func(ctx context.Context) error {
+			_, err := w.view.attachedTo(ctx, at.Digest)
+			return err
+		})
+	}
+}
+
+// choose applies Select. It keeps the links that do not hold, so that they end up as stale.
+func (w *walker) choose(ctx context.Context, depth int, visits []*visit) (kept []*visit, notSelected []Attachment, _ error) {
+	if w.Select == nil {
+		return visits, nil, nil
+	}
+	if err := parallel.Each(ctx, visits, w.confirm); err != nil {
+		return nil, nil, err
+	}
+	var candidates []Attachment
+	w.mu.Lock()
+	for _, v := range visits {
+		if v.holds {
+			candidates = append(candidates, Attachment{new(*v.node), v.Link}) // a copy, since other steps go on changing the node
+		}
+	}
+	w.mu.Unlock()
+	type key struct {
+		digest digest.Digest
+		tag    string
+	}
+	selected := map[key]bool{}
+	for _, a := range w.Select(depth, tidy(candidates)) {
+		selected[key{a.Digest, a.Link.Tag}] = true
+	}
+	for _, v := range visits {
+		if !v.holds || selected[key{v.Digest, v.Link.Tag}] {
+			kept = append(kept, v)
+		} else {
+			notSelected = append(notSelected, Attachment{v.node, v.Link})
+		}
+	}
+	return kept, notSelected, nil
 }

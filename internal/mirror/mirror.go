@@ -18,6 +18,7 @@ import (
 	"github.com/affix-oci/affix/internal/progress"
 	"github.com/affix-oci/affix/internal/reference"
 	"github.com/affix-oci/affix/internal/store"
+	"github.com/affix-oci/affix/internal/transfer"
 )
 
 // repositoriesAtOnce hides the round trips of small repositories behind each other.
@@ -56,8 +57,8 @@ type Options struct {
 	ReachOf  ReachFunc
 	// DryRun writes nothing, and tells what differs.
 	DryRun bool
-	// Force takes nothing for present, as for a copy.
-	Force bool
+	// Scrutiny is how closely the targets are looked at.
+	Scrutiny transfer.Scrutiny
 	// OwnTags says that the target gives each referrer a tag, which is then enough to have it.
 	OwnTags  bool
 	Shard    Shard
@@ -74,7 +75,7 @@ type run struct {
 	mu     sync.Mutex
 	count  progress.Count
 	report Report
-	twins  map[string]*graph.Twins // for each target registry
+	mounts map[string]*transfer.Mounts // for each target registry
 	dead   unreachable
 
 	narrowingNotice sync.Once
@@ -82,7 +83,7 @@ type run struct {
 
 // Sync mirrors the pairs. It deletes nothing. What fails is in the report, and does not stop the rest.
 func Sync(ctx context.Context, pairs []Pair, opts Options) (*Report, error) {
-	r := &run{Options: opts, twins: map[string]*graph.Twins{}, dead: unreachable{reachOf: opts.ReachOf}}
+	r := &run{Options: opts, mounts: map[string]*transfer.Mounts{}, dead: unreachable{reachOf: opts.ReachOf}}
 	// Pairs with one target go in turn, so that the later has the last word on a tag.
 	var queues [][]Pair
 	position := map[string]int{}
@@ -92,7 +93,7 @@ func Sync(ctx context.Context, pairs []Pair, opts Options) (*Report, error) {
 		}
 		queues[position[pair.Target.Path()]] = append(queues[position[pair.Target.Path()]], pair)
 		if pair.Target.Layout == "" && len(position) > 1 {
-			r.twins[pair.Target.Registry] = &graph.Twins{}
+			r.mounts[pair.Target.Registry] = &transfer.Mounts{}
 		}
 	}
 	err := parallel.Limited(ctx, repositoriesAtOnce, queues, func(ctx context.Context, queue []Pair) error {

@@ -3,6 +3,7 @@ package mirror
 import (
 	"cmp"
 	"context"
+	"errors"
 	"fmt"
 	"slices"
 	"strings"
@@ -20,6 +21,7 @@ import (
 	"github.com/affix-oci/affix/internal/progress"
 	"github.com/affix-oci/affix/internal/reference"
 	"github.com/affix-oci/affix/internal/store"
+	"github.com/affix-oci/affix/internal/transfer"
 )
 
 const (
@@ -33,15 +35,13 @@ const (
 type pairRun struct {
 	*run
 	Pair
-	from   store.Source
-	copier *graph.Copier
-	// parted says that a side keeps its attachments in another repository, along with those of other images.
-	parted bool
-	// tagged holds the digests that the tags so far name.
-	tagged map[digest.Digest]bool
-	// leftOut holds the tags that were kept or have failed. The lock of the run guards it.
-	leftOut []string
-	outage  outage
+	from store.Source
+	// images is the source without its referrers repository.
+	images store.Source
+	copier *transfer.Copier
+	// notCopied holds the tags that were kept or have failed. The lock of the run guards it.
+	notCopied []string
+	outage    outage
 	// Of this pair's tags:
 	begun, done atomic.Int64
 }
@@ -66,10 +66,14 @@ func (r *run) syncPair(ctx context.Context, pair Pair) error {
 	if pair.Target.Layout == "" { // a layout is not made for a source that fails
 		opening.Go(func() { _ = openTarget() })
 	}
+	images := from
+	if split, ok := from.(store.Split); ok {
+		images = split.Subjects()
+	}
 	var tags []string
-	err = r.dead.try(pair.Source, func() (err error) { tags, err = from.Tags(ctx, ""); return err })
+	err = r.dead.try(pair.Source, func() (err error) { tags, err = images.Tags(ctx, ""); return err })
 	var untagged []oci.Descriptor
-	if err == nil {
+	if err == nil && len(tags) == 0 {
 		untagged, err = from.Untagged(ctx)
 	}
 	// Some registries list no tags for a name that is mistyped.
@@ -86,35 +90,54 @@ func (r *run) syncPair(ctx context.Context, pair Pair) error {
 	if err != nil {
 		return err
 	}
-	p := &pairRun{run: r, Pair: pair, from: from, tagged: map[digest.Digest]bool{}}
-	if p.outage.reachOf, p.outage.from, p.outage.to = r.ReachOf, from, to; len(tags) > 0 {
-		p.outage.lastTag = tags[len(tags)-1]
-	}
-	joined, fromParted := from.(store.Split)
-	if fromParted {
-		warnIfAbsent(ctx, joined.Attachments())
-	}
-	_, toParted := to.(store.Split)
-	p.parted = fromParted || toParted
-	p.copier = graph.NewCopier(from, to, graph.CopyOptions{
-		Recursive: !pair.ExcludeReferrers, Selector: pair.Selector, NoClobber: pair.NoClobber, DryRun: r.DryRun, Force: r.Force,
-		OwnTagsSuffice: r.OwnTags,
-		SourceTags:     graph.TagSet(tags), TargetTags: targetTags, Twins: r.twins[pair.Target.Registry], Progress: r.Progress,
-	})
-	chosen := pair.Apply(slices.DeleteFunc(slices.Clone(tags), attachment.IsDigestTag))
-	if len(chosen) == 0 && !pair.IsZero() {
-		logrus.Infof("no tag of %s passes the filters", pair.Source.Path())
-	}
-	if err := p.syncTags(ctx, p.own(chosen)); err != nil {
+	linkTags, err := tagsOfAttachments(ctx, from, tags)
+	if err != nil {
 		return err
 	}
-	return p.syncRest(ctx, tags, untagged)
+	p := &pairRun{run: r, Pair: pair, from: from, images: images, outage: outage{reachOf: r.ReachOf, from: images, to: to}}
+	if len(tags) > 0 {
+		p.outage.lastTag = tags[len(tags)-1]
+	}
+	p.copier = transfer.NewCopier(from, to, transfer.Options{
+		Recursive: !pair.ExcludeReferrers, Selector: pair.Selector, NoClobber: pair.NoClobber, DryRun: r.DryRun, Scrutiny: r.Scrutiny,
+		OwnTagsSuffice: r.OwnTags, SourceTags: linkTags, TargetTags: targetTags, Mounts: r.mounts[pair.Target.Registry], Progress: r.Progress,
+	})
+	defer p.reportLeftOut()
+
+	// The plain tags go first. They lead to nearly all that the other tags name.
+	plain := pair.Apply(slices.DeleteFunc(slices.Clone(tags), attachment.IsDigestTag))
+	digestTags := pair.Apply(slices.DeleteFunc(slices.Clone(tags), func(tag string) bool { return !attachment.IsDigestTag(tag) }))
+	if len(plain)+len(digestTags) == 0 && !pair.IsZero() {
+		logrus.Infof("no tag of %s passes the filters", pair.Source.Path())
+	}
+	if err := p.syncTags(ctx, p.own(plain)); err != nil {
+		return err
+	}
+	if err := p.syncDigestTags(ctx, digestTags); err != nil || !p.takesUntagged() {
+		return err
+	}
+	return p.syncUntagged(ctx, from, tags)
 }
 
-// warnIfAbsent is for a referrers repository, which may be mistyped, or only not be used yet.
-func warnIfAbsent(ctx context.Context, attachments store.Store) {
-	if tags, err := attachments.Tags(ctx, ""); fault.NotFound.Ignore(err) == nil && len(tags) == 0 {
+// tagsOfAttachments returns the tags of the store that keeps the attachments of from, whose own tags are given.
+func tagsOfAttachments(ctx context.Context, from store.Store, own []string) ([]string, error) {
+	split, ok := from.(store.Split)
+	if !ok {
+		return append([]string{}, own...), nil
+	}
+	tags, err := split.Attachments().Tags(ctx, "")
+	err = fault.NotFound.Ignore(err)
+	if err == nil && len(tags) == 0 {
 		logrus.Warn("the referrers repository of the source has no tags, so it may hold no attachments; check its name")
+	}
+	return append([]string{}, tags...), err
+}
+
+func (p *pairRun) reportLeftOut() {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	for _, omission := range p.copier.LeftOut() {
+		p.report.LeftOut = append(p.report.LeftOut, LeftOut{p.Source.Path(), omission})
 	}
 }
 
@@ -135,7 +158,11 @@ func (r *run) openTarget(ctx context.Context, ref reference.Reference) (store.St
 	case ref.Layout != "":
 		return to, nil, err // asking is free, and an entry may have more names than its tag
 	}
-	return to, graph.TagSet(tags), fault.NotFound.Ignore(err)
+	set := make(map[string]bool, len(tags))
+	for _, tag := range tags {
+		set[tag] = true
+	}
+	return to, set, fault.NotFound.Ignore(err)
 }
 
 // own returns the names that are this shard's.
@@ -144,8 +171,8 @@ func (p *pairRun) own(names []string) []string {
 	return slices.DeleteFunc(slices.Clone(names), func(name string) bool { return !p.Shard.owns(p.Source.Repository, name) })
 }
 
-func (p *pairRun) result(root graph.Root) Result {
-	return Result{Source: p.Source.Path(), Target: p.Target.Path(), Tag: strings.Join(root.Tags, ""), Digest: root.Manifest.Digest}
+func (p *pairRun) result(root transfer.Root) Result {
+	return Result{Source: p.Source.Path(), Target: p.Target.Path(), Tag: strings.Join(root.Tags, ""), Digest: root.Digest}
 }
 
 // syncTags fails only if it gives up.
@@ -162,12 +189,12 @@ func (p *pairRun) syncTags(ctx context.Context, tags []string) error {
 }
 
 func (p *pairRun) copyTags(ctx context.Context, tags []string) error {
-	roots, err := parallel.Map(ctx, tags, func(ctx context.Context, tag string) (graph.Root, error) {
-		desc, err := p.from.Resolve(ctx, tag)
-		root := graph.Root{Manifest: &oci.Manifest{Descriptor: oci.Plain(desc)}, Tags: []string{tag}}
+	roots, err := parallel.Map(ctx, tags, func(ctx context.Context, tag string) (transfer.Root, error) {
+		desc, err := p.images.Resolve(ctx, tag)
+		root := transfer.Root{Root: graph.Root{Descriptor: oci.Plain(desc)}, Tags: []string{tag}}
 		if err = cmp.Or(err, p.Target.CheckTags(root.Tags)); err != nil {
-			p.begin(1)
-			return graph.Root{}, p.fail(ctx, root, err)
+			p.begin(root)
+			return transfer.Root{}, p.fail(ctx, root, err)
 		}
 		return root, nil
 	})
@@ -175,17 +202,25 @@ func (p *pairRun) copyTags(ctx context.Context, tags []string) error {
 		return err
 	}
 	// The tags of one manifest go together, so that it is asked for once.
-	roots = slices.DeleteFunc(roots, func(root graph.Root) bool { return root.Manifest == nil })
+	roots = slices.DeleteFunc(roots, isDropped)
 	first := map[digest.Digest]int{}
 	for i, root := range slices.Backward(roots) {
-		first[root.Manifest.Digest], p.tagged[root.Manifest.Digest] = i, true
+		first[root.Digest] = i
 	}
-	slices.SortStableFunc(roots, func(a, b graph.Root) int { return first[a.Manifest.Digest] - first[b.Manifest.Digest] })
+	slices.SortStableFunc(roots, func(a, b transfer.Root) int { return first[a.Digest] - first[b.Digest] })
+	return p.copyInBatches(ctx, roots)
+}
+
+// isDropped is true of the zero root, which stands for one that has been dealt with.
+func isDropped(root transfer.Root) bool { return root.Digest == "" }
+
+func (p *pairRun) copyInBatches(ctx context.Context, roots []transfer.Root) error {
 	for batch := range slices.Chunk(roots, batchSize) {
-		if batch, err = p.pickPlatforms(ctx, batch); err != nil {
+		p.begin(batch...)
+		batch, err := p.pickPlatforms(ctx, batch)
+		if err != nil {
 			return err
 		}
-		p.begin(len(batch))
 		if err := p.copy(ctx, batch); err != nil {
 			return err
 		}
@@ -193,22 +228,28 @@ func (p *pairRun) copyTags(ctx context.Context, tags []string) error {
 	return nil
 }
 
-func (p *pairRun) begin(tags int) {
+// begin counts the tags of the roots as under way.
+func (p *pairRun) begin(roots ...transfer.Root) {
+	tags := 0
+	for _, root := range roots {
+		tags += len(root.Tags)
+	}
 	p.begun.Add(int64(tags))
 	p.advance(func(c *progress.Count) { c.Begun += tags })
 }
 
 func (p *pairRun) finish(result Result) {
-	if p.done.Add(1); result.Tag != "" && (result.Status == Kept || result.Status == Failed) {
+	p.done.Add(1)
+	if result.Tag != "" && (result.Status == Kept || result.Status == Failed) {
 		p.mu.Lock()
-		p.leftOut = append(p.leftOut, result.Tag)
+		p.notCopied = append(p.notCopied, result.Tag)
 		p.mu.Unlock()
 	}
 	p.run.finish(result)
 }
 
 // fail finishes a root with its failure, unless that is a reason to give up, which it returns.
-func (p *pairRun) fail(ctx context.Context, root graph.Root, failure error) error {
+func (p *pairRun) fail(ctx context.Context, root transfer.Root, failure error) error {
 	if ctx.Err() != nil {
 		return ctx.Err()
 	}
@@ -219,41 +260,52 @@ func (p *pairRun) fail(ctx context.Context, root graph.Root, failure error) erro
 	return nil
 }
 
-func (p *pairRun) pickPlatforms(ctx context.Context, roots []graph.Root) ([]graph.Root, error) {
+// pickPlatforms narrows the roots to the wanted platforms, and finishes those that have none of them.
+func (p *pairRun) pickPlatforms(ctx context.Context, roots []transfer.Root) ([]transfer.Root, error) {
 	if len(p.Platforms) == 0 {
 		return roots, nil
 	}
-	var picks parallel.Once[digest.Digest, *oci.Manifest]
-	picked, err := parallel.Map(ctx, roots, func(ctx context.Context, root graph.Root) (graph.Root, error) {
-		d := root.Manifest.Digest
-		m, err := picks.Get(d, func() (*oci.Manifest, error) { return graph.PickPlatforms(ctx, p.from, d, p.Platforms) })
-		if m != nil && m.Digest != d && !p.ExcludeReferrers {
+	var picks parallel.Once[digest.Digest, graph.Root]
+	picked, err := parallel.Map(ctx, roots, func(ctx context.Context, root transfer.Root) (transfer.Root, error) {
+		if root.MediaType == "" {
+			return root, nil // a subject that is gone
+		}
+		pick, err := picks.Get(root.Digest, func() (graph.Root, error) {
+			pick, err := graph.ResolveRoot(ctx, p.from, string(root.Digest), graph.Pick{Platforms: p.Platforms, AnyOf: true})
+			if errors.Is(err, graph.ErrNoPlatform) {
+				return graph.Root{}, nil
+			}
+			return pick, err
+		})
+		switch {
+		case err != nil:
+			return transfer.Root{}, p.fail(ctx, root, err)
+		case pick.Digest == "" && len(root.Tags) > 0:
+			result := p.result(root)
+			result.Status = Skipped
+			p.finish(result)
+		case pick.Digest != "" && pick.Digest != root.Digest && !p.ExcludeReferrers:
 			p.narrowingNotice.Do(func() {
 				logrus.Info("a tag that is narrowed to these platforms gets another digest, so what is attached to its index does not come along; " +
 					"nor, for a single platform, do build attestations that only the index lists")
 			})
 		}
-		if result := p.result(root); err != nil {
-			p.begin(1)
-			return graph.Root{}, p.fail(ctx, root, err)
-		} else if result.Status = Skipped; m == nil {
-			p.begin(1)
-			p.finish(result)
-		}
-		return graph.Root{Manifest: m, Tags: root.Tags}, ctx.Err()
+		root.Root, root.InIndex = pick, nil // the notice has covered those
+		return root, ctx.Err()
 	})
-	return slices.DeleteFunc(picked, func(root graph.Root) bool { return root.Manifest == nil }), err
+	return slices.DeleteFunc(picked, isDropped), err
 }
 
 // copy takes the roots in one walk. If that fails, it takes each on its own, to find which are at fault.
-func (p *pairRun) copy(ctx context.Context, roots []graph.Root) error {
+func (p *pairRun) copy(ctx context.Context, roots []transfer.Root) error {
 	copied, err := p.copier.Copy(ctx, roots)
 	switch {
 	case err == nil:
 		for i, root := range roots {
 			result := p.result(root)
 			result.Status, result.Attachments, result.Bytes = p.status(copied[i]), copied[i].Attachments, copied[i].Bytes
-			if p.finish(result); result.Status == Copied {
+			p.finish(result)
+			if result.Status == Copied {
 				p.outage.wrote()
 			}
 		}
@@ -265,12 +317,12 @@ func (p *pairRun) copy(ctx context.Context, roots []graph.Root) error {
 			return cause
 		}
 		logrus.Debugf("taking %d tags one by one: %v", len(roots), err)
-		return parallel.Limited(ctx, aloneAtOnce, roots, func(ctx context.Context, root graph.Root) error { return p.copy(ctx, []graph.Root{root}) })
+		return parallel.Limited(ctx, aloneAtOnce, roots, func(ctx context.Context, root transfer.Root) error { return p.copy(ctx, []transfer.Root{root}) })
 	}
 	return ctx.Err()
 }
 
-func (p *pairRun) status(copied graph.Copied) Status {
+func (p *pairRun) status(copied transfer.Result) Status {
 	switch {
 	case len(copied.Kept) > 0:
 		return Kept

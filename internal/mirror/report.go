@@ -9,6 +9,7 @@ import (
 	"github.com/opencontainers/go-digest"
 
 	"github.com/affix-oci/affix/internal/fault"
+	"github.com/affix-oci/affix/internal/transfer"
 )
 
 // Status is what became of a tag.
@@ -66,7 +67,15 @@ type Report struct {
 	Untagged []Result `json:"untagged"`
 	// Repositories holds those that failed as a whole.
 	Repositories []Result `json:"repositories"`
-	Bytes        int64    `json:"bytes"`
+	// LeftOut holds what was seen and not copied, although no flag excluded it.
+	LeftOut []LeftOut `json:"leftOut,omitempty"`
+	Bytes   int64     `json:"bytes"`
+}
+
+// LeftOut is something in a source that was not copied.
+type LeftOut struct {
+	Source string `json:"source"`
+	transfer.Omission
 }
 
 func (r *Report) add(result Result) {
@@ -78,6 +87,7 @@ func (r *Report) add(result Result) {
 }
 
 func (r *Report) sort() {
+	slices.SortStableFunc(r.LeftOut, func(a, b LeftOut) int { return cmp.Compare(a.Source, b.Source) })
 	for _, list := range []*[]Result{&r.Tags, &r.Untagged, &r.Repositories} {
 		*list = append([]Result{}, *list...) // so that JSON has an array
 		slices.SortStableFunc(*list, func(a, b Result) int {

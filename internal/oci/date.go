@@ -25,18 +25,19 @@ type Date struct {
 func (d Date) OlderThan(other Date) bool { return d.Add(d.span).Before(other.Time) }
 
 // Date returns the creation time in the annotations. It fails if there is one that cannot be read.
-func (m *Manifest) Date() (Date, error) { return dateIn(m.Annotations) }
+func (m *Manifest) Date() (Date, error) { return DateIn(m.Annotations) }
 
 // Created returns the creation time in the annotations, if there is one that can be read.
 func (m *Manifest) Created() (created time.Time, dated bool) { return CreatedIn(m.Annotations) }
 
 // CreatedIn returns the creation time among annotations, if there is one that can be read.
 func CreatedIn(annotations map[string]string) (created time.Time, dated bool) {
-	date, _ := dateIn(annotations)
+	date, _ := DateIn(annotations)
 	return date.Time, !date.IsZero()
 }
 
-func dateIn(annotations map[string]string) (_ Date, err error) {
+// DateIn returns the creation time among annotations. It fails if there is one that cannot be read.
+func DateIn(annotations map[string]string) (_ Date, err error) {
 	for _, key := range []string{ocispec.AnnotationCreated, AnnotationArtifactCreated} {
 		if strings.TrimSpace(annotations[key]) == "" {
 			continue

@@ -36,7 +36,7 @@ func TestSpellingsOfATime(t *testing.T) {
 
 func TestAFractionCountsOnlyWithinItsSecond(t *testing.T) {
 	date := func(created, precise string) Date {
-		d, _ := dateIn(map[string]string{ocispec.AnnotationCreated: created, AnnotationPreciseCreated: precise})
+		d, _ := DateIn(map[string]string{ocispec.AnnotationCreated: created, AnnotationPreciseCreated: precise})
 		return d
 	}
 	const second = "2021-03-04T15:06:07Z"

@@ -41,8 +41,6 @@ type Manifest struct {
 	Entries      []Descriptor // all that an index lists
 	Children     []Descriptor // the entries that are manifests
 	Subject      *Descriptor
-	// Attestations are what the index that it was picked from keeps about it.
-	Attestations []Descriptor
 	DraftField   string // a pre-release spelling of subject that it uses
 }
 

@@ -36,7 +36,7 @@ type DeleteOptions struct {
 
 // PlanDeleteOf plans the delete of what reference names, and returns that too.
 func PlanDeleteOf(ctx context.Context, s Store, reference string, opts DeleteOptions) (*Plan, oci.Descriptor, error) {
-	m, err := findNamed(ctx, s, reference)
+	root, err := findNamed(ctx, s, reference)
 	if d, byDigest := oci.AsDigest(reference); errors.Is(err, ErrNothingToDelete) && byDigest && opts.Recursive {
 		plan, planErr := planRemains(ctx, s, d, opts)
 		if fault.NotFound.Ignore(planErr) != nil || planErr == nil && !plan.IsEmpty() {
@@ -46,12 +46,12 @@ func PlanDeleteOf(ctx context.Context, s Store, reference string, opts DeleteOpt
 	if err != nil {
 		return nil, oci.Descriptor{}, err
 	}
-	plan, err := PlanDelete(ctx, s, m, opts)
-	return plan, m.Descriptor, err
+	plan, err := PlanDelete(ctx, s, root, opts)
+	return plan, root.Descriptor, err
 }
 
-// findNamed returns a manifest without content for one that is damaged, or of which only an entry is left.
-func findNamed(ctx context.Context, s Store, reference string) (*oci.Manifest, error) {
+// findNamed returns a root without a manifest for one that is damaged, or of which only an entry is left.
+func findNamed(ctx context.Context, s Store, reference string) (graph.Root, error) {
 	m, err := s.Manifest(ctx, reference)
 	d, byDigest := oci.AsDigest(reference)
 	switch {
@@ -61,21 +61,23 @@ func findNamed(ctx context.Context, s Store, reference string) (*oci.Manifest, e
 			d = desc.Digest
 		}
 		if d == "" || !s.HasEntry(d) {
-			return nil, fmt.Errorf("%w: %w", ErrNothingToDelete, err)
+			return graph.Root{}, fmt.Errorf("%w: %w", ErrNothingToDelete, err)
 		}
+	case err == nil:
+		return graph.RootOf(m), nil
 	case !fault.Check.Matches(err):
-		return m, err
+		return graph.Root{}, err
 	case !byDigest:
-		return nil, fmt.Errorf("a damaged manifest can be deleted only by its digest: %w", err)
+		return graph.Root{}, fmt.Errorf("a damaged manifest can be deleted only by its digest: %w", err)
 	}
 	logrus.Warnf("its subject and blobs are not known: %v", err)
-	return &oci.Manifest{Descriptor: oci.Descriptor{Digest: d}}, nil
+	return graph.Root{Descriptor: oci.Descriptor{Digest: d}}, nil
 }
 
 // planRemains finds what a manifest that is gone has left: its attachments, and
 // its entry if an earlier delete was cut short.
 func planRemains(ctx context.Context, s Store, gone digest.Digest, opts DeleteOptions) (*Plan, error) {
-	plan, err := PlanDelete(ctx, s, &oci.Manifest{Descriptor: oci.Descriptor{Digest: gone}}, opts)
+	plan, err := PlanDelete(ctx, s, graph.Root{Descriptor: oci.Descriptor{Digest: gone}}, opts)
 	if err != nil {
 		return nil, err
 	}
@@ -88,7 +90,7 @@ func planRemains(ctx context.Context, s Store, gone digest.Digest, opts DeleteOp
 	if err != nil {
 		return nil, err
 	}
-	bare := !slices.ContainsFunc(plan.Kept, func(k Kept) bool { return k.RefersTo(gone) })
+	bare := !slices.ContainsFunc(plan.Kept, func(k Kept) bool { return k.Manifest.RefersTo(gone) })
 	if bare {
 		if err := plan.dropMarks(ctx, s, held.New(tags), store.MarksIn(tags).Of(gone)); err != nil {
 			return nil, err
@@ -105,25 +107,26 @@ func planRemains(ctx context.Context, s Store, gone digest.Digest, opts DeleteOp
 	return plan, err
 }
 
-// PlanDelete works out what deleting m removes.
-func PlanDelete(ctx context.Context, s Store, m *oci.Manifest, opts DeleteOptions) (*Plan, error) {
-	nodes, _, err := graph.Attached(ctx, s, []*oci.Manifest{m})
+// PlanDelete works out what deleting a manifest removes.
+func PlanDelete(ctx context.Context, s Store, named graph.Root, opts DeleteOptions) (*Plan, error) {
+	g, err := walkAttached(ctx, s, named)
 	if err != nil && (opts.Recursive || ctx.Err() != nil) {
 		return nil, err
 	}
 	if err != nil {
 		logrus.Warnf("could not count the referrers that this leaves orphaned: %v", err)
 	}
-	root := nodes[0]
+	root := g.Roots[0]
 	holders, err := holdersFor(ctx, s, root, opts)
 	if err != nil {
 		return nil, err
 	}
-	if index := holders.IndexOf(m.Digest); index != "" && attachment.BelongsInIndex(m) != nil {
+	if index := holders.IndexOf(root.Digest); index != "" && belongsInIndex(root) {
 		return nil, fmt.Errorf("the index %s lists it: %w", index, ErrPartOfIndex)
 	}
 	p := newPlanner(holders)
-	if p.name(root); opts.Recursive {
+	p.name(root)
+	if opts.Recursive {
 		p.proposeAttached(root)
 	}
 	plan, err := p.finish()
@@ -134,14 +137,30 @@ func PlanDelete(ctx context.Context, s Store, m *oci.Manifest, opts DeleteOption
 		plan.Orphans = len(root.Attachments)
 	}
 	plan.keepListings, plan.withListings = opts.KeepListings, opts.Recursive && !opts.KeepListings
-	plan.replan = func(ctx context.Context) (*Plan, error) { return PlanDelete(ctx, s, m, opts) }
+	plan.replan = func(ctx context.Context) (*Plan, error) { return PlanDelete(ctx, s, named, opts) }
 	return plan, nil
+}
+
+// walkAttached returns the roots with what is attached to them at every depth. If it
+// fails, it still returns the roots, for a caller that can do without the rest.
+func walkAttached(ctx context.Context, s store.Source, roots ...graph.Root) (*graph.Graph, error) {
+	g, err := graph.NewView(s).Walk(ctx, roots, graph.Walk{Follow: graph.Attachments})
+	if err == nil {
+		return g, g.Unreadable()
+	}
+	// A walk that follows nothing asks nothing, and so cannot fail.
+	g, _ = graph.NewView(s).Walk(context.WithoutCancel(ctx), roots, graph.Walk{})
+	return g, err
+}
+
+func belongsInIndex(n *graph.Node) bool {
+	return n.Manifest != nil && attachment.BelongsInIndex(n.Manifest) != nil
 }
 
 // holdersFor looks no further than the delete needs, since it takes a request for each tag.
 func holdersFor(ctx context.Context, s Store, root *graph.Node, opts DeleteOptions) (*held.Holders, error) {
 	attached := len(root.Attachments) > 0
-	if attached && opts.Recursive || attachment.BelongsInIndex(root.Manifest) != nil {
+	if attached && opts.Recursive || belongsInIndex(root) {
 		return findHolders(ctx, s, []*graph.Node{root})
 	}
 	// A store that knows the referrers may take them along, and their tags must then come back too.
@@ -164,8 +183,8 @@ func findHolders(ctx context.Context, s Store, roots []*graph.Node) (*held.Holde
 	}
 	var subjects []oci.Descriptor
 	for _, root := range roots {
-		if root.Subject != nil {
-			subjects = append(subjects, *root.Subject)
+		if subject := root.RefersTo(); subject != nil {
+			subjects = append(subjects, *subject)
 		}
 	}
 	siblings, err := parallel.Map(ctx, oci.Unique(subjects), func(ctx context.Context, subject oci.Descriptor) ([]oci.Descriptor, error) {
@@ -179,10 +198,15 @@ func findHolders(ctx context.Context, s Store, roots []*graph.Node) (*held.Holde
 
 // PlanReplace works out what goes when newer referrers have taken the place of these.
 func PlanReplace(ctx context.Context, s Store, older []*oci.Manifest) (*Plan, error) {
-	nodes, _, err := graph.Attached(ctx, s, older)
+	var roots []graph.Root
+	for _, m := range older {
+		roots = append(roots, graph.RootOf(m))
+	}
+	g, err := walkAttached(ctx, s, roots...)
 	if err != nil {
 		return nil, err
 	}
+	nodes := g.Roots
 	holders, err := findHolders(ctx, s, nodes)
 	if err != nil {
 		return nil, err

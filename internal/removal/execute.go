@@ -12,7 +12,9 @@ import (
 	"github.com/opencontainers/go-digest"
 	"github.com/sirupsen/logrus"
 
+	"github.com/affix-oci/affix/internal/attachment"
 	"github.com/affix-oci/affix/internal/fault"
+	"github.com/affix-oci/affix/internal/graph"
 	"github.com/affix-oci/affix/internal/oci"
 	"github.com/affix-oci/affix/internal/parallel"
 	"github.com/affix-oci/affix/internal/store"
@@ -108,11 +110,21 @@ func (e *execution) dropListing(subject digest.Digest, entries []oci.Descriptor)
 	}
 }
 
+// staleEntries returns the entries in the listing of n that are gone or are not its referrers.
+func staleEntries(n *graph.Node) (entries []oci.Descriptor) {
+	for _, a := range n.Stale {
+		if a.Link.Tie() == attachment.BySubject {
+			entries = append(entries, a.Link.Descriptor)
+		}
+	}
+	return entries
+}
+
 func (e *execution) removeLayer(ctx context.Context, layer []Removal) error {
 	due := store.Changes{}
 	for _, r := range layer {
 		if e.withListings && !r.OnlyTag {
-			e.dropListing(r.Digest, r.Stale)
+			e.dropListing(r.Digest, staleEntries(r.Node))
 			due[r.Digest] = e.unlist[r.Digest]
 		}
 	}
@@ -127,10 +139,10 @@ func (e *execution) removeLayer(ctx context.Context, layer []Removal) error {
 		if err := e.removeOne(e.lasting, e.store, r); err != nil {
 			return fmt.Errorf("manifest %s: %w", r.Digest, err)
 		}
-		if r.Subject != nil && !r.OnlyTag && !e.keepListings {
+		if subject := r.RefersTo(); subject != nil && !r.OnlyTag && !e.keepListings {
 			e.mu.Lock()
 			defer e.mu.Unlock()
-			e.unlist.Remove(r.Subject.Digest, r.Digest)
+			e.unlist.Remove(subject.Digest, r.Digest)
 		}
 		return nil
 	})
@@ -139,11 +151,11 @@ func (e *execution) removeLayer(ctx context.Context, layer []Removal) error {
 // removeOne takes "not found" for done: a registry may delete referrers with their subject.
 func (p *Plan) removeOne(ctx context.Context, s Store, r Removal) error {
 	if !r.OnlyTag {
-		return fault.NotFound.Ignore(s.DeleteManifest(ctx, r.Manifest, !p.keepListings))
+		return fault.NotFound.Ignore(s.DeleteManifest(ctx, r.toDelete(), !p.keepListings))
 	}
-	err := fault.NotFound.Ignore(s.Untag(ctx, r.CosignTag))
+	err := fault.NotFound.Ignore(s.Untag(ctx, r.Link.Tag))
 	if fault.Unsupported.Matches(err) {
-		logrus.Warnf("the tag %s stays, since its manifest has other uses: %v", r.CosignTag, err)
+		logrus.Warnf("the tag %s stays, since its manifest has other uses: %v", r.Link.Tag, err)
 		return nil
 	}
 	return err

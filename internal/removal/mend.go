@@ -11,7 +11,7 @@ import (
 	"github.com/opencontainers/go-digest"
 	"github.com/sirupsen/logrus"
 
-	"github.com/affix-oci/affix/internal/graph"
+	"github.com/affix-oci/affix/internal/inspect"
 	"github.com/affix-oci/affix/internal/parallel"
 	"github.com/affix-oci/affix/internal/store"
 )
@@ -20,7 +20,7 @@ import (
 // cure. It changes only listings: an entry goes if its manifest is gone or is no
 // referrer of that subject, and a listing if it lists nothing. If it fails with
 // store.ErrImmutableListing, it has mended all other subjects.
-func Mend(ctx context.Context, s store.Target, report *graph.Report) error {
+func Mend(ctx context.Context, s store.Target, report *inspect.Report) error {
 	if len(report.Repairs) == 0 {
 		return nil
 	}
@@ -45,8 +45,8 @@ func Mend(ctx context.Context, s store.Target, report *graph.Report) error {
 	}
 	// Own tags are the cure for an immutable referrers tag, so there they are no problem.
 	found := len(report.Problems)
-	report.Problems = slices.DeleteFunc(report.Problems, func(p graph.Problem) bool {
-		return refusals[p.Subject] != nil && p.Kind == graph.UnlistedReferrer && s.ListingState(p.Digest) == store.LacksEntry
+	report.Problems = slices.DeleteFunc(report.Problems, func(p inspect.Problem) bool {
+		return refusals[p.Subject] != nil && p.Kind == inspect.UnlistedReferrer && s.ListingState(p.Digest) == store.LacksEntry
 	})
 	if found > len(report.Problems) {
 		logrus.Infof("referrers tags cannot be changed, so only affix finds %d referrer(s), by their own tags", found-len(report.Problems))

@@ -16,6 +16,7 @@ import (
 	"github.com/affix-oci/affix/internal/attachment"
 	"github.com/affix-oci/affix/internal/fault"
 	"github.com/affix-oci/affix/internal/graph"
+	"github.com/affix-oci/affix/internal/inspect"
 	"github.com/affix-oci/affix/internal/oci"
 	"github.com/affix-oci/affix/internal/removal"
 	"github.com/affix-oci/affix/internal/store"
@@ -267,7 +268,7 @@ func randomCommand(ctx context.Context, random *rand.Rand, m model, w world) (v 
 		if v.due, what = (model{it}), fmt.Sprintf("deleting %s, recursive %t", it.name, recursive); recursive {
 			v.takeBelow(m, it)
 		}
-		plan, err = removal.PlanDelete(ctx, w, it.Manifest, removal.DeleteOptions{Recursive: recursive})
+		plan, err = removal.PlanDelete(ctx, w, graph.RootOf(it.Manifest), removal.DeleteOptions{Recursive: recursive})
 	case choice < 6 && !it.gone && it.tagged:
 		tag := it.tag
 		it.tag, it.tagged = "", false
@@ -277,7 +278,7 @@ func randomCommand(ctx context.Context, random *rand.Rand, m model, w world) (v 
 		what = "replacing " + it.name
 		plan, err = removal.PlanReplace(ctx, w, []*oci.Manifest{it.Manifest})
 	case choice == 7:
-		report, err := graph.Check(ctx, w)
+		report, err := inspect.Check(ctx, w)
 		if err == nil {
 			err = removal.Mend(ctx, w, report)
 		}
@@ -306,7 +307,7 @@ func TestASharedCosignManifestGoesWithItsLastTag(t *testing.T) {
 	}
 	seeder.Commit()
 	for i, subject := range subjects {
-		plan, err := removal.PlanDelete(t.Context(), seeder.Store, subject, removal.DeleteOptions{Recursive: true})
+		plan, err := removal.PlanDelete(t.Context(), seeder.Store, graph.RootOf(subject), removal.DeleteOptions{Recursive: true})
 		rig.Must(t, err)
 		rig.Must(t, plan.Execute(t.Context(), seeder.Store))
 		tags, _ := seeder.Store.Tags(t.Context(), "")

@@ -3,6 +3,7 @@
 package removal
 
 import (
+	"cmp"
 	"context"
 	"slices"
 
@@ -48,7 +49,7 @@ type Removal struct {
 	Reason string
 	// Tags go with the manifest. They are known only if the plan looked them up.
 	Tags []string
-	// OnlyTag is set for a cosign tag whose manifest has other uses, and stays.
+	// OnlyTag is set for the tag of an attachment whose manifest has other uses, and stays.
 	OnlyTag bool
 
 	with   digest.Digest // the subject that takes it along, if it is not due by itself
@@ -92,7 +93,12 @@ func (p *Plan) Recheck(ctx context.Context, s Store) error {
 
 func (r Removal) name() string {
 	if r.OnlyTag {
-		return r.CosignTag
+		return r.Link.Tag
 	}
 	return string(r.Digest)
+}
+
+// toDelete returns the manifest or, if that is damaged, an empty one with its digest.
+func (r Removal) toDelete() *oci.Manifest {
+	return cmp.Or(r.Manifest, &oci.Manifest{Descriptor: r.Descriptor})
 }

@@ -6,6 +6,7 @@ import (
 
 	"github.com/opencontainers/go-digest"
 
+	"github.com/affix-oci/affix/internal/attachment"
 	"github.com/affix-oci/affix/internal/graph"
 	"github.com/affix-oci/affix/internal/oci"
 	"github.com/affix-oci/affix/internal/removal/held"
@@ -43,7 +44,9 @@ func (p *planner) propose(a graph.Attachment, reason string, with digest.Digest)
 }
 
 func (p *planner) proposeAttached(n *graph.Node) {
-	p.holders.Note(n.Manifest)
+	if n.Manifest != nil {
+		p.holders.Note(n.Manifest)
+	}
 	for _, a := range n.Attachments {
 		p.propose(a, "attached to "+oci.Short(n.Digest), n.Digest)
 	}
@@ -56,9 +59,9 @@ func (p *planner) standing() []Removal {
 
 // holder says what holds the manifest of a claim.
 func (p *planner) holder(c Removal, going held.Going) string {
-	// Under a cosign tag it may be a referrer of something else as well.
-	if c.CosignTag != "" && c.Subject != nil && !p.going.Manifests[c.Subject.Digest] {
-		return "it refers to " + oci.Short(c.Subject.Digest)
+	// Under a tag it may be a referrer of something else as well.
+	if subject := c.RefersTo(); c.Link.Tie() != attachment.BySubject && subject != nil && !p.going.Manifests[subject.Digest] {
+		return "it refers to " + oci.Short(subject.Digest)
 	}
 	return p.holders.Why(c.Digest, going)
 }
@@ -69,10 +72,10 @@ func (p *planner) spare() (reasons map[digest.Digest]string) {
 	for {
 		claims := p.standing()
 		// The children of an index that the user named stay.
-		going := held.Going{Manifests: maps.Clone(p.going.Manifests), CosignTags: map[string]bool{}}
+		going := held.Going{Manifests: maps.Clone(p.going.Manifests), Tags: map[string]bool{}}
 		maps.DeleteFunc(going.Manifests, func(d digest.Digest, _ bool) bool { return p.named[d] })
 		for _, c := range claims {
-			going.CosignTags[c.CosignTag] = true
+			going.Tags[c.Link.Tag] = true
 		}
 		still := maps.Clone(p.named)
 		for _, c := range claims {
@@ -100,7 +103,7 @@ func (p *planner) finish() (*Plan, error) {
 	plan, planned := &Plan{staleEntries: store.Changes{}}, map[string]bool{}
 	for _, r := range p.standing() {
 		goes := p.going.Manifests[r.Digest]
-		r.OnlyTag = !goes && r.CosignTag != ""
+		r.OnlyTag = !goes && r.Link.Tag != ""
 		if planned[r.name()] {
 			continue
 		}
@@ -109,7 +112,7 @@ func (p *planner) finish() (*Plan, error) {
 		case goes:
 			r.Tags = p.holders.TagsOf(r.Digest)
 		case r.OnlyTag:
-			r.Tags = []string{r.CosignTag}
+			r.Tags = []string{r.Link.Tag}
 		default:
 			plan.Kept = append(plan.Kept, Kept{r.Attachment, reasons[r.Digest]})
 			continue
@@ -129,7 +132,7 @@ func sortLeavesFirst(removals []Removal) {
 		for _, a := range r.Attachments {
 			before[r.Digest] = append(before[r.Digest], a.Digest)
 		}
-		for _, child := range r.Children {
+		for _, child := range r.toDelete().Children {
 			before[child.Digest] = append(before[child.Digest], r.Digest)
 		}
 	}
@@ -137,7 +140,7 @@ func sortLeavesFirst(removals []Removal) {
 	var heightOf func(digest.Digest) int
 	heightOf = func(d digest.Digest) int {
 		if _, known := heights[d]; !known {
-			heights[d] = 0 // cosign tags can form a cycle
+			heights[d] = 0 // tags of attachments can form a cycle
 			for _, other := range before[d] {
 				heights[d] = max(heights[d], 1+heightOf(other))
 			}
@@ -156,7 +159,7 @@ func sortLeavesFirst(removals []Removal) {
 func (p *planner) survivors(removals []Removal) (survivors []backup) {
 	untagged, seen := map[string]bool{}, maps.Clone(p.going.Manifests)
 	for _, r := range removals {
-		untagged[r.CosignTag] = true
+		untagged[r.Link.Tag] = true
 	}
 	var add func(n *graph.Node, subjectIsHeld bool)
 	add = func(n *graph.Node, subjectIsHeld bool) {

@@ -4,7 +4,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"maps"
 	"slices"
 	"time"
 
@@ -42,13 +41,13 @@ func PlanPrune(ctx context.Context, s Store, retention Retention, now time.Time,
 	p := newPlanner(holders)
 	// An index may list what is not stored, as after a copy of one platform. That is not gone.
 	isLost := func(d digest.Digest) bool { return fates[d] == isGone && holders.IndexOf(d) == "" }
-	live := slices.Clone(v.Nodes())
+	live := slices.Clone(v.Nodes)
 	for _, subject := range v.Absent {
 		if fates[subject.Digest] == livesElsewhere {
 			live = append(live, subject)
 		}
 		for _, a := range subject.Attachments {
-			if isLost(subject.Digest) && hasWaited(a, now) {
+			if isLost(subject.Digest) && !a.Link.Convention.Standalone && hasWaited(a, now) {
 				p.propose(a, "its subject "+oci.Short(subject.Digest)+" is gone", "")
 			}
 		}
@@ -72,7 +71,7 @@ func PlanPrune(ctx context.Context, s Store, retention Retention, now time.Time,
 	for _, listing := range v.Listings {
 		survives := func(entry oci.Descriptor) bool {
 			n := v.Node(entry.Digest)
-			return !v.IsGone(entry.Digest) && (n == nil || n.RefersTo(listing.Subject) && !p.going.Manifests[entry.Digest])
+			return !v.IsGone(entry.Digest) && (n == nil || n.Manifest.RefersTo(listing.Subject) && !p.going.Manifests[entry.Digest])
 		}
 		if (p.going.Manifests[listing.Subject] || v.IsGone(listing.Subject)) && !slices.ContainsFunc(listing.Entries, survives) {
 			plan.Listings = append(plan.Listings, listing)
@@ -95,8 +94,8 @@ func PlanPrune(ctx context.Context, s Store, retention Retention, now time.Time,
 func holdersIn(v *graph.Survey) (*held.Holders, error) {
 	holders := held.New(v.Tags)
 	gaps := slices.DeleteFunc(slices.Clone(holders.Gaps), func(gap held.Gap) bool { return errors.Is(gap.Err, oci.ErrSchema1) })
-	for _, d := range slices.Sorted(maps.Keys(v.Damaged)) {
-		gaps = append(gaps, held.Gap{Name: "the manifest " + string(d), Err: v.Damaged[d]})
+	for _, n := range v.Damaged {
+		gaps = append(gaps, held.Gap{Name: "the manifest " + string(n.Digest), Err: n.Err})
 	}
 	missing := func(name string, desc oci.Descriptor) {
 		if v.Node(desc.Digest) == nil {
@@ -111,9 +110,9 @@ func holdersIn(v *graph.Survey) (*held.Holders, error) {
 	for _, desc := range v.Untagged {
 		missing("an untagged entry", desc)
 	}
-	for _, n := range v.Nodes() {
+	for _, n := range v.Nodes {
 		holders.Note(n.Manifest)
-		for _, child := range n.Children {
+		for _, child := range n.Manifest.Children {
 			if (held.Gap{Descriptor: child}).MayList() {
 				missing("an index in "+string(n.Digest), child)
 			}
@@ -136,7 +135,7 @@ func hasWaited(a graph.Attachment, now time.Time) bool {
 
 func attachmentSet(v *graph.Survey) map[*graph.Node]bool {
 	set := map[*graph.Node]bool{}
-	for _, n := range slices.Concat(v.Nodes(), v.Absent) {
+	for _, n := range slices.Concat(v.Nodes, v.Absent) {
 		for _, a := range n.Attachments {
 			set[a.Node] = true
 		}

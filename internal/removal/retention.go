@@ -7,6 +7,7 @@ import (
 
 	"github.com/sirupsen/logrus"
 
+	"github.com/affix-oci/affix/internal/attachment"
 	"github.com/affix-oci/affix/internal/fault"
 	"github.com/affix-oci/affix/internal/graph"
 	"github.com/affix-oci/affix/internal/oci"
@@ -48,7 +49,7 @@ func (r Retention) expired(ctx context.Context, s store.BlobReader, attachments 
 		if err != nil {
 			logrus.Warnf("retention leaves out %s: %v", a.Digest, err)
 		}
-		if date.IsZero() || a.CosignTag != "" {
+		if date.IsZero() || a.Link.Tie() != attachment.BySubject {
 			continue
 		}
 		series := a.Type()

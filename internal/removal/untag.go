@@ -50,12 +50,12 @@ func backUp(ctx context.Context, s store.Source, m *oci.Manifest, except string)
 	if err != nil {
 		return nil, fmt.Errorf("find the other tags of the manifest: %w", err)
 	}
-	_, all, err := graph.Attached(ctx, s, []*oci.Manifest{m})
+	g, err := walkAttached(ctx, s, graph.RootOf(m))
 	if err != nil && ctx.Err() == nil {
 		logrus.Warnf("could not find what is attached to the manifest: %v", err)
 	}
-	backups := make([]backup, len(all))
-	for i, n := range all {
+	backups := make([]backup, len(g.Nodes))
+	for i, n := range g.Nodes {
 		backups[i] = backup{Manifest: n.Manifest, tags: slices.DeleteFunc(tags[n.Digest], func(tag string) bool { return tag == except })}
 	}
 	return backups, ctx.Err()

@@ -15,9 +15,12 @@ type Split interface {
 	Subjects() Store
 	// Attachments returns the store to put attachments in, and to delete them from.
 	Attachments() Store
-	// Mark notes among the attachments that a subject lives in this store, and reports whether that
-	// was still to do. With dryRun it only looks. A write of an attachment does so by itself.
-	Mark(ctx context.Context, subject digest.Digest, dryRun bool) (lacked bool, err error)
+	// HasMark reports whether the referrers repository says that subject is in this store.
+	HasMark(ctx context.Context, subject digest.Digest) (bool, error)
+	// PutMark makes it say so. Writing an attachment does that too, unless the subject is itself among the attachments.
+	PutMark(ctx context.Context, subject digest.Digest) error
+	// SubjectTags returns the tags of the referrers repository that may be named for a subject in this store.
+	SubjectTags(ctx context.Context) ([]string, error)
 	// Holder returns the one of the two that a blob is read from.
 	Holder(d digest.Digest) BlobReader
 }

@@ -7,6 +7,7 @@ import (
 
 	"github.com/opencontainers/go-digest"
 
+	"github.com/affix-oci/affix/internal/attachment"
 	"github.com/affix-oci/affix/internal/fault"
 	"github.com/affix-oci/affix/internal/oci"
 )
@@ -138,6 +139,16 @@ type Inventory interface {
 	CheckBlob(ctx context.Context, desc oci.Descriptor) error
 	// UnusedBlobs returns the blobs that no manifest uses.
 	UnusedBlobs(ctx context.Context) ([]oci.Descriptor, error)
+}
+
+// Entries is a store with a list of entries, as a layout has, that can tell more than its lists of referrers.
+type Entries interface {
+	// EntryLinks returns what only an entry ties to subject.
+	EntryLinks(subject digest.Digest) []attachment.Link
+	// LostReferrers returns the entries that may be referrers and whose manifest is missing
+	// or damaged. A link has no subject if only that manifest would tell it. Unless
+	// thorough, it looks only if Referrers has come across such a manifest.
+	LostReferrers(ctx context.Context, thorough bool) ([]attachment.Link, error)
 }
 
 // Change is what is to happen to the referrers of one subject.

@@ -14,7 +14,7 @@ import (
 
 	"github.com/opencontainers/go-digest"
 
-	"github.com/affix-oci/affix/internal/graph"
+	"github.com/affix-oci/affix/internal/inspect"
 	"github.com/affix-oci/affix/internal/store"
 	"github.com/affix-oci/affix/test/rig"
 )
@@ -75,7 +75,7 @@ func holdsLayers(s *scope, repo store.Store, files map[string]digest.Digest) {
 
 // reachable returns the digests that can be found from the tag v1, and checks their blobs.
 func reachable(s *scope, from store.Store) map[digest.Digest]bool {
-	tree, err := graph.Discover(ctx, from, "v1", graph.DiscoverOptions{Children: true})
+	tree, err := inspect.Discover(ctx, from, "v1", inspect.DiscoverOptions{Children: true})
 	rig.Must(s, err)
 	found := digestsIn(tree)
 	for d := range found {
@@ -88,7 +88,7 @@ func reachable(s *scope, from store.Store) map[digest.Digest]bool {
 	return found
 }
 
-func digestsIn(tree *graph.Tree) map[digest.Digest]bool {
+func digestsIn(tree *inspect.Tree) map[digest.Digest]bool {
 	found := map[digest.Digest]bool{tree.Digest: true}
 	for _, below := range slices.Concat(tree.Referrers, tree.Children) {
 		maps.Copy(found, digestsIn(below))

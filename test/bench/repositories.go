@@ -8,7 +8,7 @@ import (
 	"os"
 	"path/filepath"
 
-	"github.com/affix-oci/affix/internal/graph"
+	"github.com/affix-oci/affix/internal/inspect"
 	"github.com/affix-oci/affix/internal/store"
 	"github.com/affix-oci/affix/internal/store/layout"
 	"github.com/affix-oci/affix/test/rig"
@@ -33,12 +33,14 @@ func seedSigned(s *scope, into store.Store, count int) {
 // signedIn counts the tags and signatures of a store, and checks their blobs.
 func signedIn(s *scope, in store.Store) (manifests int) {
 	all := func(tags []string) []string { return tags }
-	rows, err := graph.DiscoverTags(ctx, in, all, graph.DiscoverOptions{})
+	rows, err := inspect.DiscoverTags(ctx, in, all, inspect.DiscoverOptions{})
 	rig.Must(s, err)
 	for _, row := range rows {
 		rig.Must(s, row.Err)
 		for _, tree := range append(row.Referrers, row.Tree) {
-			rig.Must(s, in.CheckBlob(ctx, tree.Manifest.Layers[0]))
+			m, err := in.Manifest(ctx, string(tree.Digest))
+			rig.Must(s, err)
+			rig.Must(s, in.CheckBlob(ctx, m.Layers[0]))
 			manifests++
 		}
 	}

@@ -17,7 +17,7 @@ import (
 	"github.com/opencontainers/go-digest"
 
 	"github.com/affix-oci/affix/internal/attachment"
-	"github.com/affix-oci/affix/internal/graph"
+	"github.com/affix-oci/affix/internal/inspect"
 	"github.com/affix-oci/affix/internal/store/layout"
 	"github.com/affix-oci/affix/test/rig"
 )
@@ -155,7 +155,7 @@ func plainCopyAgain(shared *scope, _ int) map[string]setUp {
 func discoverRelease(depth int) func(*scope, int) map[string]setUp {
 	return func(shared *scope, _ int) map[string]setUp {
 		p, _ := smallRelease.serve(shared, hosted, 1)
-		tree, err := graph.Discover(ctx, p.direct.Repository("app"), "v1", graph.DiscoverOptions{Depth: depth})
+		tree, err := inspect.Discover(ctx, p.direct.Repository("app"), "v1", inspect.DiscoverOptions{Depth: depth})
 		rig.Must(shared, err)
 		check := names(shared, digestsIn(tree))
 		var flags []string
@@ -289,9 +289,9 @@ func attachWith(flags string, firstIsTagged bool, backend rig.Backend, l link) f
 			}
 			seeder.Commit()
 			check := func([]byte) string {
-				tree, err := graph.Discover(ctx, p.direct.Repository("app"), "v1", graph.DiscoverOptions{})
+				tree, err := inspect.Discover(ctx, p.direct.Repository("app"), "v1", inspect.DiscoverOptions{})
 				rig.Must(s, err)
-				if len(tree.Referrers) != 2 || !slices.ContainsFunc(tree.Referrers, func(t *graph.Tree) bool { return t.ArtifactType == "a/b" }) {
+				if len(tree.Referrers) != 2 || !slices.ContainsFunc(tree.Referrers, func(t *inspect.Tree) bool { return t.ArtifactType == "a/b" }) {
 					s.Fatal("the referrer is not listed")
 				}
 				return ""

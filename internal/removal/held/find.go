@@ -6,12 +6,13 @@ import (
 	"fmt"
 	"math"
 	"slices"
-	"sync"
+	"sync/atomic"
 
 	"github.com/opencontainers/go-digest"
 
 	"github.com/affix-oci/affix/internal/attachment"
 	"github.com/affix-oci/affix/internal/fault"
+	"github.com/affix-oci/affix/internal/graph"
 	"github.com/affix-oci/affix/internal/oci"
 	"github.com/affix-oci/affix/internal/parallel"
 	"github.com/affix-oci/affix/internal/store"
@@ -27,7 +28,7 @@ var errCostly = errors.New("there are too many indexes to read")
 
 // Store is what Find looks through.
 type Store interface {
-	store.TagReader
+	store.Source
 	store.Inventory
 }
 
@@ -42,7 +43,7 @@ func Find(ctx context.Context, s Store) (*Holders, error) {
 	if err != nil {
 		return nil, err
 	}
-	if err := h.explore(ctx, s, append(h.tagged(), untagged...), math.MaxInt); err != nil {
+	if err := h.explore(ctx, s, append(h.tagged(), untagged...), math.MaxInt64); err != nil {
 		return nil, err
 	}
 	listings, err := store.Listings(ctx, s, tags)
@@ -60,7 +61,7 @@ func Find(ctx context.Context, s Store) (*Holders, error) {
 }
 
 // Consider takes in the indexes among manifests that need not exist, or have a known type.
-func (h *Holders) Consider(ctx context.Context, s store.ManifestReader, hinted []oci.Descriptor) error {
+func (h *Holders) Consider(ctx context.Context, s store.Source, hinted []oci.Descriptor) error {
 	hinted = slices.DeleteFunc(oci.Unique(hinted), func(desc oci.Descriptor) bool {
 		known := h.noted[desc.Digest] || h.tagsOf[desc.Digest] != nil || h.listedBy[desc.Digest] != nil
 		return known || desc.Digest.Validate() != nil || oci.IsManifestType(desc.MediaType) && !oci.IsIndexType(desc.MediaType)
@@ -75,7 +76,7 @@ func (h *Holders) Consider(ctx context.Context, s store.ManifestReader, hinted [
 	if err != nil {
 		return err
 	}
-	return h.explore(ctx, s, found, math.MaxInt)
+	return h.explore(ctx, s, found, math.MaxInt64)
 }
 
 // tagged returns what the tags name, apart from listings.
@@ -88,35 +89,36 @@ func (h *Holders) tagged() (descs []oci.Descriptor) {
 	return descs
 }
 
-// explore reads the indexes among level, and those below them.
-func (h *Holders) explore(ctx context.Context, s store.ManifestReader, level []oci.Descriptor, budget int) error {
-	for len(level) > 0 {
-		level = slices.DeleteFunc(oci.Unique(level), func(desc oci.Descriptor) bool {
-			return desc.Digest == "" || h.noted[desc.Digest] || oci.IsManifestType(desc.MediaType) && !oci.IsIndexType(desc.MediaType)
-		})
-		if budget -= len(level); budget < 0 {
-			return errCostly
+// explore reads the indexes among the manifests, and those below them. It fails if they are more than budget.
+func (h *Holders) explore(ctx context.Context, s store.Source, manifests []oci.Descriptor, budget int64) error {
+	var roots []graph.Root
+	for _, desc := range oci.Unique(manifests) {
+		if desc.Digest != "" {
+			roots = append(roots, graph.Root{Descriptor: desc})
 		}
-		var mu sync.Mutex
-		var next []oci.Descriptor
-		err := parallel.Each(ctx, level, func(ctx context.Context, desc oci.Descriptor) error {
-			m, err := s.Manifest(ctx, string(desc.Digest))
-			mu.Lock()
-			defer mu.Unlock()
-			if fault.NotFound.Matches(err) || store.IsUnreadable(err) {
-				h.noted[desc.Digest], h.Gaps = true, append(h.Gaps, Gap{desc, "the manifest " + string(desc.Digest), err})
-				return nil
+	}
+	var reads atomic.Int64
+	g, err := graph.NewView(s).Walk(ctx, roots, graph.Walk{
+		Follow: graph.Children,
+		Skip: func(e graph.Edge) bool {
+			return h.noted[e.Digest] || oci.IsManifestType(e.MediaType) && !oci.IsIndexType(e.MediaType)
+		},
+		Trust: func(context.Context, graph.Edge) (bool, error) {
+			if reads.Add(1) > budget {
+				return false, errCostly
 			}
-			if err == nil {
-				h.Note(m)
-				next = append(next, m.Children...)
-			}
-			return err
-		})
-		if err != nil {
-			return err
+			return false, nil
+		},
+	})
+	if err != nil {
+		return err
+	}
+	for _, n := range g.Nodes {
+		if n.Manifest != nil {
+			h.Note(n.Manifest)
+		} else if n.Err != nil {
+			h.noted[n.Digest], h.Gaps = true, append(h.Gaps, Gap{n.Descriptor, "the manifest " + string(n.Digest), n.Err})
 		}
-		level = next
 	}
 	return nil
 }
@@ -131,7 +133,7 @@ func (h *Holders) Disposable(listing digest.Digest) bool {
 
 // FindCheaply is for the clean-up after a write. Where it would take many
 // requests to tell, no listing is disposable.
-func FindCheaply(ctx context.Context, s store.TagReader) Disposable {
+func FindCheaply(ctx context.Context, s store.Source) Disposable {
 	none := func(digest.Digest) bool { return false }
 	all, complete := s.QuickTags(ctx)
 	names := slices.DeleteFunc(slices.Clone(all), attachment.IsDigestTag)

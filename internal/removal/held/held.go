@@ -1,8 +1,6 @@
 // Package held is the one rule for what must stay in a store. A manifest is held
 // by a user's tag, by an index that stays, and by a subject that stays. What is
 // missing or unreadable proves nothing, so what it might hold stays too.
-//
-// It stands below the stores, which ask it about the listings that they supersede.
 package held
 
 import (
@@ -52,8 +50,8 @@ func (g Gap) Refusal() error {
 // Going is what a removal means to take, and which therefore holds nothing.
 type Going struct {
 	Manifests map[digest.Digest]bool
-	// CosignTags go because their subject does.
-	CosignTags map[string]bool
+	// Tags are tags of attachments, which go because their subject does.
+	Tags map[string]bool
 }
 
 // New returns the holders that are tags. Note adds the indexes.
@@ -98,7 +96,7 @@ func (h *Holders) IndexOf(d digest.Digest) digest.Digest {
 // Why returns what holds d apart from the subject that it names itself, or "" if nothing does.
 func (h *Holders) Why(d digest.Digest, going Going) string {
 	for _, tag := range h.tagsOf[d] {
-		if tag.Role == attachment.RoleUser || tag.Role == attachment.RoleAttachment && !going.CosignTags[tag.Name] {
+		if tag.Role == attachment.RoleUser || tag.Role == attachment.RoleAttachment && !going.Tags[tag.Name] {
 			return "it has the tag " + tag.Name
 		}
 	}

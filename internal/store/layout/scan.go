@@ -39,6 +39,7 @@ func (l *Layout) Referrers(ctx context.Context, subject digest.Digest, _ string)
 	for _, desc := range snap.candidates[subject] {
 		m, err := l.load(desc)
 		if err != nil {
+			snap.hasHoles.Store(true)
 			warnUnreadable(desc, err)
 		} else if m.RefersTo(subject) {
 			entries = append(entries, m.Entry())
@@ -71,6 +72,9 @@ func (l *Layout) findCandidates(ctx context.Context, snap *snapshot) (map[digest
 		raw, err := l.readManifest(desc.Digest)
 		if fault.NotFound.Matches(err) && oci.IsIndexType(desc.MediaType) && !isCurrent() {
 			return nil, errOvertaken
+		}
+		if err != nil || int64(len(raw)) != desc.Size {
+			snap.hasHoles.Store(true)
 		}
 		if bytes.Contains(raw, []byte(`"manifests"`)) || bytes.Contains(raw, []byte(`\u00`)) {
 			m, err = parseManifest(raw, desc)

@@ -5,10 +5,12 @@ import (
 	"errors"
 	"fmt"
 	"sync"
+	"sync/atomic"
 
 	"github.com/opencontainers/go-digest"
 	ocispec "github.com/opencontainers/image-spec/specs-go/v1"
 
+	"github.com/affix-oci/affix/internal/attachment"
 	"github.com/affix-oci/affix/internal/oci"
 )
 
@@ -22,6 +24,11 @@ type snapshot struct {
 	scan       sync.Once
 	candidates map[digest.Digest][]oci.Descriptor // for each subject, what may refer to it
 	scanErr    error
+	// hasHoles says that the scan has met a manifest that is missing or damaged.
+	hasHoles atomic.Bool
+
+	readLinks sync.Once
+	links     map[digest.Digest][]attachment.Link // what only entries tie to each subject
 
 	readListings sync.Once
 	listed       map[digest.Digest]bool // by a listing in the wanted convention

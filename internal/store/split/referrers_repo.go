@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"maps"
 	"slices"
+	"sync"
 
 	"github.com/opencontainers/go-digest"
 	ocispec "github.com/opencontainers/image-spec/specs-go/v1"
@@ -16,13 +17,16 @@ import (
 	"github.com/affix-oci/affix/internal/store"
 )
 
-// referrersRepo is the store of attachments. Before it takes one it marks the subject
-// as living elsewhere, so that a prune never sees an orphan there.
+// referrersRepo is the store of attachments. Before it takes one, it marks the subject
+// as being in another repository, so that a prune never sees an orphan here.
 type referrersRepo struct {
 	store.Store
 	whole        *Store
 	subjectsRepo string
-	marked       parallel.Once[digest.Digest, bool]
+	// marks holds what was found when a mark was looked for, and settled the subjects that need nothing more.
+	marks, settled parallel.Once[digest.Digest, bool]
+	// put holds the subjects whose mark this command has written.
+	put sync.Map
 }
 
 func (r *referrersRepo) PutManifest(ctx context.Context, m *oci.Manifest, tag string) error {
@@ -32,7 +36,7 @@ func (r *referrersRepo) PutManifest(ctx context.Context, m *oci.Manifest, tag st
 		subject, attached = m.Subject.Digest, true
 	}
 	if attached {
-		if _, err := r.mark(ctx, subject); err != nil {
+		if err := r.mark(ctx, subject, false); err != nil {
 			return err
 		}
 	}
@@ -42,40 +46,48 @@ func (r *referrersRepo) PutManifest(ctx context.Context, m *oci.Manifest, tag st
 
 func (r *referrersRepo) UpdateReferrers(ctx context.Context, changes store.Changes) error {
 	subjects := slices.DeleteFunc(slices.Collect(maps.Keys(changes)), func(d digest.Digest) bool { return len(changes[d].Add) == 0 })
-	if _, err := parallel.Map(ctx, subjects, r.mark); err != nil {
+	err := parallel.Each(ctx, subjects, func(ctx context.Context, subject digest.Digest) error { return r.mark(ctx, subject, false) })
+	if err != nil {
 		return err
 	}
 	return r.Store.UpdateReferrers(ctx, changes)
 }
 
-// mark reports whether this call has put the mark.
-func (r *referrersRepo) mark(ctx context.Context, subject digest.Digest) (put bool, err error) {
-	_, err = r.marked.Get(subject, func() (_ bool, err error) {
-		if put, err = r.lacksMark(ctx, subject); put {
-			err = r.putMark(ctx, subject)
+// mark puts the mark of a subject if it needs one. Unless the subject is known to be
+// in the other store, it may be an attachment itself, and then it needs none.
+func (r *referrersRepo) mark(ctx context.Context, subject digest.Digest, isInSubjects bool) error {
+	_, err := r.settled.Get(subject, func() (bool, error) {
+		if !isInSubjects {
+			if here, err := r.isHere(ctx, subject); here || err != nil {
+				return true, err
+			}
 		}
-		return true, err
+		if has, err := r.hasMark(ctx, subject); has || err != nil {
+			return true, err
+		}
+		return true, r.putMark(ctx, subject)
 	})
 	if err != nil {
-		return false, fmt.Errorf("mark %s as living in %s: %w", subject, r.subjectsRepo, err)
+		return fmt.Errorf("mark %s as being in %s: %w", subject, r.subjectsRepo, err)
 	}
-	return put, nil
+	return nil
 }
 
-func (r *referrersRepo) lacksMark(ctx context.Context, subject digest.Digest) (bool, error) {
-	// A subject that is itself an attachment lives here.
-	attached, known := r.whole.sideOf(subject)
-	if !known {
-		var err error
-		if attached, err = r.HasManifest(ctx, subject); err != nil {
-			return false, err
-		}
+func (r *referrersRepo) isHere(ctx context.Context, subject digest.Digest) (bool, error) {
+	if attached, known := r.whole.sideOf(subject); known {
+		return attached, nil
 	}
-	if attached {
-		return false, nil
+	return r.HasManifest(ctx, subject)
+}
+
+func (r *referrersRepo) hasMark(ctx context.Context, subject digest.Digest) (bool, error) {
+	if _, put := r.put.Load(subject); put {
+		return true, nil
 	}
-	_, err := r.Resolve(ctx, attachment.MarkTag(subject, r.subjectsRepo))
-	return fault.NotFound.Matches(err), fault.NotFound.Ignore(err)
+	return r.marks.Get(subject, func() (bool, error) {
+		_, err := r.Resolve(ctx, attachment.MarkTag(subject, r.subjectsRepo))
+		return err == nil, fault.NotFound.Ignore(err)
+	})
 }
 
 func (r *referrersRepo) putMark(ctx context.Context, subject digest.Digest) error {
@@ -94,5 +106,9 @@ func (r *referrersRepo) putMark(ctx context.Context, subject digest.Digest) erro
 	if err != nil {
 		return err
 	}
-	return r.Store.PutManifest(ctx, mark, attachment.MarkTag(subject, r.subjectsRepo))
+	if err := r.Store.PutManifest(ctx, mark, attachment.MarkTag(subject, r.subjectsRepo)); err != nil {
+		return err
+	}
+	r.put.Store(subject, true)
+	return nil
 }

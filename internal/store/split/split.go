@@ -42,12 +42,23 @@ func (s *Store) Subjects() store.Store { return s.Store }
 // Attachments implements store.Split.
 func (s *Store) Attachments() store.Store { return s.referrers }
 
-// Mark implements store.Split.
-func (s *Store) Mark(ctx context.Context, subject digest.Digest, dryRun bool) (lacked bool, err error) {
-	if dryRun {
-		return s.referrers.lacksMark(ctx, subject)
-	}
-	return s.referrers.mark(ctx, subject)
+// HasMark implements store.Split.
+func (s *Store) HasMark(ctx context.Context, subject digest.Digest) (bool, error) {
+	return s.referrers.hasMark(ctx, subject)
+}
+
+// PutMark implements store.Split.
+func (s *Store) PutMark(ctx context.Context, subject digest.Digest) error {
+	return s.referrers.mark(ctx, subject, true)
+}
+
+// SubjectTags implements store.Split. The referrers tags are left out, since the marks tell which of them concern this store.
+func (s *Store) SubjectTags(ctx context.Context) ([]string, error) {
+	tags, err := s.referrers.Tags(ctx, "")
+	return slices.DeleteFunc(tags, func(tag string) bool {
+		role, subject := attachment.RoleByName(tag)
+		return role != attachment.RoleAttachment && (subject == "" || tag != attachment.MarkTag(subject, s.referrers.subjectsRepo))
+	}), fault.NotFound.Ignore(err)
 }
 
 // IsAttachment reports whether d has been found among the attachments, or put there.
@@ -164,12 +175,13 @@ func (s *Store) Tags(ctx context.Context, last string) ([]string, error) {
 
 // QuickTags implements store.Store.
 func (s *Store) QuickTags(ctx context.Context) ([]string, bool) {
-	ofAttachments, complete := s.referrers.QuickTags(ctx)
-	if !complete {
-		return nil, false
-	}
-	ofSubjects, complete := s.Store.QuickTags(ctx)
-	return joinTags(ofSubjects, ofAttachments), complete
+	var ofSubjects []string
+	var allSubjects bool
+	var asking sync.WaitGroup
+	asking.Go(func() { ofSubjects, allSubjects = s.Store.QuickTags(ctx) })
+	ofAttachments, allAttachments := s.referrers.QuickTags(ctx)
+	asking.Wait()
+	return joinTags(ofSubjects, ofAttachments), allSubjects && allAttachments
 }
 
 // joinTags takes the attachment tags from the attachments, and all others from the subjects.

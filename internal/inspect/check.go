@@ -1,11 +1,10 @@
-package graph
+package inspect
 
 import (
 	"cmp"
 	"context"
 	"errors"
 	"fmt"
-	"maps"
 	"slices"
 
 	"github.com/opencontainers/go-digest"
@@ -13,6 +12,7 @@ import (
 
 	"github.com/affix-oci/affix/internal/attachment"
 	"github.com/affix-oci/affix/internal/fault"
+	"github.com/affix-oci/affix/internal/graph"
 	"github.com/affix-oci/affix/internal/oci"
 	"github.com/affix-oci/affix/internal/parallel"
 	"github.com/affix-oci/affix/internal/store"
@@ -69,7 +69,7 @@ func (r *Report) Err() error {
 }
 
 type checker struct {
-	*Survey
+	*graph.Survey
 	inventory store.Inventory
 	report    *Report
 	repairs   store.Changes
@@ -77,12 +77,12 @@ type checker struct {
 }
 
 // Check looks for broken listings and missing content.
-func Check(ctx context.Context, s Surveyed) (*Report, error) {
-	v, err := TakeSurvey(ctx, s)
+func Check(ctx context.Context, s graph.Surveyed) (*Report, error) {
+	v, err := graph.TakeSurvey(ctx, s)
 	if err != nil {
 		return nil, err
 	}
-	c := &checker{v, s, &Report{Manifests: len(v.order), Problems: []Problem{}}, store.Changes{}, store.MarksIn(v.Tags)}
+	c := &checker{v, s, &Report{Manifests: len(v.Nodes), Problems: []Problem{}}, store.Changes{}, store.MarksIn(v.Tags)}
 	for _, listing := range v.Listings {
 		c.checkListing(listing)
 	}
@@ -109,7 +109,7 @@ func (c *checker) found(p Problem) { c.report.Problems = append(c.report.Problem
 func (c *checker) checkListing(listing store.Listing) {
 	subject, live := listing.Subject, 0
 	for _, entry := range listing.Entries {
-		n := c.nodes[entry.Digest]
+		n := c.Node(entry.Digest)
 		problem := Problem{Digest: entry.Digest, Subject: subject, Fixable: true}
 		switch {
 		case n == nil && !c.IsGone(entry.Digest):
@@ -118,12 +118,13 @@ func (c *checker) checkListing(listing store.Listing) {
 		case n == nil:
 			problem.Kind, problem.Detail = StaleEntry, listing.Name+" lists a manifest that is gone"
 			c.repairs.Remove(subject, entry.Digest)
-		case !n.RefersTo(subject):
+		case !n.Manifest.RefersTo(subject):
 			problem.Kind, problem.Detail = WrongSubject, listing.Name+" lists a manifest that does not refer to its subject"
 			c.repairs.Remove(subject, entry.Digest)
 		default:
 			live++
-			if problem.Detail = entryFault(entry, n.Entry()); problem.Detail == "" {
+			problem.Detail = entryFault(entry, n.Descriptor)
+			if problem.Detail == "" {
 				continue
 			}
 			problem.Kind, problem.Detail = WrongEntry, listing.Name+" lists it "+problem.Detail
@@ -161,14 +162,14 @@ func entryFault(got, want oci.Descriptor) string {
 
 // checkDiscoverable finds the referrers that other clients do not see when they ask about the subject.
 func (c *checker) checkDiscoverable(s store.ReferrerLister) {
-	unlisted := func(n *Node, detail string) {
+	unlisted := func(n *graph.Node, detail string) {
 		c.repairs.Add(n.Manifest)
 		c.found(Problem{Kind: UnlistedReferrer, Digest: n.Digest, Subject: n.Subject.Digest, Fixable: true, Detail: detail})
 	}
-	for _, n := range c.unlisted {
+	for _, n := range c.Unlisted {
 		unlisted(n, "the store does not list it among the referrers of its subject")
 	}
-	for _, n := range c.order {
+	for _, n := range c.Nodes {
 		if n.Subject != nil && s.ListingState(n.Digest) == store.LacksEntry {
 			unlisted(n, "only an own tag leads to it, so other clients do not find it")
 		}
@@ -176,12 +177,13 @@ func (c *checker) checkDiscoverable(s store.ReferrerLister) {
 }
 
 func (c *checker) checkContent(ctx context.Context) error {
-	for _, d := range slices.Sorted(maps.Keys(c.Damaged)) {
-		c.found(Problem{Kind: CorruptBlob, Digest: d, Detail: c.Damaged[d].Error()})
+	for _, n := range c.Damaged {
+		c.found(Problem{Kind: CorruptBlob, Digest: n.Digest, Detail: n.Err.Error()})
 	}
 	named := slices.Clone(c.Untagged)
 	for _, tag := range c.Tags {
-		if named = append(named, tag.Descriptor); tag.Digest == "" && !errors.Is(tag.Broken, oci.ErrSchema1) {
+		named = append(named, tag.Descriptor)
+		if tag.Digest == "" && !errors.Is(tag.Broken, oci.ErrSchema1) {
 			c.found(Problem{Kind: MissingManifest, Detail: fmt.Sprintf("the tag %s cannot be read: %v", tag.Name, tag.Broken)})
 		}
 	}
@@ -192,13 +194,13 @@ func (c *checker) checkContent(ctx context.Context) error {
 	}
 	var blobs []oci.Descriptor
 	user := map[digest.Digest]digest.Digest{}
-	for _, n := range c.order {
-		for _, child := range n.Children {
+	for _, n := range c.Nodes {
+		for _, child := range n.Manifest.Children {
 			if c.IsGone(child.Digest) {
 				c.found(Problem{Kind: MissingManifest, Digest: child.Digest, Detail: "listed by the index " + string(n.Digest)})
 			}
 		}
-		for _, blob := range n.Blobs() {
+		for _, blob := range n.Manifest.Blobs() {
 			if user[blob.Digest] == "" {
 				user[blob.Digest], blobs = n.Digest, append(blobs, blob)
 			}

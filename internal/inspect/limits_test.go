@@ -1,4 +1,4 @@
-package graph_test
+package inspect_test
 
 import (
 	"fmt"
@@ -6,8 +6,10 @@ import (
 	"testing"
 
 	"github.com/affix-oci/affix/internal/graph"
+	"github.com/affix-oci/affix/internal/inspect"
 	"github.com/affix-oci/affix/internal/oci"
 	"github.com/affix-oci/affix/internal/store/layout"
+	"github.com/affix-oci/affix/internal/transfer"
 	"github.com/affix-oci/affix/test/rig"
 )
 
@@ -25,9 +27,9 @@ func TestAnIndexThatListsItsOwnSubject(t *testing.T) {
 	from.Manifest(index, "")
 	from.Commit()
 
-	_, err = graph.Copy(t.Context(), from.Store, to.Store, []graph.Root{{Manifest: subject, Tags: []string{"v1"}}}, graph.CopyOptions{Recursive: true})
+	_, err = transfer.Copy(t.Context(), from.Store, to.Store, []transfer.Root{{Root: graph.RootOf(subject), Tags: []string{"v1"}}}, transfer.Options{Recursive: true})
 	rig.Must(t, err)
-	tree, err := graph.Discover(t.Context(), to.Store, "v1", graph.DiscoverOptions{Children: true})
+	tree, err := inspect.Discover(t.Context(), to.Store, "v1", inspect.DiscoverOptions{Children: true})
 	rig.Must(t, err)
 	if again := tree.Referrers[0].Children[0]; again.Digest != subject.Digest || len(again.Referrers) > 0 {
 		t.Fatalf("%+v", again)
@@ -47,7 +49,7 @@ func TestLimitsOfAWalk(t *testing.T) {
 	}
 	seeder.Commit()
 	for tag, want := range map[string]string{"deep": "deeper than the limit of 100", "wide": "limit of 200000 manifests"} {
-		if _, err := graph.Discover(t.Context(), seeder.Store, tag, graph.DiscoverOptions{Children: true}); err == nil || !strings.Contains(err.Error(), want) {
+		if _, err := inspect.Discover(t.Context(), seeder.Store, tag, inspect.DiscoverOptions{Children: true}); err == nil || !strings.Contains(err.Error(), want) {
 			t.Errorf("%s: %v", tag, err)
 		}
 	}

@@ -1,50 +1,41 @@
-package graph
+package transfer
 
 import (
 	"context"
 
 	"github.com/opencontainers/go-digest"
 
-	"github.com/affix-oci/affix/internal/attachment"
 	"github.com/affix-oci/affix/internal/fault"
 	"github.com/affix-oci/affix/internal/oci"
 	"github.com/affix-oci/affix/internal/parallel"
 	"github.com/affix-oci/affix/internal/store"
 )
 
-// target tells what the target of a copy has. It reads no manifest, and asks each question once.
+// target tells what one side of the target has. It reads no manifest, and asks each question once.
 type target struct {
-	store store.Target
-	opts  CopyOptions
+	// store is nil for a target that does not exist yet.
+	store  store.Target
+	dryRun bool
+	// allTags, if set, holds every tag of the store.
+	allTags map[string]bool
 
 	manifests parallel.Once[digest.Digest, bool]
 	tags      parallel.Once[string, digest.Digest]
 	listed    parallel.Once[digest.Digest, map[digest.Digest]bool]
 }
 
-// unknownDigest stands for what a tag names that cannot be resolved.
+// unknownDigest stands for what a tag points to if the tag cannot be resolved.
 const unknownDigest digest.Digest = "unknown"
-
-// lookAhead asks about a root while the source is still being read.
-func (t *target) lookAhead(ctx context.Context, root Root) error {
-	jobs := []parallel.Job{func(ctx context.Context) error { _, err := t.has(ctx, root.Manifest.Digest); return err }}
-	for _, tag := range root.Tags {
-		if !attachment.IsDigestTag(tag) {
-			jobs = append(jobs, func(ctx context.Context) error { _, err := t.tagged(ctx, tag); return err })
-		}
-	}
-	return parallel.All(ctx, jobs...)
-}
 
 func (t *target) has(ctx context.Context, d digest.Digest) (bool, error) {
 	return t.manifests.Get(d, func() (bool, error) {
 		switch {
 		case t.store == nil:
 			return false, nil
-		case !t.opts.DryRun:
+		case !t.dryRun:
 			return t.store.HasManifest(ctx, d)
 		}
-		// Whether it is there, which is less than whether it need not be put.
+		// HasManifest is also false for a manifest that a layout has without an entry, and a check does not mind that.
 		_, err := t.store.Resolve(ctx, string(d))
 		if store.IsUnreadable(err) {
 			return false, nil
@@ -53,39 +44,29 @@ func (t *target) has(ctx context.Context, d digest.Digest) (bool, error) {
 	})
 }
 
-// tagged returns what a tag named when it was first asked about, or "".
+// tagged returns what a tag pointed to when it was first asked about, or "".
 func (t *target) tagged(ctx context.Context, tag string) (digest.Digest, error) {
 	return t.tags.Get(tag, func() (digest.Digest, error) {
-		if t.opts.TargetTags != nil && !t.opts.TargetTags[tag] {
+		if t.allTags != nil && !t.allTags[tag] {
 			return "", nil
 		}
-		return t.taggedNow(ctx, tag)
+		return taggedNow(ctx, t.store, tag)
 	})
 }
 
-func (t *target) taggedNow(ctx context.Context, tag string) (digest.Digest, error) {
-	if t.store == nil {
+func taggedNow(ctx context.Context, s store.Target, tag string) (digest.Digest, error) {
+	if s == nil {
 		return "", nil
 	}
-	desc, err := t.store.Resolve(ctx, tag)
+	desc, err := s.Resolve(ctx, tag)
 	if store.IsUnreadable(err) || fault.Usage.Matches(err) {
 		return unknownDigest, nil // which need not stop a new manifest from taking the tag
 	}
 	return desc.Digest, fault.NotFound.Ignore(err)
 }
 
-// keeps reports whether NoClobber leaves a tag as it is.
-func (t *target) keeps(ctx context.Context, tag string, desc oci.Descriptor) (bool, error) {
-	if !t.opts.NoClobber || isCosign(tag, desc) {
-		return false, nil
-	}
-	current, err := t.tagged(ctx, tag)
-	return current != "" && current != desc.Digest, err
-}
-
-// isSettled reports whether the manifest is there under all these tags, of which
-// there must be one. A tag moves last, so all that it leads to is then in place.
-func (t *target) isSettled(ctx context.Context, d digest.Digest, tags []string) (bool, error) {
+// hasTagged reports whether the manifest is there under all these tags, of which there must be one.
+func (t *target) hasTagged(ctx context.Context, d digest.Digest, tags []string) (bool, error) {
 	for _, tag := range tags {
 		if current, err := t.tagged(ctx, tag); current != d {
 			return false, err
@@ -97,7 +78,7 @@ func (t *target) isSettled(ctx context.Context, d digest.Digest, tags []string) 
 	return t.has(ctx, d)
 }
 
-// lists is to be asked only about a referrer that the target has: a registry may
+// lists may be asked only about a referrer that the target has. A registry may
 // cache the answer, which would then hide what the copy adds.
 func (t *target) lists(ctx context.Context, subject, referrer digest.Digest) (bool, error) {
 	listed, err := t.listed.Get(subject, func() (map[digest.Digest]bool, error) {

@@ -97,9 +97,9 @@ func (p *Plan) dropMarks(ctx context.Context, s Store, holders *held.Holders, ma
 		if err != nil {
 			return fmt.Errorf("tag %s: %w", mark.Name, err)
 		}
-		if _, isMark := m.Annotations[attachment.AnnotationMarkedSubject]; isMark {
+		if attachment.IsMark(m) {
 			p.Removals = append(p.Removals, Removal{
-				Attachment: graph.Attachment{Node: &graph.Node{Manifest: m}}, Reason: "it marks a subject that has nothing left here",
+				Attachment: graph.Attachment{Node: graph.NodeOf(m)}, Reason: "it marks a subject that has nothing left here",
 				Tags: []string{mark.Name}, height: last,
 			})
 		}

@@ -1,0 +1,181 @@
+package graph
+
+import (
+	"context"
+	"slices"
+	"sync/atomic"
+
+	"github.com/opencontainers/go-digest"
+
+	"github.com/affix-oci/affix/internal/attachment"
+	"github.com/affix-oci/affix/internal/fault"
+	"github.com/affix-oci/affix/internal/oci"
+	"github.com/affix-oci/affix/internal/parallel"
+	"github.com/affix-oci/affix/internal/store"
+)
+
+// askDirectly is for how many subjects the common attachment tags are asked for
+// one by one. That is a round trip sooner than waiting for the list of tags.
+const askDirectly = 4
+
+// View puts each question to a store once, and keeps the answers. It is safe for concurrent use.
+type View struct {
+	Store store.Source
+	// Tags, if set before the first use, saves listing the store's tags.
+	Tags TagIndex
+	// ListType, if set before the first use, lets the store narrow its lists of referrers.
+	ListType string
+
+	manifests       parallel.Once[digest.Digest, reading]
+	attached        parallel.Once[digest.Digest, attached]
+	listedTags      parallel.Once[struct{}, TagIndex]
+	bytes, subjects atomic.Int64
+}
+
+// reading is a manifest, or the reason why the store will never give it.
+type reading struct {
+	manifest *oci.Manifest
+	err      error
+}
+
+// attached is what a store says is attached to a subject.
+type attached struct {
+	links     []attachment.Link
+	otherTags []string
+}
+
+// TagIndex holds all tags of a store that are named for a digest, by that digest.
+type TagIndex map[digest.Digest][]string
+
+// IndexTags returns the index of a whole list of tags.
+func IndexTags(tags []string) TagIndex {
+	index := TagIndex{}
+	for _, tag := range tags {
+		if d := attachment.NamedFor(tag); d != "" {
+			index[d] = append(index[d], tag)
+		}
+	}
+	return index
+}
+
+// NewView returns a view that has asked nothing yet.
+func NewView(s store.Source) *View { return &View{Store: s} }
+
+// Resolve implements store.ManifestReader.
+func (v *View) Resolve(ctx context.Context, reference string) (oci.Descriptor, error) {
+	return v.Store.Resolve(ctx, reference)
+}
+
+// Manifest implements store.ManifestReader. It reads each digest once.
+func (v *View) Manifest(ctx context.Context, reference string) (*oci.Manifest, error) {
+	d, byDigest := oci.AsDigest(reference)
+	if !byDigest {
+		return v.Store.Manifest(ctx, reference)
+	}
+	got, err := v.read(ctx, d)
+	if err != nil {
+		return nil, err
+	}
+	return got.manifest, got.err
+}
+
+// know takes in a manifest that the caller has read.
+func (v *View) know(m *oci.Manifest) {
+	_, _ = v.manifests.Get(m.Digest, func() (reading, error) { return reading{manifest: m}, nil })
+}
+
+// read fails only if the store does not answer, or the limit is reached.
+func (v *View) read(ctx context.Context, d digest.Digest) (reading, error) {
+	return v.manifests.Get(d, func() (reading, error) {
+		if err := oci.Verifiable(d); err != nil {
+			return reading{err: err}, nil
+		}
+		m, err := v.Store.Manifest(ctx, string(d))
+		switch {
+		case fault.NotFound.Matches(err), store.IsUnreadable(err):
+			return reading{err: err}, nil
+		case err != nil:
+			return reading{}, err
+		case v.bytes.Add(m.Size) > maxBytes:
+			return reading{}, ErrTooLarge
+		}
+		return reading{manifest: m}, nil
+	})
+}
+
+// attachedTo returns the links from a subject, unconfirmed. It reads no manifest, since registries meter those.
+func (v *View) attachedTo(ctx context.Context, subject digest.Digest) (attached, error) {
+	return v.attached.Get(subject, func() (attached, error) {
+		var direct []string
+		if v.Tags == nil && v.subjects.Add(1) <= askDirectly {
+			direct, _ = attachment.TagsToTry(subject)
+		}
+		var referrers []oci.Descriptor
+		var early, late attached
+		err := parallel.All(ctx, func(ctx context.Context) (err error) {
+			referrers, err = v.Store.Referrers(ctx, subject, v.ListType)
+			return err
+		}, func(ctx context.Context) (err error) {
+			early, err = v.followTags(ctx, subject, direct)
+			return err
+		}, func(ctx context.Context) (err error) {
+			rest := slices.DeleteFunc(v.tagsNamedFor(ctx, subject), func(tag string) bool { return slices.Contains(direct, tag) })
+			late, err = v.followTags(ctx, subject, rest)
+			return err
+		})
+		found := attached{slices.Concat(early.links, late.links), slices.Concat(early.otherTags, late.otherTags)}
+		for _, entry := range oci.Unique(referrers) {
+			found.links = append(found.links, attachment.BySubjectLink(subject, entry))
+		}
+		if entries, ok := v.Store.(store.Entries); ok {
+			found.links = append(found.links, entries.EntryLinks(subject)...)
+		}
+		return found, err
+	})
+}
+
+// tagsNamedFor returns the tags that subject has or, if there are too many to list, those that it may have.
+func (v *View) tagsNamedFor(ctx context.Context, subject digest.Digest) []string {
+	index := v.Tags
+	if index == nil {
+		index, _ = v.listedTags.Get(struct{}{}, func() (TagIndex, error) {
+			if tags, complete := v.Store.QuickTags(ctx); complete {
+				return IndexTags(tags), nil
+			}
+			return nil, nil
+		})
+	}
+	if index == nil {
+		return slices.Concat(attachment.TagsToTry(subject))
+	}
+	return slices.Clone(index[subject])
+}
+
+// followTags resolves those of the tags that may lead to an attachment.
+func (v *View) followTags(ctx context.Context, subject digest.Digest, tags []string) (found attached, _ error) {
+	var candidates []string
+	for _, tag := range tags {
+		switch role, _ := attachment.RoleByName(tag); role {
+		case attachment.RoleAttachment:
+			candidates = append(candidates, tag)
+		case attachment.RoleUser:
+			found.otherTags = append(found.otherTags, tag)
+		default: // the store itself reads the tags that list referrers
+		}
+	}
+	descs, err := parallel.Map(ctx, candidates, func(ctx context.Context, tag string) (oci.Descriptor, error) {
+		desc, err := v.Store.Resolve(ctx, tag)
+		return desc, fault.NotFound.Ignore(err)
+	})
+	for i, desc := range descs {
+		link, ok := attachment.ByTagLink(candidates[i], desc)
+		switch {
+		case desc.Digest == "" || desc.Digest == subject:
+		case ok:
+			found.links = append(found.links, link)
+		default:
+			found.otherTags = append(found.otherTags, candidates[i])
+		}
+	}
+	return found, err
+}

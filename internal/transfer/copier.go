@@ -1,0 +1,199 @@
+package transfer
+
+import (
+	"context"
+	"maps"
+	"slices"
+	"strings"
+	"sync"
+
+	"github.com/opencontainers/go-digest"
+	"github.com/sirupsen/logrus"
+
+	"github.com/affix-oci/affix/internal/graph"
+	"github.com/affix-oci/affix/internal/parallel"
+	"github.com/affix-oci/affix/internal/progress"
+	"github.com/affix-oci/affix/internal/store"
+)
+
+// Scrutiny is how closely a copy looks at what the target has.
+type Scrutiny int
+
+// The levels of scrutiny.
+const (
+	// CheckManifests looks for every manifest. If the target has one, it is assumed to have the blobs too.
+	CheckManifests Scrutiny = iota
+	// TrustTags stops at an index that the target has, unless attachments are wanted.
+	TrustTags
+	// CheckBlobs looks for every blob too.
+	CheckBlobs
+	// Rewrite does that, and writes every manifest, listing and tag again.
+	Rewrite
+)
+
+// Options say what comes along with the roots, and how the target is treated.
+type Options struct {
+	// Recursive brings attachments, those of children included.
+	Recursive bool
+	Selector  graph.Selector
+	Scrutiny  Scrutiny
+	// NoClobber leaves a tag of the target that points to something else.
+	NoClobber bool
+	// OwnTagsSuffice counts it as no change to list a referrer that an own tag leads to.
+	// That is still tried, but under immutable tags it never succeeds.
+	OwnTagsSuffice bool
+	// DryRun only reads. The target may then be nil, for one that has nothing.
+	DryRun bool
+	// SourceTags, if set, holds all tags of the source. The caller then answers for
+	// those that follow no convention, and they are not reported as left out.
+	SourceTags []string
+	// TargetTags, if set, holds all tags of the target, which saves asking for those that are not there.
+	TargetTags map[string]bool
+	// Mounts, if set, lets copies to several repositories of a registry mount each other's blobs.
+	Mounts   *Mounts
+	Progress progress.Func
+}
+
+// Mounts remembers, for the repositories of one registry, which was the first to get each blob.
+type Mounts struct {
+	first parallel.Once[digest.Digest, store.BlobReader]
+}
+
+// Root is a manifest to copy, and its tags in the target.
+type Root struct {
+	graph.Root
+	Tags []string
+
+	// isAttachment sends an untagged root to the referrers repository, if there is one.
+	isAttachment bool
+}
+
+// Copier copies from one store to another. It remembers what it has done, so that
+// the roots can come in batches. It is safe for concurrent use.
+type Copier struct {
+	from store.Source
+	// to holds the store of each side. split is set if they differ.
+	to         [2]store.Target
+	split      store.Split
+	opts       Options
+	sourceTags graph.TagIndex
+
+	mu   sync.Mutex
+	done history
+}
+
+// history is what earlier plans have dealt with.
+type history struct {
+	// children holds those that need not be entered again, and how many attachments each has.
+	children map[digest.Digest]int
+	// reached holds every manifest. It is false for one that came only as the subject of a referrer.
+	reached map[digest.Digest]bool
+	// tags holds those of the source that have led to an attachment.
+	tags map[string]bool
+	// blobs holds those that the target is known to have.
+	blobs   map[place]bool
+	leftOut map[Omission]bool
+}
+
+// place is content on one side of the target.
+type place struct {
+	digest digest.Digest
+	side   Side
+}
+
+// NewCopier returns a copier that has done nothing yet.
+func NewCopier(from store.Source, to store.Target, opts Options) *Copier {
+	c := &Copier{from: from, to: [2]store.Target{to, to}, opts: opts, done: history{
+		children: map[digest.Digest]int{}, reached: map[digest.Digest]bool{}, tags: map[string]bool{},
+		blobs: map[place]bool{}, leftOut: map[Omission]bool{},
+	}}
+	if split, ok := to.(store.Split); ok {
+		c.split, c.to = split, [2]store.Target{split.Subjects(), split.Attachments()}
+	}
+	if opts.SourceTags != nil {
+		c.sourceTags = graph.IndexTags(opts.SourceTags)
+	}
+	return c
+}
+
+// Copy is Copier.Copy for a single use.
+func Copy(ctx context.Context, from store.Source, to store.Target, roots []Root, opts Options) ([]Result, error) {
+	return NewCopier(from, to, opts).Copy(ctx, roots)
+}
+
+// Copy plans the copy of the roots and applies the plan or, in a dry run, only
+// estimates it. It says on the log what it leaves out, unless a flag has asked for that.
+func (c *Copier) Copy(ctx context.Context, roots []Root) ([]Result, error) {
+	p := newPlanner(c)
+	plan, err := p.plan(ctx, roots)
+	if err != nil {
+		return nil, err
+	}
+	finish := c.Apply
+	if c.opts.DryRun {
+		finish = c.Estimate
+	}
+	results, err := finish(ctx, plan)
+	if err != nil {
+		return nil, err
+	}
+	c.remember(p.seen)
+	c.leaveOut(plan.LeftOut...)
+	return results, nil
+}
+
+// Plan compares the roots, with all that belongs to them, with the target. It writes nothing.
+// It reads only the manifests that the target lacks, and the indexes.
+func (c *Copier) Plan(ctx context.Context, roots []Root) (*Plan, error) {
+	return newPlanner(c).plan(ctx, roots)
+}
+
+func (c *Copier) remember(seen history) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	maps.Copy(c.done.tags, seen.tags)
+	for d, whole := range seen.reached {
+		c.done.reached[d] = c.done.reached[d] || whole
+	}
+	if !c.opts.DryRun { // in a dry run, each root has to show what its children lack
+		maps.Copy(c.done.children, seen.children)
+	}
+}
+
+func (c *Copier) leaveOut(omissions ...Omission) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	for _, o := range omissions {
+		if o.Reason == Excluded || c.done.leftOut[o] {
+			continue
+		}
+		c.done.leftOut[o] = true
+		if o.Reason == Lost {
+			logrus.Warn(o.Message)
+		} else {
+			logrus.Info(o.Message)
+		}
+	}
+}
+
+// LeftOut returns what has been left out so far without a flag asking for it.
+func (c *Copier) LeftOut() []Omission {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	return slices.SortedFunc(maps.Keys(c.done.leftOut), func(a, b Omission) int { return strings.Compare(a.Message, b.Message) })
+}
+
+// Followed reports whether a tag of the source has led to an attachment, so that it needs no copy of its own.
+func (c *Copier) Followed(tag string) bool {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	return c.done.tags[tag]
+}
+
+// attachmentSide returns the side that attachments go to.
+func (c *Copier) attachmentSide() Side {
+	if c.split != nil {
+		return ReferrersRepo
+	}
+	return Images
+}
