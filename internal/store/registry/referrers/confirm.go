@@ -34,9 +34,9 @@ const (
 // moment, or were pushed before the API existed. Another PUT cures both.
 func (l *Lists) confirmInAPI(ctx context.Context, subject digest.Digest, change store.Change, untagged []*oci.Manifest) (hasAPI bool, err error) {
 	manifests, watch := slices.Clone(change.Add), newAPIWatch(l.opened, l.opts.Wait, change.Add)
-	deadline := time.Now().Add(apiPatience + BusyWaits*l.opts.Wait)
+	deadline := time.Now().Add(apiPatience + maxSettleWaits*l.opts.Wait)
 	for round := 0; ; {
-		if manifests, err = l.needingALook(ctx, manifests, change.Required); err != nil {
+		if manifests, err = l.needingConfirmation(ctx, manifests, change.Required); err != nil {
 			return false, err
 		}
 		if len(manifests) == 0 {
@@ -83,10 +83,10 @@ func (l *Lists) confirmInAPI(ctx context.Context, subject digest.Digest, change 
 	}
 }
 
-// needingALook leaves out the manifests that are known to be listed without one.
+// needingConfirmation leaves out the manifests that are known to be listed without one.
 // A registry that sends no OCI-Subject may cache its lists, so that a look would
 // hide the subject's next referrer from everyone. Its API is tried on a throwaway.
-func (l *Lists) needingALook(ctx context.Context, manifests []*oci.Manifest, required bool) ([]*oci.Manifest, error) {
+func (l *Lists) needingConfirmation(ctx context.Context, manifests []*oci.Manifest, required bool) ([]*oci.Manifest, error) {
 	silent, rest := l.silentPuts.split(manifests)
 	if len(silent) == 0 {
 		return manifests, nil

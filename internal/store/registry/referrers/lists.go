@@ -85,7 +85,7 @@ type Lists struct {
 
 	found      atomic.Int32 // a Mode
 	silentPuts silentPuts
-	puts       pace
+	puts       fastestTime
 	// justTagged holds the referrers that were put under their own tags and are yet to be listed.
 	justTagged sync.Map
 	// states holds a store.ListingState for each referrer that Read has shown with one.

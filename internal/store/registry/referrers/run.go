@@ -26,7 +26,7 @@ type run struct {
 
 	last       Index         // as last read
 	current    digest.Digest // what the tag pointed to when last read or written
-	calm       Calm
+	stability  stability
 	writeAfter time.Time
 	conflicts  int
 	failures   int
@@ -47,17 +47,17 @@ func (w *Writer) newRun(tag Tag, edit Edit) *run {
 // confirm makes the edit by the protocol that the subject calls for.
 func (r *run) confirm(ctx context.Context) error {
 	if !r.ownTags {
-		if err := r.settle(ctx); err != nil || !r.ownTags {
+		if err := r.applyByWaiting(ctx); err != nil || !r.ownTags {
 			return err
 		}
 	}
-	err := r.cover(ctx)
+	err := r.applyWithOwnTags(ctx)
 	if !errors.Is(err, ErrNoTagList) || ctx.Err() != nil {
 		return err
 	}
 	logrus.Warnf("waiting for other writers instead, which a stalled one can outlast: %v", err)
-	r.ownTags, r.noTagList, r.calm = false, true, Calm{}
-	return r.settle(ctx)
+	r.ownTags, r.noTagList, r.stability = false, true, stability{}
+	return r.applyByWaiting(ctx)
 }
 
 // read takes in what the tag shows now.
@@ -76,13 +76,13 @@ func (r *run) read(ctx context.Context) error {
 	changed := index.Digest != r.current
 	r.current = index.Digest
 	if r.view.satisfiedBy(index) {
-		r.calm.SawComplete(changed)
+		r.stability.sawComplete(changed)
 		return nil
 	}
-	if r.calm.IsComplete() {
+	if r.stability.isComplete() {
 		r.backOff()
 	}
-	r.calm = Calm{}
+	r.stability = stability{}
 	return nil
 }
 
@@ -115,7 +115,7 @@ func (r *run) write(ctx context.Context, over Index) (err error) {
 	r.view.tidy = len(entries) == 0 && !removable
 	r.current, r.replaced, r.refusals = written, &over, 0
 	if !r.view.tidy {
-		r.calm.SawComplete(true)
+		r.stability.sawComplete(true)
 	}
 	return nil
 }

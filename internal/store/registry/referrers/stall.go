@@ -10,10 +10,10 @@ import (
 // shortestStall keeps the hiccups of a busy machine from passing for stalls.
 const shortestStall = 500 * time.Millisecond
 
-// pace is the least time that requests of one kind have taken, which a stall does not raise.
-type pace struct{ least atomic.Int64 }
+// fastestTime is the least time that requests of one kind have taken, which a stall does not raise.
+type fastestTime struct{ least atomic.Int64 }
 
-func (p *pace) note(took time.Duration) {
+func (p *fastestTime) record(took time.Duration) {
 	for {
 		least := p.least.Load()
 		if least != 0 && least <= int64(took) || p.least.CompareAndSwap(least, int64(took)) {
@@ -22,11 +22,11 @@ func (p *pace) note(took time.Duration) {
 	}
 }
 
-func (p *pace) usual() time.Duration { return time.Duration(p.least.Load()) }
+func (p *fastestTime) get() time.Duration { return time.Duration(p.least.Load()) }
 
 // isStall reports whether a read and a write this far apart outlast the wait of a rival on the same link.
 func (w *Writer) isStall(gap time.Duration) bool {
-	read := w.reads.usual()
+	read := w.reads.get()
 	return gap > max(shortestStall, w.minWait, 2*(read+max(read, w.usualPut)))
 }
 

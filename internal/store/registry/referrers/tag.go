@@ -23,8 +23,8 @@ const (
 	maxLostWrites  = 4
 	giveUpAfter    = 3 * time.Minute
 	cleanUpTimeout = 5 * time.Second
-	// leastLooks keeps a writer that was only paused from giving up.
-	leastLooks = 32
+	// minReads keeps a writer that was only paused from giving up.
+	minReads = 32
 )
 
 // ErrUnconfirmed reports that a change could not be seen to hold.
@@ -108,13 +108,13 @@ type Edit struct {
 // writer therefore remembers every entry it has seen, writes back what goes
 // missing, and finishes only once the tag has been complete and unchanged for
 // longer than a write that is still on its way could take to land. Where
-// own tags are in use there is no need to wait: see covering.
+// own tags are in use there is no need to wait: see ownTagRun.
 type Writer struct {
 	minWait time.Duration
 	jitter  func(time.Duration) time.Duration
 	// usualPut is how long it takes to put a manifest, if that is known.
 	usualPut time.Duration
-	reads    pace
+	reads    fastestTime
 	// stalled is told of a write that may have overwritten others.
 	stalled func(gap time.Duration)
 
@@ -159,7 +159,7 @@ func (w *Writer) Apply(ctx context.Context, tag Tag, edit Edit) error {
 	if r.cleanUp(ctx) {
 		// Another client may have put that digest back, and the tag gone with it.
 		if index, err := tag.Read(ctx); err != nil || !r.view.satisfiedBy(index) {
-			r.calm = Calm{}
+			r.stability = stability{}
 			return r.confirm(ctx)
 		}
 	}

@@ -23,7 +23,7 @@ func (l *Lists) TagFor(m *oci.Manifest) string {
 
 // NotePut takes note of a manifest that has been put, and of how long that took.
 func (l *Lists) NotePut(m *oci.Manifest, tag string, took time.Duration) {
-	if l.puts.note(took); tag != "" && tag == l.TagFor(m) {
+	if l.puts.record(took); tag != "" && tag == l.TagFor(m) {
 		l.justTagged.Store(m.Digest, true)
 	}
 }
@@ -46,8 +46,8 @@ func (l *Lists) putOwnTags(ctx context.Context, subject digest.Digest, referrers
 	return parallel.Each(ctx, untagged, l.tags.Of(subject).Own().Put)
 }
 
-// makeDoWithOwnTags accepts that the index cannot be written, if affix finds the referrers without it.
-func (l *Lists) makeDoWithOwnTags(ctx context.Context, subject digest.Digest, referrers []*oci.Manifest, refusal error) error {
+// fallBackOnOwnTags accepts that the index cannot be written, if affix finds the referrers without it.
+func (l *Lists) fallBackOnOwnTags(ctx context.Context, subject digest.Digest, referrers []*oci.Manifest, refusal error) error {
 	names, err := l.directory.Fresh(ctx, subject)
 	if err != nil {
 		return fmt.Errorf("%w: %w; %w", ErrNoTagList, err, refusal)
@@ -69,8 +69,8 @@ func (l *Lists) makeDoWithOwnTags(ctx context.Context, subject digest.Digest, re
 	return nil
 }
 
-// dropLeftTags is for a registry that lets a tag outlast its manifest. Failures only leave garbage.
-func (l *Lists) dropLeftTags(ctx context.Context, subject digest.Digest, removed []digest.Digest) {
+// deleteLeftoverTags is for a registry that lets a tag outlast its manifest. Failures only leave garbage.
+func (l *Lists) deleteLeftoverTags(ctx context.Context, subject digest.Digest, removed []digest.Digest) {
 	if len(removed) == 0 {
 		return
 	}

@@ -16,13 +16,13 @@ import (
 // Update applies the changes and confirms them. All subjects proceed at once, so their waits overlap.
 func (l *Lists) Update(ctx context.Context, changes store.Changes) error {
 	writer := NewWriter(l.opts.Wait)
-	writer.usualPut, writer.stalled = l.puts.usual(), l.warnOfStall
+	writer.usualPut, writer.stalled = l.puts.get(), l.warnOfStall
 	subjects := slices.Sorted(maps.Keys(changes))
 	return parallel.Limited(ctx, max(1, len(subjects)), subjects, func(ctx context.Context, subject digest.Digest) error {
 		change := *changes[subject]
 		err := parallel.All(ctx,
 			func(ctx context.Context) error { return l.updateSubject(ctx, writer, subject, change) },
-			func(ctx context.Context) error { l.dropLeftTags(ctx, subject, change.Remove); return nil })
+			func(ctx context.Context) error { l.deleteLeftoverTags(ctx, subject, change.Remove); return nil })
 		if errors.Is(err, store.ErrTagTaken) && len(changes[subject].Add) == 0 {
 			return nil // it lists nothing that could be removed
 		}
@@ -52,7 +52,7 @@ func (l *Lists) updateSubject(ctx context.Context, writer *Writer, subject diges
 		}
 		err := writer.Apply(ctx, tag, edit)
 		if l.opts.OwnTags && !change.Thorough && (errors.Is(err, store.ErrImmutableListing) || errors.Is(err, store.ErrTagTaken) && len(change.Add) > 0) {
-			return l.makeDoWithOwnTags(ctx, subject, change.Add, err)
+			return l.fallBackOnOwnTags(ctx, subject, change.Add, err)
 		}
 		return err
 	}

@@ -10,25 +10,25 @@ import (
 	"github.com/affix-oci/affix/internal/oci"
 )
 
-// crowdAge is how much older than this command a referrer can be and still tell of a rival.
-const crowdAge = 10 * time.Second
+// recentAge is how much older than this command a referrer can be and still tell of a rival.
+const recentAge = 10 * time.Second
 
 // apiWatch decides when a complete list from the API can be trusted. A registry
 // that updates its list without a lock can undo an entry that it has shown, by
 // finishing a rival's PUT late. Waiting for that is only worth it if there are rivals.
 type apiWatch struct {
-	started time.Time // when this command began
-	minWait time.Duration
-	ours    map[digest.Digest]bool
-	rivals  bool
+	started      time.Time // when this command began
+	minWait      time.Duration
+	ours         map[digest.Digest]bool
+	otherWriters bool
 
-	slowest time.Duration
-	last    map[digest.Digest]bool
-	calm    Calm
+	slowest   time.Duration
+	last      map[digest.Digest]bool
+	stability stability
 }
 
 func newAPIWatch(started time.Time, minWait time.Duration, ours []*oci.Manifest) *apiWatch {
-	w := &apiWatch{started: started, minWait: minWait, ours: map[digest.Digest]bool{}, rivals: minWait > 0}
+	w := &apiWatch{started: started, minWait: minWait, ours: map[digest.Digest]bool{}, otherWriters: minWait > 0}
 	for _, m := range ours {
 		w.ours[m.Digest] = true
 	}
@@ -38,35 +38,35 @@ func newAPIWatch(started time.Time, minWait time.Duration, ours []*oci.Manifest)
 // sawGap notes a list that lacks something of ours.
 func (w *apiWatch) sawGap() {
 	// Several referrers of ours can push each other out. A single one takes a rival.
-	w.rivals = w.rivals || len(w.ours) == 1
-	w.calm = Calm{}
+	w.otherWriters = w.otherWriters || len(w.ours) == 1
+	w.stability = stability{}
 }
 
 // sawAll notes a complete list and returns the time until the next look, or zero if none is needed.
 func (w *apiWatch) sawAll(entries []oci.Descriptor, asked time.Time) time.Duration {
 	now := time.Now()
-	if w.rivals = w.rivals || w.crowded(entries, now); !w.rivals {
+	if w.otherWriters = w.otherWriters || w.showsBurst(entries, now); !w.otherWriters {
 		return 0
 	}
 	listed := oci.DigestSet(entries)
-	w.calm.SawComplete(!maps.Equal(listed, w.last))
+	w.stability.sawComplete(!maps.Equal(listed, w.last))
 	w.last = listed
 	// As for a tag: twice a read and a write, with the write taken to last as long as the read.
 	w.slowest = max(w.slowest, now.Sub(asked))
 	wait := max(w.minWait, ShortestWait, 4*w.slowest)
-	if w.calm.Settled(asked, wait) {
+	if w.stability.settled(asked, wait) {
 		return 0
 	}
-	return w.calm.RestsAt(wait).Sub(asked)
+	return w.stability.stableAt(wait).Sub(asked)
 }
 
-// crowded reports whether the recent referrers are too many to have come from
+// showsBurst reports whether the recent referrers are too many to have come from
 // commands like this one, run one after another.
-func (w *apiWatch) crowded(entries []oci.Descriptor, now time.Time) bool {
+func (w *apiWatch) showsBurst(entries []oci.Descriptor, now time.Time) bool {
 	var recent []time.Time
 	for _, entry := range entries {
 		created, dated := oci.CreatedIn(entry.Annotations)
-		if dated && !w.ours[entry.Digest] && created.After(w.started.Add(-crowdAge)) && created.Before(now.Add(crowdAge)) {
+		if dated && !w.ours[entry.Digest] && created.After(w.started.Add(-recentAge)) && created.Before(now.Add(recentAge)) {
 			recent = append(recent, created)
 		}
 	}

@@ -53,7 +53,7 @@ func TestOnlyRivalsMakeAWatchWait(t *testing.T) {
 }
 
 func TestAWatchEndsOnceTheListRestsOrHasLongBeenComplete(t *testing.T) {
-	for changes, want := range map[int]time.Duration{0: time.Second, 2: 3 * time.Second, 100: BusyWaits * time.Second} {
+	for changes, want := range map[int]time.Duration{0: time.Second, 2: 3 * time.Second, 100: maxSettleWaits * time.Second} {
 		synctest.Test(t, func(t *testing.T) {
 			start := time.Now()
 			w := newAPIWatch(start, time.Second, nil)

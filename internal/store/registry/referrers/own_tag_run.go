@@ -14,55 +14,55 @@ import (
 	"github.com/affix-oci/affix/internal/parallel"
 )
 
-// maxCoverWrites ends a run that something undoes for ever. It is no bound in time.
-const maxCoverWrites = 50
+// maxOwnTagWrites ends a run that something undoes for ever. It is no bound in time.
+const maxOwnTagWrites = 50
 
-// covering is the protocol with own tags, which depends on no timing.
+// ownTagRun is the protocol with own tags, which depends on no timing.
 //
 // A writer finishes only on a read of the index that comes after its own tags are
 // put, and that agrees with a list of tags made after its last write. Whoever
 // writes last thus sees the tag of everyone who has finished before that write,
 // and whoever finishes later has seen the last index. Deletes are caught in the
 // same way: each entry has its tag in that list, or is asked about after the write.
-type covering struct {
+type ownTagRun struct {
 	*run
 	own OwnTags
-	// blind is set while an entry has to be written whatever the tags say.
-	blind  bool
-	writes int
-	noted  bool
+	// writeFirst is set while an entry has to be written whatever the tags say.
+	writeFirst bool
+	writes     int
+	noted      bool
 }
 
-// sight is what one look has shown.
-type sight struct {
+// observation is what one look has shown.
+type observation struct {
 	tags  tagSet
 	notes []Named
-	// early holds the entries that were known before the tags were listed.
-	early []digest.Digest
+	// knownBefore holds the entries that were known before the tags were listed.
+	knownBefore []digest.Digest
 }
 
-// cover brings the index in line with the edit and with the own tags.
-func (r *run) cover(ctx context.Context) error {
-	c := &covering{run: r, own: r.tag.Own(), blind: len(r.edit.Add) > 0 && !r.view.written}
-	for c.writes <= maxCoverWrites {
+// applyWithOwnTags brings the index in line with the edit and with the own tags.
+func (r *run) applyWithOwnTags(ctx context.Context) error {
+	c := &ownTagRun{run: r, own: r.tag.Own(), writeFirst: len(r.edit.Add) > 0 && !r.view.written}
+	for c.writes <= maxOwnTagWrites {
 		done, err := c.step(ctx)
 		if done || errors.Is(err, ErrNoTagList) {
 			return err
 		}
-		if err := r.rest(ctx, 0, err); err != nil {
+		if err := r.waitForNextStep(ctx, 0, err); err != nil {
 			return err
 		}
 	}
-	return fmt.Errorf("%w: it was undone %d times", ErrUnconfirmed, maxCoverWrites)
+	return fmt.Errorf("%w: it was undone %d times", ErrUnconfirmed, maxOwnTagWrites)
 }
 
 // step looks once, and writes if need be.
-func (c *covering) step(ctx context.Context) (done bool, err error) {
-	if c.blind {
-		if _, err := c.mend(ctx); err != nil {
+func (c *ownTagRun) step(ctx context.Context) (done bool, err error) {
+	if c.writeFirst {
+		if _, err := c.writeIfDifferent(ctx); err != nil {
 			return false, err
 		}
-		c.blind = false
+		c.writeFirst = false
 	}
 	// Only now, so that a job which follows suit leaves no tag if its write is refused.
 	if err := parallel.Each(ctx, c.edit.Untagged, c.own.Put); err != nil {
@@ -78,20 +78,20 @@ func (c *covering) step(ctx context.Context) (done bool, err error) {
 			// This only saves writes: a rival's next one may well do for us too.
 			_ = parallel.Sleep(ctx, c.jitter(time.Duration(min(c.writes, maxSpread))*ShortestWait))
 		}
-		if wrote, err := c.mend(ctx); wrote || err != nil {
+		if wrote, err := c.writeIfDifferent(ctx); wrote || err != nil {
 			return false, err
 		}
 	}
-	if c.keepNotes(ctx, seen) {
+	if c.updateNotes(ctx, seen) {
 		// As after putting any own tag, the index has to be read once more.
-		wrote, err := c.mend(ctx)
+		wrote, err := c.writeIfDifferent(ctx)
 		return !wrote && err == nil, err
 	}
 	return true, nil
 }
 
-// mend reads the index, and writes it at once if it differs from the view.
-func (c *covering) mend(ctx context.Context) (wrote bool, err error) {
+// writeIfDifferent reads the index, and writes it at once if it differs from the view.
+func (c *ownTagRun) writeIfDifferent(ctx context.Context) (wrote bool, err error) {
 	ctx, release, err := c.tag.Reserve(ctx)
 	if err != nil {
 		return false, err
@@ -107,8 +107,8 @@ func (c *covering) mend(ctx context.Context) (wrote bool, err error) {
 }
 
 // look lists the tags and reads the index, and brings the view in line with both.
-func (c *covering) look(ctx context.Context) (seen sight, err error) {
-	seen.early = slices.Clone(c.view.order)
+func (c *ownTagRun) look(ctx context.Context) (seen observation, err error) {
+	seen.knownBefore = slices.Clone(c.view.order)
 	var listErr error
 	err = parallel.All(ctx, c.read, func(ctx context.Context) error {
 		var names []string
@@ -122,7 +122,7 @@ func (c *covering) look(ctx context.Context) (seen sight, err error) {
 	if listErr != nil {
 		return seen, fmt.Errorf("%w: %w", ErrNoTagList, listErr)
 	}
-	if seen.notes, err = c.takeIn(ctx, seen.tags); err != nil {
+	if seen.notes, err = c.addTaggedToView(ctx, seen.tags); err != nil {
 		return seen, err
 	}
 	if err := c.checkUntagged(ctx, seen.tags); err != nil {
@@ -136,8 +136,8 @@ func (c *covering) look(ctx context.Context) (seen sight, err error) {
 	return seen, nil
 }
 
-// takeIn learns the referrers that the tags stand for and the view lacks, and returns the notes.
-func (c *covering) takeIn(ctx context.Context, tags tagSet) (notes []Named, err error) {
+// addTaggedToView learns the referrers that the tags stand for and the view lacks, and returns the notes.
+func (c *ownTagRun) addTaggedToView(ctx context.Context, tags tagSet) (notes []Named, err error) {
 	entries := c.view.merge(c.last)
 	named, err := parallel.Map(ctx, tags.beyond(entries), c.own.Follow)
 	if err != nil {
@@ -152,7 +152,7 @@ func (c *covering) takeIn(ctx context.Context, tags tagSet) (notes []Named, err 
 }
 
 // checkUntagged asks about the entries that no tag vouches for, if we have written them or are about to.
-func (c *covering) checkUntagged(ctx context.Context, tags tagSet) error {
+func (c *ownTagRun) checkUntagged(ctx context.Context, tags tagSet) error {
 	// A delete may have written the index on its way.
 	listed, mayHaveWritten := oci.DigestSet(c.last.Entries), c.writes > 0 || c.view.written || len(c.edit.Remove) > 0
 	var missing, written []digest.Digest
@@ -172,10 +172,10 @@ func (c *covering) checkUntagged(ctx context.Context, tags tagSet) error {
 	return err
 }
 
-// keepNotes deletes the notes that are no longer needed, and reports whether it has
+// updateNotes deletes the notes that are no longer needed, and reports whether it has
 // put one for entries that have neither tag nor note. A failure only leaves those
 // entries as exposed as their own writers left them.
-func (c *covering) keepNotes(ctx context.Context, seen sight) (put bool) {
+func (c *ownTagRun) updateNotes(ctx context.Context, seen observation) (put bool) {
 	listed, noted := oci.DigestSet(c.last.Entries), map[digest.Digest]bool{}
 	needsNote := func(d digest.Digest) bool { return listed[d] && !seen.tags.has(d) }
 	var spent []Named
@@ -188,7 +188,7 @@ func (c *covering) keepNotes(ctx context.Context, seen sight) (put bool) {
 		}
 	}
 	err := parallel.Each(ctx, spent, c.own.Delete)
-	bare := slices.DeleteFunc(seen.early, func(d digest.Digest) bool { return noted[d] || !needsNote(d) })
+	bare := slices.DeleteFunc(seen.knownBefore, func(d digest.Digest) bool { return noted[d] || !needsNote(d) })
 	if put = len(bare) > 0 && len(c.edit.Add) > 0 && !c.noted; put {
 		c.noted, err = true, errors.Join(err, c.own.PutNote(ctx, bare))
 	}

@@ -10,10 +10,10 @@ import (
 	"github.com/affix-oci/affix/internal/parallel"
 )
 
-// settle is the protocol without own tags. It stops early if it finds that they are in use.
-func (r *run) settle(ctx context.Context) error {
-	deadline := time.Now().Add(giveUpAfter + BusyWaits*r.minWait)
-	for looks := 0; looks < leastLooks || time.Now().Before(deadline); looks++ {
+// applyByWaiting is the protocol without own tags. It stops early if it finds that they are in use.
+func (r *run) applyByWaiting(ctx context.Context) error {
+	deadline := time.Now().Add(giveUpAfter + maxSettleWaits*r.minWait)
+	for looks := 0; looks < minReads || time.Now().Before(deadline); looks++ {
 		settled, err := r.step(ctx)
 		if r.ownTags = err == nil && r.findsOwnTags(ctx, settled); r.ownTags {
 			return nil
@@ -28,15 +28,15 @@ func (r *run) settle(ctx context.Context) error {
 		if len(r.superseded) > len(r.written) {
 			go r.tag.Disposable(ctx) // so that the answer comes while we wait
 		}
-		if err := r.rest(ctx, r.pause(), err); err != nil {
+		if err := r.waitForNextStep(ctx, r.pause(), err); err != nil {
 			return err
 		}
 	}
 	return fmt.Errorf("%w: other writers kept changing it for %s", ErrUnconfirmed, giveUpAfter)
 }
 
-// rest waits between two steps: for pause or, after a failure, as that calls for. It fails if there is to be no next step.
-func (r *run) rest(ctx context.Context, pause time.Duration, failure error) (err error) {
+// waitForNextStep waits between two steps: for pause or, after a failure, as that calls for. It fails if there is to be no next step.
+func (r *run) waitForNextStep(ctx context.Context, pause time.Duration, failure error) (err error) {
 	if failure == nil {
 		r.failures = 0
 	} else if pause, err = r.recover(ctx, failure); err != nil {
@@ -68,12 +68,12 @@ func (r *run) readAndWrite(ctx context.Context) (unverified []digest.Digest, set
 	}
 	index := r.last
 	r.observe(2 * time.Since(start))
-	r.reads.note(time.Since(start))
+	r.reads.record(time.Since(start))
 	if index.Digest == "" && r.view.isIdle() {
 		return nil, true, nil // only asked to tidy, and there is no tag
 	}
-	if r.calm.IsComplete() {
-		return nil, r.calm.Settled(start, r.wait()), nil
+	if r.stability.isComplete() {
+		return nil, r.stability.settled(start, r.wait()), nil
 	}
 	if time.Now().Before(r.writeAfter) {
 		return nil, false, nil
@@ -94,7 +94,7 @@ func (r *run) findsOwnTags(ctx context.Context, settled bool) bool {
 	if r.noTagList || r.last.OwnTags {
 		return !r.noTagList
 	}
-	if r.tagsSeen || !settled && !r.calm.IsComplete() {
+	if r.tagsSeen || !settled && !r.stability.isComplete() {
 		return false
 	}
 	r.tagsSeen = true
@@ -105,10 +105,10 @@ func (r *run) findsOwnTags(ctx context.Context, settled bool) bool {
 // pause is the time until the next read.
 func (r *run) pause() time.Duration {
 	wait := r.wait()
-	if !r.calm.IsComplete() {
+	if !r.stability.isComplete() {
 		return min(wait/4, time.Until(r.writeAfter))
 	}
-	left := time.Until(r.calm.RestsAt(wait))
+	left := time.Until(r.stability.stableAt(wait))
 	if r.conflicts > 0 {
 		return min(left, wait/2)
 	}

@@ -1,0 +1,34 @@
+package referrers
+
+import "time"
+
+// maxSettleWaits is for how many waits a list that never rests has to be complete.
+const maxSettleWaits = 6
+
+// stability tracks for how long a list of referrers has been complete. The zero value
+// stands for a list that is not.
+type stability struct {
+	completeSince  time.Time
+	unchangedSince time.Time
+}
+
+// sawComplete notes that the list is complete now.
+func (c *stability) sawComplete(changed bool) {
+	now := time.Now()
+	if !c.isComplete() {
+		c.completeSince, c.unchangedSince = now, now
+	} else if changed {
+		c.unchangedSince = now
+	}
+}
+
+// isComplete reports whether the list was complete when last seen.
+func (c *stability) isComplete() bool { return !c.completeSince.IsZero() }
+
+// stableAt is when a complete list will have been unchanged for wait.
+func (c *stability) stableAt(wait time.Duration) time.Time { return c.unchangedSince.Add(wait) }
+
+// settled reports whether a complete list, asked for at that time, can be trusted.
+func (c *stability) settled(asked time.Time, wait time.Duration) bool {
+	return asked.Sub(c.unchangedSince) >= wait || asked.Sub(c.completeSince) >= maxSettleWaits*wait
+}
