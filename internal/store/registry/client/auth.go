@@ -139,11 +139,11 @@ func (a *authority) remember(c challenge) {
 	a.mu.Lock()
 	defer a.mu.Unlock()
 	a.challenge = c
-	a.client.start.end()
+	a.client.firstAnswer.markArrived()
 }
 
-// blame adds the host, and whether there was a credential, to an authorisation error.
-func (a *authority) blame(err error) error {
+// withIdentity adds the host, and whether there was a credential, to an authorisation error.
+func (a *authority) withIdentity(err error) error {
 	if fault.Unauthorized.Matches(err) {
 		return &AuthError{err, a.name, a.hasCredential.Load() || a.header.Get("Authorization") != ""}
 	}

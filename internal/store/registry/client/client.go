@@ -34,7 +34,7 @@ type Client struct {
 	server           *Server
 	identity         Identity
 	own              *authority
-	start            start
+	firstAnswer      firstAnswer
 	warmUp           sync.Once
 	invalidTagNotice sync.Once
 
@@ -48,7 +48,7 @@ func New(conn Connection) *Client { return Connect(conn).As(Identity{}) }
 // As returns a client with tokens of its own.
 func (s *Server) As(identity Identity) *Client {
 	c := &Client{server: s, identity: identity, others: map[string]*authority{}}
-	c.start.over, c.start.end = context.WithCancel(context.Background())
+	c.firstAnswer.arrived, c.firstAnswer.markArrived = context.WithCancel(context.Background())
 	c.own = &authority{client: c, name: s.registry, header: identity.Header, credential: identity.Credential}
 	if identity.Credential == nil {
 		c.own.credential = func(context.Context) (auth.Credential, error) { return auth.EmptyCredential, nil }
@@ -104,10 +104,10 @@ func (c *Client) Open(ctx context.Context, r Request) (*http.Response, error) {
 	if err != nil {
 		return nil, err
 	}
-	c.awaitScouts(ctx)
+	c.awaitFirstAnswer(ctx)
 	sent := time.Now()
 	resp, err := c.sendInRightScheme(ctx, r)
-	c.start.end()
+	c.firstAnswer.markArrived()
 	if err != nil {
 		if answer := Refusal(err); answer.PushesBack() {
 			c.server.slowDown(sent, answer.RetryAfter())

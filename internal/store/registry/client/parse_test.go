@@ -66,7 +66,7 @@ func TestWhichURLsAreTheRegistrys(t *testing.T) {
 	} {
 		base, _ := url.Parse(c[0])
 		u, _ := url.Parse(c[1])
-		if own := adopt(u, base); own != (c[2] != "") || own && u.String() != c[2] {
+		if own := isOnRegistry(u, base); own != (c[2] != "") || own && u.String() != c[2] {
 			t.Errorf("%s on %s: %t, as %s", c[1], c[0], own, u)
 		}
 	}

@@ -29,7 +29,7 @@ func (c *Client) send(ctx context.Context, r Request, plain bool) (*http.Respons
 	for hop := range maxRedirects {
 		resp, a, err := c.hop(ctx, r, target, base)
 		if err != nil {
-			return nil, a.blame(err)
+			return nil, a.withIdentity(err)
 		}
 		next, err := redirection(r, resp)
 		switch {
@@ -45,7 +45,7 @@ func (c *Client) send(ctx context.Context, r Request, plain bool) (*http.Respons
 		c.server.warnings.show(c.server.host, resp.Header)
 		if resp.StatusCode/100 != 2 {
 			defer resp.Body.Close()
-			return nil, a.blame(readRefusal(resp))
+			return nil, a.withIdentity(readRefusal(resp))
 		}
 		return resp, nil
 	}
@@ -54,7 +54,7 @@ func (c *Client) send(ctx context.Context, r Request, plain bool) (*http.Respons
 
 // hop sends r to one URL, through the authority for that.
 func (c *Client) hop(ctx context.Context, r Request, target, base *url.URL) (*http.Response, *authority, error) {
-	a, own := c.own, adopt(target, base)
+	a, own := c.own, isOnRegistry(target, base)
 	expected := r.Download
 	if own {
 		var done func()
@@ -70,7 +70,7 @@ func (c *Client) hop(ctx context.Context, r Request, target, base *url.URL) (*ht
 		}
 		resp, err := c.exchange(transport.WithDownload(ctx, expected), authorized, target, a.header)
 		if err == nil && own {
-			c.server.heard(r, resp)
+			c.server.learnFrom(r, resp)
 		}
 		return resp, err
 	})
@@ -137,8 +137,8 @@ func hostOf(u *url.URL) string {
 
 func originOf(u *url.URL) string { return u.Scheme + "://" + hostOf(u) }
 
-// adopt reports whether u is on the registry at base, and if so spells it as base does.
-func adopt(u, base *url.URL) bool {
+// isOnRegistry reports whether u is on the registry at base, and if so spells it as base does.
+func isOnRegistry(u, base *url.URL) bool {
 	// A registry behind a TLS proxy may hand out http links, even with the proxy's port.
 	sameScheme := &url.URL{Scheme: base.Scheme, Host: u.Host}
 	switch {

@@ -61,8 +61,8 @@ func (s *Server) base(plain bool) *url.URL {
 	return &url.URL{Scheme: "https", Host: s.host}
 }
 
-// heard learns from an answer of the registry itself.
-func (s *Server) heard(r Request, resp *http.Response) {
+// learnFrom learns from an answer of the registry itself.
+func (s *Server) learnFrom(r Request, resp *http.Response) {
 	if r.Download > 0 && resp.StatusCode < http.StatusBadRequest {
 		s.downloads.redirected.Store(resp.StatusCode >= http.StatusMultipleChoices)
 	}

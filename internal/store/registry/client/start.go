@@ -8,25 +8,25 @@ import (
 	"oras.land/oras-go/v2/registry/remote/auth"
 )
 
-// scouts is how many requests go out before it is known whether they will be challenged.
-const scouts = 4
+// maxEarlyRequests is how many requests go out before it is known whether they will be challenged.
+const maxEarlyRequests = 4
 
-// start is the time until a client's first challenge or answer.
-type start struct {
-	sent atomic.Int64
-	over context.Context
-	end  context.CancelFunc
+// firstAnswer is the time until a client's first challenge or answer.
+type firstAnswer struct {
+	sent        atomic.Int64
+	arrived     context.Context
+	markArrived context.CancelFunc
 }
 
-// awaitScouts holds a request that would most likely only earn one more 401.
+// awaitFirstAnswer holds a request that would most likely only earn one more 401.
 // Without HTTP/2 it goes ahead, since it has a connection to open meanwhile.
-func (c *Client) awaitScouts(ctx context.Context) {
-	over := c.start.over
-	if over.Err() != nil || c.start.sent.Add(1) <= scouts || c.server.plainHTTP.Load() || !c.server.transport.Multiplexes(over, c.server.host) {
+func (c *Client) awaitFirstAnswer(ctx context.Context) {
+	arrived := c.firstAnswer.arrived
+	if arrived.Err() != nil || c.firstAnswer.sent.Add(1) <= maxEarlyRequests || c.server.plainHTTP.Load() || !c.server.transport.Multiplexes(arrived, c.server.host) {
 		return
 	}
 	select {
-	case <-over.Done():
+	case <-arrived.Done():
 	case <-ctx.Done():
 	}
 }
