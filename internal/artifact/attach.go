@@ -141,30 +141,30 @@ func attach(ctx context.Context, s store.Writer, requests []Request, subjects []
 
 // putReferrers stores the blobs of r, and a manifest for each subject.
 func (r Request) putReferrers(ctx context.Context, s store.Writer, subjects []oci.Descriptor) ([]Attached, error) {
-	c, l, err := r.upload(ctx, s)
+	c, f, err := r.upload(ctx, s)
 	if err != nil {
 		return nil, err
 	}
-	put := func(ctx context.Context, l *ladder, subject oci.Descriptor) (Attached, error) {
+	put := func(ctx context.Context, f *fallback, subject oci.Descriptor) (Attached, error) {
 		c := c
 		c.subject = &subject
 		if r.Reproducible {
 			c.subject = new(oci.Plain(subject))
 		}
-		m, form, err := l.put(ctx, s, c, "", "")
+		m, form, err := f.put(ctx, s, c, "", "")
 		if err == nil {
 			r.Progress.Report(m.Descriptor, progress.Queued, progress.Started, progress.Done)
 		}
 		return Attached{Stored: Stored{m, form}, To: subject}, err
 	}
 	// The first manifest finds a form that the store accepts, and the rest start with that.
-	first, err := put(ctx, l, subjects[0])
+	first, err := put(ctx, f, subjects[0])
 	if err != nil {
 		return nil, err
 	}
-	l.announce(first.Form, r.Compatibility)
+	f.announce(first.Form, r.Compatibility)
 	rest, err := parallel.Map(ctx, subjects[1:], func(ctx context.Context, subject oci.Descriptor) (Attached, error) {
-		return put(ctx, new(*l), subject)
+		return put(ctx, new(*f), subject)
 	})
 	return append([]Attached{first}, rest...), err
 }

@@ -36,9 +36,9 @@ type content struct {
 	annotations       map[string]string
 }
 
-// rung is one way to write content. A form has more than one where registries
+// variant is one way to write content. A form has more than one where registries
 // differ on details that carry no meaning.
-type rung struct {
+type variant struct {
 	form Form
 	// plainSubject keeps only the media type, digest and size of the subject.
 	plainSubject bool
@@ -46,12 +46,12 @@ type rung struct {
 	placeholder bool
 }
 
-func (c content) build(r rung) (*oci.Manifest, error) {
+func (c content) build(v variant) (*oci.Manifest, error) {
 	subject := c.subject
-	if subject != nil && r.plainSubject {
+	if subject != nil && v.plainSubject {
 		subject = new(oci.Plain(*subject))
 	}
-	if r.form == ArtifactForm {
+	if v.form == ArtifactForm {
 		return oci.Encode(oci.ArtifactManifest{
 			MediaType:    oci.MediaTypeArtifactManifest,
 			ArtifactType: cmp.Or(c.artifactType, UnknownArtifactType),
@@ -69,7 +69,7 @@ func (c content) build(r rung) (*oci.Manifest, error) {
 	}
 	doc.SchemaVersion = 2
 	placeholder := ocispec.DescriptorEmptyJSON
-	if r.form == Image11 {
+	if v.form == Image11 {
 		doc.ArtifactType = cmp.Or(c.artifactType, UnknownArtifactType)
 	} else {
 		doc.Config.MediaType = cmp.Or(c.artifactType, UnknownConfigType)
@@ -79,7 +79,7 @@ func (c content) build(r rung) (*oci.Manifest, error) {
 		doc.Config = *c.config
 	}
 	doc.Config.Annotations = maps.Clone(c.configAnnotations)
-	if len(doc.Layers) == 0 && (r.form == Image11 || r.placeholder) {
+	if len(doc.Layers) == 0 && (v.form == Image11 || v.placeholder) {
 		doc.Layers = append(doc.Layers, placeholder)
 	}
 	return oci.Encode(doc)
@@ -95,5 +95,5 @@ func Sample(form Form, artifactType string, config, layer oci.Descriptor) (*oci.
 	if config.MediaType = artifactType; form == Image11 {
 		config.MediaType = ocispec.MediaTypeEmptyJSON
 	}
-	return content{artifactType: artifactType, config: &config, layers: []oci.Descriptor{layer}}.build(rung{form: form})
+	return content{artifactType: artifactType, config: &config, layers: []oci.Descriptor{layer}}.build(variant{form: form})
 }

@@ -122,8 +122,8 @@ func putOrConvert(ctx context.Context, s store.Writer, m *oci.Manifest, tag stri
 	if _, err := s.PutBlob(ctx, emptyBlob()); err != nil {
 		return nil, err
 	}
-	l := newLadder([]Form{Image11, Image10})
-	converted, form, err := l.put(ctx, s, contentOf(m), tag, "")
+	f := newFallback([]Form{Image11, Image10})
+	converted, form, err := f.put(ctx, s, contentOf(m), tag, "")
 	if err != nil {
 		return nil, err
 	}

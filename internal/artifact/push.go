@@ -80,13 +80,13 @@ func Push(ctx context.Context, s store.Target, r Request, tags []string, want di
 		return Stored{}, err
 	}
 	wait := ResolveAhead(ctx, s, tags)
-	c, l, err := r.upload(ctx, s)
+	c, f, err := r.upload(ctx, s)
 	wait(err)
 	if err != nil {
 		return Stored{}, err
 	}
 	first, rest := splitTags(tags)
-	m, form, err := l.put(ctx, s, c, first, want)
+	m, form, err := f.put(ctx, s, c, first, want)
 	if err != nil {
 		return Stored{}, err
 	}
@@ -94,7 +94,7 @@ func Push(ctx context.Context, s store.Target, r Request, tags []string, want di
 	if err := store.PutTags(ctx, s, m, rest); err != nil {
 		return Stored{}, err
 	}
-	l.announce(form, r.Compatibility)
+	f.announce(form, r.Compatibility)
 	return Stored{m, form}, s.Commit(ctx)
 }
 
@@ -106,7 +106,7 @@ func splitTags(tags []string) (first string, rest []string) {
 }
 
 // upload stores the blobs that the allowed forms need, each once.
-func (r Request) upload(ctx context.Context, s store.Writer) (content, *ladder, error) {
+func (r Request) upload(ctx context.Context, s store.Writer) (content, *fallback, error) {
 	if err := r.Validate(); err != nil {
 		return content{}, nil, err
 	}
@@ -132,7 +132,7 @@ func (r Request) upload(ctx context.Context, s store.Writer) (content, *ladder, 
 	for _, blob := range blobs[:len(r.Layers)] {
 		c.layers = append(c.layers, blob.Descriptor)
 	}
-	return c, newLadder(forms), nil
+	return c, newFallback(forms), nil
 }
 
 func (r Request) dated() map[string]string {

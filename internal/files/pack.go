@@ -106,7 +106,7 @@ func (p packer) addFile(file string, header *tar.Header) error {
 		return err
 	}
 	defer f.Close()
-	content, err := steady(f)
+	content, err := guard(f)
 	if err != nil {
 		return err
 	}

@@ -20,19 +20,19 @@ type stamp struct {
 	changed int64
 }
 
-// steadyFile is a file that gives only the bytes of the version that was
+// guardedFile is a file that gives only the bytes of the version that was
 // stamped. A digest cannot vouch for that: it is as true of a mix of two.
-type steadyFile struct {
+type guardedFile struct {
 	file  *os.File
 	stamp stamp
 }
 
-func steady(f *os.File) (steadyFile, error) {
+func guard(f *os.File) (guardedFile, error) {
 	now, err := stampOf(f)
-	return steadyFile{f, now}, err
+	return guardedFile{f, now}, err
 }
 
-func (f steadyFile) check() error {
+func (f guardedFile) check() error {
 	now, err := stampOf(f.file)
 	if err == nil && now != f.stamp {
 		err = &os.PathError{Op: "read", Path: f.file.Name(), Err: ErrChanged}
@@ -41,7 +41,7 @@ func (f steadyFile) check() error {
 }
 
 // ReadAt looks after it has read, since a write moves the times before the bytes.
-func (f steadyFile) ReadAt(p []byte, offset int64) (int, error) {
+func (f guardedFile) ReadAt(p []byte, offset int64) (int, error) {
 	n, err := f.file.ReadAt(p, offset)
 	if err := f.check(); err != nil {
 		return 0, err
@@ -60,7 +60,7 @@ func fileBlob(f *os.File) (store.Blob, error) {
 			if err != nil {
 				return nil, err
 			}
-			content := steadyFile{f, first}
+			content := guardedFile{f, first}
 			if err := content.check(); err != nil {
 				_ = f.Close()
 				return nil, err

@@ -51,34 +51,34 @@ func (r Request) forms(storeRefusesForms bool) ([]Form, error) {
 	return []Form{ArtifactForm, Image11, Image10}, nil
 }
 
-// ladder holds the rungs that a store has not refused yet.
-type ladder struct {
-	first Form
-	rungs []rung
+// fallback holds the variants that a store has not refused yet.
+type fallback struct {
+	first    Form
+	variants []variant
 }
 
-func newLadder(forms []Form) *ladder {
-	l := &ladder{first: forms[0]}
+func newFallback(forms []Form) *fallback {
+	f := &fallback{first: forms[0]}
 	for _, form := range forms {
 		switch form {
 		case ArtifactForm:
-			l.rungs = append(l.rungs, rung{form: form, plainSubject: true})
+			f.variants = append(f.variants, variant{form: form, plainSubject: true})
 		case Image11:
-			l.rungs = append(l.rungs, rung{form: form}, rung{form: form, plainSubject: true})
+			f.variants = append(f.variants, variant{form: form}, variant{form: form, plainSubject: true})
 		case Image10:
-			l.rungs = append(l.rungs, rung{form: form, plainSubject: true}, rung{form: form, plainSubject: true, placeholder: true})
+			f.variants = append(f.variants, variant{form: form, plainSubject: true}, variant{form: form, plainSubject: true, placeholder: true})
 		}
 	}
-	return l
+	return f
 }
 
-// put stores c on the first rung that the store takes. If want is set, only a
-// rung with that digest will do.
-func (l *ladder) put(ctx context.Context, s store.Writer, c content, tag string, want digest.Digest) (*oci.Manifest, Form, error) {
+// put stores c on the first variant that the store takes. If want is set, only a
+// variant with that digest will do.
+func (f *fallback) put(ctx context.Context, s store.Writer, c content, tag string, want digest.Digest) (*oci.Manifest, Form, error) {
 	var tried []digest.Digest
 	var refused error
-	for i, r := range l.rungs {
-		m, err := c.build(r)
+	for i, v := range f.variants {
+		m, err := c.build(v)
 		if err != nil {
 			return nil, "", err
 		}
@@ -86,32 +86,32 @@ func (l *ladder) put(ctx context.Context, s store.Writer, c content, tag string,
 			continue
 		}
 		tried = append(tried, m.Digest)
-		if r.placeholder {
+		if v.placeholder {
 			if _, err := s.PutBlob(ctx, emptyBlob()); err != nil {
 				return nil, "", err
 			}
 		}
 		if refused = s.PutManifest(ctx, m, tag); !errors.Is(refused, store.ErrFormRefused) {
-			l.rungs = l.rungs[i:]
-			return m, r.form, refused
+			f.variants = f.variants[i:]
+			return m, v.form, refused
 		}
-		logrus.Debugf("the %s form is refused: %v", r.form, refused)
+		logrus.Debugf("the %s form is refused: %v", v.form, refused)
 	}
 	switch {
 	case refused == nil:
 		return nil, "", fault.Check.Errorf("digest mismatch: no form of this artifact has the digest %s", want)
-	case l.first == l.rungs[len(l.rungs)-1].form:
-		return nil, "", fmt.Errorf("%w (%s form; %w)", refused, l.first, ErrOnlyFormRefused)
+	case f.first == f.variants[len(f.variants)-1].form:
+		return nil, "", fmt.Errorf("%w (%s form; %w)", refused, f.first, ErrOnlyFormRefused)
 	}
 	return nil, "", fmt.Errorf("every form was tried, and for the last: %w", refused)
 }
 
 // announce tells of a form that the user may not expect.
-func (l *ladder) announce(form Form, compatibility Compatibility) {
+func (f *fallback) announce(form Form, compatibility Compatibility) {
 	switch {
 	case form == ArtifactForm && compatibility != None:
 		logrus.Info("stored as an artifact manifest, which OCI 1.1 dropped: most registries will refuse a copy; --compatibility max avoids that")
-	case form == Image10 && l.first != Image10:
+	case form == Image10 && f.first != Image10:
 		logrus.Info("the registry refuses OCI 1.1 manifests; stored as a 1.0 image manifest, with the type in config.mediaType")
 	}
 }
