@@ -74,7 +74,7 @@ func TestWarmingGetsOneTokenForWritesAndMounts(t *testing.T) {
 	_, _, err := from.OpenOne(t.Context(), h.Host+"/app:v1", store.Read)
 	rig.Must(t, err)
 	to.Warm(t.Context(), reference.Reference{Registry: h.Host, Repository: "copy"}, store.Create)
-	if got := <-asked; got != "repository:app:pull repository:copy:pull,push" {
+	if got := <-asked; got != "repository:copy:pull,push repository:app:pull" {
 		t.Errorf("the scopes are %q", got)
 	}
 	if rig.Must(t, put(t.Context(), to, h.Host+"/copy")); len(asked) > 0 {
