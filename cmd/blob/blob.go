@@ -30,7 +30,7 @@ func needDigest(ref reference.Reference) error {
 func describe(ctx context.Context, s store.Store, ref reference.Reference) (oci.Descriptor, error) {
 	size, err := s.StatBlob(ctx, ref.Digest)
 	if err == nil && size < 0 {
-		err = fault.Unsupported.Errorf("the registry does not tell the size of the blob")
+		err = fault.Unsupported.Errorf("the registry does not report the size of the blob")
 	}
 	return oci.Descriptor{MediaType: oci.MediaTypeBytes, Digest: ref.Digest, Size: size}, err
 }

@@ -25,7 +25,7 @@ func newPush(console *display.Console) *cobra.Command {
 	var o pushOptions
 	cmd := &cobra.Command{
 		Use:   "push NAME[@DIGEST] FILE",
-		Short: "Push a file, or standard input as -, as a blob",
+		Short: "Push a file as a blob; a FILE of - reads standard input",
 		Example: `  # Push a blob and print its descriptor
   affix blob push localhost:5000/app app.bin --descriptor`,
 		Args: option.Args(2, 2, "a reference and a file"),

@@ -21,7 +21,7 @@ func New(console *display.Console) *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "login REGISTRY[/NAMESPACE]",
 		Short: "Check credentials and store them where Docker does",
-		Long:  "What the flags leave out is asked for. Credentials for a namespace serve the\nrepositories below it.",
+		Long:  "affix prompts for what the flags leave out. A login for a namespace is used for the\nrepositories below it.",
 		Example: `  # Log in from a script
   cat token.txt | affix login localhost:5000 --username ci --password-stdin`,
 		Args:              option.Args(1, 1, "one registry"),

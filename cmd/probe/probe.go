@@ -30,9 +30,9 @@ func New(console *display.Console) *cobra.Command {
 	var o options
 	cmd := &cobra.Command{
 		Use:   "probe NAME",
-		Short: "Tell what a repository in a registry supports",
+		Short: "Show which features a registry supports for a repository",
 		Long: `By default this only reads. --write pushes a few small blobs, manifests and a
-tag, removes them again, and tells what it could not remove.`,
+tag, removes them again, and reports what it could not remove.`,
 		Example: `  # See how it authenticates, lists referrers and pages tags
   affix probe localhost:5000/app
 
@@ -44,7 +44,7 @@ tag, removes them again, and tells what it could not remove.`,
 	}
 	o.remote.Bind(cmd)
 	o.format.Bind(cmd, "table", "text")
-	cmd.Flags().BoolVar(&o.write, "write", false, "also try what needs writing")
+	cmd.Flags().BoolVar(&o.write, "write", false, "also test the features that need write access")
 	return cmd
 }
 

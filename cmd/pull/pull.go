@@ -42,7 +42,7 @@ func New(console *display.Console) *cobra.Command {
 		Use:   "pull NAME{:TAG|@DIGEST}",
 		Short: "Pull the files of an artifact, or of what is attached to it",
 		Long: `Files are verified before any is put in place, so a failed pull changes nothing.
-Run again, it continues where it stopped, and skips files that are already right.
+If you run it again, it resumes downloads and skips files that are up to date.
 With --artifact-type, --annotation, --older-than or --latest, the matching
 referrer is pulled instead of its subject.`,
 		Example: `  # Pull into a directory
@@ -69,7 +69,7 @@ referrer is pulled instead of its subject.`,
 	flags.StringVarP(&o.pull.Save.Dir, "output", "o", ".", "`directory` to pull into, or - to write a single file to standard output")
 	flags.BoolVarP(&o.pull.Save.KeepExisting, "keep-old-files", "k", false, "fail rather than replace a file")
 	flags.BoolVarP(&o.pull.Save.AllowOutside, "allow-path-traversal", "T", false, "allow names and links that lead outside the directory")
-	flags.Var(&o.target.UnpackLimit, "max-unpack-size", "most that one directory or compressed layout may unpack to (default 1GiB or 100 times its size, whichever is more)")
+	flags.Var(&o.target.UnpackLimit, "max-unpack-size", "size limit for unpacking one directory or compressed layout (default 1GiB or 100 times its size, whichever is more)")
 	flags.StringVar(&o.config, "config", "", "also save the config as `file[:type]`, if it has that type")
 	flags.BoolVar(&o.pull.IncludeSubject, "include-subject", false, "also pull the subject, and its subject in turn")
 	flags.BoolVar(&o.pull.AllReferrers, "all-referrers", false, "pull every matching referrer, each into a folder named by its digest")
@@ -88,7 +88,8 @@ func (o *options) run(ctx context.Context, console *display.Console, name string
 		return fault.Usage.Errorf("--config %q names no file", o.config)
 	}
 	if o.pull.Save.Dir == "-" || o.pull.File == "-" {
-		if o.pull.Stream = console; o.format.IsData() {
+		o.pull.Stream = console
+		if o.format.IsData() {
 			return fault.Usage.Errorf("--format and --output - both need standard output")
 		}
 	}

@@ -32,7 +32,7 @@ func New(console *display.Console) *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "push NAME[:TAG[,TAG...]] [FILE[:TYPE]...]",
 		Short: "Push files and directories as an artifact",
-		Long: `The artifact is written in the first form that the store takes: an artifact
+		Long: `The artifact is written in the first form that the registry accepts: an artifact
 manifest, an OCI 1.1 image manifest, or a 1.0 image manifest. A FILE of - reads
 standard input.`,
 		Example: `  # Push a file
@@ -53,7 +53,7 @@ standard input.`,
 	o.target.BindUploads()
 	o.packing.Bind(cmd)
 	o.format.Bind(cmd)
-	cmd.Flags().Bool("force", false, "no effect, and taken for oras scripts: every blob is always looked for")
+	cmd.Flags().Bool("force", false, "accepted for oras scripts; it has no effect, since push always checks every blob")
 	return cmd
 }
 

@@ -18,7 +18,7 @@ func New(console *display.Console) *cobra.Command {
 	cmd := &cobra.Command{
 		Use:     "resolve NAME{:TAG|@DIGEST}",
 		Aliases: []string{"digest"},
-		Short:   "Print the digest that a reference names",
+		Short:   "Print the digest that a reference points to",
 		Example: `  # Print a digest
   affix resolve localhost:5000/app:v1
 

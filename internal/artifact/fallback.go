@@ -14,7 +14,7 @@ import (
 	"github.com/affix-oci/affix/internal/store"
 )
 
-// Compatibility says how far a push may step down from the artifact manifest.
+// Compatibility says which forms a push may try.
 type Compatibility string
 
 // The levels of compatibility.
@@ -32,7 +32,7 @@ func (r Request) forms(storeRefusesForms bool) ([]Form, error) {
 	hasConfig := r.Config != nil || len(r.ConfigAnnotations) > 0
 	switch {
 	case r.Compatibility == None && (hasConfig || r.Form != ""):
-		return nil, fault.Usage.Errorf("compatibility none writes an artifact manifest, which has no config, platform or image-spec version")
+		return nil, fault.Usage.Errorf("--compatibility none cannot be used with a config, a platform or --image-spec, since an artifact manifest has none of them")
 	case r.Compatibility == None:
 		return []Form{ArtifactForm}, nil
 	case r.Form == Image10 && r.Config != nil && r.Type != "":
@@ -51,7 +51,7 @@ func (r Request) forms(storeRefusesForms bool) ([]Form, error) {
 	return []Form{ArtifactForm, Image11, Image10}, nil
 }
 
-// fallback holds the variants that a store has not refused yet.
+// fallback holds the ways to write a manifest that a store has not refused yet, in the order to try them.
 type fallback struct {
 	first    Form
 	variants []variant
@@ -72,8 +72,8 @@ func newFallback(forms []Form) *fallback {
 	return f
 }
 
-// put stores c on the first variant that the store takes. If want is set, only a
-// variant with that digest will do.
+// put stores c as the first variant that the store accepts. If want is set, only a variant with that
+// digest is tried.
 func (f *fallback) put(ctx context.Context, s store.Writer, c content, tag string, want digest.Digest) (*oci.Manifest, Form, error) {
 	var tried []digest.Digest
 	var refused error
@@ -91,7 +91,8 @@ func (f *fallback) put(ctx context.Context, s store.Writer, c content, tag strin
 				return nil, "", err
 			}
 		}
-		if refused = s.PutManifest(ctx, m, tag); !errors.Is(refused, store.ErrFormRefused) {
+		refused = s.PutManifest(ctx, m, tag)
+		if !errors.Is(refused, store.ErrFormRefused) {
 			f.variants = f.variants[i:]
 			return m, v.form, refused
 		}
@@ -103,10 +104,10 @@ func (f *fallback) put(ctx context.Context, s store.Writer, c content, tag strin
 	case f.first == f.variants[len(f.variants)-1].form:
 		return nil, "", fmt.Errorf("%w (%s form; %w)", refused, f.first, ErrOnlyFormRefused)
 	}
-	return nil, "", fmt.Errorf("every form was tried, and for the last: %w", refused)
+	return nil, "", fmt.Errorf("the registry refused every manifest form; the last answer was: %w", refused)
 }
 
-// announce tells of a form that the user may not expect.
+// announce gives a notice if the form that was stored may surprise the user.
 func (f *fallback) announce(form Form, compatibility Compatibility) {
 	switch {
 	case form == ArtifactForm && compatibility != None:

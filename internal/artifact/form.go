@@ -20,13 +20,13 @@ const (
 	Image10      Form = "image-1.0"
 )
 
-// The types of what the user did not name, as oras has them.
+// The types that oras uses when the user gives none.
 const (
 	UnknownArtifactType = "application/vnd.unknown.artifact.v1"
 	UnknownConfigType   = "application/vnd.unknown.config.v1+json"
 )
 
-// content is an artifact apart from its form.
+// content is an artifact, independent of the form in which it is written.
 type content struct {
 	artifactType      string
 	layers            []oci.Descriptor
@@ -36,8 +36,8 @@ type content struct {
 	annotations       map[string]string
 }
 
-// variant is one way to write content. A form has more than one where registries
-// differ on details that carry no meaning.
+// variant is one way to write content. A form has several, because registries disagree on details that
+// carry no meaning.
 type variant struct {
 	form Form
 	// plainSubject keeps only the media type, digest and size of the subject.
@@ -92,7 +92,8 @@ func contentOf(m *oci.Manifest) content {
 
 // Sample returns a manifest of the given form that uses only the two blobs.
 func Sample(form Form, artifactType string, config, layer oci.Descriptor) (*oci.Manifest, error) {
-	if config.MediaType = artifactType; form == Image11 {
+	config.MediaType = artifactType
+	if form == Image11 {
 		config.MediaType = ocispec.MediaTypeEmptyJSON
 	}
 	return content{artifactType: artifactType, config: &config, layers: []oci.Descriptor{layer}}.build(variant{form: form})

@@ -11,15 +11,15 @@ import (
 	"github.com/affix-oci/affix/internal/textfile"
 )
 
-// statedDescriptor tells a field that is null or missing from one that is zero.
+// statedDescriptor distinguishes a field that is null or missing from one that is zero.
 type statedDescriptor struct {
 	Digest string
 	Size   *int64
 	URLs   []string
 }
 
-// checkDescriptors names what a template left out of a manifest. A registry
-// may answer that with a 500, and a layout would keep what cannot be pulled.
+// checkDescriptors reports descriptors with missing fields, as a template with an unset variable
+// leaves them. A registry may answer those with a 500, and a layout would store what cannot be pulled.
 func checkDescriptors(data []byte, mediaType string) error {
 	var doc struct {
 		Config, Subject          *statedDescriptor
@@ -49,7 +49,7 @@ func (d *statedDescriptor) check(place string) error {
 	case d.Size == nil:
 		return fault.Usage.Errorf("%s: the size is null or missing; it must be the number of bytes of %s", place, d.Digest)
 	}
-	// What is never fetched from this store is found by its digest alone.
+	// The size does not matter for content that is never fetched from this store.
 	known, isKnown := oci.AsDigest(d.Digest)
 	if *d.Size == 0 && isKnown && known != known.Algorithm().FromBytes(nil) && place != "subject" && len(d.URLs) == 0 {
 		return fault.Usage.Errorf("%s: the size is 0, but %s is not the digest of empty content", place, d.Digest)

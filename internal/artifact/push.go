@@ -56,7 +56,7 @@ func (r *Request) SetPlatform(platform ocispec.Platform) error {
 // Validate finds what is wrong with the request before anything is stored.
 func (r Request) Validate() error {
 	if kind.IsName(r.Type) {
-		return fault.Usage.Errorf("%q stands for several types, and only selects; give one media type or, to attach, none", r.Type)
+		return fault.Usage.Errorf("%q is a short name, which only selects attachments; give a media type such as application/spdx+json, or let attach detect it", r.Type)
 	}
 	if r.Type != "" && !oci.IsMediaType(r.Type) {
 		return fault.Usage.Errorf("the artifact type %q is not a media type, such as application/spdx+json", r.Type)
@@ -139,7 +139,7 @@ func (r Request) dated() map[string]string {
 	if _, given := r.Annotations[ocispec.AnnotationCreated]; given || r.Created.IsZero() {
 		return r.Annotations
 	}
-	// A date under the other key must not be outranked by today's.
+	// If the user gave a date under the older key, use it, since this key takes precedence.
 	created := cmp.Or(validTime(r.Annotations[oci.AnnotationArtifactCreated]), r.Created.UTC().Format(time.RFC3339))
 	annotations := map[string]string{ocispec.AnnotationCreated: created}
 	maps.Copy(annotations, r.Annotations)

@@ -37,7 +37,8 @@ func scopeOf(key string) string {
 		key = strings.TrimSuffix(strings.TrimSuffix(rest, "/v1"), "/v2")
 	}
 	host, rest, _ := strings.Cut(key, "/")
-	if host = strings.TrimSuffix(host, ":443"); slices.Contains(hubHosts, host) {
+	host = strings.TrimSuffix(host, ":443")
+	if slices.Contains(hubHosts, host) {
 		host = "docker.io"
 	}
 	if rest == "v1" || rest == "v2" {
@@ -116,7 +117,8 @@ func (l login) credential() (auth.Credential, error) {
 	}
 	pair, err := base64.StdEncoding.DecodeString(l.Auth)
 	var found bool
-	if cred.Username, cred.Password, found = strings.Cut(string(pair), ":"); err != nil || !found {
+	cred.Username, cred.Password, found = strings.Cut(string(pair), ":")
+	if err != nil || !found {
 		return auth.EmptyCredential, fault.Usage.Errorf(`its "auth" is not the base64 of username:password`)
 	}
 	return cred, nil

@@ -17,8 +17,8 @@ import (
 	"golang.org/x/term"
 )
 
-// Console is the three standard streams. All output goes through it, so that
-// nothing tears through the progress bars.
+// Console is the three standard streams. All output goes through it, so that nothing is printed into
+// the progress bars.
 type Console struct {
 	// NoTTY treats a terminal as a pipe.
 	NoTTY bool
@@ -179,7 +179,8 @@ func isUnsafe(r rune) bool {
 	return unicode.IsControl(r) || unicode.Is(unicode.Bidi_Control, r) || r == '\u2028' || r == '\u2029'
 }
 
-// Escape spells out the characters that would steer a terminal.
+// Escape replaces control characters with visible escapes, so that text from a registry cannot control
+// the terminal.
 func Escape(text string) string {
 	if utf8.ValidString(text) && !strings.ContainsFunc(text, isUnsafe) {
 		return text

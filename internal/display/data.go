@@ -53,7 +53,7 @@ func (c *Console) JSON(data []byte, pretty bool) error {
 	return nil
 }
 
-// printFromStore gives a pipe the exact bytes, and a terminal none that steer it.
+// printFromStore writes the exact bytes to a pipe, and escapes control characters for a terminal.
 func (c *Console) printFromStore(text string) {
 	if _, isTerminal := terminal(c.out); isTerminal {
 		text = escapeLines(strings.ReplaceAll(text, "\r\n", "\n"))

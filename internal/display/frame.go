@@ -30,7 +30,7 @@ type frame struct {
 	count, finished int
 	size, done      int64
 	moved           int64 // over the wire in this run
-	spared          int64 // found in place
+	spared          int64 // already there, so not transferred
 	speed           float64
 }
 

@@ -76,7 +76,7 @@ func (l *live) report(e progress.Event) {
 	case e.Stage == progress.Started && !oci.IsManifestType(desc.MediaType) && !slices.Contains(state.active, item):
 		state.active = append(state.active, item)
 	case e.Stage == progress.Moved:
-		if !oci.IsManifestType(desc.MediaType) && (item.done > 0 || e.Bytes <= 1<<20) { // a first leap is what an earlier run fetched
+		if !oci.IsManifestType(desc.MediaType) && (item.done > 0 || e.Bytes <= 1<<20) { // a large first step is what an earlier run downloaded
 			state.moved += max(0, e.Bytes-item.done)
 		}
 		state.done += e.Bytes - item.done
@@ -137,7 +137,8 @@ func (l *live) draw() {
 func (l *live) erase() {
 	if l.drawn {
 		l.drawn = false
-		// Erased from the second column, as some terminals file the screen away when it is cleared from its corner.
+		// Erase from the second column, since some terminals copy the screen to the scrollback when it is
+		// cleared from its corner.
 		_, _ = io.WriteString(l.console.err, "\r "+aec.EraseDisplay(aec.EraseModes.Tail).String()+"\r"+aec.Show.String())
 	}
 }

@@ -23,7 +23,8 @@ func (c *Console) Ask(prompt string) (string, error) {
 func (c *Console) readLine() (string, error) {
 	line, err := c.in.ReadString('\n')
 	if errors.Is(err, io.EOF) {
-		if err = nil; line == "" {
+		err = nil
+		if line == "" {
 			err = ErrNoAnswer
 		}
 	}

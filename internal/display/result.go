@@ -35,7 +35,7 @@ func Named(ref reference.Reference) string { return storeKind(ref) + ref.String(
 // NamedAt is Named for the content d.
 func NamedAt(ref reference.Reference, d digest.Digest) string { return storeKind(ref) + ref.At(d) }
 
-// Tagged writes a line for each tag after the first, which a summary line names.
+// Tagged writes a line for each tag but the first, which is already in the summary line.
 func (c *Console) Tagged(tags []string) {
 	for i, tag := range tags {
 		if i > 0 {

@@ -53,7 +53,7 @@ func (c *Console) Progress(verbs Verbs, quiet bool) (report progress.Func, stop 
 	if c.isRich(c.err) && (quiet || outIsTerminal) {
 		l := startLive(c, verbs, outIsTerminal)
 		stop = sync.OnceFunc(l.stop)
-		// At once on an interrupt, since a second one ends the process on the spot.
+		// Stop at once on an interrupt, since a second one ends the process before it can restore the terminal.
 		context.AfterFunc(c.ctx, stop)
 		return l.report, stop
 	}

@@ -19,7 +19,7 @@ func (f rootedFile) Chmod(mode fs.FileMode) error { return f.root.Chmod(f.name, 
 
 func isExecutable(mode fs.FileMode) bool { return mode&0o100 != 0 }
 
-// withExecutable changes mode only if it says otherwise. Then whoever may read the file may run it.
+// withExecutable sets or clears the executable bits of mode, if needed. Whoever may read the file may then run it.
 func withExecutable(mode fs.FileMode, executable bool) fs.FileMode {
 	switch {
 	case executable == isExecutable(mode):
@@ -30,23 +30,24 @@ func withExecutable(mode fs.FileMode, executable bool) fs.FileMode {
 	return mode &^ 0o111
 }
 
-// keepAccess gives the file in the tree the mode and owner of the one that it
-// replaces, which may be what keeps it private.
+// keepAccess gives a new file the mode and owner of the one that it replaces, so that a private file
+// stays private.
 func (s *stage) keepAccess(name string, old fs.FileInfo) {
 	staged, err := s.root.Lstat(s.treePath(name))
 	if err != nil || !staged.Mode().IsRegular() || !old.Mode().IsRegular() {
 		return
 	}
 	mode := old.Mode()
-	// An archive says of each file whether it is executable. A layer that says nothing may be.
+	// An archive records whether each file is executable. A plain layer without the annotation may still
+	// be executable.
 	if !s.isLayer[name] {
 		mode = withExecutable(mode, isExecutable(staged.Mode()))
 	}
 	safefile.KeepAccess(rootedFile{s.root, s.treePath(name)}, old, mode)
 }
 
-// joinGroup gives what is new in a setgid directory what it would have got by
-// being made there, as far as is permitted.
+// joinGroup gives new files in a setgid directory the group that they would have got if created there,
+// where permitted.
 func (s *stage) joinGroup(name string, parent fs.FileInfo) {
 	_, gid, known := safefile.Owner(parent)
 	if !known || parent.Mode()&fs.ModeSetgid == 0 {

@@ -41,7 +41,7 @@ func SplitArgument(text string) Argument {
 	return Argument{Path: text[:colon], MediaType: text[colon+1:]}
 }
 
-// locate finds path on disk, where its accents may be composed otherwise than typed.
+// locate finds path on disk, trying both Unicode normal forms, since accents may be stored differently than typed.
 func locate(path string) (string, bool) {
 	for _, spelling := range []string{path, norm.NFC.String(path), norm.NFD.String(path)} {
 		if _, err := os.Lstat(spelling); err == nil {

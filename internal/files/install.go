@@ -13,7 +13,7 @@ import (
 	"github.com/affix-oci/affix/internal/fault"
 )
 
-// install moves the tree into the directory, and notes how to take each step back.
+// install moves the tree into the directory, and records how to undo each step.
 func (s *stage) install() error {
 	if err := s.merge("."); err != nil {
 		return err
@@ -24,7 +24,7 @@ func (s *stage) install() error {
 			_ = s.root.Chmod(it.name, withExecutable(info.Mode(), true))
 		}
 	}
-	// Deepest first, as a directory may close itself.
+	// Deepest first, since a directory's mode may forbid entering it.
 	for _, dir := range slices.Backward(slices.Sorted(maps.Keys(s.modes))) {
 		if info, err := s.root.Lstat(dir); err == nil && info.IsDir() && dir != "." {
 			_ = s.root.Chmod(dir, s.modes[dir]|info.Mode()&fs.ModeSetgid)
@@ -62,7 +62,7 @@ func (s *stage) mergeEntry(name string, isDir bool, parent fs.FileInfo) error {
 		}
 		old, err = s.root.Stat(name) // a link to a directory will do, if it stays inside
 		if errors.Is(err, fs.ErrNotExist) {
-			return fmt.Errorf("%s is a broken link where the artifact has a directory", name)
+			return fmt.Errorf("%s is a directory in the artifact, but a broken link on disk", name)
 		}
 	}
 	switch {
@@ -76,12 +76,12 @@ func (s *stage) mergeEntry(name string, isDir bool, parent fs.FileInfo) error {
 	case err != nil:
 		return fmt.Errorf("%s: %w", name, confine(err))
 	case isDir && !old.IsDir():
-		return fmt.Errorf("%s is a file where the artifact has a directory", name)
+		return fmt.Errorf("%s is a directory in the artifact, but a file on disk", name)
 	case isDir:
 		s.enter(name, old)
 		return s.merge(name)
 	case old.IsDir():
-		return fmt.Errorf("%s is a directory where the artifact has a file", name)
+		return fmt.Errorf("%s is a file in the artifact, but a directory on disk", name)
 	case s.opts.KeepExisting:
 		return fmt.Errorf("%s: %w", name, ErrExists)
 	}
@@ -89,8 +89,8 @@ func (s *stage) mergeEntry(name string, isDir bool, parent fs.FileInfo) error {
 	return s.replace(name)
 }
 
-// enter prepares to merge into a directory that exists. It keeps its mode, but
-// one of an archive is writable meanwhile, as the archive may have closed it.
+// enter prepares to merge into an existing directory, which keeps its mode. A directory from an
+// archive is made writable meanwhile, since an earlier pull may have made it read-only.
 func (s *stage) enter(name string, old fs.FileInfo) {
 	_, fromArchive := s.modes[name]
 	delete(s.modes, name)
@@ -105,7 +105,7 @@ func (s *stage) inArchive(name string) bool {
 	return slices.ContainsFunc(s.items, func(it *item) bool { return IsDirectory(it.Descriptor) && isBelow(it.name, name) })
 }
 
-// replaceLink puts a directory in the place of a link, which an earlier version may have had there.
+// replaceLink replaces a link with a directory. An earlier version of the artifact may have had the link.
 func (s *stage) replaceLink(name string, parent fs.FileInfo) error {
 	if s.opts.KeepExisting {
 		return fmt.Errorf("%s: %w", name, ErrExists)

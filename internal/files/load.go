@@ -36,13 +36,13 @@ const (
 )
 
 const (
-	// A file of this size is hashed while it is sent, and not before.
+	// A file of at least this size is hashed while it is uploaded, to avoid reading it twice.
 	hashLaterSize = 16 << 20
 	loadWorkers   = 8
 )
 
 // ErrAbsolutePath reports a file that would get an absolute name.
-var ErrAbsolutePath = fault.Usage.Errorf("the path is absolute, and it becomes the name that the file is pulled to")
+var ErrAbsolutePath = fault.Usage.Errorf("the path is absolute, so a pull would write the file to that same path")
 
 // Loader makes blobs of files. Close it once they are stored.
 type Loader struct {
@@ -64,7 +64,8 @@ func (l *Loader) Annotate(name string, annotations map[string]string) {
 	if l.given == nil {
 		l.given = map[string]map[string]string{}
 	}
-	if name = CleanName(name); l.given[name] == nil {
+	name = CleanName(name)
+	if l.given[name] == nil {
 		l.given[name] = map[string]string{}
 	}
 	maps.Copy(l.given[name], annotations)
@@ -84,7 +85,7 @@ func (l *Loader) Layers(ctx context.Context, args []Argument) ([]store.Blob, err
 	if err != nil {
 		return nil, err
 	}
-	// Only files of equal size can be equal, and those must be told apart before the upload.
+	// Duplicates must be found before the upload, by their digests. Only files of equal size can be duplicates.
 	sizes := map[int64]int{}
 	for i, arg := range args {
 		l.Progress.Report(oci.Descriptor{Annotations: annotations[i]}, progress.Preparing)
@@ -135,7 +136,7 @@ func (l *Loader) annotate(args []Argument) ([]map[string]string, error) {
 		case titles[title]:
 			return nil, fault.Usage.Errorf("two files have the name %q", title)
 		case strings.HasPrefix(title, "../"):
-			logrus.Warnf("%s is named outside the directory that it is pulled to, so pulling it needs --allow-path-traversal", title)
+			logrus.Warnf("the name %s leads outside the output directory, so pulling it needs --allow-path-traversal", title)
 		}
 		titles[title] = true
 		all = append(all, annotations)
@@ -160,7 +161,7 @@ func (l *Loader) layer(ctx context.Context, arg Argument, title string) (store.B
 	}
 	blob, err := l.Content(ctx, arg.Path)
 	if err != nil && arg.MediaType != "" && !oci.IsMediaType(arg.MediaType) {
-		err = fmt.Errorf("%w, and neither is there a file %s:%s", err, arg.Path, arg.MediaType)
+		err = fmt.Errorf("%w; there is no file named %s:%s either", err, arg.Path, arg.MediaType)
 	}
 	blob.MediaType = cmp.Or(arg.MediaType, ocispec.MediaTypeImageLayer)
 	if err == nil && arg.Path != Stdin && info.Mode().IsRegular() && info.Mode()&0o100 != 0 {
@@ -224,7 +225,7 @@ func (l *Loader) spool(ctx context.Context, produce func(io.Writer) error) (stor
 	if err != nil {
 		return store.Blob{}, err
 	}
-	_ = os.Remove(f.Name()) // where an open file can be removed, not even a kill leaves it behind
+	_ = os.Remove(f.Name()) // unlinked at once where the system allows, so that even a kill leaves nothing
 	l.mu.Lock()
 	l.temporary = append(l.temporary, f)
 	l.mu.Unlock()

@@ -19,7 +19,7 @@ import (
 	"github.com/affix-oci/affix/internal/store"
 )
 
-// compressing lets one directory at a time have the cores and the buffers.
+// compressing allows one directory at a time, since each uses all cores and large buffers.
 var compressing = make(chan struct{}, 1)
 
 // packDirectory makes a gzipped tar whose entries start with title.

@@ -21,10 +21,10 @@ import (
 )
 
 // ErrExists reports a file that SaveOptions.KeepExisting protects.
-var ErrExists = fault.Other.Errorf("it exists, and existing files are to be kept")
+var ErrExists = fault.Other.Errorf("the file exists, and --keep-old-files forbids replacing it")
 
 // ErrSameName reports files that would overwrite each other.
-var ErrSameName = fault.Other.Errorf("two different files have one name")
+var ErrSameName = fault.Other.Errorf("two different files have the same name")
 
 // File is a blob and the name that it is saved under.
 type File struct {
@@ -45,7 +45,8 @@ type SaveOptions struct {
 
 // Path is the absolute path that a name is saved to.
 func (o SaveOptions) Path(name string) (string, error) {
-	if name = filepath.FromSlash(name); !filepath.IsAbs(name) {
+	name = filepath.FromSlash(name)
+	if !filepath.IsAbs(name) {
 		name = filepath.Join(o.Dir, name)
 	}
 	return filepath.Abs(name)
@@ -88,8 +89,8 @@ func Save(ctx context.Context, files []File, opts SaveOptions) (err error) {
 	return nil
 }
 
-// plan groups the files by the directory that confines them. There is one,
-// unless names may lead outside.
+// plan groups the files by the directory that they must stay inside. There is only one, unless names
+// may lead outside.
 func plan(files []File, opts SaveOptions) ([]*stage, error) {
 	output, err := filepath.Abs(opts.Dir)
 	if err != nil {
@@ -120,7 +121,7 @@ func plan(files []File, opts SaveOptions) ([]*stage, error) {
 			dir, name = filepath.Dir(path), filepath.Base(path)
 		}
 		if name == "." && !IsDirectory(file.Descriptor) {
-			return nil, fault.Check.Errorf("%q is no name for a file", file.Name)
+			return nil, fault.Check.Errorf("%q is not a valid file name", file.Name)
 		}
 		at := slices.IndexFunc(stages, func(s *stage) bool { return s.dir == dir })
 		if at < 0 {
@@ -198,8 +199,8 @@ func (o SaveOptions) SaveAs(ctx context.Context, blob store.Blob, path string) e
 	return Save(ctx, []File{{blob, filepath.Base(target)}}, o)
 }
 
-// WriteTo sends a blob to w, which cannot be taken back. Up to verifyFirstSize
-// nothing is written unless it verifies; a larger blob fails after the fact.
+// WriteTo writes a blob to a stream. A blob up to verifyFirstSize is verified before anything is
+// written. A larger one is written first, and a mismatch is reported afterwards.
 func WriteTo(ctx context.Context, blob store.Blob, w io.Writer, report progress.Func) (err error) {
 	const verifyFirstSize = 16 * download.ResumableSize
 	report.Report(blob.Descriptor, progress.Queued, progress.Started)
@@ -208,7 +209,8 @@ func WriteTo(ctx context.Context, blob store.Blob, w io.Writer, report progress.
 		_, err = blob.Stream(ctx, w)
 	} else {
 		var data []byte
-		if data, err = blob.Bytes(ctx, verifyFirstSize); err == nil {
+		data, err = blob.Bytes(ctx, verifyFirstSize)
+		if err == nil {
 			_, err = w.Write(data)
 		}
 	}

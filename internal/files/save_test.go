@@ -99,7 +99,7 @@ func TestUnsafeContentChangesNothing(t *testing.T) {
 		"a hard link out":                {[]File{packed("d", tarOf("d/l => ../neighbour"))}, "outside the directory"},
 		"a hard link to a link":          {[]File{packed("d", tarOf("d/a -> ../kept", "d/b => d/a"))}, "not a file of the archive"},
 		"the name of the stage":          {[]File{plain(stageName + "/lock")}, "reserved"},
-		"the directory itself":           {[]File{plain(".")}, "no name for a file"},
+		"the directory itself":           {[]File{plain(".")}, "not a valid file name"},
 		"one name twice":                 {[]File{plain("a"), plain("./a")}, "two different files"},
 		"a file without end":             {[]File{packed("d", bomb.Bytes())}, "more than the limit"},
 		"entries without end":            {[]File{packed("d", tarOf(strings.Fields(strings.Repeat("d/x ", 300))...))}, "more than the limit"},

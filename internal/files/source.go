@@ -13,15 +13,15 @@ import (
 // ErrChanged reports a file that was written to while it was read.
 var ErrChanged = fault.Check.Errorf("it changed while it was being read")
 
-// stamp differs once a file has been written to.
+// stamp is the size and times of a file, which change when it is written to.
 type stamp struct {
 	size, modified int64
-	// changed is the time that no writer can set back, where the system has one.
+	// changed is the status change time, which a writer cannot set back. Not every system has it.
 	changed int64
 }
 
-// guardedFile is a file that gives only the bytes of the version that was
-// stamped. A digest cannot vouch for that: it is as true of a mix of two.
+// guardedFile fails a read once the file has changed. A digest cannot catch that, since it would
+// simply be the digest of the mixed bytes.
 type guardedFile struct {
 	file  *os.File
 	stamp stamp
@@ -40,7 +40,7 @@ func (f guardedFile) check() error {
 	return err
 }
 
-// ReadAt looks after it has read, since a write moves the times before the bytes.
+// ReadAt checks after reading, since a write updates the times before it changes the bytes.
 func (f guardedFile) ReadAt(p []byte, offset int64) (int, error) {
 	n, err := f.file.ReadAt(p, offset)
 	if err := f.check(); err != nil {

@@ -48,7 +48,7 @@ type stage struct {
 type item struct {
 	store.Blob
 	name     string
-	inPlace  bool // the directory already holds it
+	inPlace  bool // it is already there, with the right content
 	replaces bool
 }
 
@@ -70,7 +70,7 @@ func (s *stage) open() (err error) {
 	}
 	s.modes, s.times, s.isLayer = map[string]fs.FileMode{}, map[string]time.Time{}, map[string]bool{}
 	if !s.claim() {
-		// Another pull is at work here. This one cannot be resumed, but is not in its way.
+		// Another pull is using the stage. Use a private one, which cannot be resumed later.
 		s.name = stageName + "-" + rand.Text()
 		if err := s.root.Mkdir(s.name, 0o700); err != nil {
 			return err
@@ -98,7 +98,7 @@ func (s *stage) claim() bool {
 	if locked, _ := lock.TryLock(); !locked {
 		return false
 	}
-	// The last holder may have removed the stage before it let go.
+	// The previous pull may have removed the stage before it released the lock.
 	held, _ := lock.Stat()
 	if current, err := s.root.Lstat(lockName); err != nil || !os.SameFile(held, current) {
 		_ = lock.Unlock()
@@ -168,7 +168,7 @@ func (s *stage) download(ctx context.Context) error {
 // inspect looks at what stands where an item is to go.
 func (s *stage) inspect(ctx context.Context, it *item) error {
 	if parent := filepath.Join(s.dir, filepath.Dir(it.name)); s.inArchive(it.name) && resolveLinks(parent) != parent {
-		return nil // what shows through that link is not what is going to be there
+		return nil // the link is going to be replaced, so its target does not matter
 	}
 	info, err := s.root.Lstat(it.name)
 	if errors.Is(confine(err), ErrOutside) {
@@ -200,8 +200,9 @@ func (s *stage) fetch(ctx context.Context, it *item) error {
 	blob := it.Blob
 	blob.Progress = s.opts.Progress
 	blob.Progress.Report(blob.Descriptor, progress.Started)
-	if err = download.ToFile(ctx, blob, f); err == nil && it.replaces {
-		err = f.Sync() // a crash must not trade the old file for an empty one
+	err = download.ToFile(ctx, blob, f)
+	if err == nil && it.replaces {
+		err = f.Sync() // so that a crash cannot replace the old file with an empty one
 	}
 	if err := errors.Join(err, f.Close()); err != nil {
 		return err
@@ -230,7 +231,7 @@ func (s *stage) assemble(ctx context.Context) error {
 			return err
 		}
 	}
-	// The first file with some content gets the download itself, and so comes last.
+	// Files with equal content share one download. The others copy it, and then the first takes it, so go backwards.
 	first := map[digest.Digest]*item{}
 	for _, it := range plain {
 		if !it.inPlace {

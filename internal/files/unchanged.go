@@ -17,8 +17,8 @@ const maxGzipRatio = 1032
 
 var errTooLarge = errors.New("the directory holds more than the layer can")
 
-// holdsDirectory reports whether the directory in place packs to the very tar
-// that a layer announces. Nothing less shows that it is right without the layer.
+// holdsDirectory reports whether packing the existing directory gives the tar digest that the layer is
+// annotated with. That is the only way to check it without downloading the layer.
 func (s *stage) holdsDirectory(ctx context.Context, it *item) bool {
 	want, announced := oci.AsDigest(it.Annotations[annotationTarDigest])
 	overlaps := func(other *item) bool { return isBelow(it.name, other.name) || isBelow(other.name, it.name) }
@@ -27,7 +27,8 @@ func (s *stage) holdsDirectory(ctx context.Context, it *item) bool {
 	}
 	digester, room := want.Algorithm().Digester(), min(s.unpackLimit(it)/maxGzipRatio, it.Size)*maxGzipRatio
 	archive := tar.NewWriter(store.WriterFunc(func(p []byte) (int, error) {
-		if room -= int64(len(p)); room < 0 {
+		room -= int64(len(p))
+		if room < 0 {
 			return 0, errTooLarge
 		}
 		_, _ = digester.Hash().Write(p)

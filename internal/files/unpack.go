@@ -67,7 +67,8 @@ func (u *unpacker) unpack(ctx context.Context, compressed io.Reader, tarDigest s
 	}
 	var read int64 // bounds what headers do not declare, such as padding
 	stream := io.TeeReader(zip, store.WriterFunc(func(p []byte) (int, error) {
-		if read += int64(len(p)); read > u.limit {
+		read += int64(len(p))
+		if read > u.limit {
 			return 0, u.overLimit()
 		}
 		_, _ = digester.Hash().Write(p)
@@ -158,7 +159,8 @@ func (u *unpacker) writeFile(name string, mode fs.FileMode, header *tar.Header, 
 	return nil
 }
 
-// create runs makeEntry, which must fail if name exists, and clears its way if need be.
+// create runs makeEntry, which must fail if name exists. If needed, it makes the parents or removes
+// the old entry, and retries.
 func create(root *os.Root, name string, makeEntry func() error) error {
 	err := makeEntry()
 	switch {
@@ -175,7 +177,7 @@ func create(root *os.Root, name string, makeEntry func() error) error {
 	return confine(err)
 }
 
-// confine names the error with which os.Root stops an escape. The os package does not export it.
+// confine turns the error with which os.Root stops an escape into ErrOutside. The os package does not export it.
 func confine(err error) error {
 	if err != nil && strings.HasSuffix(err.Error(), "path escapes from parent") {
 		return ErrOutside

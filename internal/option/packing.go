@@ -59,7 +59,7 @@ func (p *Packing) Bind(cmd *cobra.Command) {
 	flags.StringVar(&p.config, "config", "", "`file[:type]` to use as the config; implies an image manifest")
 	p.platform.bind(cmd, "artifact-platform", "platform of the artifact, which implies an image manifest")
 	bindChoice(cmd, &p.imageSpec, "image-spec", "write exactly this version of image manifest", "v1.1", "v1.0")
-	bindChoice(cmd, &p.compatibility, "compatibility", "which manifests to try: none is only an artifact manifest, max only image manifests, min both (default $AFFIX_COMPATIBILITY, or min)", compatibilities...)
+	bindChoice(cmd, &p.compatibility, "compatibility", "manifest forms to try (none: artifact manifest; max: image manifests; min: both; default $AFFIX_COMPATIBILITY, or min)", compatibilities...)
 	flags.BoolVar(&p.reproducible, "reproducible", false, "keep the clock and file times out of the digest (on if $SOURCE_DATE_EPOCH is set)")
 	flags.StringVar(&p.exportPath, "export-manifest", "", "also write the manifest to this `file`")
 	flags.BoolVar(&p.loader.AllowAbsolute, "disable-path-validation", false, "allow absolute paths as file names")

@@ -23,7 +23,7 @@ import (
 	"github.com/affix-oci/affix/internal/version"
 )
 
-// Remote is how to reach a registry and who to be there.
+// Remote is the flags that say how to reach a registry and log in to it.
 type Remote struct {
 	Configs []string
 
@@ -55,7 +55,7 @@ const resolveUsage = "`rule` for connecting to another address: host:port:addres
 
 func bindNetwork(flags *pflag.FlagSet) *network {
 	n := &network{stall: Span(transport.DefaultStallTimeout)}
-	flags.IntVar(&n.hosts.Concurrency, "concurrency", 0, fmt.Sprintf("most requests at a time to one registry; lowered while it pushes back (default %d, or %d over HTTP/2)",
+	flags.IntVar(&n.hosts.Concurrency, "concurrency", 0, fmt.Sprintf("maximum number of parallel requests to one registry; lowered after a 429 or 503 (default %d, or %d over HTTP/2)",
 		transport.DefaultConcurrency, transport.MultiplexedConcurrency))
 	flags.Var(&n.stall, "stall-timeout", "give up on a connection that is silent for this long, and try again")
 	flags.StringArrayVar(&n.resolve, "resolve", nil, resolveUsage)
@@ -85,7 +85,7 @@ func (r *Remote) bind(cmd *cobra.Command, prefix string, shared *network) {
 	flags.StringVarP(&r.password, prefix+"password", short("p"), "", "password or, without a user name, identity token")
 	flags.StringVar(&r.token, prefix+"identity-token", "", "identity token for the registry")
 	flags.StringArrayVar(&r.Configs, prefix+"registry-config", nil, "Docker config `file` to take credentials from")
-	flags.BoolVar(&r.plainHTTP, prefix+"plain-http", false, "use HTTP without TLS (on localhost, whichever the port speaks)")
+	flags.BoolVar(&r.plainHTTP, prefix+"plain-http", false, "use HTTP without TLS (detected automatically on localhost)")
 	flags.BoolVar(&r.tls.Insecure, prefix+"insecure", false, "accept any TLS certificate")
 	flags.StringVar(&r.tls.CA, prefix+"ca-file", "", "PEM `file` of a certificate authority to trust")
 	flags.StringVar(&r.tls.Cert, prefix+"cert-file", "", "PEM `file` of a client certificate")
@@ -106,7 +106,7 @@ func (r *Remote) bind(cmd *cobra.Command, prefix string, shared *network) {
 // LeaveStdin fails if a secret is to be read from standard input, which the caller needs.
 func (r *Remote) LeaveStdin(need string) error {
 	if r.passwordStdin || r.tokenStdin {
-		return fault.Usage.Errorf("standard input cannot hold both a secret and %s", need)
+		return fault.Usage.Errorf("standard input cannot be used for both a secret and %s", need)
 	}
 	return nil
 }
@@ -133,7 +133,7 @@ func (r *Remote) Given() (auth.Credential, error) {
 	return auth.Credential{Username: r.username, Password: secret}, nil
 }
 
-// scheme falls back to plain HTTP by itself only on this machine, and only if nothing asks for TLS.
+// scheme allows an automatic switch to plain HTTP only on loopback addresses, and only if no flag asks for TLS.
 func (r *Remote) scheme(ref reference.Reference) (plain, either bool) {
 	if !r.elsewhere && r.cmd.Flags().Changed(r.prefix+"plain-http") || ref.PlainHTTP {
 		return r.plainHTTP || ref.PlainHTTP, false
@@ -154,7 +154,8 @@ func parseHeaders(lines []string) (http.Header, error) {
 	header := http.Header{}
 	for i, line := range lines {
 		name, value, found := strings.Cut(line, ":")
-		if name = strings.TrimSpace(name); !found || !headerName.MatchString(name) || strings.ContainsAny(value, "\r\n") {
+		name = strings.TrimSpace(name)
+		if !found || !headerName.MatchString(name) || strings.ContainsAny(value, "\r\n") {
 			// Not echoed, as it may be a secret.
 			return nil, fault.Usage.Errorf("header number %d does not have the form \"Name: value\"", i+1)
 		}

@@ -41,7 +41,8 @@ func Crawl(ctx context.Context, start func(add func(Job))) error {
 	start(func(job Job) {
 		mu.Lock()
 		defer mu.Unlock()
-		if queue = append(queue, job); running < workers {
+		queue = append(queue, job)
+		if running < workers {
 			running++
 			group.Go(work)
 		}

@@ -2,7 +2,8 @@ package parallel
 
 import "sync"
 
-// Once answers each question once, however many ask it at the same time. The zero value is ready.
+// Once computes the value for each key once, however many goroutines ask at the same time. The zero
+// value is ready.
 type Once[K comparable, V any] struct {
 	mu      sync.Mutex
 	answers map[K]*answer[V]

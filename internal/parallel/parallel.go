@@ -8,8 +8,7 @@ import (
 	"golang.org/x/sync/errgroup"
 )
 
-// workers only bounds memory and open files. How hard a registry is pressed is
-// decided by its host limit, which is lower.
+// workers only limits memory and open files. The requests to a registry have their own, lower limit.
 const workers = 128
 
 // Each calls do for every item and stops at the first error.

@@ -36,7 +36,8 @@ type Report struct {
 	LeftBehind []string `json:"leftBehind"`
 }
 
-// SumUpLeftBehind names what is the only one of its kind, and counts the rest.
+// SumUpLeftBehind describes LeftBehind briefly: a single tag, manifest or blob by name, and several by
+// their count.
 func (r *Report) SumUpLeftBehind() string {
 	var parts []string
 	for _, kind := range []string{"tag", "manifest", "blob"} {
@@ -88,9 +89,9 @@ func Run(ctx context.Context, c *client.Client, name string, write bool) (*Repor
 	report.Features = []Finding{{Feature: "auth", Result: c.AuthScheme()}}
 	switch {
 	case tagsErr == nil && len(tags) > 1:
-		tagsErr = errors.New("n is ignored")
+		tagsErr = errors.New("the registry ignores the page size")
 	case !more && fault.NotFound.Ignore(tagsErr) == nil:
-		tagsErr = fmt.Errorf("%w: it takes two tags", errUntried)
+		tagsErr = fmt.Errorf("%w: paging can only be tested with at least two tags", errUntried)
 	}
 	report.record("tag-paging", tagsErr)
 	if !write {

@@ -32,7 +32,7 @@ func (t trial) SinglePost(ctx context.Context, data []byte) error {
 	stored, s, err := t.uploads.SinglePost(ctx, digest.FromBytes(data), data)
 	s.Cancel(ctx)
 	if err == nil && !stored {
-		return errors.New("the body is ignored")
+		return errors.New("the registry ignores the body of the POST")
 	}
 	return err
 }
@@ -62,18 +62,18 @@ func (t trial) UploadStatus(ctx context.Context, data []byte) error {
 		return err
 	}
 	defer s.Cancel(ctx)
-	// After a cut, all that a client has is the location from before it.
+	// After a broken connection, a client has only the location from before it.
 	before := *s
 	if err := s.Patch(ctx, data, false); err != nil {
 		return err
 	}
 	if !before.Resume(ctx, s.Offset()) || before.Offset() != s.Offset() {
-		return errors.New("the offset is not told, or is wrong")
+		return errors.New("the registry reports no offset, or a wrong one")
 	}
 	return nil
 }
 
-// ConditionalPut writes m to a tag that exists, under an If-Match that cannot hold.
+// ConditionalPut writes m to an existing tag, with an If-Match that the registry should reject.
 func (t trial) ConditionalPut(ctx context.Context, m *oci.Manifest, tag string) error {
 	put := t.api.Request(http.MethodPut, "manifests/"+tag).WithBytes(m.MediaType, m.Raw)
 	_, err := t.api.Call(ctx, put.With("If-Match", `"`+string(referrers.AbsentDigest)+`"`), 0)
@@ -81,7 +81,7 @@ func (t trial) ConditionalPut(ctx context.Context, m *oci.Manifest, tag string) 
 		return nil
 	}
 	if err == nil {
-		return errors.New("the precondition is ignored")
+		return errors.New("the registry ignores If-Match")
 	}
 	return err
 }

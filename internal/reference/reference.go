@@ -42,9 +42,10 @@ type Reference struct {
 	Digest digest.Digest
 	// IgnoredTag is the tag of tag@digest, where the digest decides.
 	IgnoredTag string
-	// Elsewhere, if set, returns the path of another store for a digest that was found there.
+	// Elsewhere, if set, returns the path of the other repository that a digest was found in, as with
+	// --referrers-repo.
 	Elsewhere func(digest.Digest) (path string, ok bool)
-	// tagIsName is set where the path was given apart, and the tag may be a whole image name.
+	// tagIsName is set if the layout's path came from a flag. The tag may then be a full image name.
 	tagIsName bool
 }
 
@@ -153,7 +154,7 @@ func ParseHost(text string) (Reference, error) {
 	}
 	ref.Registry, ref.Repository, _ = strings.Cut(strings.TrimRight(rest, "/"), "/")
 	if strings.Contains(ref.Registry, "@") {
-		return Reference{}, fault.Usage.Errorf("a reference must start with a registry, and hold no credentials")
+		return Reference{}, fault.Usage.Errorf("a reference must start with a registry, and must not contain credentials")
 	}
 	if (registry.Reference{Registry: ref.Registry}).ValidateRegistry() != nil {
 		return ref, fault.Usage.Errorf("%q does not start with a valid registry, such as registry.example.com or localhost:5000", text)
@@ -263,7 +264,7 @@ func looksLikePath(text string) bool {
 	if strings.HasPrefix(text, ".") || strings.HasPrefix(text, "/") || HasDrive(text) {
 		return true
 	}
-	// A folder that mirrors a registry's names must not hide that registry.
+	// A local folder that is named like a registry must not hide that registry.
 	if host, _, found := strings.Cut(text, "/"); found && (strings.ContainsAny(host, ".:") || host == "localhost") {
 		return false
 	}
@@ -281,7 +282,7 @@ func isLayout(path string) bool {
 	return path != "" && err == nil
 }
 
-// hasUserInfo tells user:password@host, which must not be echoed, from name@digest.
+// hasUserInfo distinguishes user:password@host, which must not be echoed, from name@digest.
 func hasUserInfo(text string) bool {
 	return strings.Contains(text, "@") && !startsLikeDigest.MatchString(text[strings.LastIndexByte(text, '@'):])
 }

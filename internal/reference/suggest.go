@@ -19,7 +19,8 @@ func (e InvalidError) Unwrap() error { return e.error }
 func (e InvalidError) Suggestion() string { return Suggest(e.text) }
 
 var (
-	// transportPrefix is how skopeo, podman and regctl say where an image is. A host of such a name has a port.
+	// transportPrefix is how skopeo, podman and regctl say where an image is. afterHost recognises a real
+	// host of such a name, by its port.
 	transportPrefix = regexp.MustCompile(`^(oci|oci-archive|docker-archive|docker-daemon|containers-storage|dir|ocidir|ocifile):(.+)`)
 	afterHost       = regexp.MustCompile(`^\d+/`)
 	scheme          = regexp.MustCompile(`^(?i:https?|oci|docker)://`)

@@ -16,7 +16,8 @@ func IsRepository(name string) bool {
 // ParsePrefix reads registry[/namespace], for all repositories below it.
 func ParsePrefix(text string) (Reference, error) {
 	ref, err := ParseHost(text)
-	if ref.Repository = strings.ToLower(ref.Repository); err == nil && ref.Repository != "" && !IsRepository(ref.Repository) {
+	ref.Repository = strings.ToLower(ref.Repository)
+	if err == nil && ref.Repository != "" && !IsRepository(ref.Repository) {
 		err = fault.Usage.Errorf("invalid namespace %q: use letters and digits, joined by '.', '_', '-' or '/'", ref.Repository)
 	}
 	return ref, err

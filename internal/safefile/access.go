@@ -14,9 +14,9 @@ type Replacement interface {
 // KeepAccess gives f the mode and, as far as is permitted, the owner and group
 // of old. It cannot fail, since some file systems have neither.
 func KeepAccess(f Replacement, old fs.FileInfo, mode fs.FileMode) {
-	// The owner comes first: changing it clears the bits that lend its rights.
+	// Set the owner first, since chown clears the setuid and setgid bits.
 	if uid, gid, known := Owner(old); known && f.Chown(uid, gid) != nil {
-		// Those bits must not lend the rights of someone else.
+		// Setuid and setgid must not grant the rights of a different user or group.
 		if f.Chown(uid, -1) != nil {
 			mode &^= fs.ModeSetuid
 		}

@@ -77,5 +77,5 @@ func TestModelPackLayersArePulledToTheirPaths(t *testing.T) {
 	equal(t, "one file", sh.affix("pull", "--oci-layout", "layout:v1", "--file", "weights/raw.bin", "-o", "-"), "raw")
 	sh.try("pull", "--oci-layout", "layout:up", "-o", "out").exits(6, "outside the output directory")
 	sh.try("pull", "--oci-layout", "layout:stray", "-o", "out").exits(6, "outside the directory")
-	sh.try("pull", "--oci-layout", "layout:twice", "-o", "out").exits(1, "two different files have one name")
+	sh.try("pull", "--oci-layout", "layout:twice", "-o", "out").exits(1, "two different files have the same name")
 }

@@ -244,7 +244,7 @@ func TestWithoutAListOfTagsAWriterWaits(t *testing.T) {
 	app := newImage(t, rig.Start(t, rig.Olareg(rig.NoAPI), rig.On("/tags/list", rig.Refusal(http.StatusForbidden, "DENIED", "no"))))
 	first := app.try(app.attachArgs("first")...)
 	second := app.try(app.attachArgs("second", tagReferrers)...)
-	second.exits(0, "Warning: waiting for other writers instead")
+	second.exits(0, "Warning: cannot use own tags")
 	sameSet(t, "listed", app.indexed(), first.ok(), second.ok())
 	sameSet(t, "shown", app.shown(), first.ok(), second.ok())
 }

@@ -1,5 +1,5 @@
-// Package client sends requests to a registry. It settles the scheme, answers
-// challenges, retries, follows pages, and turns refusals into errors.
+// Package client sends requests to a registry. It chooses HTTP or HTTPS, answers challenges, retries,
+// follows pages, and turns refusals into errors.
 package client
 
 import (
@@ -17,7 +17,7 @@ import (
 	"github.com/affix-oci/affix/internal/store/registry/transport"
 )
 
-// Identity is who to be at a registry.
+// Identity is the credentials and headers to use at a registry.
 type Identity struct {
 	// Header goes to the registry and its token service, and nowhere else.
 	Header http.Header

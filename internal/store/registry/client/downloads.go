@@ -8,12 +8,12 @@ import (
 const (
 	// From largeDownload, it matters which connection a request for a blob takes.
 	largeDownload = 1 << 20
-	// maxTrialDownload is the most that is risked on the shared connection.
+	// maxTrialDownload is the largest blob that is requested on the shared connection, to see if it is redirected.
 	maxTrialDownload = 16 << 20
 )
 
-// downloads knows whether a registry sends blobs itself. Most only redirect,
-// and for that no request needs a connection of its own.
+// downloads records whether a registry sends blobs itself. Most only redirect, and a redirect needs no
+// separate connection.
 type downloads struct {
 	redirected atomic.Bool
 	trying     atomic.Bool

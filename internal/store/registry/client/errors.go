@@ -20,7 +20,7 @@ type redactedError struct{ cause error }
 func (e redactedError) Error() string { return queryInURL.ReplaceAllString(e.cause.Error(), "$1") }
 func (e redactedError) Unwrap() error { return e.cause }
 
-// NetworkError is a failure to reach the registry or to hear it out.
+// NetworkError is a failure to reach the registry, or to read its whole answer.
 type NetworkError struct{ Err error }
 
 func (e NetworkError) Error() string { return e.Err.Error() }

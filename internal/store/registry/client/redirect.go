@@ -130,14 +130,15 @@ func tooManyRedirects(r Request, last *url.URL) error {
 
 var defaultPorts = map[string]string{"http": "80", "https": "443"}
 
-// hostOf is the host of u in lower case, without a port that goes without saying.
+// hostOf is the host of u in lower case, without its scheme's default port.
 func hostOf(u *url.URL) string {
 	return strings.TrimSuffix(strings.TrimSuffix(strings.ToLower(u.Host), ":"+defaultPorts[u.Scheme]), ":")
 }
 
 func originOf(u *url.URL) string { return u.Scheme + "://" + hostOf(u) }
 
-// isOnRegistry reports whether u is on the registry at base, and if so spells it as base does.
+// isOnRegistry reports whether u is on the registry at base. If so, it changes the scheme and host of
+// u to those of base.
 func isOnRegistry(u, base *url.URL) bool {
 	// A registry behind a TLS proxy may hand out http links, even with the proxy's port.
 	sameScheme := &url.URL{Scheme: base.Scheme, Host: u.Host}
@@ -152,7 +153,7 @@ func isOnRegistry(u, base *url.URL) bool {
 
 var repositoryInPath = regexp.MustCompile(`^/v2/(.+)/(?:manifests|blobs|referrers|tags)/`)
 
-// foreign returns the authority for a URL that is not the registry's. Nothing that was given for the registry goes there.
+// foreign returns the authority for a URL on another host. The registry's credentials and headers never go there.
 func (c *Client) foreign(target, base *url.URL) *authority {
 	host, repository := hostOf(target), ""
 	if match := repositoryInPath.FindStringSubmatch(target.Path); match != nil {
@@ -178,7 +179,7 @@ func (c *Client) publicHeader() http.Header {
 	return http.Header{"User-Agent": c.identity.Header.Values("User-Agent")}
 }
 
-// refusesHead reports whether a GET might fare better. Storage signs a URL for one method.
+// refusesHead reports whether to try a GET after a HEAD failed. Storage services sign a URL for one method only.
 func refusesHead(status int, redirected bool) bool {
 	return status == http.StatusMethodNotAllowed || status == http.StatusNotImplemented ||
 		redirected && (status == http.StatusForbidden || status == http.StatusBadRequest)

@@ -55,8 +55,8 @@ func (e *ResponseError) Kind() fault.Kind {
 	return fault.Other
 }
 
-// Refusal returns the registry's answer in err. Without one it returns a
-// ResponseError that matches nothing, which keeps callers flat.
+// Refusal returns the registry's answer in err. If there is none, it returns an empty ResponseError,
+// so callers need no nil check.
 func Refusal(err error) *ResponseError {
 	if answer, ok := errors.AsType[*ResponseError](err); ok {
 		return answer
@@ -83,7 +83,7 @@ func (e *ResponseError) PushesBack() bool {
 	return e.HasStatus(http.StatusTooManyRequests, http.StatusServiceUnavailable)
 }
 
-// Final reports whether the registry looked at the request and said no.
+// Final reports whether the registry refused the request for good, so that a retry is pointless.
 func (e *ResponseError) Final() bool {
 	return e.Status >= 400 && e.Status < 500 && !e.HasStatus(http.StatusRequestTimeout, http.StatusTooManyRequests) ||
 		e.HasStatus(http.StatusNotImplemented) || e.OverQuota()
@@ -92,7 +92,7 @@ func (e *ResponseError) Final() bool {
 // The word must stand alone, since messages repeat the names of repositories and tags.
 var quotaWords = regexp.MustCompile(`(?i)(^|\s|_)quota([\s_.,:;]|$)|quotaexceeded|configured upper limit|storage (limit|allowance)`)
 
-// OverQuota reports whether a write was refused for want of room. Registries have no one status for that.
+// OverQuota reports whether a write was refused for lack of space. Registries use different statuses for that.
 func (e *ResponseError) OverQuota() bool {
 	if e.Method != http.MethodPost && e.Method != http.MethodPut && e.Method != http.MethodPatch {
 		return false

@@ -34,7 +34,7 @@ func (c *Client) sendInRightScheme(ctx context.Context, r Request) (*http.Respon
 	return c.send(ctx, r, !plain)
 }
 
-// portSpeaksTLS tries a handshake, since servers have no one way to turn down plain HTTP.
+// portSpeaksTLS tries a handshake, since TLS servers reject plain HTTP in many different ways.
 func (c *Client) portSpeaksTLS(ctx context.Context) bool {
 	c.server.tlsProbe.Do(func() {
 		address := url.URL{Scheme: "https", Host: c.server.host, Path: "/v2/"}

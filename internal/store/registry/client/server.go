@@ -27,7 +27,7 @@ type Connection struct {
 	Hosts        *transport.Hosts
 }
 
-// Server is a registry's connections, and what they have shown of it. Its clients share both.
+// Server is the connections to a registry, and what has been learned about it. Its clients share both.
 type Server struct {
 	registry, host string
 	transport      *transport.Transport
@@ -61,7 +61,7 @@ func (s *Server) base(plain bool) *url.URL {
 	return &url.URL{Scheme: "https", Host: s.host}
 }
 
-// learnFrom learns from an answer of the registry itself.
+// learnFrom records whether the registry redirects downloads, and whether it speaks HTTP/2.
 func (s *Server) learnFrom(r Request, resp *http.Response) {
 	if r.Download > 0 && resp.StatusCode < http.StatusBadRequest {
 		s.downloads.redirected.Store(resp.StatusCode >= http.StatusMultipleChoices)

@@ -11,15 +11,15 @@ import (
 // maxEarlyRequests is how many requests go out before it is known whether they will be challenged.
 const maxEarlyRequests = 4
 
-// firstAnswer is the time until a client's first challenge or answer.
+// firstAnswer tracks whether a client has had its first challenge or answer.
 type firstAnswer struct {
 	sent        atomic.Int64
 	arrived     context.Context
 	markArrived context.CancelFunc
 }
 
-// awaitFirstAnswer holds a request that would most likely only earn one more 401.
-// Without HTTP/2 it goes ahead, since it has a connection to open meanwhile.
+// awaitFirstAnswer delays a request that would most likely only get one more 401. Without HTTP/2 it
+// does not, since the request has to open a connection meanwhile.
 func (c *Client) awaitFirstAnswer(ctx context.Context) {
 	arrived := c.firstAnswer.arrived
 	if arrived.Err() != nil || c.firstAnswer.sent.Add(1) <= maxEarlyRequests || c.server.plainHTTP.Load() || !c.server.transport.Multiplexes(arrived, c.server.host) {

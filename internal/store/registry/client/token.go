@@ -33,7 +33,7 @@ type grant struct {
 
 func (g grant) value() string { return cmp.Or(g.Token, g.AccessToken) }
 
-// expiry is a little early, so that no upload starts on a token that is about to end.
+// expiry is a little early, so that no upload starts with a token that is about to expire.
 func (g grant) expiry() time.Time {
 	seconds, err := strconv.ParseUint(strings.Trim(string(g.ExpiresIn), `"`), 10, 32)
 	if err != nil || seconds == 0 {
@@ -152,8 +152,8 @@ func (a *authority) askService(ctx context.Context, registry *url.URL, r Request
 	return nil, tooManyRedirects(r, target)
 }
 
-// checkRealm keeps a registry from having credentials sent in the clear, or
-// to the addresses that only this machine and its cloud can reach.
+// checkRealm stops a registry from directing credentials to plain HTTP, or to loopback, link-local or
+// cloud metadata addresses.
 func checkRealm(ctx context.Context, realm, registry *url.URL) error {
 	if realm.Scheme != "https" && realm.Scheme != registry.Scheme {
 		return errors.New("the registry uses HTTPS, and its token service does not")

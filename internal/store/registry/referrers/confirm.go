@@ -17,10 +17,10 @@ import (
 	"github.com/affix-oci/affix/internal/store"
 )
 
-// apiPatience outlasts the minute for which some registries cache a list.
+// apiPatience is how long to wait for the API to list a referrer. Some registries cache a list for a minute.
 const apiPatience = 70 * time.Second
 
-// throwawayTimeout bounds a trial that an interrupt does not end.
+// throwawayTimeout limits the trial with a throwaway manifest, which goes on after an interrupt.
 const throwawayTimeout = time.Minute
 
 // The pauses between the rounds of putting referrers again.
@@ -29,9 +29,9 @@ const (
 	longestPause = 5 * time.Second
 )
 
-// confirmInAPI sees to it that the API, if there is one, lists what change adds.
-// Registries lose entries too: when referrers of one subject arrive at the same
-// moment, or were pushed before the API existed. Another PUT cures both.
+// confirmInAPI makes sure that the API, if there is one, lists what change adds. A registry can lose
+// entries when referrers of one subject arrive together, or were pushed before it had the API. Another
+// PUT fixes both.
 func (l *Lists) confirmInAPI(ctx context.Context, subject digest.Digest, change store.Change, untagged []*oci.Manifest) (hasAPI bool, err error) {
 	manifests, watch := slices.Clone(change.Add), newAPIWatch(l.opened, l.opts.Wait, change.Add)
 	deadline := time.Now().Add(apiPatience + maxSettleWaits*l.opts.Wait)
@@ -58,7 +58,7 @@ func (l *Lists) confirmInAPI(ctx context.Context, subject digest.Digest, change 
 		missing := slices.DeleteFunc(slices.Clone(manifests), func(m *oci.Manifest) bool { return listed[m.Digest] })
 		if len(missing) == 0 {
 			pause := watch.sawAll(entries, asked)
-			// With own tags, a rival whose PUT drops an entry sees that for itself.
+			// With own tags, a writer whose PUT drops our entry notices that itself, so we need not wait.
 			if pause == 0 || len(tags) > 0 && l.opts.Wait == 0 {
 				return true, l.relistDropped(ctx, subject, tags, entries)
 			}
@@ -83,9 +83,10 @@ func (l *Lists) confirmInAPI(ctx context.Context, subject digest.Digest, change 
 	}
 }
 
-// needingConfirmation leaves out the manifests that are known to be listed without one.
-// A registry that sends no OCI-Subject may cache its lists, so that a look would
-// hide the subject's next referrer from everyone. Its API is tried on a throwaway.
+// needingConfirmation returns the manifests that have to be looked up in the subject's list. A
+// registry that sends no OCI-Subject may cache its lists, and reading one would then hide the
+// subject's next referrer from everyone. Such a registry's API is tested with a throwaway manifest
+// instead.
 func (l *Lists) needingConfirmation(ctx context.Context, manifests []*oci.Manifest, required bool) ([]*oci.Manifest, error) {
 	silent, rest := l.silentPuts.split(manifests)
 	if len(silent) == 0 {
@@ -99,7 +100,7 @@ func (l *Lists) needingConfirmation(ctx context.Context, manifests []*oci.Manife
 		return manifests, nil
 	}
 	if len(silent) > 1 {
-		// They arrived together, and no look will tell whether one was dropped.
+		// They arrived together, so one may have been dropped, and we cannot read the list to find out.
 		_, err = l.putAgain(ctx, silent, 0, required)
 	}
 	return rest, err
@@ -109,7 +110,7 @@ func (l *Lists) needingConfirmation(ctx context.Context, manifests []*oci.Manife
 type silentPuts struct {
 	mu      sync.Mutex
 	digests map[digest.Digest]bool
-	// listed tells, after the trial, whether the API lists such referrers.
+	// listed is the result of the trial: whether the API lists such referrers.
 	trial  sync.Once
 	listed bool
 }
@@ -136,14 +137,15 @@ func (s *silentPuts) split(manifests []*oci.Manifest) (silent, rest []*oci.Manif
 func (l *Lists) listsSilentPuts(ctx context.Context) bool {
 	l.silentPuts.trial.Do(func() {
 		err := l.listThrowaway(ctx)
-		if l.silentPuts.listed = err == nil; err != nil {
+		l.silentPuts.listed = err == nil
+		if err != nil {
 			logrus.Debugf("the referrers API is not taken on trust: %v", err)
 		}
 	})
 	return l.silentPuts.listed
 }
 
-// listThrowaway stores a referrer of a subject that nobody has, and fails unless the API lists it.
+// listThrowaway stores a referrer of a made-up subject, and fails unless the API lists it.
 func (l *Lists) listThrowaway(ctx context.Context) error {
 	subject := oci.Describe(ocispec.MediaTypeImageManifest, []byte(rand.Text()))
 	throwaway, err := l.manifests.Throwaway(ctx, subject)
@@ -189,7 +191,7 @@ func (l *Lists) putAgain(ctx context.Context, manifests []*oci.Manifest, round i
 	return deleted, nil
 }
 
-// PutSilently takes note of a referrer whose PUT was answered without OCI-Subject.
+// PutSilently records a referrer whose PUT was answered without OCI-Subject.
 func (l *Lists) PutSilently(ctx context.Context, m *oci.Manifest) error {
 	if m.MediaType == oci.MediaTypeArtifactManifest {
 		return l.confirmArtifactListed(ctx, m)

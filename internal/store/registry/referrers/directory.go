@@ -13,7 +13,7 @@ import (
 	"github.com/affix-oci/affix/internal/oci"
 )
 
-// fewSubjects is for how many subjects a page each is cheaper than all pages of a large repository.
+// Up to fewSubjects subjects, a page for each costs less than all pages of a large repository.
 const fewSubjects = 16
 
 // TagPages is the list of tags of a repository.
@@ -32,7 +32,8 @@ type Directory struct {
 	// clock orders requests and changes; changed is its reading at this command's last change.
 	clock, changed atomic.Int64
 	first, all     snapshot
-	// large is set once the first page has not held all tags, and needsAll once last is of no use.
+	// large is set once the tags have not fitted on one page. needsAll is set if the registry ignores
+	// last, or sorts otherwise.
 	large, needsAll atomic.Bool
 
 	mu   sync.Mutex
@@ -53,7 +54,7 @@ func (d *Directory) Quick(ctx context.Context) (tags []string, complete bool) {
 	return page.tags, page.whole
 }
 
-// Cheaply is Known if the first page holds all tags, and else finds none.
+// Cheaply is Known without more requests: it looks only at the first page, and not at all in a large repository.
 func (d *Directory) Cheaply(ctx context.Context, subject digest.Digest) []string {
 	if d.large.Load() {
 		return nil
@@ -92,7 +93,7 @@ func (d *Directory) firstPage(ctx context.Context, moment int64) page {
 	return d.first.since(ctx, moment, &d.clock, func() page {
 		tags, more, err := d.pages.First(ctx)
 		if more {
-			// In another order than ours, own tags need not stand together.
+			// If the registry sorts differently, a subject's own tags need not be next to each other.
 			d.needsAll.CompareAndSwap(false, !slices.IsSorted(tags))
 			d.large.Store(true)
 		}
@@ -123,7 +124,8 @@ func (d *Directory) readNear(ctx context.Context, subject digest.Digest) page {
 			d.needsAll.Store(true)
 			return page{}
 		}
-		if found = append(found, tags...); !more || tags[len(tags)-1] > end {
+		found = append(found, tags...)
+		if !more || tags[len(tags)-1] > end {
 			return newPage(found, nil)
 		}
 		last = tags[len(tags)-1]
@@ -156,7 +158,7 @@ func newPage(tags []string, err error) page {
 	return page{slices.Sorted(slices.Values(tags)), err == nil, err}
 }
 
-// snapshot shares one request among all who wanted it before it was sent.
+// snapshot caches a page. Callers share a request only if it was sent after the moment that they ask about.
 type snapshot struct {
 	mu      sync.Mutex
 	askedAt int64
@@ -168,7 +170,8 @@ func (s *snapshot) since(ctx context.Context, moment int64, clock *atomic.Int64,
 	defer s.mu.Unlock()
 	if s.askedAt <= moment {
 		askedAt := clock.Add(1)
-		if s.page = read(); ctx.Err() != nil {
+		s.page = read()
+		if ctx.Err() != nil {
 			askedAt = 0 // the others have not been cancelled
 		}
 		s.askedAt = askedAt

@@ -1,6 +1,6 @@
-// Package referrers reads and changes the lists of referrers in a registry, through
-// the API, the referrers tag and own tags, and decides when a list has settled.
-// It knows no HTTP.
+// Package referrers reads and changes the lists of referrers in a registry, through the API, the
+// referrers tag and own tags. It decides when a change is safe from other writers, and sends no HTTP
+// requests itself. docs/concurrency.md describes the protocols.
 package referrers
 
 import (
@@ -27,7 +27,7 @@ const (
 	ByTag
 )
 
-// Causes that have a remedy of their own.
+// Errors that have a hint of their own.
 var (
 	ErrNoAPI     = fault.Unsupported.Errorf("the registry has no referrers API")
 	ErrNotListed = fault.Unsupported.Errorf("the referrer is stored, but the referrers API does not list it")
@@ -37,7 +37,7 @@ var (
 // there yet, which tells nothing about the registry.
 var ErrNothingThere = errors.New("the repository or the subject is not there")
 
-// AbsentDigest names nothing, so asking about it changes and caches nothing.
+// AbsentDigest is the digest of no manifest, so asking about it cannot put a real subject's list in a cache.
 var AbsentDigest = digest.NewDigestFromEncoded(digest.SHA256, strings.Repeat("0", 64))
 
 // API is the referrers API of a repository.
@@ -68,7 +68,7 @@ type Manifests interface {
 // Options tune Lists.
 type Options struct {
 	Mode Mode
-	// Wait is the least time to wait before a list is trusted.
+	// Wait is the minimum time that a list must stay unchanged before it is trusted.
 	Wait time.Duration
 	// OwnTags gives each referrer that is listed a tag of its own.
 	OwnTags bool
@@ -90,7 +90,7 @@ type Lists struct {
 	justTagged sync.Map
 	// states holds a store.ListingState for each referrer that Read has shown with one.
 	states sync.Map
-	// Each of these is said once.
+	// Each of these messages is shown once.
 	stallWarning, onlyTagsNotice sync.Once
 }
 
@@ -98,7 +98,7 @@ type Lists struct {
 func New(api API, tags Tags, manifests Manifests, directory *Directory, opts Options) *Lists {
 	l := &Lists{api: api, tags: tags, manifests: manifests, directory: directory, opts: opts, opened: time.Now()}
 	if opts.Mode == ByTag {
-		l.found.Store(int32(ByTag)) // an API that the user names still has to answer
+		l.found.Store(int32(ByTag)) // ByAPI is not stored, since the API still has to prove that it answers
 	}
 	l.silentPuts.digests = map[digest.Digest]bool{}
 	return l

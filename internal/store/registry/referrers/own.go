@@ -16,15 +16,15 @@ import (
 )
 
 // ErrNoTagList reports that own tags cannot be found.
-var ErrNoTagList = fault.Unsupported.Errorf("the list of tags does not show the own tags")
+var ErrNoTagList = fault.Unsupported.Errorf("the registry's tag list does not show the tags of referrers")
 
-// OwnTags are the own tags of one subject. Most name a referrer. One that names
-// a note stands for referrers that have none: tagging those would mean putting
-// them again, which can undo a delete.
+// OwnTags are the own tags of one subject. Most point to a referrer. The others point to a note, which
+// names referrers that have no own tag. Tagging those would mean putting them again, and that can undo
+// a delete.
 type OwnTags interface {
 	// List returns their names, from a request that is sent after this call.
 	List(ctx context.Context) ([]string, error)
-	// Follow returns what a tag names, which is nothing if it is gone or not ours.
+	// Follow returns what a tag points to. That is empty if the tag is gone, or is not really an own tag.
 	Follow(ctx context.Context, name string) (Named, error)
 	// Put puts a referrer under its own tag, unless it has been deleted.
 	Put(ctx context.Context, m *oci.Manifest) error
@@ -34,7 +34,7 @@ type OwnTags interface {
 	Delete(ctx context.Context, named Named) error
 }
 
-// Named is what an own tag names.
+// Named is what an own tag points to.
 type Named struct {
 	Tag string
 	oci.Descriptor
@@ -78,7 +78,7 @@ func startOf(d digest.Digest) string {
 
 func (s tagSet) has(d digest.Digest) bool { return s[startOf(d)] != "" }
 
-// beyond returns the tags that name none of the entries, sorted.
+// beyond returns the tags whose referrers are not among the entries, sorted.
 func (s tagSet) beyond(entries []oci.Descriptor) (names []string) {
 	listed := make(map[string]bool, len(entries))
 	for _, entry := range entries {
@@ -115,5 +115,5 @@ func readable(ctx context.Context, tag Tag, descs []oci.Descriptor) ([]*oci.Mani
 }
 
 func lacksTagOf(referrer digest.Digest) error {
-	return fmt.Errorf("%w: it lacks the one of %s", ErrNoTagList, referrer)
+	return fmt.Errorf("%w: the tag of %s is missing", ErrNoTagList, referrer)
 }

@@ -14,7 +14,7 @@ import (
 	"github.com/affix-oci/affix/internal/parallel"
 )
 
-// maxOwnTagWrites ends a run that something undoes for ever. It is no bound in time.
+// maxOwnTagWrites ends a run whose writes are undone again and again.
 const maxOwnTagWrites = 50
 
 // ownTagRun is the protocol with own tags, which depends on no timing.
@@ -27,13 +27,13 @@ const maxOwnTagWrites = 50
 type ownTagRun struct {
 	*run
 	own OwnTags
-	// writeFirst is set while an entry has to be written whatever the tags say.
+	// writeFirst is set until our new entries have been written. They are needed whatever the tags show.
 	writeFirst bool
 	writes     int
 	noted      bool
 }
 
-// observation is what one look has shown.
+// observation is the result of listing the tags once.
 type observation struct {
 	tags  tagSet
 	notes []Named
@@ -41,7 +41,7 @@ type observation struct {
 	knownBefore []digest.Digest
 }
 
-// applyWithOwnTags brings the index in line with the edit and with the own tags.
+// applyWithOwnTags writes the index until it agrees with the edit and with the own tags.
 func (r *run) applyWithOwnTags(ctx context.Context) error {
 	c := &ownTagRun{run: r, own: r.tag.Own(), writeFirst: len(r.edit.Add) > 0 && !r.view.written}
 	for c.writes <= maxOwnTagWrites {
@@ -56,7 +56,7 @@ func (r *run) applyWithOwnTags(ctx context.Context) error {
 	return fmt.Errorf("%w: it was undone %d times", ErrUnconfirmed, maxOwnTagWrites)
 }
 
-// step looks once, and writes if need be.
+// step compares the tags with the index once, and writes the index if they differ.
 func (c *ownTagRun) step(ctx context.Context) (done bool, err error) {
 	if c.writeFirst {
 		if _, err := c.writeIfDifferent(ctx); err != nil {
@@ -64,7 +64,7 @@ func (c *ownTagRun) step(ctx context.Context) (done bool, err error) {
 		}
 		c.writeFirst = false
 	}
-	// Only now, so that a job which follows suit leaves no tag if its write is refused.
+	// Tag only after the write. A job that uses own tags just because others do must leave none if it is refused.
 	if err := parallel.Each(ctx, c.edit.Untagged, c.own.Put); err != nil {
 		return false, err
 	}
@@ -75,7 +75,7 @@ func (c *ownTagRun) step(ctx context.Context) (done bool, err error) {
 	}
 	if !c.view.satisfiedBy(c.last) {
 		if c.writes > 0 {
-			// This only saves writes: a rival's next one may well do for us too.
+			// This pause only saves writes: another writer may well add what is missing meanwhile.
 			_ = parallel.Sleep(ctx, c.jitter(time.Duration(min(c.writes, maxSpread))*ShortestWait))
 		}
 		if wrote, err := c.writeIfDifferent(ctx); wrote || err != nil {
@@ -136,14 +136,15 @@ func (c *ownTagRun) look(ctx context.Context) (seen observation, err error) {
 	return seen, nil
 }
 
-// addTaggedToView learns the referrers that the tags stand for and the view lacks, and returns the notes.
+// addTaggedToView adds the referrers that have an own tag or a note, and that the view lacks. It
+// returns the notes.
 func (c *ownTagRun) addTaggedToView(ctx context.Context, tags tagSet) (notes []Named, err error) {
 	entries := c.view.merge(c.last)
 	named, err := parallel.Map(ctx, tags.beyond(entries), c.own.Follow)
 	if err != nil {
 		return nil, err
 	}
-	// One that we took for gone is among them if it has been attached again.
+	// This includes a referrer that we thought deleted, if it has been attached again.
 	referrers, err := readable(ctx, c.tag, unlisted(named, entries))
 	for _, m := range referrers {
 		c.view.revive(m.Entry())
@@ -151,9 +152,9 @@ func (c *ownTagRun) addTaggedToView(ctx context.Context, tags tagSet) (notes []N
 	return slices.DeleteFunc(named, func(n Named) bool { return !n.IsNote() }), err
 }
 
-// checkUntagged asks about the entries that no tag vouches for, if we have written them or are about to.
+// checkUntagged checks that entries without an own tag still exist, if we have written them or are about to.
 func (c *ownTagRun) checkUntagged(ctx context.Context, tags tagSet) error {
-	// A delete may have written the index on its way.
+	// A delete may already have written the index.
 	listed, mayHaveWritten := oci.DigestSet(c.last.Entries), c.writes > 0 || c.view.written || len(c.edit.Remove) > 0
 	var missing, written []digest.Digest
 	for _, d := range digestsOf(c.view.merge(c.last)) {
@@ -172,9 +173,9 @@ func (c *ownTagRun) checkUntagged(ctx context.Context, tags tagSet) error {
 	return err
 }
 
-// updateNotes deletes the notes that are no longer needed, and reports whether it has
-// put one for entries that have neither tag nor note. A failure only leaves those
-// entries as exposed as their own writers left them.
+// updateNotes deletes the notes that are no longer needed, and puts one for entries that have neither
+// a tag nor a note. It reports whether it put one. A failure is ignored, since those entries are no
+// worse off than before.
 func (c *ownTagRun) updateNotes(ctx context.Context, seen observation) (put bool) {
 	listed, noted := oci.DigestSet(c.last.Entries), map[digest.Digest]bool{}
 	needsNote := func(d digest.Digest) bool { return listed[d] && !seen.tags.has(d) }
@@ -189,7 +190,8 @@ func (c *ownTagRun) updateNotes(ctx context.Context, seen observation) (put bool
 	}
 	err := parallel.Each(ctx, spent, c.own.Delete)
 	bare := slices.DeleteFunc(seen.knownBefore, func(d digest.Digest) bool { return noted[d] || !needsNote(d) })
-	if put = len(bare) > 0 && len(c.edit.Add) > 0 && !c.noted; put {
+	put = len(bare) > 0 && len(c.edit.Add) > 0 && !c.noted
+	if put {
 		c.noted, err = true, errors.Join(err, c.own.PutNote(ctx, bare))
 	}
 	if err != nil {

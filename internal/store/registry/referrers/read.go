@@ -23,14 +23,16 @@ func (l *Lists) Read(ctx context.Context, subject digest.Digest, artifactType st
 	if err != nil {
 		return nil, err
 	}
-	// An API seldom drops an entry, so there a reader does not go further for the tags.
+	// An API seldom drops an entry, so it is not worth reading more than the first page of tags.
 	if !list.fromAPI || l.opts.OwnTags {
-		if names, err = l.directory.Known(ctx, subject); err != nil && list.OwnTags {
+		names, err = l.directory.Known(ctx, subject)
+		if err != nil && list.OwnTags {
 			logrus.Warnf("referrers of %s may be left out, as the tags cannot be listed: %v", subject, err)
 		}
 	}
 	tags := newTagSet(names)
-	// A registry that records the wrong types also filters by them, and the tags are of all types.
+	// Read the list unfiltered if it seems short. The registry may have recorded wrong types, and own tags
+	// cover all types.
 	if list.fromAPI && artifactType != "" && (len(list.Entries) == 0 || len(tags.beyond(list.Entries)) > 0) {
 		if list, err = l.readList(ctx, subject, ""); err != nil {
 			return nil, err

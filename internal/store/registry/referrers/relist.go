@@ -13,7 +13,7 @@ import (
 // relistRounds is how often the entries of others are put again.
 const relistRounds = 6
 
-// lookAtAPI reads the list and the own tags at once. Without the tags, the list has to do.
+// lookAtAPI reads the list and the own tags at the same time. A failure to list the tags is ignored.
 func (l *Lists) lookAtAPI(ctx context.Context, subject digest.Digest) (entries []oci.Descriptor, tags tagSet, hasAPI bool, err error) {
 	if l.mode() == ByTag {
 		return nil, nil, false, nil
@@ -21,7 +21,8 @@ func (l *Lists) lookAtAPI(ctx context.Context, subject digest.Digest) (entries [
 	err = parallel.All(ctx,
 		func(ctx context.Context) (err error) { entries, hasAPI, err = l.askAPI(ctx, subject, ""); return err },
 		func(ctx context.Context) error {
-			if l.directory.Outdate(); l.opts.OwnTags {
+			l.directory.Outdate()
+			if l.opts.OwnTags {
 				names, _ := l.directory.Known(ctx, subject)
 				tags = newTagSet(names)
 			} else {
@@ -36,7 +37,7 @@ func (l *Lists) lookAtAPI(ctx context.Context, subject digest.Digest) (entries [
 func (l *Lists) relistDropped(ctx context.Context, subject digest.Digest, tags tagSet, entries []oci.Descriptor) (err error) {
 	tag := l.tags.Of(subject)
 	for round := 0; len(tags.beyond(entries)) > 0; round++ {
-		// The list may only have been older than the tags.
+		// The list may simply have been read before those tags were put.
 		if entries, _, err = l.askAPI(ctx, subject, ""); err != nil {
 			return err
 		}

@@ -21,7 +21,7 @@ type run struct {
 
 	// ownTags is set while they are in use, and noTagList once they cannot be.
 	ownTags, noTagList bool
-	tagsSeen           bool          // since the last write
+	tagsSeen           bool          // the tags were listed since the last write
 	longestGap         time.Duration // from a read to the end of its write
 
 	last       Index         // as last read
@@ -34,7 +34,7 @@ type run struct {
 	refusals   int
 	replaced   *Index                 // what the last write went over, until the next read
 	superseded map[digest.Digest]bool // index digests to delete, and whether each is unique
-	written    map[digest.Digest]bool // by this run, too lately for anything to hold them
+	written    map[digest.Digest]bool // indexes that this run wrote, which are too new for anything to depend on
 }
 
 func (w *Writer) newRun(tag Tag, edit Edit) *run {
@@ -44,7 +44,7 @@ func (w *Writer) newRun(tag Tag, edit Edit) *run {
 	}
 }
 
-// confirm makes the edit by the protocol that the subject calls for.
+// confirm makes the edit, with own tags if the subject has any or the edit asks for them, and else by waiting.
 func (r *run) confirm(ctx context.Context) error {
 	if !r.ownTags {
 		if err := r.applyByWaiting(ctx); err != nil || !r.ownTags {
@@ -55,19 +55,20 @@ func (r *run) confirm(ctx context.Context) error {
 	if !errors.Is(err, ErrNoTagList) || ctx.Err() != nil {
 		return err
 	}
-	logrus.Warnf("waiting for other writers instead, which a stalled one can outlast: %v", err)
+	logrus.Warnf("cannot use own tags, so a stalled job could overwrite this referrer's entry: %v", err)
 	r.ownTags, r.noTagList, r.stability = false, true, stability{}
 	return r.applyByWaiting(ctx)
 }
 
-// read takes in what the tag shows now.
+// read reads the tag, and adds its entries to the view.
 func (r *run) read(ctx context.Context) error {
 	index, err := r.tag.Read(ctx)
 	if err != nil {
 		return err
 	}
 	if r.replaced != nil && r.replaced.Digest == index.Digest {
-		if r.lostWrites++; r.lostWrites >= maxLostWrites {
+		r.lostWrites++
+		if r.lostWrites >= maxLostWrites {
 			return fmt.Errorf("%w: the registry accepts writes to the referrers tag and does not serve them", ErrUnconfirmed)
 		}
 	}
@@ -86,8 +87,8 @@ func (r *run) read(ctx context.Context) error {
 	return nil
 }
 
-// backOff spreads rivals out. Meanwhile we keep reading, so that our next write
-// carries what they wrote.
+// backOff delays our next write by a random time, so that writers stop colliding. Meanwhile we keep
+// reading, so that our next write includes what the others wrote.
 func (r *run) backOff() {
 	r.conflicts++
 	r.writeAfter = time.Now().Add(r.jitter(time.Duration(min(r.conflicts, maxSpread)) * r.wait()))
@@ -98,7 +99,8 @@ func (r *run) write(ctx context.Context, over Index) (err error) {
 	// The last try goes without a precondition, in case that is what is refused.
 	over.Unconditional = over.Unconditional || r.refusals > 1
 	var written digest.Digest
-	// The tag is first moved off an index that is held, or that another client may write again.
+	// Deleting an index removes its tag. If the index must stay, or another client may write it again,
+	// move the tag first.
 	removable := len(entries) == 0 && over.Unique && r.isDisposable(ctx, over.Digest)
 	if !removable || r.tag.Remove(ctx, over.Digest) != nil {
 		if written, err = r.tag.Write(ctx, entries, over); err != nil {
@@ -123,7 +125,7 @@ func (r *run) write(ctx context.Context, over Index) (err error) {
 func (r *run) isReferrer(ctx context.Context, d digest.Digest) (bool, error) {
 	m, err := r.tag.Referrer(ctx, d)
 	if errors.Is(err, ErrUnreadable) {
-		return true, nil // what we cannot read is not ours to drop
+		return true, nil // keep an entry that we cannot read
 	}
 	return m != nil, err
 }
@@ -138,12 +140,14 @@ func (r *run) recover(ctx context.Context, err error) (time.Duration, error) {
 	r.replaced = nil
 	if _, refused := errors.AsType[*RefusedError](err); !refused {
 		retries, after := r.tag.Retryable(err)
-		if r.failures++; r.failures > retries {
+		r.failures++
+		if r.failures > retries {
 			return 0, err
 		}
 		return after + r.jitter(ShortestWait<<min(r.failures, 5)), nil
 	}
-	// Either a listed manifest is gone, or a precondition failed, or it is final.
+	// The write was refused. Either a listed manifest is gone, or the precondition failed, or the refusal
+	// is permanent.
 	dropped, checkErr := r.view.verify(ctx, r.isReferrer, digestsOf(r.view.merge(*over)))
 	if checkErr != nil || dropped {
 		return 0, checkErr
@@ -152,15 +156,16 @@ func (r *run) recover(ctx context.Context, err error) (time.Duration, error) {
 		r.backOff()
 		return 0, nil
 	}
-	if r.refusals++; r.refusals > 2 {
+	r.refusals++
+	if r.refusals > 2 {
 		return 0, err
 	}
 	return r.jitter(r.wait()), nil
 }
 
-// cleanUp deletes the indexes that this run wrote or replaced and the tag has
-// left, since some registries refuse to delete a manifest that any index lists.
-// It reports whether one of them was not unique. Failures only leave garbage.
+// cleanUp deletes the superseded indexes that this run wrote or replaced, since some registries refuse
+// to delete a manifest that any index lists. It reports whether another client could have written one
+// of them again. Failures only leave garbage.
 func (r *run) cleanUp(ctx context.Context) (risky bool) {
 	var old []digest.Digest
 	for d, unique := range r.superseded {

@@ -2,11 +2,11 @@ package referrers
 
 import "time"
 
-// maxSettleWaits is for how many waits a list that never rests has to be complete.
+// maxSettleWaits is how many waits a list has to stay complete if other writers keep changing it.
 const maxSettleWaits = 6
 
-// stability tracks for how long a list of referrers has been complete. The zero value
-// stands for a list that is not.
+// stability tracks how long a list of referrers has been complete, and how long unchanged. The zero
+// value stands for an incomplete list.
 type stability struct {
 	completeSince  time.Time
 	unchangedSince time.Time

@@ -7,10 +7,10 @@ import (
 	"github.com/sirupsen/logrus"
 )
 
-// shortestStall keeps the hiccups of a busy machine from passing for stalls.
+// shortestStall is the smallest gap that counts as a stall. A busy machine causes shorter ones all the time.
 const shortestStall = 500 * time.Millisecond
 
-// fastestTime is the least time that requests of one kind have taken, which a stall does not raise.
+// fastestTime is the shortest duration seen for one kind of request. Unlike a mean, a stall does not raise it.
 type fastestTime struct{ least atomic.Int64 }
 
 func (p *fastestTime) record(took time.Duration) {
@@ -24,7 +24,7 @@ func (p *fastestTime) record(took time.Duration) {
 
 func (p *fastestTime) get() time.Duration { return time.Duration(p.least.Load()) }
 
-// isStall reports whether a read and a write this far apart outlast the wait of a rival on the same link.
+// isStall reports whether a gap between our read and our write was longer than other writers would have waited.
 func (w *Writer) isStall(gap time.Duration) bool {
 	read := w.reads.get()
 	return gap > max(shortestStall, w.minWait, 2*(read+max(read, w.usualPut)))

@@ -19,15 +19,15 @@ const (
 	ShortestWait = 100 * time.Millisecond
 	// maxSpread bounds the random delay after a conflict, in waits.
 	maxSpread = 4
-	// maxLostWrites ends a run whose writes succeed and never show.
+	// maxLostWrites ends a run whose writes succeed but never show up in a read.
 	maxLostWrites  = 4
 	giveUpAfter    = 3 * time.Minute
 	cleanUpTimeout = 5 * time.Second
-	// minReads keeps a writer that was only paused from giving up.
+	// minReads keeps a process that was only suspended from giving up as soon as it resumes.
 	minReads = 32
 )
 
-// ErrUnconfirmed reports that a change could not be seen to hold.
+// ErrUnconfirmed reports that a change was written, but reading back did not confirm it.
 var ErrUnconfirmed = errors.New("could not confirm the list of referrers")
 
 // ErrUnreadable reports a manifest that is there and cannot be read.
@@ -38,7 +38,7 @@ func Vanished(manifest digest.Digest) error {
 	return fmt.Errorf("the registry accepted %s and no longer has it", manifest)
 }
 
-// RefusedError is a write that the registry turned down for what it held or replaced.
+// RefusedError is a write that the registry refused because of its entries or its precondition.
 type RefusedError struct{ Err error }
 
 func (e *RefusedError) Error() string { return e.Err.Error() }
@@ -51,7 +51,7 @@ type Index struct {
 	ETag    string
 	// Unconditional makes a write over this index carry no precondition.
 	Unconditional bool
-	// Unique says that a writer of ours made it, and that none can make it again.
+	// Unique says that affix wrote it, with a random annotation, so no writer can produce its digest again.
 	Unique bool
 	// OwnTags says that own tags are in use. A write over this index says so too.
 	OwnTags bool
@@ -68,9 +68,9 @@ type Tag interface {
 	Write(ctx context.Context, entries []oci.Descriptor, over Index) (digest.Digest, error)
 	// Delete removes an index, and with it the tag if that points to it.
 	Delete(ctx context.Context, index digest.Digest) error
-	// Remove is Delete for the index that the tag points to, and is a write.
+	// Remove is Delete for the index that the tag points to. It counts as a write to the tag.
 	Remove(ctx context.Context, index digest.Digest) error
-	// Disposable finds out, once for all tags, which superseded indexes nothing holds.
+	// Disposable finds out, once for all tags, which superseded indexes can be deleted.
 	Disposable(ctx context.Context) Disposable
 	// Referrer returns nil unless the manifest exists and has this tag's subject.
 	// One that cannot be read is ErrUnreadable.
@@ -97,7 +97,7 @@ type Edit struct {
 	// The Untagged get theirs if own tags are in use.
 	Tagged   []digest.Digest
 	Untagged []*oci.Manifest
-	// Thorough fails the edit unless the index covers all own tags.
+	// Thorough fails the edit unless the index lists every referrer that has an own tag.
 	Thorough bool
 }
 
@@ -115,7 +115,7 @@ type Writer struct {
 	// usualPut is how long it takes to put a manifest, if that is known.
 	usualPut time.Duration
 	reads    fastestTime
-	// stalled is told of a write that may have overwritten others.
+	// stalled is called after a write that was so slow that it may have overwritten others.
 	stalled func(gap time.Duration)
 
 	mu      sync.Mutex
@@ -127,7 +127,7 @@ func NewWriter(minWait time.Duration) *Writer {
 	return &Writer{minWait: max(minWait, ShortestWait), jitter: rand.N[time.Duration], stalled: func(time.Duration) {}}
 }
 
-// wait is how long a rival's read and write are assumed to take at most.
+// wait is the longest that another writer is assumed to take from its read to the end of its write.
 func (w *Writer) wait() time.Duration {
 	w.mu.Lock()
 	defer w.mu.Unlock()
@@ -144,20 +144,20 @@ func (w *Writer) observe(readPlusWrite time.Duration) {
 func (w *Writer) Apply(ctx context.Context, tag Tag, edit Edit) error {
 	r := w.newRun(tag, edit)
 	if edit.Tidy {
-		tag.Disposable(ctx) // now, and not between a read and its write
+		tag.Disposable(ctx) // look this up now, so that it does not widen the gap between a read and its write
 	}
 	err := r.confirm(ctx)
 	if !r.ownTags && w.isStall(r.longestGap) {
 		w.stalled(r.longestGap)
 	}
 	if errors.Is(err, store.ErrImmutableListing) && !edit.Thorough && newView(edit).satisfiedBy(r.last) {
-		return nil // all that it lacks are the entries of others, who were told
+		return nil // only the entries of other writers are missing, and they were warned
 	}
 	if err != nil {
 		return err
 	}
 	if r.cleanUp(ctx) {
-		// Another client may have put that digest back, and the tag gone with it.
+		// Another client may have pointed the tag at an index that we have just deleted, so check once more.
 		if index, err := tag.Read(ctx); err != nil || !r.view.satisfiedBy(index) {
 			r.stability = stability{}
 			return r.confirm(ctx)

@@ -21,9 +21,10 @@ func (l *Lists) TagFor(m *oci.Manifest) string {
 	return attachment.OwnTag(m.Subject.Digest, m.Digest)
 }
 
-// NotePut takes note of a manifest that has been put, and of how long that took.
+// NotePut records that a manifest has been put, and how long that took.
 func (l *Lists) NotePut(m *oci.Manifest, tag string, took time.Duration) {
-	if l.puts.record(took); tag != "" && tag == l.TagFor(m) {
+	l.puts.record(took)
+	if tag != "" && tag == l.TagFor(m) {
 		l.justTagged.Store(m.Digest, true)
 	}
 }
@@ -38,7 +39,8 @@ func (l *Lists) putOwnTags(ctx context.Context, subject digest.Digest, referrers
 			edit.Tagged = append(edit.Tagged, m.Digest)
 		}
 	}
-	if edit.OwnTags = l.opts.OwnTags && len(referrers) > 0; !edit.OwnTags {
+	edit.OwnTags = l.opts.OwnTags && len(referrers) > 0
+	if !edit.OwnTags {
 		return nil
 	}
 	untagged := edit.Untagged
@@ -46,7 +48,8 @@ func (l *Lists) putOwnTags(ctx context.Context, subject digest.Digest, referrers
 	return parallel.Each(ctx, untagged, l.tags.Of(subject).Own().Put)
 }
 
-// fallBackOnOwnTags accepts that the index cannot be written, if affix finds the referrers without it.
+// fallBackOnOwnTags ignores a refusal to write the index, provided that affix finds the referrers by
+// their own tags.
 func (l *Lists) fallBackOnOwnTags(ctx context.Context, subject digest.Digest, referrers []*oci.Manifest, refusal error) error {
 	names, err := l.directory.Fresh(ctx, subject)
 	if err != nil {
@@ -69,7 +72,8 @@ func (l *Lists) fallBackOnOwnTags(ctx context.Context, subject digest.Digest, re
 	return nil
 }
 
-// deleteLeftoverTags is for a registry that lets a tag outlast its manifest. Failures only leave garbage.
+// deleteLeftoverTags removes own tags on a registry that keeps the tags of a deleted manifest.
+// Failures only leave garbage.
 func (l *Lists) deleteLeftoverTags(ctx context.Context, subject digest.Digest, removed []digest.Digest) {
 	if len(removed) == 0 {
 		return

@@ -15,7 +15,7 @@ import (
 type view struct {
 	order []digest.Digest // every entry seen, oldest first
 	seen  map[digest.Digest]oci.Descriptor
-	own   map[digest.Digest]bool // entries that must read exactly as we have them
+	own   map[digest.Digest]bool // our own entries, which the index must have exactly as we do
 	gone  map[digest.Digest]bool
 
 	tidy, required bool
@@ -52,7 +52,7 @@ func (v *view) learn(index Index) {
 	}
 }
 
-// revive takes in an entry whose manifest has just been seen.
+// revive adds an entry whose manifest has just been seen, even if it was thought deleted.
 func (v *view) revive(entry oci.Descriptor) {
 	v.learn(Index{Entries: []oci.Descriptor{entry}})
 	v.gone[entry.Digest], v.alive[entry.Digest] = false, true

@@ -15,13 +15,15 @@ func (r *run) applyByWaiting(ctx context.Context) error {
 	deadline := time.Now().Add(giveUpAfter + maxSettleWaits*r.minWait)
 	for looks := 0; looks < minReads || time.Now().Before(deadline); looks++ {
 		settled, err := r.step(ctx)
-		if r.ownTags = err == nil && r.findsOwnTags(ctx, settled); r.ownTags {
+		r.ownTags = err == nil && r.findsOwnTags(ctx, settled)
+		if r.ownTags {
 			return nil
 		}
 		if err == nil && settled {
 			// An entry that we put back may have been deleted as we did so.
 			var dropped bool
-			if dropped, err = r.view.verify(ctx, r.isReferrer, r.view.restoredEntries()); err == nil && !dropped {
+			dropped, err = r.view.verify(ctx, r.isReferrer, r.view.restoredEntries())
+			if err == nil && !dropped {
 				return nil
 			}
 		}
@@ -35,7 +37,7 @@ func (r *run) applyByWaiting(ctx context.Context) error {
 	return fmt.Errorf("%w: other writers kept changing it for %s", ErrUnconfirmed, giveUpAfter)
 }
 
-// waitForNextStep waits between two steps: for pause or, after a failure, as that calls for. It fails if there is to be no next step.
+// waitForNextStep sleeps for pause, or backs off after a failure. It returns a failure that should not be retried.
 func (r *run) waitForNextStep(ctx context.Context, pause time.Duration, failure error) (err error) {
 	if failure == nil {
 		r.failures = 0
@@ -51,7 +53,7 @@ func (r *run) step(ctx context.Context) (settled bool, err error) {
 	if err != nil || len(missing) == 0 {
 		return settled, err
 	}
-	// What vanished was overwritten or deleted, and only the manifests can tell which.
+	// The missing entries were either overwritten or deleted. Their manifests show which.
 	_, err = r.view.verify(ctx, r.isReferrer, missing)
 	return false, err
 }
@@ -78,7 +80,8 @@ func (r *run) readAndWrite(ctx context.Context) (unverified []digest.Digest, set
 	if time.Now().Before(r.writeAfter) {
 		return nil, false, nil
 	}
-	if unverified = r.view.unverified(index); len(unverified) > 0 {
+	unverified = r.view.unverified(index)
+	if len(unverified) > 0 {
 		return unverified, false, nil
 	}
 	err = r.write(ctx, index)
@@ -98,7 +101,7 @@ func (r *run) findsOwnTags(ctx context.Context, settled bool) bool {
 		return false
 	}
 	r.tagsSeen = true
-	names, _ := r.tag.Own().List(ctx) // a registry may keep its tags to itself
+	names, _ := r.tag.Own().List(ctx) // a registry may refuse to list its tags
 	return len(names) > 0
 }
 

@@ -10,12 +10,12 @@ import (
 	"github.com/affix-oci/affix/internal/oci"
 )
 
-// recentAge is how much older than this command a referrer can be and still tell of a rival.
+// recentAge is how long before this command a referrer may be dated, and still suggest a concurrent writer.
 const recentAge = 10 * time.Second
 
-// apiWatch decides when a complete list from the API can be trusted. A registry
-// that updates its list without a lock can undo an entry that it has shown, by
-// finishing a rival's PUT late. Waiting for that is only worth it if there are rivals.
+// apiWatch decides when a complete list from the API can be trusted. A registry that updates its list
+// without a lock can drop an entry that it has already shown, by finishing another writer's PUT late.
+// Waiting for that is only worthwhile if there are other writers.
 type apiWatch struct {
 	started      time.Time // when this command began
 	minWait      time.Duration
@@ -37,7 +37,7 @@ func newAPIWatch(started time.Time, minWait time.Duration, ours []*oci.Manifest)
 
 // sawGap notes a list that lacks something of ours.
 func (w *apiWatch) sawGap() {
-	// Several referrers of ours can push each other out. A single one takes a rival.
+	// Several referrers of ours can push each other out. If a single one is missing, there is another writer.
 	w.otherWriters = w.otherWriters || len(w.ours) == 1
 	w.stability = stability{}
 }
@@ -45,7 +45,8 @@ func (w *apiWatch) sawGap() {
 // sawAll notes a complete list and returns the time until the next look, or zero if none is needed.
 func (w *apiWatch) sawAll(entries []oci.Descriptor, asked time.Time) time.Duration {
 	now := time.Now()
-	if w.otherWriters = w.otherWriters || w.showsBurst(entries, now); !w.otherWriters {
+	w.otherWriters = w.otherWriters || w.showsBurst(entries, now)
+	if !w.otherWriters {
 		return 0
 	}
 	listed := oci.DigestSet(entries)
@@ -60,8 +61,7 @@ func (w *apiWatch) sawAll(entries []oci.Descriptor, asked time.Time) time.Durati
 	return w.stability.stableAt(wait).Sub(asked)
 }
 
-// showsBurst reports whether the recent referrers are too many to have come from
-// commands like this one, run one after another.
+// showsBurst reports whether the recent referrers are too many to have been attached one after another.
 func (w *apiWatch) showsBurst(entries []oci.Descriptor, now time.Time) bool {
 	var recent []time.Time
 	for _, entry := range entries {

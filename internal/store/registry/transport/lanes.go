@@ -14,8 +14,8 @@ import (
 const (
 	// Up to smallTransfer bytes, a request always takes the shared connection.
 	smallTransfer = 64 << 10
-	// sharedBytes bounds the larger ones on it. From about there, a connection
-	// of its own makes up for its handshakes.
+	// sharedBytes limits the total size of the larger bodies that are on the shared connection at one
+	// time. Above about that size, a separate connection is worth its handshakes.
 	sharedBytes = 1 << 20
 )
 
@@ -26,9 +26,9 @@ func WithDownload(ctx context.Context, size int64) context.Context {
 	return context.WithValue(ctx, downloadKey{}, size)
 }
 
-// lanes sends small requests over one HTTP/2 connection to each host. Large
-// transfers get HTTP/1.1 connections of their own, since on a shared one they
-// would split its window and its rate.
+// lanes chooses the connection for a request. Small requests share one HTTP/2 connection to each host.
+// Large transfers get HTTP/1.1 connections of their own, since on a shared one they would split its
+// window and its rate.
 type lanes struct {
 	own *http.Transport
 
@@ -61,7 +61,7 @@ func (l *lanes) to(host string) *lane {
 		if l.registry == nil {
 			l.registry = l.shared[host]
 		} else if l.registry.noHTTP2.Load() {
-			l.shared[host].endDial() // its storage will hardly have it, so waiting would only cost time
+			l.shared[host].endDial() // if the registry has no HTTP/2, its storage hardly will, so do not wait to share
 		}
 	}
 	return l.shared[host]
@@ -90,14 +90,15 @@ func (l *lanes) RoundTrip(req *http.Request) (*http.Response, error) {
 	}
 	done := sync.OnceFunc(func() {
 		leave()
-		// Ending a stream leaves its connection in use, even if that is what fell silent.
+		// Cancelling a stream keeps its connection, which may be the thing that stalled.
 		if errors.Is(context.Cause(ctx), ErrStalled) && !lane.noHTTP2.Load() {
 			l.abandon(host, lane)
 		}
 	})
 	resp, err := lane.send(req)
 	if err != nil {
-		if done(); !lane.connected.Load() {
+		done()
+		if !lane.connected.Load() {
 			l.abandon(host, lane)
 		}
 		return nil, err

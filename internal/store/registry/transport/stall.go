@@ -15,12 +15,12 @@ var ErrStalled = errors.New("the connection stalled")
 
 type patienceKey struct{}
 
-// workRate is the slowest that a proxy is expected to pass on a body that it
-// has buffered, or a registry to hash and file one, in bytes a second.
+// workRate is the slowest that a proxy is expected to forward a buffered body, or a registry to hash
+// and store one, in bytes a second.
 const workRate = 2 << 20
 
-// WithPatience is for a request that makes the registry work through that many
-// bytes, besides those of its body, before it answers.
+// WithPatience extends the stall timeout for a request that makes the registry process that many
+// bytes, besides its body, before it answers.
 func WithPatience(ctx context.Context, size int64) context.Context {
 	return context.WithValue(ctx, patienceKey{}, size)
 }
@@ -98,7 +98,8 @@ func (b *sentBody) Read(p []byte) (int, error) {
 	}
 	b.dog.timer.Stop()
 	n, err := b.ReadCloser.Read(p)
-	if b.left -= int64(n); b.left > 0 {
+	b.left -= int64(n)
+	if b.left > 0 {
 		b.dog.arm(b.dog.timeout)
 	} else {
 		b.dog.arm(b.dog.answerTimeout)

@@ -22,7 +22,7 @@ type TLSFiles struct {
 // keeps for host under certs.d.
 func (f TLSFiles) Config(host, dockerDir string) (*tls.Config, error) {
 	if (f.Cert == "") != (f.Key == "") {
-		return nil, fault.Usage.Errorf("a client certificate and its key go together")
+		return nil, fault.Usage.Errorf("a client certificate needs both its certificate file and its key file")
 	}
 	var authorities []string
 	var pairs [][2]string
@@ -68,7 +68,7 @@ func trust(config *tls.Config, file string) (err error) {
 	}
 	pem, err := readPEM(file)
 	if err == nil && !config.RootCAs.AppendCertsFromPEM(pem) {
-		return fmt.Errorf("it holds no PEM certificate")
+		return fmt.Errorf("the file contains no PEM certificate")
 	}
 	return err
 }

@@ -1,4 +1,4 @@
-// Package transport makes the HTTP connections to registries and limits how hard they are pressed.
+// Package transport makes the HTTP connections to registries, and limits the requests in flight to each.
 package transport
 
 import (
