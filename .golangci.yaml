@@ -53,6 +53,27 @@ linters:
             - { pkg: github.com/affix-oci/affix/internal/probe, desc: stores know no operations }
             - { pkg: github.com/affix-oci/affix/internal/files, desc: stores know no operations }
             - { pkg: github.com/affix-oci/affix/internal/graph, desc: stores know no operations }
+            - { pkg: github.com/affix-oci/affix/internal/transfer, desc: stores know no operations }
+            - { pkg: github.com/affix-oci/affix/internal/inspect, desc: stores know no operations }
+            - { pkg: github.com/affix-oci/affix/internal/bundle, desc: stores know no operations }
+        attachment:
+          files: ["**/internal/attachment/**"]
+          list-mode: strict
+          allow: [$gostd, github.com/opencontainers, github.com/affix-oci/affix/internal/oci]
+        graph:
+          files: ["**/internal/graph/**"]
+          deny:
+            - { pkg: github.com/affix-oci/affix/internal/transfer, desc: graph only reads }
+            - { pkg: github.com/affix-oci/affix/internal/inspect, desc: inspect stands on graph }
+            - { pkg: github.com/affix-oci/affix/internal/removal, desc: graph only reads }
+            - { pkg: github.com/affix-oci/affix/internal/artifact, desc: graph only reads }
+            - { pkg: github.com/affix-oci/affix/internal/mirror, desc: graph only reads }
+        transfer-and-inspect:
+          files: ["**/internal/transfer/**", "**/internal/inspect/**"]
+          deny:
+            - { pkg: github.com/affix-oci/affix/internal/removal, desc: neither a copy nor a look deletes }
+            - { pkg: github.com/affix-oci/affix/internal/mirror, desc: mirror stands on them }
+            - { pkg: github.com/affix-oci/affix/internal/artifact, desc: they take manifests as they are }
         registry-parts:
           files: ["**/internal/store/registry/*/*.go"]
           deny:
@@ -76,7 +97,8 @@ linters:
             - { pkg: github.com/affix-oci/affix/internal/store/registry/transport, desc: the rules for referrers are free of HTTP }
             - { pkg: github.com/affix-oci/affix/internal/store/registry/upload, desc: the rules for referrers are free of HTTP }
         store-agnostic:
-          files: ["**/internal/artifact/**", "**/internal/files/**", "**/internal/graph/**", "**/internal/removal/**", "**/internal/mirror/**"]
+          files: ["**/internal/artifact/**", "**/internal/files/**", "**/internal/graph/**", "**/internal/removal/**", "**/internal/mirror/**",
+            "**/internal/transfer/**", "**/internal/inspect/**"]
           deny:
             - { pkg: github.com/affix-oci/affix/internal/store/registry, desc: operations use the Store interface }
             - { pkg: github.com/affix-oci/affix/internal/store/layout, desc: operations use the Store interface }
