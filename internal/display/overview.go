@@ -61,7 +61,8 @@ func describePlatforms(ref reference.Reference, tree *inspect.Tree) (platforms [
 // TagTable writes a row for each tag, and for each of its platforms if those are wanted.
 func (c *Console) TagTable(result TagsDiscovered, withPlatforms bool) {
 	rows, now := [][]string{{"TAG", "PLATFORM", "DIGEST", "AGE", "ATTACHED"}}, time.Now()
-	for _, tag := range result.Tags {
+	byVersion := func(a, b TagDiscovered) int { return reference.CompareTags(a.Tag, b.Tag) }
+	for _, tag := range slices.SortedStableFunc(slices.Values(result.Tags), byVersion) {
 		since := "-"
 		if !tag.Created.IsZero() {
 			since = age(now.Sub(tag.Created))
