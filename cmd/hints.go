@@ -35,12 +35,12 @@ import (
 
 const (
 	fullReferenceHint = "a reference starts with its registry, as in localhost:5000/app:v1 or docker.io/library/alpine:3; for an image layout add --oci-layout"
-	oneImageAtATime   = "images of this layout share a tag, so give each a place of its own: affix copy -r --from-oci-layout-path PATH NAME REGISTRY/REPOSITORY:TAG"
-	pushItAgain       = "copy or push it again from where it came from; its blobs stay until the registry collects garbage"
+	oneImageAtATime   = "several images in this layout have the same tag, so copy them one by one: affix copy -r --from-oci-layout-path PATH NAME REGISTRY/REPOSITORY:TAG"
+	pushItAgain       = "copy or push it again from its source; its blobs stay until the registry collects garbage"
 	smallerManifest   = "put many files in one directory, and long annotations in a file; if it is a list of referrers, prune it with affix repo prune --keep N"
 )
 
-// remedies is searched in order, so a specific cause stands before a general one.
+// remedies is searched in order, so a specific cause must come before a general one.
 var remedies = []struct {
 	cause error
 	hint  string
@@ -52,44 +52,44 @@ var remedies = []struct {
 	{files.ErrUnpackLimit, "if you trust the artifact, raise the limit with --max-unpack-size"},
 	{files.ErrSameName, "pull one manifest at a time, with --platform or by digest"},
 	{files.ErrExists, "remove it, pull to another directory with --output, or leave out --keep-old-files"},
-	{layout.ErrAmbiguous, "write PATH:TAG or PATH@DIGEST; for a name that holds a colon, give --oci-layout-path PATH, and the name as the reference"},
+	{layout.ErrAmbiguous, "write PATH:TAG or PATH@DIGEST; if the name contains a colon, give --oci-layout-path PATH, and the name as the reference"},
 	{kind.ErrUnknown, "name the type with --artifact-type, such as application/vnd.example.report, and attach files of different types one by one"},
 	{files.ErrChanged, "run this again once nothing writes to the file"},
 	{artifact.ErrSeveralReferrers, "add --latest for the newest, --annotation to narrow the choice, or --all-referrers for all"},
 	{artifact.ErrSeveralFiles, "pick one with --file NAME"},
-	{artifact.ErrNoMediaType, "name it with --media-type"},
+	{artifact.ErrNoMediaType, "give the manifest's media type with --media-type"},
 	{display.ErrNoAnswer, "nothing was changed; to run without a prompt, give the answers as flags, such as --force or --password-stdin"},
-	{held.ErrUnknown, "affix repo check shows what is missing; push or copy it again, or give it up with affix manifest delete NAME@DIGEST"},
+	{held.ErrUnknown, "affix repo check shows what is missing; push or copy it again, or delete it for good with affix manifest delete NAME@DIGEST"},
 	{removal.ErrNotRestored, pushItAgain},
 	{registry.ErrLostWithTag, pushItAgain},
 	{removal.ErrPartOfIndex, "delete the index, or build it again without attestations"},
 	{removal.ErrStillListed, "affix repo check --fix removes the entry"},
 	{graph.ErrSomePlatforms, "choose from the platforms that are there with --platform"},
-	{transfer.ErrLost, "the tags are in place; make the backup again, or give up the attachments with --exclude-referrers"},
-	{inspect.ErrProblems, "--fix mends listings; affix repo prune removes what has lost its subject; push or copy missing content again"},
-	{referrers.ErrNoTagList, "use credentials that may list the repository's tags, and keep that list out of any cache"},
-	{store.ErrImmutableListing, "exempt tags that match sha256-* from the registry's immutability rule; or attach with --tag-referrers, and only affix will find the referrer"},
+	{transfer.ErrLost, "the tags are in place; make the backup again, or restore without attachments, with --exclude-referrers"},
+	{inspect.ErrProblems, "--fix repairs lists of referrers; affix repo prune deletes attachments whose subject is gone; missing content must be pushed or copied again"},
+	{referrers.ErrNoTagList, "use credentials that may list the repository's tags, and make sure that no proxy caches that list"},
+	{store.ErrImmutableListing, "exempt tags that match sha256-* from the registry's immutability rule; or attach with --tag-referrers, in which case only affix will find the referrer"},
 	{registry.ErrImmutableTag, "use a new tag, or lift the registry's immutability rule for this one"},
 	{registry.ErrTagKeepsItsType, "remove the tag first with affix tag --delete, which keeps its manifest, or use a new tag"},
 	{registry.ErrIndexOfBlobs, "export the cache as an image manifest, with image-manifest=true,oci-mediatypes=true in buildx's --cache-to, or leave this tag out"},
 	{registry.ErrBlobInUse, "delete the manifests that use it first, with affix manifest delete"},
-	{store.ErrTagTaken, "see what it holds with affix manifest fetch; if that can go, remove it with affix tag --delete"},
-	{referrers.ErrNoAPI, "leave out --distribution-spec, and the referrers tag is used"},
+	{store.ErrTagTaken, "look at that tag with affix manifest fetch; if you do not need it, remove it with affix tag --delete"},
+	{referrers.ErrNoAPI, "leave out --distribution-spec, so that affix uses the referrers tag"},
 	{referrers.ErrNotListed, "run this again; if the API never lists anything, have it turned off, or give every client --distribution-spec v1.1-referrers-tag"},
 	{registry.ErrManifestTooLarge, smallerManifest},
 	{oci.ErrManifestTooLarge, smallerManifest},
-	{registry.ErrDigestNotKept, "copy it without a tag or to a layout, or push its manifest anew and sign that"},
+	{registry.ErrDigestNotKept, "copy it without a tag or to a layout, or push its manifest again to get a sha256 digest, and sign that"},
 	{transfer.ErrTagIsListing, "leave this tag out, or use a registry with the referrers API"},
 	{registry.ErrContentMissing, "push its blobs and children first; if affix has just sent them, the registry's garbage collection may have run in between, so run this again"},
-	{registry.ErrTypeNotAllowed, "no manifest form helps; use media types that the registry allows, or have yours added to its list"},
+	{registry.ErrTypeNotAllowed, "use media types that the registry allows, or have yours added to its list"},
 	{upload.ErrEmptyBlobRefused, "leave the empty file out, or push the directory that holds it"},
 	{registry.ErrDeleteDisabled, "enable deletes in the registry (distribution: storage.delete.enabled), or use its own interface"},
-	{registry.ErrDeleteWhileListed, "delete the index that lists it first, and do not use --strict; a superseded referrers index that another client left needs the registry's own interface or garbage collection"},
+	{registry.ErrDeleteWhileListed, "delete the index that lists it first, and do not use --strict; if another client left an old referrers index, remove that in the registry's own interface or by garbage collection"},
 	{registry.ErrDeleteWhileTagged, "remove its tags in the registry's own interface, then run this again"},
 	{registry.ErrCannotUntag, "use the registry's own interface, or delete the manifest with affix manifest delete"},
 	{artifact.ErrOnlyFormRefused, "let affix choose the form: leave out --compatibility none, --image-spec, --config and --artifact-platform"},
-	{store.ErrFormRefused, "a manifest keeps its digest only in its own form; push it again with --compatibility max or --image-spec v1.0. affix probe --write shows the forms that a registry takes"},
-	{referrers.ErrUnconfirmed, "the manifest is stored but may not be listed; run this again, or affix repo check --fix. A cache in front of the registry must not keep sha256-* tags"},
+	{store.ErrFormRefused, "converting the manifest would change its digest, so push the artifact again with --compatibility max or --image-spec v1.0; affix probe --write shows which forms a registry accepts"},
+	{referrers.ErrUnconfirmed, "the manifest is stored but may not be listed; run this again, or affix repo check --fix. A cache in front of the registry must not cache sha256-* tags"},
 	{http.ErrSchemeMismatch, "this port speaks plain HTTP; add --plain-http"},
 	{client.ErrPortSpeaksTLS, "leave out --plain-http, and any http:// before the reference"},
 	{transport.ErrStalled, "run this again; on a slow link, raise --stall-timeout"},
@@ -150,13 +150,13 @@ func remedy(cmd *cobra.Command, err error) string {
 	case unauthorized && denied.HadCredential:
 		return "the credentials may have expired, or lack this permission; run affix login " + denied.Registry
 	case unauthorized:
-		return "no credentials were sent; run affix login " + denied.Registry + ". Some registries also say this of a repository that does not exist"
+		return "no credentials were sent; run affix login " + denied.Registry + ". Some registries also give this answer for a repository that does not exist"
 	case fault.NotFound.Matches(err) && answered:
 		return "check the name; affix repo tags REPOSITORY lists what is there"
 	case answered && answer.Status == http.StatusTooManyRequests:
 		return "the registry limits the request rate; wait, log in for a higher limit, or lower --concurrency"
 	case answered && answer.Status == http.StatusRequestEntityTooLarge:
-		return "a proxy limits the size of requests, and the registry takes no smaller chunks; raise that limit"
+		return "a proxy limits the size of requests, and the registry does not accept smaller chunks; raise that limit"
 	case answered && answer.Status >= http.StatusInternalServerError:
 		return "the registry kept failing; run this again later, with --debug to see each request"
 	}
