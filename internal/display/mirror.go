@@ -1,7 +1,6 @@
 package display
 
 import (
-	"cmp"
 	"context"
 	"fmt"
 	"strings"
@@ -17,19 +16,23 @@ import (
 // Overall shows the progress of many tags as one bar on a terminal, and not at
 // all elsewhere. With quiet, standard output is left to the result.
 func (c *Console) Overall(quiet bool) (report progress.Func, counted func(progress.Count), stop func()) {
+	return c.startOverall(quiet, overall{noun: "tags"})
+}
+
+func (c *Console) startOverall(quiet bool, o overall) (report progress.Func, counted func(progress.Count), stop func()) {
 	_, outIsTerminal := terminal(c.out)
 	if !c.isRich(c.err) || !quiet && !outIsTerminal {
 		return nil, nil, func() {}
 	}
 	l := startLive(c, Copying, outIsTerminal)
+	o.start = l.start
 	counted = func(count progress.Count) {
 		l.mu.Lock()
 		defer l.mu.Unlock()
-		o := cmp.Or(l.state.overall, &overall{start: l.start})
 		if count.Done > o.Done {
 			o.settled = l.state.done
 		}
-		o.Count, l.state.overall = count, o
+		o.Count, l.state.overall = count, &o
 	}
 	counted(progress.Count{})
 	stop = sync.OnceFunc(l.stop)
@@ -40,7 +43,10 @@ func (c *Console) Overall(quiet bool) (report progress.Func, counted func(progre
 // overall is the state of a bar over tags.
 type overall struct {
 	progress.Count
-	start time.Time
+	noun string
+	// byBytes says that the size of all the work is known.
+	byBytes bool
+	start   time.Time
 	// settled is how many bytes were dealt with when the last tag was done.
 	settled int64
 }
@@ -49,15 +55,17 @@ type overall struct {
 func (f *frame) renderOverall(width int, now time.Time) string {
 	o := f.overall
 	done := float64(o.Done)
-	if f.size > o.settled {
+	if o.byBytes {
+		done = float64(o.Known) * float64(f.done) / float64(max(1, f.size))
+	} else if f.size > o.settled {
 		done += float64(o.Begun-o.Done) * float64(f.done-o.settled) / float64(f.size-o.settled)
 	}
 	left := "--"
 	// The first bytes come after all the asking, and would promise hours.
-	if done > 0 && (done >= float64(o.Begun)/10 || now.Sub(o.start) > 30*time.Second) {
+	if done > 0 && (o.byBytes || done >= float64(o.Begun)/10 || now.Sub(o.start) > 30*time.Second) {
 		left = Duration(time.Duration(float64(now.Sub(o.start)) * (float64(o.Known) - done) / done).Round(time.Second))
 	}
-	label, figures := fmt.Sprintf("%d/%d tags", o.Done, o.Known), fmt.Sprintf("%9s %6s left", Size(f.done-f.spared), left)
+	label, figures := fmt.Sprintf("%d/%d %s", o.Done, o.Known, o.noun), fmt.Sprintf("%9s %6s left", Size(f.done-f.spared), left)
 	barWidth := width - len(label) - len(figures) - 2
 	if barWidth < 4 {
 		return cells.Truncate(label+" "+strings.Join(strings.Fields(figures), " "), width, "")
