@@ -35,7 +35,7 @@ import (
 
 const (
 	fullReferenceHint = "a reference starts with its registry, as in localhost:5000/app:v1 or docker.io/library/alpine:3; for an image layout add --oci-layout"
-	oneImageAtATime   = "several images in this layout have the same tag, so copy them one by one: affix copy -r --from-oci-layout-path PATH NAME REGISTRY/REPOSITORY:TAG"
+	oneImageAtATime   = "this layout holds several repositories. Restore them all with affix restore --input PATH REGISTRY, or take one image with affix copy -r --from-oci-layout-path PATH NAME REGISTRY/REPOSITORY:TAG"
 	pushItAgain       = "copy or push it again from its source; its blobs stay until the registry collects garbage"
 	smallerManifest   = "put many files in one directory, and long annotations in a file; if it is a list of referrers, prune it with affix repo prune --keep N"
 )

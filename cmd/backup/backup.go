@@ -2,116 +2,229 @@
 package backup
 
 import (
+	"cmp"
 	"context"
+	"fmt"
+	"io"
+	"slices"
 	"strings"
 	"time"
 
+	"github.com/sirupsen/logrus"
 	"github.com/spf13/cobra"
 
+	"github.com/affix-oci/affix/internal/bundle"
+	"github.com/affix-oci/affix/internal/compression"
 	"github.com/affix-oci/affix/internal/display"
 	"github.com/affix-oci/affix/internal/download"
 	"github.com/affix-oci/affix/internal/fault"
+	"github.com/affix-oci/affix/internal/files"
 	"github.com/affix-oci/affix/internal/option"
+	"github.com/affix-oci/affix/internal/progress"
 	"github.com/affix-oci/affix/internal/reference"
 	"github.com/affix-oci/affix/internal/store"
 	"github.com/affix-oci/affix/internal/store/layout"
-	"github.com/affix-oci/affix/internal/transfer"
 )
 
+// stream, as a path, is standard input or standard output.
+const stream = "-"
+
+const maxListSize = 16 << 20
+
 type options struct {
-	target option.Target
-	output string
-	copy   transfer.Options
+	target          option.Target
+	tags            option.TagFilter
+	platforms       option.Platform
+	output          string
+	list            string
+	defaultRegistry string
+	base            string
+	fullReference   bool
+	take            bundle.Options
+
+	// stdout is set if the archive goes there.
+	stdout io.Writer
 }
 
 // New returns the backup command.
 func New(console *display.Console) *cobra.Command {
 	var o options
 	cmd := &cobra.Command{
-		Use:   "backup NAME[:TAG[,TAG...]] --output PATH",
-		Short: "Save tags of a repository to an image layout or tar archive",
-		Long:  "Without tags, all are saved. A directory is added to and mended, and an archive\nis replaced.",
+		Use:   "backup {NAME[:TAG[,TAG...]][@DIGEST]...|--list FILE} --output PATH",
+		Short: "Save images to an image layout or tar archive",
+		Long: `A name without a tag saves all tags. Images of several repositories make a
+bundle: one layout that names each image in full, and stores each blob once.
+A directory is added to and repaired, and an archive is replaced.`,
 		Example: `  # Save every tag, with what is attached, to an archive
-  affix backup localhost:5000/app --include-referrers --output app.tar`,
-		Args: option.Args(1, 1, "one repository"),
-		RunE: func(cmd *cobra.Command, args []string) error { return o.run(cmd.Context(), console, args[0]) },
+  affix backup localhost:5000/app --include-referrers --output app.tar
+
+  # Save the images of a list in a bundle, and later only what is new
+  echo localhost:5000/app:v1 >images.txt
+  affix backup --list images.txt --include-referrers -o site.tar.zst
+  affix backup --list images.txt --include-referrers -o may.tar.zst --base site.tar.zst`,
+		Args: func(cmd *cobra.Command, args []string) error {
+			if cmd.Flags().Changed("list") {
+				return nil
+			}
+			return option.Args(1, -1, "at least one repository, or --list")(cmd, args)
+		},
+		RunE: func(cmd *cobra.Command, args []string) error { return o.run(cmd, console, args) },
 	}
 	o.target.Bind(cmd)
 	o.target.BindReferrers()
-	cmd.Flags().StringVarP(&o.output, "output", "o", "", "`path` of a directory, or of an archive if it ends in .tar, .tar.gz, .tgz or .tar.zst")
-	cmd.Flags().BoolVar(&o.copy.Recursive, "include-referrers", false, "also save signatures, SBOMs and all other attachments")
+	o.tags.Bind(cmd)
+	o.platforms.BindSeveral(cmd)
+	flags := cmd.Flags()
+	flags.StringVarP(&o.output, "output", "o", "", "`path` of a directory, of an archive if it ends in .tar, .tar.gz, .tgz or .tar.zst, or - for a tar on standard output")
+	flags.BoolVar(&o.take.Recursive, "include-referrers", false, "also save signatures, SBOMs and all other attachments")
+	flags.StringVar(&o.list, "list", "", "`file` with one reference on each line, or - for standard input")
+	flags.StringVar(&o.defaultRegistry, "default-registry", "", "`registry` for names that have none, such as docker.io")
+	flags.StringVar(&o.base, "base", "", "leave out the blobs of this earlier `bundle`")
+	flags.BoolVar(&o.fullReference, "full-reference", false, "make a bundle even of one repository")
 	cobra.CheckErr(cmd.MarkFlagRequired("output"))
 	return cmd
 }
 
-// parseTags reads a repository with any number of tags, and checks the path of its backup.
-func parseTags(target *option.Target, name, path string) (reference.Reference, error) {
-	ref, err := target.Parse(name)
-	switch {
-	case err != nil:
-	case ref.Digest != "":
-		err = fault.Usage.Errorf("a backup holds tags, and %q has a digest; use affix copy", name)
-	case path == "":
-		err = fault.Usage.Errorf("the path of the backup is empty")
+func (o *options) run(cmd *cobra.Command, console *display.Console, args []string) error {
+	for _, name := range []string{"output", "list", "base"} {
+		if flag := cmd.Flag(name); flag.Changed && flag.Value.String() == "" {
+			return fault.Usage.Errorf("the path of --%s is empty", name)
+		}
 	}
-	return ref, err
-}
-
-func (o *options) run(ctx context.Context, console *display.Console, name string) error {
-	start := time.Now()
-	ref, err := parseTags(&o.target, name, o.output)
+	var err error
+	if o.output == stream {
+		if o.stdout, err = console.TakeStdout(); err != nil {
+			return err
+		}
+	}
+	refs, err := o.references(cmd.InOrStdin(), args)
 	if err != nil {
 		return err
 	}
-	from, err := o.target.Open(ctx, ref, store.Read)
+	requests, err := bundle.Requests(refs)
+	if err = cmp.Or(err, o.target.CheckOneRegistry(refs)); err != nil {
+		return err
+	}
+	o.take.Filter, o.take.Platforms = o.tags.Value(), o.platforms.List
+	isBundle := len(requests) > 1 || o.fullReference || o.list != "" || o.base != ""
+	if isBundle && slices.ContainsFunc(refs, func(ref reference.Reference) bool { return ref.Layout != "" }) {
+		return fault.Usage.Errorf("a bundle names each image by its registry, so it cannot be made from a layout")
+	}
+	if (len(refs) > 1 || o.list != "") && !o.take.Recursive {
+		logrus.Info("signatures and other attachments stay behind; add --include-referrers to save them too")
+	}
+	if isBundle {
+		return o.saveBundle(cmd.Context(), console, requests)
+	}
+	return o.saveRepository(cmd.Context(), console, requests[0])
+}
+
+// references returns those of the arguments, and then those of the list.
+func (o *options) references(stdin io.Reader, args []string) (refs []reference.Reference, err error) {
+	for _, text := range args {
+		ref, err := o.target.Parse(text)
+		if ref.Layout == "" && o.defaultRegistry != "" {
+			ref, err = o.target.Parse(bundle.Qualify(text, o.defaultRegistry))
+		}
+		if err != nil {
+			return nil, err
+		}
+		refs = append(refs, ref)
+	}
+	if o.list == "" {
+		return refs, nil
+	}
+	if o.list == stream {
+		if err := o.target.LeaveStdin("the list"); err != nil {
+			return nil, err
+		}
+	}
+	data, err := files.ReadSmall(o.list, stdin, maxListSize)
+	if err != nil {
+		return nil, err
+	}
+	listed, err := bundle.ParseList(data, o.defaultRegistry)
+	if err != nil {
+		return nil, fmt.Errorf("--list %s: %w", o.list, err)
+	}
+	return append(refs, listed...), nil
+}
+
+// saveRepository writes a layout whose entries are named by their tag alone, and prints what oras prints.
+func (o *options) saveRepository(ctx context.Context, console *display.Console, request *bundle.Request) error {
+	start, path := time.Now(), request.Source.Path()
+	from, err := o.target.Open(ctx, request.Source, store.Read)
 	if err != nil {
 		return err
 	}
 	defer from.Close()
-	selection, err := transfer.Select(ctx, from, ref.Tags, false)
+	o.take.DigestTags = true
+	found, err := bundle.Find(ctx, from, request, o.take)
 	if err != nil {
 		return err
 	}
-	tags := selection.Tags()
-	console.Linef("Found %d tag(s) in %s: %s", len(tags), ref.Path(), strings.Join(tags, ", "))
-	fill := func(to store.Store) error {
-		report, stop := console.Progress(display.BackingUp, false)
-		o.copy.Progress, o.copy.Scrutiny = report, transfer.CheckBlobs
-		copied, _, err := transfer.CopySelection(ctx, from, to, selection, o.copy)
-		stop()
-		if err != nil {
-			return err
-		}
-		for i, tag := range tags {
-			console.Linef("Pulled tag %s with %d referrer(s)", tag, copied[i].Attachments)
-		}
-		return nil
+	if len(found.Images) == 0 && (!o.take.Filter.IsZero() || len(o.take.Platforms) > 0) {
+		return bundle.ErrNothingChosen
 	}
-	if err := o.write(ctx, console, fill); err != nil {
+	var names []string
+	for _, image := range found.Images {
+		names = append(names, cmp.Or(image.Tag, string(image.Saved)))
+	}
+	console.Linef("Found %d tag(s) in %s: %s", len(names), path, strings.Join(names, ", "))
+	report, stop := console.Progress(display.BackingUp, false)
+	size, err := o.copyRepository(ctx, found, report)
+	stop()
+	if err != nil {
 		return err
 	}
-	console.Linef("Successfully backed up %d tag(s) from %q to %q in %s.", len(tags), ref.Path(), o.output, display.Duration(time.Since(start)))
+	for i, name := range names {
+		console.Linef("Pulled tag %s with %d referrer(s)", name, found.Images[i].Attachments)
+	}
+	if o.isArchive() {
+		console.Linef("Exporting to %s", o.output)
+		console.Linef("Exported to %s (%s)", o.output, display.ArchiveSize(size))
+	}
+	console.Linef("Successfully backed up %d tag(s) from %q to %q in %s.", len(names), path, o.output, display.Duration(time.Since(start)))
 	return nil
 }
 
-func (o *options) write(ctx context.Context, console *display.Console, fill func(store.Store) error) error {
-	if _, isArchive := layout.ArchiveFormat(o.output); !isArchive {
-		to, err := layout.Open(ctx, o.output, layout.Options{Access: store.Create, Download: download.ToFile})
-		if err != nil {
-			return err
+func (o *options) copyRepository(ctx context.Context, found *bundle.Found, report progress.Func) (size int64, err error) {
+	if o.isArchive() {
+		var draft layout.Draft
+		if err := found.CopyTo(ctx, draft.Repository(""), nil); err != nil {
+			return 0, err
 		}
-		defer to.Close()
-		return fill(to)
+		return o.write(ctx, &draft, report)
 	}
-	size, err := layout.WriteArchive(ctx, o.output, func(to store.Store) error {
-		err := fill(to)
-		if err == nil {
-			console.Linef("Exporting to %s", o.output)
-		}
-		return err
-	})
-	if err == nil {
-		console.Linef("Exported to %s (%s)", o.output, display.ArchiveSize(size))
+	to, err := o.openDirectory(ctx)
+	if err != nil {
+		return 0, err
 	}
-	return err
+	defer to.Close()
+	return 0, found.CopyTo(ctx, to, report)
+}
+
+func (o *options) isArchive() bool {
+	_, isArchive := layout.ArchiveFormat(o.output)
+	return isArchive || o.output == stream
+}
+
+func (o *options) openDirectory(ctx context.Context) (*layout.Layout, error) {
+	return layout.Open(ctx, o.output, layout.Options{Access: store.Create, Download: download.ToFile})
+}
+
+// write returns the size of the archive, or zero for a directory.
+func (o *options) write(ctx context.Context, draft *layout.Draft, report progress.Func) (size int64, err error) {
+	switch {
+	case o.output == stream:
+		return draft.WriteTar(ctx, o.stdout, compression.None, report)
+	case o.isArchive():
+		return draft.WriteFile(ctx, o.output, report)
+	}
+	to, err := o.openDirectory(ctx)
+	if err != nil {
+		return 0, err
+	}
+	defer to.Close()
+	return 0, to.Add(ctx, draft, report)
 }

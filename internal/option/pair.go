@@ -46,14 +46,22 @@ func (t *Target) end(text string) end {
 	return end{cmp.Or(t.layoutPath, text), t.isLayout || t.layoutPath != ""}
 }
 
-func (r *Rules) pair(source, target end) (pair mirror.Pair, err error) {
-	pair.Rules = mirror.Rules{
+func (r *Rules) value() (mirror.Rules, error) {
+	rules := mirror.Rules{
 		Filter: r.tags.Value(), Platforms: r.platforms.List, Selector: r.selector.Value(), ExcludeReferrers: r.excludeReferrers, NoClobber: r.noClobber,
 	}
+	if r.excludeReferrers && !rules.Selector.IsZero() {
+		return rules, fault.Usage.Errorf("referrers cannot be both chosen and excluded")
+	}
+	return rules, nil
+}
+
+func (r *Rules) pair(source, target end) (pair mirror.Pair, err error) {
+	pair.Rules, err = r.value()
 	pair.Wildcard = strings.HasSuffix(source.text, "/*")
 	switch {
-	case r.excludeReferrers && !pair.Selector.IsZero():
-		return pair, fault.Usage.Errorf("referrers cannot be both chosen and excluded")
+	case err != nil:
+		return pair, err
 	case pair.Wildcard != strings.HasSuffix(target.text, "/*"):
 		return pair, fault.Usage.Errorf("either the source and the target both end in /*, or neither does")
 	case pair.Wildcard && source.isLayout:
@@ -103,8 +111,12 @@ func (t *Target) CheckOneRegistry(refs []reference.Reference) error {
 			hosts[ref.Registry] = true
 		}
 	}
-	if len(hosts) > 1 && (t.username+t.password+t.token != "" || len(t.headers) > 0) {
-		return fault.Usage.Errorf("the credentials or headers of the --%s flags would go to %d registries; use affix login for each", t.prefix+"*", len(hosts))
+	if len(hosts) > 1 && (t.username+t.password+t.token != "" || t.passwordStdin || t.tokenStdin || len(t.headers) > 0) {
+		flags := "flags"
+		if t.prefix != "" {
+			flags = "--" + t.prefix + "* flags"
+		}
+		return fault.Usage.Errorf("the credentials or headers of the %s would go to %d registries; use affix login for each", flags, len(hosts))
 	}
 	return nil
 }

@@ -35,6 +35,8 @@ type Target struct {
 	chunkSize     Size
 	referrersRepo string
 	cacheDir      string
+	// openedLayout saves unpacking an archive a second time. The next Open takes it.
+	openedLayout *layout.Layout
 }
 
 // Bind adds the flags that every command with a store has.
@@ -85,7 +87,11 @@ func (t *Target) BindUploads() {
 func (t *Target) Parse(text string) (reference.Reference, error) {
 	switch {
 	case t.layoutPath != "":
-		return reference.InLayout(t.layoutPath, text)
+		ref, err := reference.InLayout(t.layoutPath, text)
+		if reference.StartsWithRegistry(text) {
+			ref.Within, _, _ = reference.SplitFullName(text)
+		}
+		return ref, err
 	case t.isLayout:
 		return reference.ParseLayout(text)
 	}
@@ -117,6 +123,9 @@ func (t *Target) ParseOne(text string) (reference.Reference, error) {
 // ParseRepository reads a reference to a whole store.
 func (t *Target) ParseRepository(text string) (reference.Reference, error) {
 	ref, err := t.Parse(text)
+	if ref.Within == text {
+		ref.Tags = nil
+	}
 	if err == nil && ref.Name() != "" {
 		err = fault.Usage.Errorf("this works on a whole repository or layout; write %s", ref.Path())
 	}
@@ -140,11 +149,25 @@ func (t *Target) openAlone(ctx context.Context, ref reference.Reference, access 
 		t.opening(ctx, ref, access)
 		return t.openRegistry(ctx, ref, access)
 	}
-	l, err := layout.Open(ctx, ref.Layout, layout.Options{Access: access, Referrers: t.convention, Download: download.ToFile, UnpackLimit: int64(t.UnpackLimit)})
+	if ref.Within != "" && ref.Name() == "" && access != store.Read {
+		return nil, fault.Usage.Errorf("one repository of a layout can only be read; for the whole layout write --oci-layout %s", ref.Layout)
+	}
+	l, err := t.openLayout(ctx, ref.Layout, access)
 	if err != nil {
 		return nil, err
 	}
+	if access == store.Read {
+		return narrow(l, ref)
+	}
 	return l, nil
+}
+
+func (t *Target) openLayout(ctx context.Context, path string, access store.Access) (*layout.Layout, error) {
+	if l := t.openedLayout; l != nil {
+		t.openedLayout = nil
+		return l, nil
+	}
+	return layout.Open(ctx, path, layout.Options{Access: access, Referrers: t.convention, Download: download.ToFile, UnpackLimit: int64(t.UnpackLimit)})
 }
 
 func (t *Target) openRegistry(ctx context.Context, ref reference.Reference, access store.Access) (store.Store, error) {

@@ -2,6 +2,7 @@
 package reference
 
 import (
+	"cmp"
 	"fmt"
 	"os"
 	"path/filepath"
@@ -45,6 +46,8 @@ type Reference struct {
 	// Elsewhere, if set, returns the path of the other repository that a digest was found in, as with
 	// --referrers-repo.
 	Elsewhere func(digest.Digest) (path string, ok bool)
+	// Within is the repository that the name is in, where a layout holds several: ghcr.io/team/web.
+	Within string
 	// tagIsName is set if the layout's path came from a flag. The tag may then be a full image name.
 	tagIsName bool
 }
@@ -78,7 +81,7 @@ func (r Reference) At(d digest.Digest) string {
 func (r Reference) String() string {
 	switch {
 	case r.tagIsName:
-		return r.Name()
+		return cmp.Or(r.Name(), r.Within)
 	case r.Digest != "" && r.IgnoredTag != "":
 		return r.Path() + ":" + r.IgnoredTag + "@" + string(r.Digest)
 	case r.Digest != "":
@@ -175,7 +178,7 @@ func parseRegistry(text string) (Reference, error) {
 	if transport, _, found := splitTransport(text); found {
 		return Reference{}, fault.Usage.Errorf("a reference cannot start with %q", transport+":")
 	}
-	if looksLikePath(text) {
+	if LooksLikePath(text) {
 		return Reference{}, fault.Usage.Errorf("%q: %w", text, ErrLooksLikeLayout)
 	}
 	if !strings.Contains(text, "/") && !hasUserInfo(text) {
@@ -260,7 +263,8 @@ func HasDrive(path string) bool {
 	return len(path) > 2 && 'a' <= path[0]|0x20 && path[0]|0x20 <= 'z' && path[1] == ':' && (path[2] == '\\' || path[2] == '/')
 }
 
-func looksLikePath(text string) bool {
+// LooksLikePath reports whether text is a path, a layout or the name of an archive, and so no registry.
+func LooksLikePath(text string) bool {
 	if strings.HasPrefix(text, ".") || strings.HasPrefix(text, "/") || HasDrive(text) {
 		return true
 	}

@@ -57,7 +57,7 @@ func Suggest(text string) string {
 	}
 	typed := scheme.FindString(text)
 	fixed, advice := text[len(typed):], "did you mean %s?"
-	if looksLikePath(fixed) {
+	if LooksLikePath(fixed) {
 		return ""
 	}
 	if onHub := onDockerHub(fixed); onHub != "" {

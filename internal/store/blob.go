@@ -33,6 +33,12 @@ type Blob struct {
 	Progress progress.Func
 }
 
+// Borrower is a store that lacks some of its blobs, and knows other stores that may have them.
+type Borrower interface {
+	// Lender returns a store that has the blob in its place, or nil.
+	Lender(ctx context.Context, d digest.Digest) BlobReader
+}
+
 // BytesBlob returns data as a blob described by desc.
 func BytesBlob(desc oci.Descriptor, data []byte) Blob {
 	return Blob{Descriptor: desc, Open: func(_ context.Context, from, to int64) (io.ReadCloser, error) {

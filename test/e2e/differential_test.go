@@ -56,6 +56,7 @@ var differences = map[string][]aspect{
 	"platforms":          {success},
 	"recognition":        {success, stored},
 	"compressed-backup":  {stdout},
+	"digest-backup":      {success, stored},
 	"twin-files":         {stdout},
 	"only-image":         {success},
 	"annotation-quotes":  {stdout},

@@ -10,6 +10,7 @@ import (
 
 	"github.com/opencontainers/go-digest"
 	ocispec "github.com/opencontainers/image-spec/specs-go/v1"
+	"github.com/sirupsen/logrus"
 
 	"github.com/affix-oci/affix/internal/fault"
 	"github.com/affix-oci/affix/internal/oci"
@@ -67,8 +68,11 @@ func (l *Layout) ReadBlob(_ context.Context, desc oci.Descriptor, from, to int64
 // CheckBlob implements store.Store by hashing the blob. A delta may lack the blobs of its base.
 func (l *Layout) CheckBlob(ctx context.Context, desc oci.Descriptor) error {
 	err := l.verify(ctx, desc)
-	if l.base.Has(desc.Digest) {
-		return fault.NotFound.Ignore(err)
+	if fault.NotFound.Matches(err) && l.base.Has(desc.Digest) {
+		l.base.notice.Do(func() {
+			logrus.Infof("%s is a delta, so the blobs that it leaves to %s are not checked", l.path, l.base.Name)
+		})
+		return nil
 	}
 	return err
 }

@@ -22,7 +22,7 @@ import (
 // blobs must stay open until then. The zero value is an empty draft.
 type Draft struct {
 	mu           sync.Mutex
-	blobs        map[digest.Digest]store.Blob
+	blobs        map[digest.Digest]DraftBlob
 	repositories map[string]*DraftRepository
 	base         *Base
 }
@@ -33,24 +33,30 @@ func (d *Draft) Repository(name string) *DraftRepository {
 	d.mu.Lock()
 	defer d.mu.Unlock()
 	if d.repositories == nil {
-		d.blobs, d.repositories = map[digest.Digest]store.Blob{}, map[string]*DraftRepository{}
+		d.blobs, d.repositories = map[digest.Digest]DraftBlob{}, map[string]*DraftRepository{}
 	}
 	if d.repositories[name] == nil {
 		d.repositories[name] = &DraftRepository{
 			draft: d, name: name, manifests: map[digest.Digest]*oci.Manifest{}, tags: map[string]digest.Digest{},
-			referrers: map[digest.Digest][]oci.Descriptor{}, pinned: map[digest.Digest]bool{},
+			referrers: map[digest.Digest][]oci.Descriptor{},
 		}
 	}
 	return d.repositories[name]
 }
 
-// Blobs returns what is going to be written, manifests included, the largest first.
-// The order depends on nothing but the content.
-func (d *Draft) Blobs() []store.Blob {
+// DraftBlob is a blob or a manifest that is going to be written.
+type DraftBlob struct {
+	store.Blob
+	// Repository is the first, by name, that needs it.
+	Repository string
+}
+
+// Blobs returns them by repository, and within each the largest first. The order depends on nothing but the content.
+func (d *Draft) Blobs() []DraftBlob {
 	d.mu.Lock()
 	defer d.mu.Unlock()
-	return slices.SortedFunc(maps.Values(d.blobs), func(a, b store.Blob) int {
-		return cmp.Or(cmp.Compare(b.Size, a.Size), cmp.Compare(a.Digest, b.Digest))
+	return slices.SortedFunc(maps.Values(d.blobs), func(a, b DraftBlob) int {
+		return cmp.Or(cmp.Compare(a.Repository, b.Repository), cmp.Compare(b.Size, a.Size), cmp.Compare(a.Digest, b.Digest))
 	})
 }
 
@@ -72,16 +78,16 @@ type DraftRepository struct {
 	manifests map[digest.Digest]*oci.Manifest
 	tags      map[string]digest.Digest
 	referrers map[digest.Digest][]oci.Descriptor
-	pinned    map[digest.Digest]bool
+	images    []Image
 }
 
 var _ store.Target = (*DraftRepository)(nil)
 
-// Pin gives a manifest an entry that is named REPOSITORY@DIGEST.
-func (r *DraftRepository) Pin(d digest.Digest) {
+// Note records the digest that an image has in its source. One without a tag gets the name REPOSITORY@DIGEST.
+func (r *DraftRepository) Note(image Image) {
 	r.draft.mu.Lock()
 	defer r.draft.mu.Unlock()
-	r.pinned[d] = true
+	r.images = append(r.images, image)
 }
 
 // entries returns the named entries, and then the others.
@@ -93,16 +99,25 @@ func (r *DraftRepository) entries() (entries []oci.Descriptor) {
 			maps.Copy(hasPlace, oci.DigestSet(m.Children))
 		}
 	}
-	for _, tag := range slices.Sorted(maps.Keys(r.tags)) {
-		entries = append(entries, inRepository(entryFor(r.manifests[r.tags[tag]], tag), r.name, ":"+tag))
-		hasPlace[r.tags[tag]] = true
+	named := map[string]Image{}
+	for tag, d := range r.tags {
+		named[":"+tag] = Image{tag, d, d}
+	}
+	for _, image := range r.images {
+		if image.Tag == "" {
+			named["@"+string(image.Digest)+string(image.Source)] = image
+		} else {
+			named[":"+image.Tag] = image
+		}
+	}
+	for _, key := range slices.Sorted(maps.Keys(named)) {
+		image := named[key]
+		entries = append(entries, inRepository(entryFor(r.manifests[image.Digest], image.Tag), r.name, &image))
+		hasPlace[image.Digest] = true
 	}
 	for _, d := range slices.Sorted(maps.Keys(r.manifests)) {
-		switch {
-		case r.pinned[d] && r.name != "":
-			entries = append(entries, inRepository(entryFor(r.manifests[d], ""), r.name, "@"+string(d)))
-		case !hasPlace[d]:
-			entries = append(entries, inRepository(entryFor(r.manifests[d], ""), r.name, ""))
+		if !hasPlace[d] {
+			entries = append(entries, inRepository(entryFor(r.manifests[d], ""), r.name, nil))
 		}
 	}
 	return entries
@@ -115,24 +130,29 @@ func (r *DraftRepository) PutBlob(_ context.Context, blob store.Blob) (digest.Di
 	}
 	report := blob.Progress
 	blob.Progress = nil // the write has a progress of its own
-	if err := r.draft.add(blob); err != nil {
+	if err := r.add(blob); err != nil {
 		return "", err
 	}
 	report.Report(blob.Descriptor, progress.Done)
 	return blob.Digest, nil
 }
 
-func (d *Draft) add(blob store.Blob) error {
+func (r *DraftRepository) add(blob store.Blob) error {
+	d := r.draft
 	d.mu.Lock()
 	defer d.mu.Unlock()
 	known, isKnown := d.blobs[blob.Digest]
 	if isKnown && known.Size != blob.Size {
 		return store.SizeMismatch(blob.Descriptor, known.Size)
 	}
-	// A manifest is at hand, and has no origin.
-	if !isKnown || blob.Origin == nil {
-		d.blobs[blob.Digest] = blob
+	if !isKnown {
+		known = DraftBlob{blob, r.name}
 	}
+	if blob.Origin == nil { // a manifest, whose bytes are at hand
+		known.Blob = blob
+	}
+	known.Repository = min(known.Repository, r.name)
+	d.blobs[blob.Digest] = known
 	return nil
 }
 
@@ -141,9 +161,9 @@ func (r *DraftRepository) blob(d digest.Digest) (store.Blob, error) {
 	defer r.draft.mu.Unlock()
 	blob, ok := r.draft.blobs[d]
 	if !ok {
-		return blob, fault.NotFound.Errorf("%s not found in the backup", d)
+		return blob.Blob, fault.NotFound.Errorf("%s not found in the backup", d)
 	}
-	return blob, nil
+	return blob.Blob, nil
 }
 
 // StatBlob implements store.Target.
@@ -163,7 +183,7 @@ func (r *DraftRepository) ReadBlob(ctx context.Context, desc oci.Descriptor, fro
 
 // PutManifest implements store.Target.
 func (r *DraftRepository) PutManifest(_ context.Context, m *oci.Manifest, tag string) error {
-	if err := r.draft.add(store.BytesBlob(oci.Plain(m.Descriptor), m.Raw)); err != nil {
+	if err := r.add(store.BytesBlob(oci.Plain(m.Descriptor), m.Raw)); err != nil {
 		return err
 	}
 	r.draft.mu.Lock()

@@ -46,7 +46,7 @@ func (d *Draft) WriteTar(ctx context.Context, w io.Writer, format compression.Fo
 	}), 2*store.CopyBufferSize)
 	archive := &tarWriter{compressed: format.NewMixedWriter(buffered)}
 	archive.Writer = tar.NewWriter(archive.compressed)
-	err := archive.addBlobs(ctx, d.Blobs(), report)
+	err := archive.addBlobs(ctx, d.plainBlobs(), report)
 	if err == nil {
 		err = archive.finish(d)
 	}
@@ -55,6 +55,13 @@ func (d *Draft) WriteTar(ctx context.Context, w io.Writer, format compression.Fo
 	}
 	err = buffered.Flush()
 	return size, err
+}
+
+func (d *Draft) plainBlobs() (blobs []store.Blob) {
+	for _, blob := range d.Blobs() {
+		blobs = append(blobs, blob.Blob)
+	}
+	return blobs
 }
 
 type tarWriter struct {
@@ -135,7 +142,7 @@ func (w *tarWriter) addFile(name string, data []byte) error {
 // Add writes the repositories of a draft to a layout directory. A name that the
 // layout has already moves to the new manifest, and the old one stays without a name.
 func (l *Layout) Add(ctx context.Context, d *Draft, report progress.Func) error {
-	blobs := d.Blobs()
+	blobs := d.plainBlobs()
 	for _, blob := range blobs {
 		report.Report(blob.Descriptor, progress.Queued)
 	}

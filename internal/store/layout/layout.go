@@ -66,6 +66,7 @@ type Layout struct {
 	// repository and whole are set if this is one repository of a bundle.
 	repository string
 	whole      *Layout
+	ownsWhole  bool
 
 	mu     sync.Mutex
 	loaded *snapshot
@@ -207,6 +208,9 @@ func (l *Layout) RefusesForms() bool { return false }
 
 // Close drops what has not been committed.
 func (l *Layout) Close() error {
+	if l.ownsWhole {
+		return l.whole.Close()
+	}
 	if l.whole != nil {
 		return nil
 	}

@@ -188,6 +188,7 @@ func entryFor(m *oci.Manifest, tag string) oci.Descriptor {
 	delete(desc.Annotations, annotationOlaregSubject)
 	delete(desc.Annotations, annotationImageName)
 	delete(desc.Annotations, annotationRepository)
+	delete(desc.Annotations, annotationSourceDigest)
 	if attachment.IsSavedEntry(desc) {
 		delete(desc.Annotations, attachment.AnnotationKind)
 	}

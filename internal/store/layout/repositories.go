@@ -16,19 +16,30 @@ import (
 	"github.com/affix-oci/affix/internal/store"
 )
 
-// annotationRepository says which repository of a bundle an entry belongs to.
-// A referrer has no name that could tell.
-const annotationRepository = "io.github.affix-oci.repository"
+const (
+	// annotationRepository says which repository of a bundle an entry belongs to.
+	// A referrer has no name that could tell.
+	annotationRepository = "io.github.affix-oci.repository"
+	// annotationSourceDigest holds the digest that an image had before platforms were picked from it.
+	annotationSourceDigest = "io.github.affix-oci.source-digest"
+)
 
-// inRepository makes desc an entry of a bundle. suffix is ":TAG", "@DIGEST", or empty for no name.
-func inRepository(desc oci.Descriptor, repository, suffix string) oci.Descriptor {
+// inRepository makes desc an entry of a bundle. image is nil for an entry without a name.
+func inRepository(desc oci.Descriptor, repository string, image *Image) oci.Descriptor {
 	if repository == "" {
 		return desc
 	}
 	desc.Annotations[annotationRepository] = repository
-	if suffix != "" {
-		desc.Annotations[ocispec.AnnotationRefName] = repository + suffix
-		desc.Annotations[annotationImageName] = repository + suffix
+	if image == nil {
+		return desc
+	}
+	name := repository + ":" + image.Tag
+	if image.Tag == "" {
+		name = repository + "@" + string(image.Digest)
+	}
+	desc.Annotations[ocispec.AnnotationRefName], desc.Annotations[annotationImageName] = name, name
+	if image.Source != image.Digest {
+		desc.Annotations[annotationSourceDigest] = string(image.Source)
 	}
 	return desc
 }
@@ -71,7 +82,7 @@ func (l *Layout) Repositories() ([]string, error) {
 // IsBundle reports whether affix wrote the layout with full references.
 func (l *Layout) IsBundle() bool {
 	snap, err := l.snapshot()
-	return err == nil && slices.ContainsFunc(snap.entries, func(desc oci.Descriptor) bool { return desc.Annotations[annotationRepository] != "" })
+	return err == nil && l.whole == nil && slices.ContainsFunc(snap.entries, func(desc oci.Descriptor) bool { return desc.Annotations[annotationRepository] != "" })
 }
 
 // Repository returns one of Repositories as a store for reading. It has plain tags,
@@ -84,6 +95,8 @@ func (l *Layout) Repository(name string) *Layout {
 type Image struct {
 	Tag    string
 	Digest digest.Digest
+	// Source is the digest that it has in the registry that it came from.
+	Source digest.Digest
 }
 
 // Images returns what has a name in a repository of the layout, attachment tags included.
@@ -94,7 +107,7 @@ func (l *Layout) Images(repository string) (images []Image, _ error) {
 	}
 	for _, desc := range snap.byRepository()[repository] {
 		if _, tag := fullName(desc); isNamed(desc) {
-			images = append(images, Image{tag, desc.Digest})
+			images = append(images, Image{tag, desc.Digest, cmp.Or(digest.Digest(desc.Annotations[annotationSourceDigest]), desc.Digest)})
 		}
 	}
 	return images, nil
@@ -186,6 +199,23 @@ func (s *snapshot) reachable(l *Layout) map[digest.Digest]bool {
 		})
 	})
 	return s.reached
+}
+
+// Leads reports whether the manifest d is root, or is listed by it at any depth.
+func (l *Layout) Leads(root, d digest.Digest) bool {
+	leads := root == d
+	l.walkManifests([]oci.Descriptor{{Digest: root}}, func(m *oci.Manifest) []oci.Descriptor {
+		leads = leads || oci.Lists(m.Children, d)
+		return m.Children
+	})
+	return leads
+}
+
+// Narrow is Repository for a caller that needs no other: closing it closes l.
+func (l *Layout) Narrow(name string) *Layout {
+	part := l.Repository(name)
+	part.ownsWhole = true
+	return part
 }
 
 // walkManifests skips what cannot be read. That fails later, when it is needed.

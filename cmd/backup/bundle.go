@@ -1,0 +1,72 @@
+package backup
+
+import (
+	"context"
+	"fmt"
+	"os"
+	"path/filepath"
+	"time"
+
+	"github.com/affix-oci/affix/internal/bundle"
+	"github.com/affix-oci/affix/internal/display"
+	"github.com/affix-oci/affix/internal/fault"
+	"github.com/affix-oci/affix/internal/store"
+	"github.com/affix-oci/affix/internal/store/layout"
+)
+
+// saveBundle writes a layout whose entries are named by their full reference.
+func (o *options) saveBundle(ctx context.Context, console *display.Console, requests []*bundle.Request) error {
+	start := time.Now()
+	base, err := o.readBase(ctx)
+	if err != nil {
+		return err
+	}
+	backup, err := bundle.Collect(ctx, &o.target, requests, o.take)
+	if err != nil {
+		return err
+	}
+	defer backup.Close()
+	for _, repo := range backup.Repositories {
+		for _, image := range repo.Images {
+			console.Linef("Found %s (%s)", image.In(repo.Name), display.Plural(image.Attachments, "attachment"))
+		}
+	}
+	if base != nil {
+		console.Linef("Leaving out %s that %s has", display.Size(backup.Draft.Omit(base)), base.Name)
+	}
+	report, counted, stop := console.OverallBytes()
+	size, err := o.write(ctx, &backup.Draft, backup.Count(report, counted))
+	stop()
+	if err != nil {
+		return err
+	}
+	place := o.output
+	if o.output == stream {
+		place = "standard output"
+	}
+	if o.isArchive() {
+		place += " (" + display.Size(size) + ")"
+	}
+	console.Linef("Saved %s to %s in %s", display.Plural(backup.Images(), "image"), place, display.Duration(time.Since(start)))
+	return nil
+}
+
+// readBase returns nil without --base.
+func (o *options) readBase(ctx context.Context) (*layout.Base, error) {
+	if o.base == "" {
+		return nil, nil
+	}
+	if !o.isArchive() {
+		return nil, fault.Usage.Errorf("--base makes an archive; end the name of --output in .tar or .tar.zst")
+	}
+	baseFile, _ := os.Stat(o.base) // opening it says what is wrong
+	if output, err := os.Stat(o.output); err == nil && os.SameFile(baseFile, output) {
+		return nil, fault.Usage.Errorf("the delta would replace its own base; give --output another name")
+	}
+	l, err := layout.Open(ctx, o.base, layout.Options{Access: store.Read, ManifestsOnly: true})
+	if err != nil {
+		return nil, fmt.Errorf("--base: %w", err)
+	}
+	defer l.Close()
+	return l.AsBase(ctx, filepath.Base(o.base))
+}

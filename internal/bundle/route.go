@@ -1,0 +1,248 @@
+package bundle
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"path"
+	"path/filepath"
+	"regexp"
+	"slices"
+	"strings"
+
+	"github.com/sirupsen/logrus"
+
+	"github.com/affix-oci/affix/internal/attachment"
+	"github.com/affix-oci/affix/internal/fault"
+	"github.com/affix-oci/affix/internal/mirror"
+	"github.com/affix-oci/affix/internal/reference"
+	"github.com/affix-oci/affix/internal/store/layout"
+)
+
+// Destination is where repositories of a bundle go: one repository, perhaps with some tags, or a prefix for all.
+type Destination struct {
+	reference.Reference
+	IsPrefix bool
+}
+
+// below returns the repository, or the layout, at a path below the prefix.
+func (d Destination) below(name string) reference.Reference {
+	ref := d.Reference
+	ref.Tags = nil
+	if ref.Layout != "" {
+		ref.Layout = filepath.Join(ref.Layout, filepath.FromSlash(name))
+	} else {
+		ref.Repository = path.Join(ref.Repository, name)
+	}
+	return ref
+}
+
+// Routing says where the repositories of a bundle go, and what is taken from each.
+type Routing struct {
+	Destinations []Destination
+	// KeepRegistry makes the source's host the first part of each path.
+	KeepRegistry bool
+	// Only, if set, is the one repository to take.
+	Only  string
+	Rules mirror.Rules
+}
+
+var notInRepositoryName = regexp.MustCompile(`[^a-z0-9.]+`)
+
+// pathOf returns the path that a repository of the bundle gets in a registry.
+func (r Routing) pathOf(repository string) string {
+	host, name, _ := strings.Cut(repository, "/")
+	if !r.KeepRegistry {
+		return name
+	}
+	// A repository's name cannot hold the colon before a port.
+	return strings.Trim(notInRepositoryName.ReplaceAllString(strings.ToLower(host), "-"), "-") + "/" + name
+}
+
+// match returns the repositories whose path ends the name of d, and the prefix before that. The longest path wins.
+func (r Routing) match(d Destination, repositories []string) (matched []string, prefix Destination) {
+	prefix, longest := d, ""
+	for _, repository := range repositories {
+		name := r.pathOf(repository)
+		before, ends := strings.CutSuffix("/"+d.Repository, "/"+name)
+		if !ends || len(name) < len(longest) {
+			continue
+		}
+		if len(name) > len(longest) {
+			matched, longest, prefix.Repository = nil, name, strings.TrimPrefix(before, "/")
+		}
+		matched = append(matched, repository)
+	}
+	return matched, prefix
+}
+
+// Applies reports whether a layout is to be restored repository by repository. If not,
+// all its tags go to the one repository that is named, as from a plain backup.
+func (r Routing) Applies(l *layout.Layout) bool {
+	if l.IsBundle() || r.KeepRegistry || len(r.Destinations) > 1 || r.Destinations[0].IsPrefix {
+		return true
+	}
+	repositories, _ := l.Repositories() // an index that cannot be read fails either way
+	if len(repositories) == 0 || r.Destinations[0].Layout != "" {
+		return false
+	}
+	if len(repositories) > 1 {
+		matched, _ := r.match(r.Destinations[0], repositories)
+		return len(matched) > 0
+	}
+	// A registry takes no whole name as a tag, so a layout of those has no other way.
+	tags, _ := l.QuickTags(context.Background())
+	return slices.ContainsFunc(tags, reference.StartsWithRegistry)
+}
+
+// Route works out which repository of l goes where. It writes nothing, and asks no registry.
+// to opens the destinations.
+func (r Routing) Route(l *layout.Layout, to mirror.Side) (*Restore, error) {
+	repositories, err := l.Repositories()
+	if err != nil {
+		return nil, err
+	}
+	if len(repositories) == 0 {
+		return nil, fault.Usage.Errorf("the layout does not say which repository it is from; name one repository to put it in, such as HOST/team/app")
+	}
+	if r.Only != "" {
+		if !slices.Contains(repositories, r.Only) {
+			return nil, fault.NotFound.Errorf("the bundle has no repository %s", r.Only)
+		}
+		repositories = []string{r.Only}
+	}
+	restore := &Restore{bundle: l, routing: r, to: to}
+	for _, d := range r.Destinations {
+		if err := restore.route(d, repositories); err != nil {
+			return nil, err
+		}
+	}
+	if err := restore.checkTags(); err != nil {
+		return nil, err
+	}
+	if base := l.Base(); base != nil {
+		logrus.Infof("this is a delta: it relies on %s, which must have been restored to the same place", base.Name)
+	}
+	if len(repositories) == 1 || slices.ContainsFunc(r.Destinations, func(d Destination) bool { return d.IsPrefix }) {
+		strays, err := l.Strays()
+		if len(strays) > 0 {
+			logrus.Warnf("leaving out what has no repository in its name; affix copy can take it: %s", strings.Join(strays, ", "))
+		}
+		return restore, err
+	}
+	return restore, nil
+}
+
+// Whole is the way from a plain backup, which is called name, to the one destination.
+func (r Routing) Whole(l *layout.Layout, name string) (*Restore, error) {
+	d := r.Destinations[0]
+	for _, tag := range d.Tags {
+		if _, err := l.Resolve(context.Background(), tag); err != nil {
+			return nil, err
+		}
+	}
+	return &Restore{bundle: l, Pairs: []mirror.Pair{r.pair(reference.Reference{Layout: name}, d.below(""), d.Tags)}}, nil
+}
+
+// pair takes the given tags, or all.
+func (r Routing) pair(source, target reference.Reference, tags []string) mirror.Pair {
+	pair := mirror.Pair{Source: source, Target: target, Rules: r.Rules}
+	for _, tag := range tags {
+		pair.Include = append(slices.Clip(pair.Include), regexp.MustCompile("^"+regexp.QuoteMeta(tag)+"$"))
+	}
+	return pair
+}
+
+func (s *Restore) route(d Destination, repositories []string) error {
+	if d.IsPrefix {
+		s.prefixes = append(s.prefixes, d)
+		for _, repository := range repositories {
+			if _, err := s.addPair(repository, d.below(s.routing.pathOf(repository)), nil); err != nil {
+				return err
+			}
+		}
+		return nil
+	}
+	matched, prefix := s.routing.match(d, repositories)
+	switch {
+	case len(matched) > 0:
+		s.prefixes = append(s.prefixes, prefix)
+	case len(repositories) == 1:
+		matched = repositories // which may be given any name
+	case d.Layout != "":
+		return fault.Usage.Errorf("the bundle holds several repositories; write '%s/*' for a layout of each", d.Layout)
+	default:
+		return fault.NotFound.Errorf("no repository of the bundle has the path %s; write '%s/*' to put all of them below it, or choose one of:\n  %s",
+			d.Repository, d.Path(), strings.Join(s.paths(repositories), "\n  "))
+	}
+	missing := slices.Clone(d.Tags)
+	for _, repository := range matched {
+		images, err := s.addPair(repository, d.below(""), d.Tags)
+		if err != nil {
+			return err
+		}
+		missing = slices.DeleteFunc(missing, func(tag string) bool {
+			return slices.ContainsFunc(images, func(image layout.Image) bool { return image.Tag == tag })
+		})
+	}
+	if len(missing) > 0 {
+		return fault.NotFound.Errorf("the bundle has no tag %s in %s", strings.Join(missing, ", "), strings.Join(matched, " or "))
+	}
+	return nil
+}
+
+func (s *Restore) paths(repositories []string) (paths []string) {
+	const most = 20
+	for _, repository := range repositories[:min(most, len(repositories))] {
+		paths = append(paths, s.routing.pathOf(repository))
+	}
+	if len(repositories) > most {
+		paths = append(paths, fmt.Sprintf("and %d more", len(repositories)-most))
+	}
+	return paths
+}
+
+// addPair adds a repository with the given tags, or all, and returns the images that this takes.
+func (s *Restore) addPair(repository string, target reference.Reference, tags []string) ([]layout.Image, error) {
+	images, err := s.bundle.Images(repository)
+	if err != nil {
+		return nil, err
+	}
+	host, name, _ := strings.Cut(repository, "/")
+	pair := s.routing.pair(reference.Reference{Registry: host, Repository: name}, target, tags)
+	images = slices.DeleteFunc(images, func(image layout.Image) bool {
+		return attachment.IsDigestTag(image.Tag) && !slices.Contains(tags, image.Tag)
+	})
+	if !pair.IsZero() {
+		var all []string
+		for _, image := range images {
+			all = append(all, image.Tag)
+		}
+		chosen := pair.Apply(all)
+		images = slices.DeleteFunc(images, func(image layout.Image) bool { return image.Tag == "" || !slices.Contains(chosen, image.Tag) })
+	}
+	if len(tags) == 0 || len(images) > 0 {
+		s.Pairs, s.images = append(s.Pairs, pair), append(s.images, images)
+	}
+	return images, nil
+}
+
+// checkTags fails if two repositories have a tag that would land in the same place.
+func (s *Restore) checkTags() error {
+	var clashes []error
+	sources := map[string]string{}
+	for i, pair := range s.Pairs {
+		for _, image := range s.images[i] {
+			name := Name{Tag: image.Tag}
+			target, source := name.In(pair.Target.Path()), name.In(pair.Source.Path())
+			if other, taken := sources[target]; taken && other != source && image.Tag != "" {
+				clashes = append(clashes, fmt.Errorf("  %s and %s would both become %s", other, source, target))
+			}
+			sources[target] = source
+		}
+	}
+	if len(clashes) == 0 {
+		return nil
+	}
+	return fault.Usage.Errorf("nothing was written, since tags would overwrite each other; restore --keep-registry keeps them apart:\n%w", errors.Join(clashes...))
+}

@@ -1,0 +1,118 @@
+//go:build unix
+
+package e2e
+
+import (
+	"bytes"
+	"fmt"
+	"net/http"
+	"os"
+	"strings"
+	"testing"
+
+	"github.com/affix-oci/affix/test/rig"
+)
+
+const sharedLayerSize = 2 * mib
+
+// bundleOf saves repositories app0, app1 and so on in site.tar. Their images share a large layer.
+func bundleOf(sh *shell, count int) (refs []string, shared []byte) {
+	from := rig.Start(sh.t, rig.Olareg())
+	shared = rig.Noise(9, sharedLayerSize)
+	sh.write("shared", shared)
+	for i := range count {
+		sh.write("own", fmt.Append(nil, "the layer of app", i))
+		refs = append(refs, fmt.Sprint(from.Host, "/app", i, ":v1"))
+		sh.affix("push", refs[i], "shared", "own")
+	}
+	from.SetHabits()
+	sh.affix(append([]string{"backup", "-o", "site.tar"}, refs...)...)
+	atMost(sh.t, "download", from.Down.Load(), 1.1, sharedLayerSize)
+	return refs, shared
+}
+
+func TestBundleMovesASharedLayerOnce(t *testing.T) {
+	t.Parallel()
+	sh, to := newShell(t), rig.Start(t, rig.Olareg())
+	_, shared := bundleOf(sh, 6)
+	info, err := os.Stat(sh.path("site.tar"))
+	rig.Must(t, err)
+	atMost(t, "bundle", info.Size(), 1.1, sharedLayerSize)
+
+	to.SetHabits(rig.On("^PUT /v2/app2/manifests/", rig.Refusal(http.StatusBadRequest, "MANIFEST_INVALID", "no")))
+	got := sh.try("restore", "--input", "site.tar", to.Host)
+	equal(t, "a failure among six", got.code != 0 && strings.Contains(got.stdout, "5 copied, 1 failed"), true)
+	atMost(t, "upload", to.Up.Load(), 1.1, sharedLayerSize)
+
+	to.SetHabits()
+	sh.affix("restore", "--input", "site.tar", to.Host)
+	equal(t, "writes of the second run, but for app2", to.Count("^(PUT|POST|PATCH)")-to.Count("^(PUT|POST|PATCH) /v2/app2/"), 0)
+	sh.affix("pull", to.Host+"/app2:v1", "-o", "out")
+	sh.holds("out/shared", shared)
+}
+
+func TestDamagedBundleLeavesNoBrokenTag(t *testing.T) {
+	t.Parallel()
+	sh, to := newShell(t), rig.Start(t, rig.Olareg())
+	bundleOf(sh, 2)
+	whole, err := os.ReadFile(sh.path("site.tar"))
+	rig.Must(t, err)
+	// Within a blob, between two members, and within index.json.
+	index := bytes.LastIndex(whole, []byte("index.json"))
+	for _, end := range []int{mib, index, index + 600} {
+		sh.write("cut.tar", whole[:end])
+		sh.try("restore", "--input", "cut.tar", to.Host).exits(2, "not a whole tar archive")
+		sh.exec("sh", "-c", "cat cut.tar | affix restore --input - "+to.Host).exits(2, "not a whole tar archive")
+	}
+	equal(t, "requests", to.Count(""), 0)
+
+	sh.write("damaged.tar", bytes.Replace(whole, []byte("layer of app1"), []byte("layer of appX"), 1))
+	sh.try("restore", "--input", "damaged.tar", to.Host).exits(6, "app1:v1.*digest mismatch")
+	sh.affix("pull", to.Host+"/app0:v1", "-o", "out")
+	sh.try("resolve", to.Host+"/app1:v1").exits(3, "")
+}
+
+func TestBundleInATerminal(t *testing.T) {
+	t.Parallel()
+	sh, from := newShell(t), rig.Start(t, rig.Olareg())
+	for i, name := range []string{"first", "second"} {
+		sh.write("layer", rig.Noise(byte(i), mib))
+		sh.affix("push", from.Host+"/"+name+":v1", "layer")
+	}
+	backup := []string{"backup", from.Host + "/first", from.Host + "/second", "-o"}
+	if text := sh.inTerminal(80, append(backup, "-")...).finish(2); !strings.Contains(text, "not written to a terminal") {
+		t.Fatal(text)
+	}
+
+	goOn := make(chan struct{})
+	from.SetHabits(rig.On("^GET /v2/second/blobs/", func(w http.ResponseWriter, r *http.Request, next http.Handler) {
+		select {
+		case <-goOn:
+			next.ServeHTTP(w, r)
+		case <-r.Context().Done():
+		}
+	}))
+	term := sh.inTerminal(80, append(backup, "site.tar")...)
+	term.await(0, `1/2 images.* MiB +\S+ left`)
+	close(goOn)
+	framesFit(t, term.finish(0), 80)
+}
+
+func TestRestoreWhatDockerSaved(t *testing.T) {
+	t.Parallel()
+	l, host := savedLayout{newShell(t), "saved"}, rig.Start(t, rig.Olareg()).Host
+	sh := l.sh
+	web := l.manifest("web", nil, refName, "latest", wholeName, "docker.io/library/web:latest")
+	sbom, byID := l.manifest("sbom", &web), l.manifest("saved by its ID", nil)
+	l.list(web, l.manifest("db", nil, refName, "latest", wholeName, "r.example/team/db:latest"), sbom, byID)
+	sh.exec("tar", "-cf", "saved.tar", "-C", "saved", ".").ok()
+
+	sh.try("restore", "--input", "saved.tar", host).exits(0, "leaving out what has no repository[^\n]*: "+string(byID.Digest)+"\n")
+	equal(t, "db", sh.affix("pull", host+"/team/db:latest", "-o", "-"), "db")
+	sameSet(t, "attached to web", sh.discover(host+"/library/web:latest").digests(), string(sbom.Digest))
+	sh.try("resolve", host+"/team/db@"+string(sbom.Digest)).exits(3, "")
+
+	sh.affix("restore", "--input", "saved.tar", host+"/only/team/db")
+	equal(t, "tags", sh.affix("repo", "tags", host+"/only/team/db"), "latest")
+	equal(t, "tags in the layout", sh.affix("repo", "tags", "--oci-layout-path", "saved.tar", "r.example/team/db"), "latest")
+}
