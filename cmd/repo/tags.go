@@ -2,6 +2,7 @@ package repo
 
 import (
 	"context"
+	"slices"
 	"strings"
 
 	"github.com/spf13/cobra"
@@ -10,6 +11,7 @@ import (
 	"github.com/affix-oci/affix/internal/option"
 	"github.com/affix-oci/affix/internal/reference"
 	"github.com/affix-oci/affix/internal/store"
+	"github.com/affix-oci/affix/internal/store/layout"
 )
 
 type tagsOptions struct {
@@ -59,12 +61,15 @@ func (o *tagsOptions) run(ctx context.Context, console *display.Console, name st
 			o.filter.Prefix, o.filter.SameAs = image.Path()+":", ""
 		}
 	}
+	if o.filter.Prefix != "" {
+		ref.Within = "" // a repository that is not there has no tags, as in oras
+	}
 	s, err := o.target.Open(ctx, ref, store.Read)
 	if err != nil {
 		return err
 	}
 	defer s.Close()
-	tags, err := store.ListTags(ctx, s, o.filter)
+	tags, err := o.list(ctx, s)
 	if err != nil {
 		return err
 	}
@@ -73,4 +78,35 @@ func (o *tagsOptions) run(ctx context.Context, console *display.Console, name st
 	}
 	console.Lines(tags)
 	return nil
+}
+
+// list shows the tags of a whole bundle as full references, repository by repository.
+func (o *tagsOptions) list(ctx context.Context, s store.Store) ([]string, error) {
+	if l, isLayout := s.(*layout.Layout); isLayout && o.filter.Prefix != "" {
+		repository := strings.TrimSuffix(o.filter.Prefix, ":")
+		if known, _ := l.Repositories(); slices.Contains(known, repository) {
+			s, o.filter.Prefix = l.Repository(repository), ""
+		}
+	}
+	parts, err := option.Parts(s)
+	if err != nil {
+		return nil, err
+	}
+	if o.filter.SameAs != "" || o.filter.Prefix != "" || parts[0].Prefix == "" {
+		return store.ListTags(ctx, s, o.filter)
+	}
+	names := []string{}
+	for _, part := range parts {
+		tags, err := store.ListTags(ctx, part, store.TagFilter{UserTags: o.filter.UserTags})
+		if err != nil {
+			return nil, err
+		}
+		for _, tag := range tags {
+			if part.Prefix+tag > o.filter.After {
+				names = append(names, part.Prefix+tag)
+			}
+		}
+	}
+	slices.Sort(names)
+	return names, nil
 }
