@@ -82,6 +82,25 @@ func syncRepositories(again bool) func(*scope, int) map[string]setUp {
 	}
 }
 
+// bundleRepositories has regsync write its layouts, since it makes no bundle.
+func bundleRepositories(shared *scope, scale int) map[string]setUp {
+	f := startFleet(shared, scale)
+	lines := map[string]string{affix: "affix backup --include-referrers --list images.txt -o site.tar", tunedRegsync: regsyncFleet}
+	return each(lines, func(s *scope, program string) (trial, map[string][]string) {
+		dir := s.TempDir()
+		f.writeConfigs(s, dir)
+		check := func([]byte) string {
+			open := func(name string) store.Store { return readLayout(s, filepath.Join(dir, name)) }
+			if program == affix {
+				site := readLayout(s, filepath.Join(dir, "site.tar"))
+				open = func(name string) store.Store { return site.Repository(f.host + "/" + name) }
+			}
+			return f.check(s, program, open)
+		}
+		return trial{dir: dir, sites: []*site{f.site}, check: check}, nil
+	})
+}
+
 // deleteTag removes one of many tags, each of which is the only tag of its manifest.
 func deleteTag(shared *scope, scale int) map[string]setUp {
 	p, count := near.start(shared, rig.Distribution3), 2000*scale

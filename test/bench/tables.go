@@ -19,6 +19,7 @@ var tables = []struct {
 	{"many repositories or tags", []work{
 		{name: "sync 40 repositories to layouts", goal: goal{ratio: 2, peer: tunedRegsync}, prepare: syncRepositories(false), scales: true},
 		{name: "sync the 40 again, nothing new", goal: goal{ratio: 1.5, peer: tunedRegsync}, prepare: syncRepositories(true), scales: true},
+		{name: "the 40 images into one bundle", goal: goal{ratio: 2, peer: tunedRegsync}, prepare: bundleRepositories, scales: true},
 		{name: "tag --delete among 2,000 tags", goal: goal{requests: new(40)}, prepare: deleteTag, scales: true},
 	}},
 	{"hosted", []work{
