@@ -23,7 +23,7 @@ import (
 	"github.com/affix-oci/affix/internal/store"
 )
 
-// Errors of a choice that is not narrow enough.
+// Errors for a selection that matches too much.
 var (
 	ErrSeveralReferrers = fault.Usage.Errorf("several referrers match")
 	ErrSeveralFiles     = fault.Usage.Errorf("the output takes only one file")
@@ -128,7 +128,7 @@ func (p *puller) gather(ctx context.Context, reference string) error {
 	case err != nil:
 		return err
 	case len(found) == 0 && oci.IsIndexType(subject.MediaType):
-		return fault.NotFound.Errorf("no referrer of the index %s matches; --platform looks at one of its platforms", subject.Digest)
+		return fault.NotFound.Errorf("no referrer of the index %s matches; if it is attached to a platform, add --platform", subject.Digest)
 	case len(found) == 0:
 		return fault.NotFound.Errorf("no referrer of %s matches", subject.Digest)
 	case len(found) > 1 && !p.opts.AllReferrers:
@@ -167,8 +167,8 @@ func describeAll(found []graph.Attachment) string {
 	return strings.Join(lines, "\n")
 }
 
-// add gathers the files of root into folder. With orUntitled, a manifest
-// without any title gives its untitled layers, as a signature's are.
+// add gathers the files of root into folder. With orUntitled, it takes the untitled layers of a
+// manifest in which no layer has a title, as is usual for a signature.
 func (p *puller) add(ctx context.Context, root *oci.Manifest, folder string, orUntitled bool) error {
 	manifests, err := graph.Contents(ctx, p.store, root, p.opts.IncludeSubject)
 	if err != nil {

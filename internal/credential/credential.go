@@ -109,13 +109,13 @@ func (f Files) Remove(ctx context.Context, name string) error {
 	}
 	for _, key := range slices.Sorted(maps.Keys(cfg.Auths)) {
 		if strings.HasPrefix(scopeOf(key), scope+"/") {
-			logrus.Infof("the credentials for %s stay; log out of that name to remove them", key)
+			logrus.Infof("there is still a login for %s; log out of that name to remove it", key)
 		}
 	}
 	if len(f) == 0 {
 		for _, other := range podmanFiles() {
 			if cfg, _, _ := load(other); len(spellings(cfg.Auths, scope)) > 0 {
-				logrus.Infof("the credentials in %s stay; name it with --registry-config to remove them", other)
+				logrus.Infof("there is still a login in %s; give that file with --registry-config to remove it", other)
 			}
 		}
 	}

@@ -30,7 +30,8 @@ type flowchart struct {
 }
 
 func (f *flowchart) add(tree *inspect.Tree, label string) (id string) {
-	if id = f.ids[tree.Digest]; id != "" {
+	id = f.ids[tree.Digest]
+	if id != "" {
 		return id
 	}
 	id = fmt.Sprintf("n%d", len(f.ids))

@@ -153,7 +153,7 @@ var table = []format{
 	{name: Scan, title: "Docker Scout scans", predicates: []string{"https://scout.docker.com/vulnerabilities", "https://scout.docker.com/secrets", "https://scout.docker.com/virus"}},
 
 	{title: "in-toto statement", types: []string{typeStatement}, recognise: document.isStatement},
-	{title: "DSSE envelope", types: []string{typeEnvelope}, recognise: func(d document) bool { return d.has("payload") && d.has("payloadType") }},
+	{title: "DSSE envelope", types: []string{typeEnvelope, "application/vnd.in-toto+dsse"}, recognise: func(d document) bool { return d.has("payload") && d.has("payloadType") }},
 	{
 		title: "Sigstore bundle", types: []string{typeBundle},
 		recognise: func(d document) bool {

@@ -122,7 +122,7 @@ func (t *Target) Warm(ctx context.Context, ref reference.Reference, access store
 	c.Repository(ref.Repository, access != store.Read).Warm(ctx, mountFrom...)
 }
 
-// opening lets the destination of a pair get ready while its source is read.
+// opening starts to connect to the target of a copy while its source is being read.
 func (t *Target) opening(ctx context.Context, ref reference.Reference, access store.Access) {
 	switch t.prefix {
 	case "from-":
