@@ -25,9 +25,20 @@ func (o *options) runAllTags(ctx context.Context, console *display.Console, name
 	}
 	defer s.Close()
 	o.discover.Selector = o.selector.Value()
-	rows, err := inspect.DiscoverTags(ctx, s, o.tags.Value().Apply, o.discover)
+	parts, err := option.Parts(s)
 	if err != nil {
 		return err
+	}
+	var rows []inspect.Overview
+	for _, part := range parts {
+		found, err := inspect.DiscoverTags(ctx, part.Store, o.tags.Value().Apply, o.discover)
+		if err != nil {
+			return err
+		}
+		for _, row := range found {
+			row.Tag = part.Prefix + row.Tag
+			rows = append(rows, row)
+		}
 	}
 	if result := display.DescribeTags(ref, rows); o.format.IsData() {
 		err = option.Show(console, o.format, result)

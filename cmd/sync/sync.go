@@ -58,6 +58,18 @@ stop the rest, and a second run does only what is left.`,
 			return option.Args(2, 2, "a source and a target, or --config")(cmd, args)
 		},
 		RunE: func(cmd *cobra.Command, args []string) error {
+			o.sync.From = &o.from
+			if o.config == "" {
+				restore, err := o.rules.Route(cmd.Context(), &o.from, &o.to, args[0], args[1])
+				if err != nil {
+					return err
+				}
+				if restore != nil {
+					defer restore.Close()
+					o.sync.From = restore
+					return o.run(cmd.Context(), console, restore.Pairs)
+				}
+			}
 			pairs, err := o.pairs(cmd, args)
 			if err != nil {
 				return err
@@ -93,7 +105,7 @@ func (o *options) pairs(cmd *cobra.Command, args []string) ([]mirror.Pair, error
 
 func (o *options) run(ctx context.Context, console *display.Console, pairs []mirror.Pair) error {
 	opts, stop := o.sync, func() {}
-	opts.From, opts.To, opts.Shard, opts.DryRun = &o.from, &o.to, o.shard.Shard, opts.DryRun || o.check
+	opts.To, opts.Shard, opts.DryRun = &o.to, o.shard.Shard, opts.DryRun || o.check
 	opts.ReachOf = registry.ReachOf
 	if o.force {
 		opts.Scrutiny = transfer.Rewrite
@@ -114,7 +126,7 @@ func (o *options) run(ctx context.Context, console *display.Console, pairs []mir
 		return err
 	}
 	var stopped error
-	if o.config == "" && !pairs[0].Wildcard {
+	if o.config == "" && len(pairs) == 1 && !pairs[0].Wildcard {
 		stopped = report.StoppedAtOnce()
 	}
 	if o.format.IsData() {
