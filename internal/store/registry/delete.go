@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"net/http"
+	"slices"
 	"time"
 
 	"github.com/opencontainers/go-digest"
@@ -42,7 +43,7 @@ func (r *Repository) DeleteManifest(ctx context.Context, m *oci.Manifest, mayUnl
 	if !blocked(err) {
 		return err
 	}
-	if !r.deletesWork(ctx) {
+	if r.tryDelete(ctx) != nil {
 		return deleteRefusal(err)
 	}
 	if client.Refusal(err).HasStatus(http.StatusBadRequest, http.StatusForbidden) {
@@ -68,9 +69,18 @@ func blocked(err error) bool {
 		http.StatusConflict, http.StatusPreconditionFailed)
 }
 
-// deletesWork tells a refusal of one delete from a refusal of all.
-func (r *Repository) deletesWork(ctx context.Context) bool {
-	return fault.NotFound.Ignore(r.deleteReference(ctx, string(referrers.AbsentDigest))) == nil
+// tryDelete deletes a manifest that does not exist, which tells a refusal of one delete from a refusal of all.
+func (r *Repository) tryDelete(ctx context.Context) error {
+	return fault.NotFound.Ignore(r.deleteReference(ctx, string(referrers.AbsentDigest)))
+}
+
+// CheckDeletes fails if the registry refuses every delete, or refuses them to these credentials.
+func (r *Repository) CheckDeletes(ctx context.Context) error {
+	err := r.tryDelete(ctx)
+	if fault.Unsupported.Matches(err) || fault.Unauthorized.Matches(err) {
+		return deleteRefusal(err)
+	}
+	return ctx.Err()
 }
 
 func deleteRefusal(err error) error {
@@ -141,8 +151,7 @@ func (r *Repository) deleteTagged(ctx context.Context, m *oci.Manifest, mayUnlis
 }
 
 func (r *Repository) deleteWithTags(ctx context.Context, m *oci.Manifest, mayUnlist bool, refused error) error {
-	byDigest, err := store.TagsByDigest(ctx, r)
-	tags := byDigest[m.Digest]
+	tags, err := r.tagsOf(ctx, m.Digest)
 	if err != nil || len(tags) == 0 {
 		return errors.Join(refused, err)
 	}
@@ -161,6 +170,20 @@ func (r *Repository) deleteWithTags(ctx context.Context, m *oci.Manifest, mayUnl
 		return nil
 	}
 	return undo(ctx, err, func(ctx context.Context) error { return store.PutTags(ctx, r, m, tags) })
+}
+
+// tagsOf returns the tags of a manifest. If this command has read all tags, it only confirms those that it knows of.
+func (r *Repository) tagsOf(ctx context.Context, d digest.Digest) ([]string, error) {
+	tags := r.memory.tagsOf(d)
+	hasMoved := func(tag string) bool {
+		desc, _ := r.Resolve(ctx, tag)
+		return desc.Digest != d
+	}
+	if len(tags) > 0 && !slices.ContainsFunc(tags, hasMoved) {
+		return tags, nil
+	}
+	byDigest, err := store.TagsByDigest(ctx, r)
+	return byDigest[d], err
 }
 
 // undo runs restore, even after an interrupt, and returns the failure that called for it.

@@ -5,6 +5,7 @@ import (
 	"context"
 	"hash/crc32"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/opencontainers/go-digest"
@@ -63,6 +64,9 @@ type Repository struct {
 	// deleting lets the referrers of one subject go one at a time. A registry that
 	// rewrites its list for each would otherwise put one of them back.
 	deleting turns
+
+	// onlyMovesTags is set once a trial has shown that the registry deletes only by digest.
+	onlyMovesTags atomic.Bool
 
 	memory *tagMemory
 	// saving lets the tags of one manifest share one read of it.

@@ -74,3 +74,20 @@ func (t *tagMemory) manifest(d digest.Digest) (m *oci.Manifest) {
 	t.update(func() { m = t.manifests[d] })
 	return m
 }
+
+// tagsOf returns the tags that point to d, or nil unless every tag is known.
+func (t *tagMemory) tagsOf(d digest.Digest) (tags []string) {
+	t.update(func() {
+		for _, tag := range t.listed {
+			target, known := t.targets[tag]
+			if !known {
+				tags = nil
+				return
+			}
+			if target == d {
+				tags = append(tags, tag)
+			}
+		}
+	})
+	return tags
+}

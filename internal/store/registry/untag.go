@@ -5,6 +5,7 @@ import (
 	"crypto/rand"
 	"fmt"
 	"net/http"
+	"slices"
 
 	ocispec "github.com/opencontainers/image-spec/specs-go/v1"
 
@@ -14,30 +15,47 @@ import (
 	"github.com/affix-oci/affix/internal/store/registry/client"
 )
 
-// Untag implements store.Store.
+// Untag implements store.Store. It also removes a tag that is listed and has lost its manifest.
 func (r *Repository) Untag(ctx context.Context, tag string) error {
+	if r.onlyMovesTags.Load() {
+		return r.untagByThrowaway(ctx, tag)
+	}
 	err := r.deleteReference(ctx, tag)
-	answer := client.Refusal(err)
-	if answer.HasStatus(http.StatusNotFound) {
+	if fault.NotFound.Matches(err) {
 		// A registry without a route for this says the same.
-		if _, err := r.Resolve(ctx, tag); err != nil {
+		if _, err := r.Resolve(ctx, tag); err != nil && !r.hasLostManifest(ctx, tag, err) {
 			return err
 		}
-	} else if !answer.HasStatus(http.StatusBadRequest, http.StatusMethodNotAllowed, http.StatusNotImplemented) || answer.Says("immutable") {
-		return untagRefusal(err)
-	}
-	if !r.deletesWork(ctx) {
+	} else if !refusesTagDeletes(err) {
 		return untagRefusal(err)
 	}
 	return r.untagByThrowaway(ctx, tag)
 }
 
+func refusesTagDeletes(err error) bool {
+	answer := client.Refusal(err)
+	return answer.HasStatus(http.StatusBadRequest, http.StatusMethodNotAllowed, http.StatusNotImplemented) && !answer.Says("immutable")
+}
+
+// hasLostManifest reports whether the registry lists a tag that it has just failed to find.
+func (r *Repository) hasLostManifest(ctx context.Context, tag string, failure error) bool {
+	if !fault.NotFound.Matches(failure) {
+		return false
+	}
+	tags, _ := r.Tags(ctx, tag[:len(tag)-1])
+	return slices.Contains(tags, tag)
+}
+
 // untagByThrowaway is for a registry that deletes only by digest. The tag is moved
-// to a throwaway manifest, which it names for one round trip, and that is deleted.
+// to a throwaway manifest for one round trip, and that manifest is deleted.
 func (r *Repository) untagByThrowaway(ctx context.Context, tag string) error {
 	m, err := r.Manifest(ctx, tag)
-	if err != nil {
+	if err != nil && !r.hasLostManifest(ctx, tag, err) {
 		return err
+	}
+	// Otherwise the tag would be stuck on the throwaway.
+	if err := r.tryDelete(ctx); err != nil {
+		return untagRefusal(err)
 	}
 	throwaway, err := r.prepareThrowaway(ctx, nil)
 	if err != nil {
@@ -50,8 +68,8 @@ func (r *Repository) untagByThrowaway(ctx context.Context, tag string) error {
 	if err == nil {
 		err = r.deleteWithTag(ctx, throwaway, tag)
 	}
-	if err == nil {
-		return nil
+	if err == nil || m == nil {
+		return err
 	}
 	return undo(ctx, err, func(ctx context.Context) error {
 		if current, err := r.Resolve(ctx, tag); err == nil && current.Digest != throwaway.Digest {

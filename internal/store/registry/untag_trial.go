@@ -1,0 +1,73 @@
+package registry
+
+import (
+	"context"
+	"crypto/rand"
+	"strings"
+
+	"github.com/sirupsen/logrus"
+
+	"github.com/affix-oci/affix/internal/fault"
+	"github.com/affix-oci/affix/internal/oci"
+	"github.com/affix-oci/affix/internal/store/registry/client"
+)
+
+// UntagTakesNoOtherTag reports whether Untag is known to leave all other tags in
+// place. It finds out with about ten requests, on a manifest that it makes and deletes.
+func (r *Repository) UntagTakesNoOtherTag(ctx context.Context) bool {
+	name := "affix-trial-" + strings.ToLower(rand.Text()[:12])
+	tags := []string{name + "-a", name + "-b"}
+	// Nothing is written unless a tag can be deleted again.
+	err := r.deleteReference(ctx, tags[0])
+	if refusesTagDeletes(err) {
+		r.onlyMovesTags.Store(true)
+		// A move can only cost a manifest that has no other tag. Its referrers can go too, if the registry knows them.
+		hasAPI, err := r.lists.HasAPI(ctx)
+		return err == nil && !hasAPI
+	}
+	// A 404 without an error code may only mean that the registry has no such route.
+	if !fault.NotFound.Matches(err) || len(client.Refusal(err).Codes) == 0 {
+		return false
+	}
+	throwaway, err := r.prepareThrowaway(ctx, nil)
+	if err == nil {
+		ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), undoTimeout)
+		defer cancel()
+		err = r.tryUntag(ctx, throwaway, tags)
+		r.endTrial(ctx, throwaway, tags)
+	}
+	if err != nil {
+		logrus.Debugf("removing a tag may remove more: %v", err)
+	}
+	return err == nil
+}
+
+// tryUntag fails unless m outlasts each of its two tags, and the second tag outlasts the first.
+func (r *Repository) tryUntag(ctx context.Context, m *oci.Manifest, tags []string) error {
+	for _, tag := range tags {
+		if err := r.put(ctx, m, tag); err != nil {
+			return err
+		}
+	}
+	for i, survivor := range []string{tags[1], string(m.Digest)} {
+		if err := r.deleteReference(ctx, tags[i]); err != nil {
+			return err
+		}
+		if _, err := r.Resolve(ctx, survivor); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+func (r *Repository) endTrial(ctx context.Context, m *oci.Manifest, tags []string) {
+	for _, tag := range tags {
+		if d, _ := r.memory.target(tag); d != m.Digest {
+			continue
+		}
+		if err := fault.NotFound.Ignore(r.deleteReference(ctx, tag)); err != nil {
+			logrus.Warnf("the trial tag %s could not be removed, and is of no use: %v", tag, err)
+		}
+	}
+	_ = r.deleteReference(ctx, string(m.Digest)) // a failure leaves only an untagged manifest
+}
