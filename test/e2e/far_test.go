@@ -35,7 +35,7 @@ func TestSmallRequestsShareAConnectionAndAToken(t *testing.T) {
 	sh.affix(push...)
 	equal(t, "connections", h.Traffic().Connections, 2)
 	equal(t, "tokens", h.TokenService.Count(""), 1)
-	if challenged := h.Count("") - (2*101 + 2); challenged > 4 { // two requests a blob, and two forms
+	if challenged := h.Count("") - (2*101 + 3); challenged > 4 { // two requests a blob, two forms, and a look at the tag
 		t.Fatalf("%d requests were challenged", challenged)
 	}
 

@@ -221,7 +221,7 @@ func TestPoliteness(t *testing.T) {
 	p.SetHabits(delay)
 	push("capped", "--concurrency", "3")
 	equal(t, "most requests at once", p.Peak(), 3)
-	equal(t, "requests: two a blob, and two forms", p.Count(""), 2*151+2)
+	equal(t, "requests: two a blob, two forms, and a look at the tag", p.Count(""), 2*151+3)
 
 	// A registry that takes four at a time is refused far less than it is asked.
 	var active, refused atomic.Int64
