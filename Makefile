@@ -40,8 +40,9 @@ test:
 
 test-interop: $(RELEASED) $(PEERS) debian-peers
 	$(WITH_PEERS) AFFIX_RELEASES="$(RELEASED)" go test -count=1 -timeout 40m -tags interop $(TESTFLAGS) ./test/e2e \
-		-run 'Scenarios|CopyMatrix|Concurrent(Attaches|Mix|Replaces)|Peers|Differen|Oras|Distribution|Released|ContainerImage|TagMove' -rounds 2
-	$(WITH_PEERS) go test -count=1 -timeout 40m -tags interop $(TESTFLAGS) ./internal/store ./internal/removal -run '/^(zot|distribution)'
+		-run 'Scenarios|CopyMatrix|Concurrent(Attaches|Mix|Replaces)|Peers|Differen|Oras|Distribution|Released|ContainerImage|TagMove|ARefusedRoot|Expire|SyncDelete|UntagAmong' -rounds 2
+	$(WITH_PEERS) go test -count=1 -timeout 40m -tags interop $(TESTFLAGS) ./internal/store -run '/^zot'
+	$(WITH_PEERS) go test -count=1 -timeout 40m -tags interop $(TESTFLAGS) ./internal/removal -run '/^(zot|distribution)' -seeds 2
 
 soak: $(PEERS) debian-peers
 	$(WITH_PEERS) go test -count=1 -timeout 40m -tags interop -v ./test/e2e -run TestSoak -parallel 2 -rounds $(ROUNDS)

@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"strings"
 
 	"github.com/sirupsen/logrus"
 	"github.com/spf13/cobra"
@@ -29,14 +30,15 @@ func newDelete(console *display.Console) *cobra.Command {
 		Use:     "delete NAME{:TAG|@DIGEST}",
 		Aliases: []string{"remove", "rm"},
 		Short:   "Delete a manifest, with all its tags",
-		Long: `The children of an index stay, and so does a referrer that has a tag of yours or
-that an index lists. In a layout, the blobs that only the deleted manifests used
-go too. To remove just a tag, use affix tag --delete.`,
+		Long: `--recursive also deletes its attachments, and --children the platforms of an index.
+Of those, a manifest stays if it has a tag of yours or another index lists it. In a
+layout, the blobs that only the deleted manifests used go too. To remove just a
+tag, use affix tag --delete.`,
 		Example: `  # See what would go with everything that is attached
   affix manifest delete localhost:5000/app:v1 -r --dry-run
 
-  # Delete all that without being asked
-  affix manifest delete localhost:5000/app:v1 -r --force`,
+  # Delete all that and the platforms of an index, without being asked
+  affix manifest delete localhost:5000/app:v1 -r --children --force`,
 		Args: option.Args(1, 1, "one reference"),
 		RunE: func(cmd *cobra.Command, args []string) error { return o.run(cmd.Context(), console, args[0]) },
 	}
@@ -46,6 +48,7 @@ go too. To remove just a tag, use affix tag --delete.`,
 	o.descriptor.Bind(cmd)
 	o.format.Bind(cmd)
 	cmd.Flags().BoolVarP(&o.delete.Recursive, "recursive", "r", false, "also delete its referrers and cosign tags, at every depth")
+	cmd.Flags().BoolVar(&o.delete.Children, "children", false, "also delete the manifests that this index lists, unless something else uses them")
 	cmd.Flags().BoolVar(&o.delete.KeepListings, "strict", false, "change and remove no referrers tag")
 	option.Exclusive(cmd, "format", "descriptor")
 	return cmd
@@ -83,6 +86,9 @@ func (o *deleteOptions) run(ctx context.Context, console *display.Console, name 
 	}
 	if plan.Orphans > 0 {
 		logrus.Infof("deleting it leaves %s orphaned; --recursive takes them along", display.Plural(plan.Orphans, "referrer"))
+	}
+	if len(plan.Breaks) > 0 {
+		logrus.Warnf("an index lists this manifest, so deleting it breaks %s: %s", display.Plural(len(plan.Breaks), "tag"), strings.Join(plan.Breaks, ", "))
 	}
 	question := fmt.Sprintf("Are you sure you want to delete the manifest %q and all tags associated with it?", m.Digest)
 	deleted, err := o.confirm.Execute(ctx, console, s, plan, question, parseable)

@@ -20,6 +20,8 @@ type Removed struct {
 	Blobs     []digest.Digest   `json:"blobs"`
 	Orphans   int               `json:"orphans"`
 	Kept      []RemovedManifest `json:"kept,omitempty"`
+	// Breaks holds the tags whose index lists the deleted manifest.
+	Breaks []string `json:"breaks,omitempty"`
 }
 
 // RemovedManifest is one manifest of a plan.
@@ -32,7 +34,7 @@ type RemovedManifest struct {
 
 // DescribePlan returns the JSON result for a plan.
 func DescribePlan(ref reference.Reference, plan *removal.Plan, deleted bool) Removed {
-	result := Removed{deleted, []RemovedManifest{}, []string{}, []digest.Digest{}, plan.Orphans, nil}
+	result := Removed{deleted, []RemovedManifest{}, []string{}, []digest.Digest{}, plan.Orphans, nil, plan.Breaks}
 	for _, r := range plan.Removals {
 		result.Manifests = append(result.Manifests, RemovedManifest{Describe(ref, r.Listed()), r.Reason, r.Tags, r.OnlyTag})
 	}

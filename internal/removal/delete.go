@@ -28,6 +28,8 @@ var (
 type DeleteOptions struct {
 	// Recursive takes the attachments too, at every depth.
 	Recursive bool
+	// Children takes the children of an index that nothing else holds, at every depth.
+	Children bool
 	// KeepListings changes no index of referrers.
 	KeepListings bool
 	// LookUpTags fills in Removal.Tags, at a request for each tag of a registry.
@@ -109,8 +111,12 @@ func planRemains(ctx context.Context, s Store, gone digest.Digest, opts DeleteOp
 
 // PlanDelete works out what deleting a manifest removes.
 func PlanDelete(ctx context.Context, s Store, named graph.Root, opts DeleteOptions) (*Plan, error) {
-	g, err := walkAttached(ctx, s, named)
-	if err != nil && (opts.Recursive || ctx.Err() != nil) {
+	links := graph.Attachments
+	if opts.Children {
+		links |= graph.Children
+	}
+	g, err := walkFrom(ctx, s, links, named)
+	if err != nil && (opts.Recursive || opts.Children || ctx.Err() != nil) {
 		return nil, err
 	}
 	if err != nil {
@@ -125,26 +131,29 @@ func PlanDelete(ctx context.Context, s Store, named graph.Root, opts DeleteOptio
 		return nil, fmt.Errorf("the index %s lists it: %w", index, ErrPartOfIndex)
 	}
 	p := newPlanner(holders)
+	p.withChildren, p.withoutAttachments = opts.Children, !opts.Recursive
 	p.name(root)
-	if opts.Recursive {
-		p.proposeAttached(root)
-	}
 	plan, err := p.finish()
 	if err != nil {
 		return nil, err
 	}
-	if !opts.Recursive {
-		plan.Orphans = len(root.Attachments)
+	for _, r := range plan.Removals {
+		for _, a := range r.Attachments {
+			if !opts.Recursive && !p.going.Manifests[a.Digest] {
+				plan.Orphans++
+			}
+		}
 	}
+	plan.Breaks = holders.TagsAbove(root.Digest)
 	plan.keepListings, plan.withListings = opts.KeepListings, opts.Recursive && !opts.KeepListings
 	plan.replan = func(ctx context.Context) (*Plan, error) { return PlanDelete(ctx, s, named, opts) }
 	return plan, nil
 }
 
-// walkAttached returns the roots with what is attached to them at every depth. If it
+// walkFrom returns the roots with what the links lead to, at every depth. If it
 // fails, it still returns the roots, for a caller that can do without the rest.
-func walkAttached(ctx context.Context, s store.Source, roots ...graph.Root) (*graph.Graph, error) {
-	g, err := graph.NewView(s).Walk(ctx, roots, graph.Walk{Follow: graph.Attachments})
+func walkFrom(ctx context.Context, s store.Source, links graph.Links, roots ...graph.Root) (*graph.Graph, error) {
+	g, err := graph.NewView(s).Walk(ctx, roots, graph.Walk{Follow: links})
 	if err == nil {
 		return g, g.Unreadable()
 	}
@@ -160,19 +169,37 @@ func belongsInIndex(n *graph.Node) bool {
 // holdersFor looks no further than the delete needs, since it takes a request for each tag.
 func holdersFor(ctx context.Context, s Store, root *graph.Node, opts DeleteOptions) (*held.Holders, error) {
 	attached := len(root.Attachments) > 0
-	if attached && opts.Recursive || belongsInIndex(root) {
+	if attached && opts.Recursive || len(root.Children) > 0 || belongsInIndex(root) {
 		return findHolders(ctx, s, []*graph.Node{root})
 	}
 	// A store that knows the referrers may take them along, and their tags must then come back too.
-	if !opts.LookUpTags && (!attached || !s.DerivesReferrers()) {
+	needsAll := opts.LookUpTags || attached && s.DerivesReferrers()
+	if !needsAll && (root.Manifest == nil || root.RefersTo() != nil) {
 		return held.New(nil), nil
 	}
-	tags, err := store.ReadTags(ctx, s)
+	// Otherwise it may be a platform, and the user's tags tell what the delete breaks.
+	var reader store.TagReader = withoutDigestTags{s}
+	if needsAll {
+		reader = s
+	}
+	tags, err := store.ReadTags(ctx, reader)
+	holders := held.New(tags)
+	if err == nil {
+		holders, err = held.FindTagged(ctx, s, tags)
+	}
 	if err != nil && !opts.LookUpTags && ctx.Err() == nil {
-		logrus.Warnf("could not look up the tags of its referrers: %v", err)
+		logrus.Warnf("could not look up the tags that this delete affects: %v", err)
 		return held.New(nil), nil
 	}
-	return held.New(tags), err
+	return holders, err
+}
+
+// withoutDigestTags hides the tags that are named for a digest, since reading listings is metered.
+type withoutDigestTags struct{ store.TagReader }
+
+func (s withoutDigestTags) Tags(ctx context.Context, last string) ([]string, error) {
+	tags, err := s.TagReader.Tags(ctx, last)
+	return slices.DeleteFunc(tags, attachment.IsDigestTag), err
 }
 
 // findHolders also looks among the siblings of the roots, which no tag need lead to.
@@ -202,7 +229,7 @@ func PlanReplace(ctx context.Context, s Store, older []*oci.Manifest) (*Plan, er
 	for _, m := range older {
 		roots = append(roots, graph.RootOf(m))
 	}
-	g, err := walkAttached(ctx, s, roots...)
+	g, err := walkFrom(ctx, s, graph.Attachments, roots...)
 	if err != nil {
 		return nil, err
 	}

@@ -7,6 +7,7 @@ import (
 	"maps"
 	"slices"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/opencontainers/go-digest"
@@ -31,12 +32,24 @@ var ErrStillListed = errors.New("deleted, but still listed")
 // is cut short leaves all that remains within reach of the next. A subject that
 // the store will not delete gets its attachments back.
 func (p *Plan) Execute(ctx context.Context, s Store) error {
+	if p.tagsSeen != nil {
+		return p.executeTags(ctx, s)
+	}
+	if _, err := p.remove(ctx, s); err != nil {
+		return err
+	}
+	s.DropUnused(p.Blobs)
+	return s.Commit(ctx)
+}
+
+// remove deletes the manifests and listings of the plan, and reports whether an index may be among those that went.
+func (p *Plan) remove(ctx context.Context, s Store) (deletedIndex bool, _ error) {
 	// What has begun runs to its end, or a manifest could be gone and still listed.
 	lasting, cancel := context.WithCancel(context.WithoutCancel(ctx))
 	defer cancel()
 	defer context.AfterFunc(ctx, func() { time.AfterFunc(unlistGrace, cancel) })()
 
-	e := &execution{Plan: p, store: s, lasting: lasting, unlist: store.Changes{}, dropped: map[digest.Digest]bool{}}
+	e := &execution{Plan: p, store: s, lasting: lasting, unlist: store.Changes{}, dropped: map[digest.Digest]bool{}, spared: map[digest.Digest]bool{}}
 	maps.Copy(e.unlist, p.staleEntries)
 	var err error
 	for rest := p.Removals; len(rest) > 0 && err == nil; {
@@ -53,18 +66,15 @@ func (p *Plan) Execute(ctx context.Context, s Store) error {
 			}
 		}
 	}
-	if err != nil && ctx.Err() == nil {
+	if (err != nil || len(e.spared) > 0) && ctx.Err() == nil {
 		err = errors.Join(err, e.rollBack(ctx))
+		e.moveSparedToKept()
 	}
 	err = errors.Join(err, guard(ctx, s, p.survivors, !p.keepListings))
 	if unlistErr := s.UpdateReferrers(lasting, e.unlist); unlistErr != nil {
 		err = errors.Join(err, fmt.Errorf("%w: %w", ErrStillListed, unlistErr))
 	}
-	if err != nil {
-		return err
-	}
-	s.DropUnused(p.Blobs)
-	return s.Commit(ctx)
+	return e.deletedIndex.Load(), err
 }
 
 type execution struct {
@@ -73,34 +83,12 @@ type execution struct {
 	lasting context.Context
 	dropped map[digest.Digest]bool // the subjects whose listing is dealt with
 
+	deletedIndex atomic.Bool
+
 	mu     sync.Mutex
 	unlist store.Changes // what is gone and still listed
-}
-
-// rollBack puts back what went for the sake of a subject that is still there.
-func (e *execution) rollBack(ctx context.Context) error {
-	var backups []backup
-	stays := map[digest.Digest]bool{}
-	for _, r := range slices.Backward(e.Removals) {
-		if r.with == "" {
-			// One that cannot be asked about may well be there.
-			there, err := exists(ctx, e.store, string(r.Digest))
-			stays[r.Digest] = there || err != nil
-		} else if stays[r.with] {
-			stays[r.Digest], backups = true, append(backups, backup{Manifest: r.Manifest, tags: r.Tags})
-		}
-	}
-	restored, err := restore(ctx, e.store, backups, !e.keepListings)
-	for _, m := range restored {
-		if m.Subject != nil && e.unlist[m.Subject.Digest] != nil {
-			change := e.unlist[m.Subject.Digest]
-			change.Remove = slices.DeleteFunc(change.Remove, func(d digest.Digest) bool { return d == m.Digest })
-		}
-	}
-	if len(restored) > 0 {
-		logrus.Infof("the delete failed, so %d attachment(s) have been put back", len(restored))
-	}
-	return err
+	// spared holds the manifests that the registry has turned out to need, and their children.
+	spared map[digest.Digest]bool
 }
 
 func (e *execution) dropListing(subject digest.Digest, entries []oci.Descriptor) {
@@ -121,9 +109,22 @@ func staleEntries(n *graph.Node) (entries []oci.Descriptor) {
 }
 
 func (e *execution) removeLayer(ctx context.Context, layer []Removal) error {
+	layer = slices.DeleteFunc(slices.Clone(layer), func(r Removal) bool {
+		if e.spared[r.Digest] && !r.OnlyTag {
+			e.spare(r)
+			return true
+		}
+		return false
+	})
+	gone, err := parallel.Map(ctx, layer, e.deleteWholeListing)
+	if err != nil {
+		return err
+	}
 	due := store.Changes{}
-	for _, r := range layer {
-		if e.withListings && !r.OnlyTag {
+	for i, r := range layer {
+		if gone[i] {
+			delete(e.unlist, r.Digest)
+		} else if e.withListings && !r.OnlyTag {
 			e.dropListing(r.Digest, staleEntries(r.Node))
 			due[r.Digest] = e.unlist[r.Digest]
 		}
@@ -136,8 +137,15 @@ func (e *execution) removeLayer(ctx context.Context, layer []Removal) error {
 		e.dropped[subject] = true
 	}
 	return parallel.Each(ctx, layer, func(_ context.Context, r Removal) error {
-		if err := e.removeOne(e.lasting, e.store, r); err != nil {
-			return fmt.Errorf("manifest %s: %w", r.Digest, err)
+		err := e.removeOne(e.lasting, e.store, r)
+		if r.unheld && errors.Is(err, store.ErrDeleteWhileListed) {
+			return e.untagInstead(r, err)
+		}
+		if r.toDelete().IsIndex() && !fault.Unsupported.Matches(err) && !fault.Unauthorized.Matches(err) {
+			e.deletedIndex.Store(true)
+		}
+		if err != nil {
+			return fmt.Errorf("manifest %s: %w", backup{Manifest: r.toDelete(), tags: r.Tags}.describe(), err)
 		}
 		if subject := r.RefersTo(); subject != nil && !r.OnlyTag && !e.keepListings {
 			e.mu.Lock()
@@ -146,6 +154,20 @@ func (e *execution) removeLayer(ctx context.Context, layer []Removal) error {
 		}
 		return nil
 	})
+}
+
+// deleteWholeListing deletes the listing of a subject that loses all its referrers, and
+// reports whether the subject now has none. If not, the listing has to be edited.
+func (e *execution) deleteWholeListing(ctx context.Context, r Removal) (gone bool, _ error) {
+	listing, isWhole := e.wholeListings[r.Digest]
+	if _, isRemote := e.store.(remote); !isWhole || !isRemote || listing == "" {
+		return isWhole && isRemote, nil
+	}
+	m, err := e.store.Manifest(ctx, oci.ReferrersTag(r.Digest))
+	if err == nil && m.Digest == listing {
+		return e.store.DeleteManifest(ctx, m, false) == nil, ctx.Err()
+	}
+	return false, ctx.Err()
 }
 
 // removeOne takes "not found" for done: a registry may delete referrers with their subject.

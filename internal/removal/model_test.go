@@ -66,7 +66,8 @@ func randomModel(random *rand.Rand, seeder *rig.Seeder) (m model) {
 		case kind == 2:
 			it.child = true
 		}
-		if it.Manifest, it.tag = seeder.Put(a), a.Tag; it.child {
+		it.Manifest, it.tag = seeder.Put(a), a.Tag
+		if it.child {
 			it.indexes = append(it.indexes, seeder.Index("index-of-"+it.name, it.Manifest))
 			if other := m[random.IntN(len(m))]; other.child {
 				shared := seeder.Index("shared-with-"+it.name, other.Manifest, it.Manifest)
@@ -136,7 +137,8 @@ func (m model) findable(w world) func(*item) bool {
 	for range m {
 		for _, it := range m {
 			if !it.gone && (it.tag != "" || it.child || found[it] || found[it.subject]) {
-				if found[it] = true; it.subject != nil {
+				found[it] = true
+				if it.subject != nil {
 					found[it.subject] = true
 				}
 			}
@@ -187,21 +189,33 @@ type world struct {
 	hasAPI bool
 	// trouble returns how to end it, and whether a command can still do all that it should.
 	trouble func(*rand.Rand, model) (end func(), harmless bool)
+	// reopen returns the store as a new command sees it.
+	reopen func() store.Store
+	// kill, if set, ends all writes after so many, and returns how to allow them again.
+	kill func(writes int) (end func())
 }
 
-func registryWorld(hasAPI bool, habits ...string) func(*testing.T) world {
+func registryWorld(backend rig.Backend, hasAPI bool, habits ...string) func(*testing.T) world {
 	return func(t *testing.T) world {
-		backend := map[bool]rig.Backend{true: rig.Olareg(rig.SmallPages), false: rig.Olareg(rig.NoAPI)}[hasAPI]
 		var lasting []rig.Habit
 		for _, name := range habits {
 			lasting = append(lasting, rig.DeleteProfiles[name].Habit())
 		}
 		p := rig.Start(t, backend, lasting...)
-		return world{p.Repository("app"), hasAPI, func(random *rand.Rand, m model) (func(), bool) {
+		w := world{Store: p.Repository("app"), hasAPI: hasAPI, reopen: func() store.Store { return p.Repository("app") }}
+		w.trouble = func(random *rand.Rand, m model) (func(), bool) {
 			victim := m[random.IntN(len(m)/3)]
 			p.SetHabits(rig.On("^DELETE .*"+string(victim.Digest), rig.Refusal(http.StatusPreconditionFailed, "PRECONDITION", "immutable")), rig.All(lasting...))
 			return func() { p.SetHabits(lasting...) }, true
-		}}
+		}
+		// Where a registry takes more than it is asked to, a kill leaves that deleted.
+		if len(habits) == 0 {
+			w.kill = func(writes int) func() {
+				p.SetHabits(dieAfter(writes))
+				return func() { p.SetHabits() }
+			}
+		}
+		return w
 	}
 }
 
@@ -210,7 +224,7 @@ func layoutWorld(convention layout.Convention) func(*testing.T) world {
 	return func(t *testing.T) world {
 		dir := t.TempDir()
 		s := rig.Layout(t, dir, convention)
-		return world{s, false, func(random *rand.Rand, m model) (func(), bool) {
+		return world{Store: s, reopen: func() store.Store { return s }, trouble: func(random *rand.Rand, m model) (func(), bool) {
 			var candidates []*oci.Manifest
 			for _, it := range m {
 				if it.child {
@@ -228,35 +242,45 @@ func layoutWorld(convention layout.Convention) func(*testing.T) world {
 	}
 }
 
-func TestEveryRemovalMatchesAModel(t *testing.T) {
-	for kind, open := range map[string]func(*testing.T) world{
-		"registry with API":       registryWorld(true),
-		"registry with tags":      registryWorld(false),
-		"API that cascades":       registryWorld(true, "tag-takes-manifest", "subject-takes-referrers"),
-		"tags that drop":          registryWorld(false, "lost-tag-drops"),
-		"layout with entries":     layoutWorld(layout.ByEntry),
-		"layout with tags":        layoutWorld(layout.ByTag),
-		"layout with annotations": layoutWorld(layout.ByAnnotation),
-	} {
+var withAPI, withoutAPI = rig.Olareg(rig.SmallPages), rig.Olareg(rig.NoAPI)
+
+var worlds = map[string]func(*testing.T) world{
+	"registry with API":       registryWorld(withAPI, true),
+	"registry with tags":      registryWorld(withoutAPI, false),
+	"API that cascades":       registryWorld(withAPI, true, "tag-takes-manifest", "subject-takes-referrers"),
+	"tags that drop":          registryWorld(withoutAPI, false, "lost-tag-drops"),
+	"layout with entries":     layoutWorld(layout.ByEntry),
+	"layout with tags":        layoutWorld(layout.ByTag),
+	"layout with annotations": layoutWorld(layout.ByAnnotation),
+}
+
+func eachWorld(t *testing.T, check func(*testing.T, *rand.Rand, world)) {
+	for kind, open := range worlds {
 		for seed := range uint64(*seeds) {
 			t.Run(fmt.Sprint(kind, "/seed ", seed), func(t *testing.T) {
 				t.Parallel()
-				random, w := rand.New(rand.NewPCG(seed, 0)), open(t)
-				m := randomModel(random, &rig.Seeder{T: t, Store: w})
-				for range 8 {
-					troubled, end, harmless := random.IntN(2) == 0, func() {}, true
-					if troubled {
-						end, harmless = w.trouble(random, m)
-					}
-					v, what, err := randomCommand(t.Context(), random, m, w)
-					if end(); err != nil && !troubled {
-						t.Fatal(what, ": ", err)
-					}
-					m.compare(t, w, v, err == nil && harmless, fmt.Sprintf("%s (%v)", what, err))
-				}
+				check(t, rand.New(rand.NewPCG(seed, 0)), open(t))
 			})
 		}
 	}
+}
+
+func TestEveryRemovalMatchesAModel(t *testing.T) {
+	eachWorld(t, func(t *testing.T, random *rand.Rand, w world) {
+		m := randomModel(random, &rig.Seeder{T: t, Store: w})
+		for range 8 {
+			troubled, end, harmless := random.IntN(2) == 0, func() {}, true
+			if troubled {
+				end, harmless = w.trouble(random, m)
+			}
+			v, what, err := randomCommand(t.Context(), random, m, w)
+			end()
+			if err != nil && !troubled {
+				t.Fatal(what, ": ", err)
+			}
+			m.compare(t, w, v, err == nil && harmless, fmt.Sprintf("%s (%v)", what, err))
+		}
+	})
 }
 
 func randomCommand(ctx context.Context, random *rand.Rand, m model, w world) (v verdict, what string, err error) {
@@ -265,7 +289,8 @@ func randomCommand(ctx context.Context, random *rand.Rand, m model, w world) (v 
 	switch it, choice := m[random.IntN(len(m)/2)], random.IntN(10); {
 	case choice < 4 && !it.gone && !it.child:
 		recursive := choice > 0
-		if v.due, what = (model{it}), fmt.Sprintf("deleting %s, recursive %t", it.name, recursive); recursive {
+		v.due, what = model{it}, fmt.Sprintf("deleting %s, recursive %t", it.name, recursive)
+		if recursive {
 			v.takeBelow(m, it)
 		}
 		plan, err = removal.PlanDelete(ctx, w, graph.RootOf(it.Manifest), removal.DeleteOptions{Recursive: recursive})

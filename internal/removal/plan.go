@@ -21,7 +21,14 @@ type Store interface {
 	store.Inventory
 }
 
-// Plan is what a delete or prune is going to remove.
+// remote is a store in a registry. It applies each delete at once, and may refuse it or take more.
+type remote interface {
+	// CheckDeletes fails if no delete can succeed.
+	CheckDeletes(ctx context.Context) error
+	UntagTakesNoOtherTag(ctx context.Context) bool
+}
+
+// Plan is what a delete, a prune or an expiry is going to remove.
 type Plan struct {
 	// Removals come leaves first.
 	Removals []Removal
@@ -32,6 +39,14 @@ type Plan struct {
 	Blobs    []oci.Descriptor
 	// Orphans counts the attachments that lose their subject and stay.
 	Orphans int
+	// Breaks holds the tags whose index lists the manifest that the user named.
+	Breaks []string
+
+	// Verdicts, Untags and Bytes are set in a plan that starts from tags.
+	Verdicts []Verdict
+	Untags   []Untagging
+	// Bytes is the size of the manifests that go, and of the blobs that only they use.
+	Bytes int64
 
 	// survivors are attached to what goes, so that a registry may take them too.
 	survivors    []backup
@@ -40,7 +55,13 @@ type Plan struct {
 	withListings bool
 	// staleEntries are entries of a manifest that is already gone.
 	staleEntries store.Changes
-	replan       func(context.Context) (*Plan, error)
+	// tagsSeen is what the tags pointed to. It is nil unless the plan starts from tags.
+	tagsSeen map[string]digest.Digest
+	// wholeListings is the result of contents.wholeListings.
+	wholeListings map[digest.Digest]digest.Digest
+	// journals are those of interrupted runs, which this one finishes.
+	journals []*oci.Manifest
+	replan   func(context.Context) (*Plan, error)
 }
 
 // Removal is one manifest of a plan.
@@ -52,8 +73,10 @@ type Removal struct {
 	// OnlyTag is set for the tag of an attachment whose manifest has other uses, and stays.
 	OnlyTag bool
 
-	with   digest.Digest // the subject that takes it along, if it is not due by itself
-	height int           // removals that must come before it, along the longest path
+	with digest.Digest // the subject or the index that takes it along, if it is not due by itself
+	// unheld says that it is due only because a tag or an index goes. Its subject may then still hold it.
+	unheld bool
+	height int // removals that must come before it, along the longest path
 }
 
 // Kept is a manifest that stays, and what holds it.
@@ -64,7 +87,12 @@ type Kept struct {
 
 // IsEmpty reports whether the plan removes nothing.
 func (p *Plan) IsEmpty() bool {
-	return len(p.Removals)+len(p.Listings)+len(p.Blobs)+len(p.staleEntries) == 0
+	return len(p.Removals)+len(p.Listings)+len(p.Blobs)+len(p.staleEntries)+len(p.Untags)+len(p.journals) == 0
+}
+
+// DueTags returns the verdicts on the tags that go.
+func (p *Plan) DueTags() []Verdict {
+	return slices.DeleteFunc(slices.Clone(p.Verdicts), func(v Verdict) bool { return !v.Goes })
 }
 
 // Recheck drops what would no longer be planned, for when the plan has waited for an answer.
@@ -76,19 +104,26 @@ func (p *Plan) Recheck(ctx context.Context, s Store) error {
 	if err != nil {
 		return err
 	}
-	agreed := map[string]bool{}
-	for _, r := range p.Removals {
-		agreed[r.name()] = true
+	if p.tagsSeen == nil { // otherwise the tags were agreed to, and replan has kept to those
+		fresh.limitTo(p)
 	}
-	for _, listing := range p.Listings {
-		agreed[listing.Name] = true
-	}
-	fresh.Removals = slices.DeleteFunc(fresh.Removals, func(r Removal) bool { return !agreed[r.name()] })
-	fresh.Listings = slices.DeleteFunc(fresh.Listings, func(l store.Listing) bool { return !agreed[l.Name] })
-	still := oci.DigestSet(fresh.Blobs)
-	fresh.Blobs = slices.DeleteFunc(p.Blobs, func(blob oci.Descriptor) bool { return !still[blob.Digest] })
 	*p = *fresh
 	return nil
+}
+
+// limitTo drops all that an earlier plan did not have.
+func (p *Plan) limitTo(earlier *Plan) {
+	agreed := map[string]bool{}
+	for _, r := range earlier.Removals {
+		agreed[r.name()] = true
+	}
+	for _, listing := range earlier.Listings {
+		agreed[listing.Name] = true
+	}
+	p.Removals = slices.DeleteFunc(p.Removals, func(r Removal) bool { return !agreed[r.name()] })
+	p.Listings = slices.DeleteFunc(p.Listings, func(l store.Listing) bool { return !agreed[l.Name] })
+	still := oci.DigestSet(p.Blobs)
+	p.Blobs = slices.DeleteFunc(earlier.Blobs, func(blob oci.Descriptor) bool { return !still[blob.Digest] })
 }
 
 func (r Removal) name() string {

@@ -22,45 +22,68 @@ type planner struct {
 	claims []Removal
 	// going starts as all that is claimed, and shrinks.
 	going held.Going
+	// withChildren makes the children of an index due with it. withoutAttachments leaves attachments alone.
+	withChildren, withoutAttachments bool
+	// lost holds the subjects that are known to be gone for good, and so hold no referrer.
+	lost map[digest.Digest]bool
 }
 
 func newPlanner(holders *held.Holders) *planner {
 	return &planner{holders: holders, named: map[digest.Digest]bool{}, going: held.Going{Manifests: map[digest.Digest]bool{}}}
 }
 
-// name takes a manifest, and nothing with it.
+// name takes a manifest whatever holds it, and proposes what is below it.
 func (p *planner) name(n *graph.Node) {
 	p.named[n.Digest], p.going.Manifests[n.Digest] = true, true
 	p.claims = append(p.claims, Removal{Attachment: graph.Attachment{Node: n}, Reason: "named"})
+	p.proposeBelow(n)
 }
 
 // propose takes a and all that is attached to it, as far as nothing holds them.
 func (p *planner) propose(a graph.Attachment, reason string, with digest.Digest) {
-	p.claims = append(p.claims, Removal{Attachment: a, Reason: reason, with: with})
-	if !p.going.Manifests[a.Digest] {
-		p.going.Manifests[a.Digest] = true
-		p.proposeAttached(a.Node)
+	p.claim(Removal{Attachment: a, Reason: reason, with: with})
+}
+
+// proposeUnheld is propose for a manifest that loses a tag, or an index that lists it.
+func (p *planner) proposeUnheld(n *graph.Node, reason string, index digest.Digest) {
+	p.claim(Removal{Attachment: graph.Attachment{Node: n}, Reason: reason, with: index, unheld: true})
+}
+
+func (p *planner) claim(r Removal) {
+	p.claims = append(p.claims, r)
+	if !p.going.Manifests[r.Digest] {
+		p.going.Manifests[r.Digest] = true
+		p.proposeBelow(r.Node)
 	}
 }
 
-func (p *planner) proposeAttached(n *graph.Node) {
+func (p *planner) proposeBelow(n *graph.Node) {
 	if n.Manifest != nil {
 		p.holders.Note(n.Manifest)
+	}
+	for _, child := range n.Children {
+		if p.withChildren && child.Manifest != nil {
+			p.proposeUnheld(child, "listed by "+oci.Short(n.Digest), n.Digest)
+		}
+	}
+	if p.withoutAttachments {
+		return
 	}
 	for _, a := range n.Attachments {
 		p.propose(a, "attached to "+oci.Short(n.Digest), n.Digest)
 	}
 }
 
-// standing returns the claims whose subject still goes.
+// standing returns the claims whose subject or index still goes.
 func (p *planner) standing() []Removal {
 	return slices.DeleteFunc(slices.Clone(p.claims), func(c Removal) bool { return c.with != "" && !p.going.Manifests[c.with] })
 }
 
 // holder says what holds the manifest of a claim.
 func (p *planner) holder(c Removal, going held.Going) string {
-	// Under a tag it may be a referrer of something else as well.
-	if subject := c.RefersTo(); c.Link.Tie() != attachment.BySubject && subject != nil && !p.going.Manifests[subject.Digest] {
+	// Under a tag or in an index, it may be a referrer of something else as well.
+	mayReferElsewhere := c.unheld || c.Link.Tie() != attachment.BySubject
+	if subject := c.RefersTo(); mayReferElsewhere && subject != nil && !p.going.Manifests[subject.Digest] && !p.lost[subject.Digest] {
 		return "it refers to " + oci.Short(subject.Digest)
 	}
 	return p.holders.Why(c.Digest, going)
@@ -71,9 +94,10 @@ func (p *planner) spare() (reasons map[digest.Digest]string) {
 	reasons = map[digest.Digest]string{}
 	for {
 		claims := p.standing()
-		// The children of an index that the user named stay.
 		going := held.Going{Manifests: maps.Clone(p.going.Manifests), Tags: map[string]bool{}}
-		maps.DeleteFunc(going.Manifests, func(d digest.Digest, _ bool) bool { return p.named[d] })
+		if !p.withChildren { // so an index that the user named still holds its children
+			maps.DeleteFunc(going.Manifests, func(d digest.Digest, _ bool) bool { return p.named[d] })
+		}
 		for _, c := range claims {
 			going.Tags[c.Link.Tag] = true
 		}
@@ -103,7 +127,7 @@ func (p *planner) finish() (*Plan, error) {
 	plan, planned := &Plan{staleEntries: store.Changes{}}, map[string]bool{}
 	for _, r := range p.standing() {
 		goes := p.going.Manifests[r.Digest]
-		r.OnlyTag = !goes && r.Link.Tag != ""
+		r.OnlyTag = !goes && r.Link.Tag != "" && p.holders.Protected[r.Digest] == ""
 		if planned[r.name()] {
 			continue
 		}
@@ -148,37 +172,58 @@ func sortLeavesFirst(removals []Removal) {
 		return heights[d]
 	}
 	for i, r := range removals {
-		if removals[i].height = heightOf(r.Digest); r.OnlyTag {
-			removals[i].height = 0
+		if !r.OnlyTag {
+			removals[i].height = heightOf(r.Digest)
 		}
 	}
 	slices.SortStableFunc(removals, func(a, b Removal) int { return a.height - b.height })
 }
 
 // survivors returns what stays below the removals.
-func (p *planner) survivors(removals []Removal) (survivors []backup) {
-	untagged, seen := map[string]bool{}, maps.Clone(p.going.Manifests)
+func (p *planner) survivors(removals []Removal) []backup {
+	b := backups{planner: p, seen: map[digest.Digest]bool{}, untagged: map[string]bool{}}
 	for _, r := range removals {
-		untagged[r.Link.Tag] = true
-	}
-	var add func(n *graph.Node, subjectIsHeld bool)
-	add = func(n *graph.Node, subjectIsHeld bool) {
-		if seen[n.Digest] {
-			return
-		}
-		seen[n.Digest] = true
-		tags := slices.DeleteFunc(p.holders.TagsOf(n.Digest), func(tag string) bool { return untagged[tag] })
-		isHeld := subjectIsHeld || p.holders.Why(n.Digest, p.going) != ""
-		survivors = append(survivors, backup{n.Manifest, tags, !isHeld})
-		for _, a := range n.Attachments {
-			add(a.Node, isHeld)
-		}
+		b.untagged[r.Link.Tag] = true
 	}
 	for _, r := range removals {
-		add(r.Node, true)
+		b.add(r.Node, true)
 		for _, a := range r.Attachments {
-			add(a.Node, false)
+			b.add(a.Node, false)
+		}
+		for _, child := range r.Children {
+			if child.Manifest != nil && !r.OnlyTag {
+				b.add(child, false)
+			}
 		}
 	}
-	return survivors
+	return b.list
+}
+
+// backUp returns a manifest that stays, and all that is attached to it.
+func (p *planner) backUp(n *graph.Node) []backup {
+	b := backups{planner: p, seen: map[digest.Digest]bool{}}
+	b.add(n, true)
+	return b.list
+}
+
+// backups gathers the manifests that stay, each once.
+type backups struct {
+	*planner
+	list []backup
+	seen map[digest.Digest]bool
+	// untagged holds the tags of attachments that go.
+	untagged map[string]bool
+}
+
+func (b *backups) add(n *graph.Node, subjectIsHeld bool) {
+	if b.seen[n.Digest] || b.going.Manifests[n.Digest] {
+		return
+	}
+	b.seen[n.Digest] = true
+	tags := slices.DeleteFunc(b.holders.TagsOf(n.Digest), func(tag string) bool { return b.untagged[tag] })
+	isHeld := subjectIsHeld || b.holders.Why(n.Digest, b.going) != ""
+	b.list = append(b.list, backup{n.Manifest, tags, !isHeld})
+	for _, a := range n.Attachments {
+		b.add(a.Node, isHeld)
+	}
 }

@@ -30,7 +30,7 @@ func PlanPrune(ctx context.Context, s Store, retention Retention, now time.Time,
 	if err != nil {
 		return nil, err
 	}
-	holders, err := holdersIn(v)
+	holders, err := holdersIn(v, v.Tags)
 	if err != nil {
 		return nil, err
 	}
@@ -89,10 +89,10 @@ func PlanPrune(ctx context.Context, s Store, retention Retention, now time.Time,
 	return plan, err
 }
 
-// holdersIn fails if the store names a manifest whose content is not known. Its
-// attachments would pass for orphans, and its blobs for unused.
-func holdersIn(v *graph.Survey) (*held.Holders, error) {
-	holders := held.New(v.Tags)
+// holdersIn returns what the indexes of a survey and these of its tags hold. It fails if they name
+// a manifest whose content is not known: its attachments would pass for orphans, and its blobs for unused.
+func holdersIn(v *graph.Survey, tags []store.Tag) (*held.Holders, error) {
+	holders := held.New(tags)
 	gaps := slices.DeleteFunc(slices.Clone(holders.Gaps), func(gap held.Gap) bool { return errors.Is(gap.Err, oci.ErrSchema1) })
 	for _, n := range v.Damaged {
 		gaps = append(gaps, held.Gap{Name: "the manifest " + string(n.Digest), Err: n.Err})
@@ -102,7 +102,7 @@ func holdersIn(v *graph.Survey) (*held.Holders, error) {
 			gaps = append(gaps, held.Gap{Name: name, Err: fmt.Errorf("%s is missing", desc.Digest)})
 		}
 	}
-	for _, tag := range v.Tags {
+	for _, tag := range tags {
 		if tag.Role != attachment.RoleListing && tag.Broken == nil && oci.MayBeManifest(tag.MediaType) {
 			missing("the tag "+tag.Name, tag.Descriptor)
 		}

@@ -8,8 +8,6 @@ import (
 	"slices"
 	"sync/atomic"
 
-	"github.com/opencontainers/go-digest"
-
 	"github.com/affix-oci/affix/internal/attachment"
 	"github.com/affix-oci/affix/internal/fault"
 	"github.com/affix-oci/affix/internal/graph"
@@ -58,6 +56,12 @@ func Find(ctx context.Context, s Store) (*Holders, error) {
 		hinted = append(hinted, oci.Descriptor{Digest: tag.Subject})
 	}
 	return h, h.Consider(ctx, s, hinted)
+}
+
+// FindTagged is Find for the given tags alone.
+func FindTagged(ctx context.Context, s store.Source, tags []store.Tag) (*Holders, error) {
+	h := New(tags)
+	return h, h.explore(ctx, s, h.tagged(), math.MaxInt64)
 }
 
 // Consider takes in the indexes among manifests that need not exist, or have a known type.
@@ -121,31 +125,4 @@ func (h *Holders) explore(ctx context.Context, s store.Source, manifests []oci.D
 		}
 	}
 	return nil
-}
-
-// Disposable says whether a listing that has lost its referrers tag can be deleted.
-type Disposable func(listing digest.Digest) bool
-
-// Disposable is true of a listing that nothing holds.
-func (h *Holders) Disposable(listing digest.Digest) bool {
-	return h.Why(listing, Going{}) == "" && h.Doubt(Going{}) == nil
-}
-
-// FindCheaply is for the clean-up after a write. Where it would take many
-// requests to tell, no listing is disposable.
-func FindCheaply(ctx context.Context, s store.Source) Disposable {
-	none := func(digest.Digest) bool { return false }
-	all, complete := s.QuickTags(ctx)
-	names := slices.DeleteFunc(slices.Clone(all), attachment.IsDigestTag)
-	if !complete || len(names) > cheapTags {
-		return none
-	}
-	tags, err := parallel.Map(ctx, names, func(ctx context.Context, name string) (store.Tag, error) { return store.ReadTag(ctx, s, name) })
-	h := New(tags)
-	if err != nil || h.explore(ctx, s, h.tagged(), cheapIndexes) != nil {
-		return none
-	}
-	return func(listing digest.Digest) bool {
-		return h.Disposable(listing) && !slices.Contains(all, oci.ReferrersTag(listing)) // as a mirroring tool tags it
-	}
 }

@@ -6,6 +6,7 @@ package held
 import (
 	"errors"
 	"fmt"
+	"slices"
 
 	"github.com/opencontainers/go-digest"
 
@@ -20,6 +21,8 @@ type Holders struct {
 	Tags []store.Tag
 	// Gaps is what the store names and could not show.
 	Gaps []Gap
+	// Protected holds the manifests that the caller wants to stay, each with the reason.
+	Protected map[digest.Digest]string
 
 	tagsOf   map[digest.Digest][]store.Tag
 	listedBy map[digest.Digest][]digest.Digest
@@ -105,7 +108,20 @@ func (h *Holders) Why(d digest.Digest, going Going) string {
 			return "the index " + oci.Short(index) + " lists it"
 		}
 	}
-	return ""
+	return h.Protected[d]
+}
+
+// TagsAbove returns the sorted tags of the indexes that list d, directly or through other indexes.
+func (h *Holders) TagsAbove(d digest.Digest) (names []string) {
+	seen := map[digest.Digest]bool{}
+	for queue := slices.Clone(h.listedBy[d]); len(queue) > 0; queue = queue[1:] {
+		if index := queue[0]; !seen[index] {
+			seen[index] = true
+			names, queue = append(names, h.TagsOf(index)...), append(queue, h.listedBy[index]...)
+		}
+	}
+	slices.Sort(names)
+	return names
 }
 
 // Doubt fails if something that stays may be an index and cannot be read.

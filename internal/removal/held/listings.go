@@ -2,11 +2,20 @@ package held
 
 import (
 	"context"
+	"slices"
 
 	"github.com/opencontainers/go-digest"
 
+	"github.com/affix-oci/affix/internal/attachment"
+	"github.com/affix-oci/affix/internal/oci"
+	"github.com/affix-oci/affix/internal/parallel"
 	"github.com/affix-oci/affix/internal/store"
 )
+
+// Disposable is true of a listing that nothing holds.
+func (h *Holders) Disposable(listing digest.Digest) bool {
+	return h.Why(listing, Going{}) == "" && h.Doubt(Going{}) == nil
+}
 
 // DisposableListings reads all of s, and returns a test for whether a superseded listing can be deleted.
 func DisposableListings(ctx context.Context, s store.Store) (func(listing digest.Digest) bool, error) {
@@ -20,5 +29,18 @@ func DisposableListings(ctx context.Context, s store.Store) (func(listing digest
 // DisposableListingsCheaply is DisposableListings for the clean-up after a write. It
 // sends few requests, and its test is false for every listing if those are not enough.
 func DisposableListingsCheaply(ctx context.Context, s store.Store) (func(listing digest.Digest) bool, error) {
-	return FindCheaply(ctx, s), nil
+	none := func(digest.Digest) bool { return false }
+	all, complete := s.QuickTags(ctx)
+	names := slices.DeleteFunc(slices.Clone(all), attachment.IsDigestTag)
+	if !complete || len(names) > cheapTags {
+		return none, nil
+	}
+	tags, err := parallel.Map(ctx, names, func(ctx context.Context, name string) (store.Tag, error) { return store.ReadTag(ctx, s, name) })
+	h := New(tags)
+	if err != nil || h.explore(ctx, s, h.tagged(), cheapIndexes) != nil {
+		return none, nil
+	}
+	return func(listing digest.Digest) bool {
+		return h.Disposable(listing) && !slices.Contains(all, oci.ReferrersTag(listing)) // as a mirroring tool tags it
+	}, nil
 }

@@ -93,16 +93,16 @@ func deleteRefusal(err error) error {
 // deleteListed takes m out of its referrers tag first, and puts it back if the delete still fails.
 func (r *Repository) deleteListed(ctx context.Context, m *oci.Manifest, mayUnlist bool, refused error) error {
 	if m.Subject == nil || !mayUnlist {
-		return fmt.Errorf("%w: %w", ErrDeleteWhileListed, refused)
+		return fmt.Errorf("%w: %w", store.ErrDeleteWhileListed, refused)
 	}
 	tag := referrersTag{r, m.Subject.Digest}
 	before, err := tag.Read(ctx)
 	if err != nil || !oci.Lists(before.Entries, m.Digest) {
-		return errors.Join(fmt.Errorf("%w: %w", ErrDeleteWhileListed, refused), err)
+		return errors.Join(fmt.Errorf("%w: %w", store.ErrDeleteWhileListed, refused), err)
 	}
 	disposable, err := r.opts.Disposable.once(ctx, r, &r.disposable)
 	if err != nil {
-		return errors.Join(fmt.Errorf("%w: %w", ErrDeleteWhileListed, refused), err)
+		return errors.Join(fmt.Errorf("%w: %w", store.ErrDeleteWhileListed, refused), err)
 	}
 	for attempt := range unlistAttempts {
 		// Later attempts give a rival writer time to clear away its own indexes.
@@ -121,7 +121,7 @@ func (r *Repository) deleteListed(ctx context.Context, m *oci.Manifest, mayUnlis
 		return err
 	}
 	if blocked(err) {
-		err = fmt.Errorf("%w: %w", ErrDeleteWhileListed, err)
+		err = fmt.Errorf("%w: %w", store.ErrDeleteWhileListed, err)
 	}
 	return undo(ctx, err, func(ctx context.Context) error {
 		return r.UpdateReferrers(ctx, store.Changes{m.Subject.Digest: {Correct: []*oci.Manifest{m}}})

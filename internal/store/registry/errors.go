@@ -18,7 +18,6 @@ var (
 	ErrManifestTooLarge  = fault.Unsupported.Errorf("the manifest is too large for this registry")
 	ErrTypeNotAllowed    = fault.Unsupported.Errorf("a media type is not on the registry's allow-list")
 	ErrDeleteDisabled    = fault.Unsupported.Errorf("the registry does not allow deletes")
-	ErrDeleteWhileListed = fault.Unsupported.Errorf("the registry does not delete a manifest while an index lists it")
 	ErrDeleteWhileTagged = fault.Unsupported.Errorf("the registry does not delete a manifest while it has a tag")
 	ErrCannotUntag       = fault.Unsupported.Errorf("this registry cannot remove a tag and keep its manifest")
 	ErrDigestNotKept     = fault.Unsupported.Errorf("the registry stores or tags manifests only by sha256, which would part this one from what refers to it")
