@@ -18,12 +18,12 @@ type pruneOptions struct {
 	confirm   option.Confirm
 	format    option.Format
 	retention removal.Retention
+	keep      option.Count
 	homes     []string
 }
 
 func newPrune(console *display.Console) *cobra.Command {
 	var o pruneOptions
-	var keep uint16
 	cmd := &cobra.Command{
 		Use:   "prune NAME",
 		Short: "Delete what attachments leave behind, and apply retention",
@@ -42,9 +42,6 @@ unless --subjects-repo names the repository of its subject.`,
   affix repo prune localhost:5000/app --artifact-type application/spdx+json --older-than 30d --keep 3 --force`,
 		Args: option.Args(1, 1, "one repository"),
 		RunE: func(cmd *cobra.Command, args []string) error {
-			if cmd.Flags().Changed("keep") {
-				o.retention.Keep = new(int(keep))
-			}
 			return o.run(cmd.Context(), console, args[0])
 		},
 	}
@@ -53,13 +50,13 @@ unless --subjects-repo names the repository of its subject.`,
 	o.selector.Bind(cmd)
 	o.confirm.Bind(cmd, "do not ask")
 	o.format.Bind(cmd)
-	cmd.Flags().Uint16Var(&keep, "keep", 0, "keep this `number` of the newest referrers for each subject, type and predicate type")
+	cmd.Flags().Var(&o.keep, "keep", "keep this many of the newest referrers for each subject, type and predicate type")
 	cmd.Flags().StringArrayVar(&o.homes, "subjects-repo", nil, "another `repository` that subjects live in, which is only read; repeat it for several")
 	return cmd
 }
 
 func (o *pruneOptions) run(ctx context.Context, console *display.Console, name string) error {
-	o.retention.Selector = o.selector.Value()
+	o.retention.Keep, o.retention.Selector = o.keep.Value, o.selector.Value()
 	ref, err := o.target.ParseRepository(name)
 	if err != nil {
 		return err

@@ -9,7 +9,7 @@ import (
 
 // New returns the command with its subcommands.
 func New(console *display.Console) *cobra.Command {
-	cmd := &cobra.Command{Use: "repo", Aliases: []string{"repository"}, Short: "List, check and prune repositories"}
-	cmd.AddCommand(newList(console), newTags(console), newCheck(console), newPrune(console))
+	cmd := &cobra.Command{Use: "repo", Aliases: []string{"repository"}, Short: "List, check and clean up repositories"}
+	cmd.AddCommand(newList(console), newTags(console), newCheck(console), newPrune(console), newExpire(console))
 	return cmd
 }

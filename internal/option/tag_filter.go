@@ -16,7 +16,7 @@ import (
 type TagFilter struct {
 	include, exclude []*regexp.Regexp
 	constraint       constraint
-	newest           count
+	newest           positive
 }
 
 // Bind adds the flags.
@@ -75,16 +75,16 @@ func (c *constraint) Set(text string) error {
 	return nil
 }
 
-type count int
+type positive int
 
-func (c *count) String() string { return strconv.Itoa(int(*c)) }
-func (c *count) Type() string   { return "number" }
-func (c *count) Set(text string) error {
+func (c *positive) String() string { return strconv.Itoa(int(*c)) }
+func (c *positive) Type() string   { return "number" }
+func (c *positive) Set(text string) error {
 	n, err := strconv.Atoi(text)
 	if err != nil || n < 1 {
 		return errors.New("it must be a number above zero")
 	}
-	*c = count(n)
+	*c = positive(n)
 	return nil
 }
 

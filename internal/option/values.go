@@ -66,6 +66,29 @@ func SuggestKinds(cmd *cobra.Command, flag string) {
 	Suggest(cmd, flag, append(kind.Names(), kind.Types()...)...)
 }
 
+// Count is a flag for a number from zero up. Its Value is nil unless the flag is given.
+type Count struct{ Value *int }
+
+func (c *Count) String() string {
+	if c.Value == nil {
+		return ""
+	}
+	return strconv.Itoa(*c.Value)
+}
+
+// Type implements pflag.Value.
+func (c *Count) Type() string { return "number" }
+
+// Set implements pflag.Value.
+func (c *Count) Set(text string) error {
+	n, err := strconv.Atoi(text)
+	if err != nil || n < 0 {
+		return errors.New("it must be a number, such as 0 or 10")
+	}
+	c.Value = &n
+	return nil
+}
+
 // Size is a flag for a number of bytes, with an optional unit.
 type Size int64
 

@@ -1,0 +1,251 @@
+package repo
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/sirupsen/logrus"
+	"github.com/spf13/cobra"
+
+	"github.com/affix-oci/affix/internal/display"
+	"github.com/affix-oci/affix/internal/fault"
+	"github.com/affix-oci/affix/internal/option"
+	"github.com/affix-oci/affix/internal/parallel"
+	"github.com/affix-oci/affix/internal/reference"
+	"github.com/affix-oci/affix/internal/removal"
+	"github.com/affix-oci/affix/internal/store"
+	"github.com/affix-oci/affix/internal/store/registry"
+)
+
+// readAtOnce is how many repositories are read side by side.
+const readAtOnce = 4
+
+type expireOptions struct {
+	target    option.Target
+	tags      option.TagFilter
+	keepList  option.KeepList
+	confirm   option.Confirm
+	format    option.Format
+	olderThan option.Span
+	keep      option.Count
+}
+
+func newExpire(console *display.Console) *cobra.Command {
+	var o expireOptions
+	cmd := &cobra.Command{
+		Use:   "expire NAME[/*]",
+		Short: "Delete old tags, with the images and attachments that only they use",
+		Long: `--include, --exclude and --semver choose the tags to look at. --older-than and
+--keep say which of those go; with both, a tag goes only if both say so. The age
+of an image is the date of its build. A tag whose age is unknown stays.
+
+An image or a platform that a remaining tag also uses stays, with its attachments.`,
+		Example: `  # See which pull request images are older than 30 days, and not among the newest 10
+  affix repo expire localhost:5000/app --include 'pr-.*' --older-than 30d --keep 10 --dry-run
+
+  # Delete them in every repository of a registry, without being asked
+  affix repo expire 'localhost:5000/*' --include 'pr-.*' --older-than 30d --keep 10 --force`,
+		Args: option.Args(1, 1, "one repository"),
+		RunE: func(cmd *cobra.Command, args []string) error {
+			expiry, err := o.expiry(cmd)
+			if err != nil {
+				return err
+			}
+			return o.run(cmd.Context(), console, args[0], expiry)
+		},
+	}
+	o.target.Bind(cmd)
+	o.target.BindReferrerWrites()
+	o.confirm.Bind(cmd, "do not ask")
+	o.format.Bind(cmd)
+	defer option.Choosing.Collect(cmd)()
+	o.tags.BindNames(cmd)
+	o.keepList.Bind(cmd)
+	cmd.Flags().Var(&o.olderThan, "older-than", "delete only images that were built longer ago than this, such as 12h or 30d")
+	cmd.Flags().Var(&o.keep, "keep", "keep this many of the newest chosen tags")
+	return cmd
+}
+
+func (o *expireOptions) expiry(cmd *cobra.Command) (expiry removal.Expiry, err error) {
+	filter := o.tags.Value()
+	switch {
+	case filter.IsZero():
+		return expiry, fault.Usage.Errorf("choose the tags with --include, --exclude or --semver; --include '.*' chooses all")
+	case o.keep.Value == nil && o.olderThan == 0:
+		return expiry, fault.Usage.Errorf("say which tags go, with --older-than or --keep")
+	}
+	expiry = removal.Expiry{Choose: filter.Apply, Keep: o.keep.Value}
+	if o.olderThan > 0 {
+		expiry.Before = time.Now().Add(-time.Duration(o.olderThan))
+	}
+	expiry.InUse, err = o.keepList.Read(cmd, &o.target.Remote, o.confirm)
+	return expiry, cmp.Or(err, o.confirm.Check(&o.target.Remote, false))
+}
+
+// expiring is one repository on its way through the command.
+type expiring struct {
+	ref     reference.Reference
+	store   store.Store
+	plan    *removal.Plan
+	deleted bool
+	err     error
+}
+
+func (e *expiring) isIdle() bool { return e.err != nil || e.plan.IsEmpty() }
+
+func (o *expireOptions) run(ctx context.Context, console *display.Console, name string, expiry removal.Expiry) error {
+	refs, isWildcard, err := o.target.ExpandRepositories(ctx, name)
+	if err != nil {
+		return err
+	}
+	var all []*expiring
+	for _, ref := range refs {
+		all = append(all, &expiring{ref: ref, plan: &removal.Plan{}})
+	}
+	defer func() {
+		for _, e := range all {
+			if e.store != nil {
+				_ = e.store.Close()
+			}
+		}
+	}()
+	err = parallel.Limited(ctx, readAtOnce, all, func(ctx context.Context, e *expiring) error {
+		e.err = o.plan(ctx, e, expiry)
+		if !isWildcard {
+			return e.err
+		}
+		e.err = fault.NotFound.Ignore(e.err) // a catalog goes on listing a repository that was emptied
+		return nil
+	})
+	if err != nil {
+		return err
+	}
+	noteUnjudged(all)
+	agreed, err := o.ask(console, all)
+	if err != nil {
+		return err
+	}
+	if agreed {
+		o.execute(ctx, all)
+	}
+	err = o.show(console, all)
+	return cmp.Or(ctx.Err(), failures(all, isWildcard), err)
+}
+
+func hasWork(e *expiring) bool { return !e.isIdle() }
+
+func (o *expireOptions) plan(ctx context.Context, e *expiring, expiry removal.Expiry) error {
+	s, err := o.target.Open(ctx, e.ref, o.confirm.Access())
+	if err != nil {
+		return err
+	}
+	e.store = s
+	plan, err := removal.PlanExpire(ctx, s, e.ref.Repository, expiry)
+	if err == nil {
+		e.plan = plan
+	}
+	return err
+}
+
+// noteUnjudged tells of the tags that the rules could not be applied to.
+func noteUnjudged(all []*expiring) {
+	chosen, undated := 0, 0
+	for _, e := range all {
+		for _, v := range e.plan.Verdicts {
+			chosen++
+			if v.Created.IsZero() {
+				undated++
+			}
+		}
+	}
+	if chosen == 0 {
+		logrus.Warn("no tag passes the filters")
+	}
+	if undated > 0 {
+		logrus.Infof("keeping %s of unknown age: the image has no date, or one that cannot be read or is before 2000", display.Plural(undated, "tag"))
+	}
+}
+
+// ask shows the plans and asks once for all of them, as far as the flags want that.
+func (o *expireOptions) ask(console *display.Console, all []*expiring) (agreed bool, _ error) {
+	if !o.confirm.Asks() || !slices.ContainsFunc(all, hasWork) {
+		return !o.confirm.DryRun, nil
+	}
+	for _, e := range all {
+		if hasWork(e) {
+			console.Notice(strings.Join(append(display.ExpiryLines(e.ref, e.plan), "This will delete "+display.ExpirySummary(e.plan)), "\n"))
+		}
+	}
+	return console.Confirm("Delete these?", o.format.IsData())
+}
+
+// execute goes on after a failure, unless the registry refuses all deletes.
+func (o *expireOptions) execute(ctx context.Context, all []*expiring) {
+	for _, e := range all {
+		if e.isIdle() {
+			continue
+		}
+		if o.confirm.Asks() {
+			e.err = e.plan.Recheck(ctx, e.store)
+		}
+		if e.err == nil {
+			e.err = e.plan.Execute(ctx, e.store)
+		}
+		e.deleted = e.err == nil
+		if errors.Is(e.err, registry.ErrDeleteDisabled) || ctx.Err() != nil {
+			return
+		}
+	}
+}
+
+func (o *expireOptions) show(console *display.Console, all []*expiring) error {
+	result := struct {
+		DryRun       bool              `json:"dryRun"`
+		Repositories []display.Expired `json:"repositories"`
+		Bytes        int64             `json:"bytes"`
+	}{DryRun: o.confirm.DryRun}
+	if o.format.IsData() {
+		for _, e := range all {
+			result.Repositories = append(result.Repositories, display.DescribeExpiry(e.ref, e.plan, e.deleted, e.err))
+			if e.deleted || o.confirm.DryRun {
+				result.Bytes += e.plan.Bytes
+			}
+		}
+		return option.Show(console, o.format, result)
+	}
+	for _, e := range all {
+		if e.err != nil || hasWork(e) && !e.deleted && !o.confirm.DryRun {
+			continue
+		}
+		if len(e.plan.Verdicts) > 0 && (!o.confirm.Asks() || !e.deleted) {
+			console.Lines(display.ExpiryLines(e.ref, e.plan))
+		}
+		switch {
+		case e.plan.IsEmpty():
+			console.Linef("Nothing to expire in %s", display.Named(e.ref))
+		case e.deleted:
+			console.Linef("Deleted %s from %s", display.ExpirySummary(e.plan), display.Named(e.ref))
+		default:
+			console.Linef("Would delete %s from %s", display.ExpirySummary(e.plan), display.Named(e.ref))
+		}
+	}
+	return nil
+}
+
+func failures(all []*expiring, isWildcard bool) error {
+	if !isWildcard {
+		return all[0].err
+	}
+	var errs []error
+	for _, e := range all {
+		if e.err != nil {
+			errs = append(errs, fmt.Errorf("%s: %w", e.ref.Path(), e.err))
+		}
+	}
+	return errors.Join(errs...)
+}
