@@ -37,7 +37,7 @@ func (d *Draft) Repository(name string) *DraftRepository {
 	}
 	if d.repositories[name] == nil {
 		d.repositories[name] = &DraftRepository{
-			draft: d, name: name, manifests: map[digest.Digest]*oci.Manifest{}, tags: map[string]digest.Digest{},
+			draft: d, name: name, manifests: map[digest.Digest]draftManifest{}, tags: map[string]digest.Digest{},
 			referrers: map[digest.Digest][]oci.Descriptor{},
 		}
 	}
@@ -75,10 +75,25 @@ func (d *Draft) index() *indexFile {
 type DraftRepository struct {
 	draft     *Draft
 	name      string
-	manifests map[digest.Digest]*oci.Manifest
+	manifests map[digest.Digest]draftManifest
 	tags      map[string]digest.Digest
 	referrers map[digest.Digest][]oci.Descriptor
 	images    []Image
+}
+
+// draftManifest is the little that is kept of a manifest. Parsed, it would take several times its size.
+type draftManifest struct {
+	raw []byte
+	// entry describes it in index.json, without a name.
+	entry    oci.Descriptor
+	children []digest.Digest
+}
+
+// entryWith returns an entry of its own, with the tag if that is not empty.
+func (m draftManifest) entryWith(tag string) oci.Descriptor {
+	entry := m.entry
+	entry.Annotations = withTag(entry.Annotations, tag)
+	return entry
 }
 
 var _ store.Target = (*DraftRepository)(nil)
@@ -96,7 +111,9 @@ func (r *DraftRepository) entries() (entries []oci.Descriptor) {
 	hasPlace := map[digest.Digest]bool{}
 	if r.name != "" {
 		for _, m := range r.manifests {
-			maps.Copy(hasPlace, oci.DigestSet(m.Children))
+			for _, child := range m.children {
+				hasPlace[child] = true
+			}
 		}
 	}
 	named := map[string]Image{}
@@ -106,18 +123,18 @@ func (r *DraftRepository) entries() (entries []oci.Descriptor) {
 	for _, image := range r.images {
 		if image.Tag == "" {
 			named["@"+string(image.Digest)+string(image.Source)] = image
-		} else {
+		} else if r.tags[image.Tag] == image.Digest { // a referrers tag stands for what it lists, and is not set
 			named[":"+image.Tag] = image
 		}
 	}
 	for _, key := range slices.Sorted(maps.Keys(named)) {
 		image := named[key]
-		entries = append(entries, inRepository(entryFor(r.manifests[image.Digest], image.Tag), r.name, &image))
+		entries = append(entries, inRepository(r.manifests[image.Digest].entryWith(image.Tag), r.name, &image))
 		hasPlace[image.Digest] = true
 	}
 	for _, d := range slices.Sorted(maps.Keys(r.manifests)) {
 		if !hasPlace[d] {
-			entries = append(entries, inRepository(entryFor(r.manifests[d], ""), r.name, nil))
+			entries = append(entries, inRepository(r.manifests[d].entryWith(""), r.name, nil))
 		}
 	}
 	return entries
@@ -186,12 +203,16 @@ func (r *DraftRepository) PutManifest(_ context.Context, m *oci.Manifest, tag st
 	if err := r.add(store.BytesBlob(oci.Plain(m.Descriptor), m.Raw)); err != nil {
 		return err
 	}
+	kept := draftManifest{raw: m.Raw, entry: entryFor(m, "")}
+	for _, child := range m.Children {
+		kept.children = append(kept.children, child.Digest)
+	}
 	r.draft.mu.Lock()
 	defer r.draft.mu.Unlock()
-	if m.Subject != nil && r.manifests[m.Digest] == nil {
+	if _, known := r.manifests[m.Digest]; m.Subject != nil && !known {
 		r.referrers[m.Subject.Digest] = append(r.referrers[m.Subject.Digest], m.Entry())
 	}
-	r.manifests[m.Digest] = m
+	r.manifests[m.Digest] = kept
 	if tag != "" {
 		r.tags[tag] = m.Digest
 	}
@@ -202,8 +223,8 @@ func (r *DraftRepository) PutManifest(_ context.Context, m *oci.Manifest, tag st
 func (r *DraftRepository) Manifest(_ context.Context, reference string) (*oci.Manifest, error) {
 	r.draft.mu.Lock()
 	defer r.draft.mu.Unlock()
-	if m := r.manifests[cmp.Or(r.tags[reference], digest.Digest(reference))]; m != nil {
-		return m, nil
+	if m, ok := r.manifests[cmp.Or(r.tags[reference], digest.Digest(reference))]; ok {
+		return parseManifest(m.raw, m.entry)
 	}
 	return nil, fault.NotFound.Errorf("%s not found in the backup", reference)
 }

@@ -21,10 +21,7 @@ const (
 
 var (
 	budget  = semaphore.NewWeighted(budgetSize)
-	buffers = sync.Pool{New: func() any {
-		collectSooner()
-		return new([pieceSize]byte)
-	}}
+	buffers = sync.Pool{New: func() any { return new([pieceSize]byte) }}
 	// By default Go lets garbage grow as large as the live heap, which would
 	// double the budget. The buffers hold no pointers, so collecting more often is cheap.
 	collectSooner = sync.OnceFunc(func() { debug.SetGCPercent(40) })
@@ -50,6 +47,9 @@ func startPiece(ctx context.Context, s *span) *piece {
 		return nil
 	}
 	p := &piece{span: s, start: s.next, grown: make(chan struct{}, 1), done: make(chan struct{})}
+	if size > leastCost {
+		collectSooner()
+	}
 	if size == pieceSize {
 		p.data = buffers.Get().(*[pieceSize]byte)[:]
 	} else {
