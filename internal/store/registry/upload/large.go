@@ -58,9 +58,11 @@ func (up *Uploader) uploadLarge(ctx context.Context, blob *store.Blob, opened *S
 	blob.Progress.Report(blob.Descriptor, progress.Started)
 
 	sending, stop := context.WithCancelCause(ctx)
-	defer stop(nil)
 	u.source = newSource(*blob, stop)
-	defer func() { u.source.park(nil).close() }()
+	defer func() {
+		stop(nil)
+		u.source.park(nil).close()
+	}()
 	if blob.Digest == "" {
 		u.source.hashAhead(sending, up.hasBlob)
 	}
