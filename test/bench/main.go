@@ -77,7 +77,11 @@ func main() {
 		for _, w := range works {
 			results := compare(w, 1, *runs, *peers)
 			plain[w.name] = results[affix]
-			page.publish(table.name, w.name, rows(w, results))
+			if *peers {
+				page.publish(table.name, w.name, rows(w, results))
+			} else {
+				fmt.Print(rows(w, results)) // the page keeps its comparison
+			}
 			if w.scales && *scaling {
 				larger = append(larger, w)
 			}
