@@ -129,6 +129,9 @@ func (o *options) references(stdin io.Reader, args []string) (refs []reference.R
 		if err != nil {
 			return nil, err
 		}
+		if ref.Within == text {
+			ref.Tags = nil // a whole repository of a bundle
+		}
 		refs = append(refs, ref)
 	}
 	if o.list == "" {
@@ -158,6 +161,9 @@ func (o *options) saveRepository(ctx context.Context, console *display.Console, 
 		return err
 	}
 	defer from.Close()
+	if parts, _ := option.Parts(from); len(parts) > 1 {
+		return fault.Usage.Errorf("%s holds several repositories; name one with --oci-layout-path %[1]s REPOSITORY", path)
+	}
 	o.take.DigestTags = true
 	found, err := bundle.Find(ctx, from, request, o.take)
 	if err != nil {

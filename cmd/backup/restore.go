@@ -23,11 +23,12 @@ import (
 )
 
 type restoreOptions struct {
-	target  option.Target
-	format  option.Format
-	routing bundle.Routing
-	input   string
-	dryRun  bool
+	target    option.Target
+	format    option.Format
+	platforms option.Platform
+	routing   bundle.Routing
+	input     string
+	dryRun    bool
 }
 
 // restoreResult is the result of sync, with a mapping for each image.
@@ -63,6 +64,7 @@ A NAME takes only the repository with that path.`,
 	o.target.Bind(cmd)
 	o.target.BindReferrerWrites()
 	o.target.BindUploads()
+	o.platforms.BindSeveral(cmd)
 	o.format.Bind(cmd)
 	flags := cmd.Flags()
 	flags.StringVar(&o.input, "input", "", "`path` of a directory or a tar archive, or - for standard input")
@@ -76,7 +78,9 @@ A NAME takes only the repository with that path.`,
 
 func (o *restoreOptions) run(ctx context.Context, console *display.Console, args []string) (err error) {
 	start := time.Now()
-	if o.routing.Destinations, err = o.target.ParseDestinations(args); err != nil {
+	o.routing.Rules.Platforms = o.platforms.List
+	o.routing.Destinations, err = o.target.ParseDestinations(args)
+	if err != nil {
 		return err
 	}
 	var refs []reference.Reference
@@ -95,7 +99,7 @@ func (o *restoreOptions) run(ctx context.Context, console *display.Console, args
 	switch {
 	case o.routing.Applies(from):
 		restore, err = o.routing.Route(from, &o.target)
-	case o.routing.Rules.NoClobber || o.format.IsData():
+	case o.routing.Rules.NoClobber || len(o.platforms.List) > 0 || o.format.IsData():
 		restore, err = o.routing.Whole(from, o.input)
 	default:
 		return o.restoreRepository(ctx, console, from, refs[0], start)

@@ -59,10 +59,8 @@ func (o *tagsOptions) run(ctx context.Context, console *display.Console, name st
 		}
 		if image.Name() == "" {
 			o.filter.Prefix, o.filter.SameAs = image.Path()+":", ""
+			ref.Within = "" // as in oras, a repository that is not there has no tags, and is no error
 		}
-	}
-	if o.filter.Prefix != "" {
-		ref.Within = "" // a repository that is not there has no tags, as in oras
 	}
 	s, err := o.target.Open(ctx, ref, store.Read)
 	if err != nil {

@@ -60,41 +60,49 @@ type Mapping struct {
 
 // Mappings returns a mapping for each image, with the status that it has in the report.
 func (s *Restore) Mappings(report *mirror.Report) []Mapping {
-	statuses := map[[2]string]mirror.Status{}
-	for _, result := range slices.Concat(report.Tags, report.Untagged, report.Repositories) {
-		statuses[[2]string{result.Source, result.In(result.Target)}] = result.Status
-	}
 	mappings := []Mapping{}
 	if s.images == nil { // a plain backup
 		for _, r := range slices.Concat(report.Tags, report.Untagged) {
-			mappings = append(mappings, Mapping{r.In(r.Source), r.Digest, r.In(r.Target), r.Digest, r.Status})
+			mappings = append(mappings, Mapping{r.In(r.Source), s.sourceDigest(r), r.In(r.Target), r.Digest, r.Status})
 		}
 		return mappings
+	}
+	results := map[[2]string][]mirror.Result{}
+	for _, r := range slices.Concat(report.Tags, report.Untagged, report.Repositories) {
+		key := [2]string{r.Source, r.Target}
+		results[key] = append(results[key], r)
 	}
 	for i, pair := range s.Pairs {
 		from, to := pair.Source.Path(), pair.Target.Path()
 		for _, image := range s.images[i] {
-			source, target := Name{Tag: image.Tag}, Name{Tag: image.Tag}
+			result := s.resultFor(image, results[[2]string{from, to}])
+			source, target, d := Name{Tag: image.Tag}, Name{Tag: image.Tag}, cmp.Or(result.Digest, image.Digest)
 			if image.Tag == "" {
-				source.Digest, target.Digest = image.Source, image.Digest
+				source.Digest, target.Digest, d = image.Source, image.Digest, image.Digest
 			}
-			status := cmp.Or(statuses[[2]string{from, target.In(to)}], statuses[[2]string{from, to}])
-			if status == "" {
-				status = s.statusWithOthers(image, pair, report)
-			}
-			mappings = append(mappings, Mapping{source.In(from), image.Source, target.In(to), image.Digest, status})
+			mappings = append(mappings, Mapping{source.In(from), image.Source, target.In(to), d, result.Status})
 		}
 	}
 	return mappings
 }
 
-// statusWithOthers is for an image without a tag that the report does not name. Either it
-// was there, or it belongs to a tag: the same manifest, or an index that lists it.
-func (s *Restore) statusWithOthers(image layout.Image, pair mirror.Pair, report *mirror.Report) mirror.Status {
-	for _, result := range report.Tags {
-		if result.Source == pair.Source.Path() && result.Target == pair.Target.Path() && s.bundle.Leads(result.Digest, image.Digest) {
-			return result.Status
+func (s *Restore) sourceDigest(r mirror.Result) digest.Digest {
+	desc, _ := s.bundle.Resolve(context.Background(), r.Tag) // without a tag, the digest cannot have changed
+	return cmp.Or(desc.Digest, r.Digest)
+}
+
+// resultFor finds an image among the results of its repository.
+func (s *Restore) resultFor(image layout.Image, results []mirror.Result) mirror.Result {
+	for _, matches := range []func(mirror.Result) bool{
+		func(r mirror.Result) bool { return r.Tag == image.Tag && (r.Tag != "" || r.Digest == image.Digest) },
+		// An image without a tag has no result of its own if another image leads to it.
+		func(r mirror.Result) bool { return image.Tag == "" && s.bundle.Leads(r.Digest, image.Digest) },
+		// The repository has failed as a whole.
+		func(r mirror.Result) bool { return r.Tag == "" && r.Digest == "" },
+	} {
+		if i := slices.IndexFunc(results, matches); i >= 0 {
+			return results[i]
 		}
 	}
-	return mirror.Unchanged
+	return mirror.Result{Status: mirror.Unchanged}
 }

@@ -221,6 +221,9 @@ func (s *Restore) addPair(repository string, target reference.Reference, tags []
 		chosen := pair.Apply(all)
 		images = slices.DeleteFunc(images, func(image layout.Image) bool { return image.Tag == "" || !slices.Contains(chosen, image.Tag) })
 	}
+	if len(pair.Platforms) > 0 && slices.ContainsFunc(images, func(image layout.Image) bool { return image.Tag == "" }) {
+		return nil, fault.Usage.Errorf("%s has an image that is named by its digest, which --platform would change; pick platforms with affix backup instead", repository)
+	}
 	if len(tags) == 0 || len(images) > 0 {
 		s.Pairs, s.images = append(s.Pairs, pair), append(s.images, images)
 	}

@@ -86,7 +86,7 @@ func (w *tarWriter) addBlobs(ctx context.Context, blobs []store.Blob, report pro
 		}
 	}
 	content := readahead.ForArchive(ctx, blobs)
-	defer content.Close()
+	defer func() { _ = content.Close() }()
 	for _, blob := range blobs {
 		blob.Progress = report
 		blob.Open = func(context.Context, int64, int64) (io.ReadCloser, error) { return io.NopCloser(content), nil }
