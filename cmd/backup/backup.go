@@ -93,7 +93,8 @@ func (o *options) run(cmd *cobra.Command, console *display.Console, args []strin
 	}
 	var err error
 	if o.output == stream {
-		if o.stdout, err = console.TakeStdout(); err != nil {
+		o.stdout, err = console.TakeStdout()
+		if err != nil {
 			return err
 		}
 	}

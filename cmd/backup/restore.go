@@ -126,7 +126,8 @@ func (o *restoreOptions) open(ctx context.Context, console *display.Console) (*l
 // sync restores as the sync command copies, and prints what that prints.
 func (o *restoreOptions) sync(ctx context.Context, console *display.Console, restore *bundle.Restore) (err error) {
 	opts := mirror.Options{From: restore, To: &o.target, ReachOf: registry.ReachOf, DryRun: o.dryRun, Scrutiny: transfer.CheckBlobs}
-	if opts.OwnTags, err = o.target.TagsReferrers(); err != nil {
+	opts.OwnTags, err = o.target.TagsReferrers()
+	if err != nil {
 		return err
 	}
 	stop := func() {}

@@ -75,7 +75,8 @@ func (i Image) isNarrowed() bool { return i.Saved != i.Source }
 
 func (b *Backup) collect(ctx context.Context, from mirror.Side, request *Request, opts Options, repo *Repository) (err error) {
 	repo.Name = request.Source.Path()
-	if repo.source, err = from.Open(ctx, request.Source, store.Read); err != nil {
+	repo.source, err = from.Open(ctx, request.Source, store.Read)
+	if err != nil {
 		return err
 	}
 	found, err := Find(ctx, repo.source, request, opts)

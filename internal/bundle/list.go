@@ -48,7 +48,8 @@ func ParseList(data []byte, defaultRegistry string) ([]reference.Reference, erro
 	var bad []error
 	for i, line := range strings.Split(lines, "\n") {
 		line, _, _ = strings.Cut(line, "#")
-		if line = strings.TrimSpace(line); line == "" {
+		line = strings.TrimSpace(line)
+		if line == "" {
 			continue
 		}
 		ref, err := parseLine(line, defaultRegistry)

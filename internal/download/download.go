@@ -18,9 +18,9 @@ import (
 )
 
 const (
-	// ResumableSize is the size from which keeping track of progress pays.
+	// ResumableSize is the smallest download that is continued after an interruption.
 	ResumableSize = 1 << 20
-	// connections is many, since each range of a hosted blob first waits for a redirect.
+	// connections is high because each range of a hosted blob first waits for a redirect.
 	connections = 16
 )
 
@@ -90,8 +90,8 @@ func fill(ctx context.Context, blob store.Blob, f *os.File) error {
 
 func fetchPieces(ctx context.Context, file *partial) error {
 	missing := file.missing()
-	// The others start once the first answer has shown that ranges work. Beside a
-	// very large blob, the little that they may fetch in vain is not worth that wait.
+	// Wait for the first answer to show that ranges work, before asking for more.
+	// For a very large blob, skip that wait: a few wasted requests hardly matter there.
 	cautious := len(missing) <= connections
 	rangesWork := make(chan struct{})
 	return parallel.Limited(ctx, connections, missing, func(ctx context.Context, p *piece) error {

@@ -179,7 +179,8 @@ func (t *Target) openRegistry(ctx context.Context, ref reference.Reference, acce
 		Access: access, Referrers: t.referrersMode(), ReferrersWait: time.Duration(t.wait), ChunkSize: int64(t.chunkSize), Accept: t.Accept,
 		Disposable: held.DisposableListings, DisposableCheaply: held.DisposableListingsCheaply,
 	}
-	if opts.TagReferrers, err = t.TagsReferrers(); err != nil {
+	opts.TagReferrers, err = t.TagsReferrers()
+	if err != nil {
 		return nil, err
 	}
 	s := registry.New(c, ref.Repository, opts)
@@ -207,7 +208,8 @@ func (t *Target) OpenImage(ctx context.Context, ref reference.Reference, access 
 		return nil, ref, err
 	}
 	if l, isLayout := s.(*layout.Layout); isLayout && ref.Name() == "" {
-		if ref.Digest, err = l.OnlyImage(ctx); err != nil {
+		ref.Digest, err = l.OnlyImage(ctx)
+		if err != nil {
 			_ = l.Close()
 			return nil, ref, err
 		}

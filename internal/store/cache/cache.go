@@ -32,12 +32,14 @@ type Store struct {
 func Wrap(ctx context.Context, source store.Store, dir string, download layout.Download) store.Store {
 	s := &Store{Store: source, fills: map[digest.Digest]func() (bool, error){}}
 	var err error
-	if s.cache, err = layout.Open(ctx, dir, layout.Options{Access: store.Create, Download: download}); err == nil {
+	s.cache, err = layout.Open(ctx, dir, layout.Options{Access: store.Create, Download: download})
+	if err == nil {
 		s.writable = true
 		return s
 	}
 	var readErr error
-	if s.cache, readErr = layout.Open(ctx, dir, layout.Options{Access: store.Read}); readErr == nil {
+	s.cache, readErr = layout.Open(ctx, dir, layout.Options{Access: store.Read})
+	if readErr == nil {
 		return s
 	}
 	logrus.Warnf("not using the cache: %v", err)

@@ -99,7 +99,8 @@ func unpack(ctx context.Context, content io.Reader, opts Options, packedSize fun
 	}))
 	out := store.WriterFunc(func(p []byte) (n int, _ error) {
 		// A sparse member grows without anything being read.
-		if failed = within(written + int64(len(p))); failed == nil {
+		failed = within(written + int64(len(p)))
+		if failed == nil {
 			n, failed = spool.Write(p)
 		}
 		written += int64(n)

@@ -21,7 +21,7 @@ import (
 
 const (
 	downloadPrefix = "download-"
-	// downloadSize is the size from which a file that outlives the run is worth its lock.
+	// downloadSize is the smallest blob whose partial download is kept for a later run.
 	downloadSize = 1 << 20
 )
 
@@ -151,7 +151,7 @@ func (l *Layout) download(ctx context.Context, blob store.Blob) error {
 			return err
 		}
 	}
-	// Safe now: whoever locks this name next finds the blob in place.
+	// The lock file can go, since any process that locks this name next finds the blob in place.
 	_ = os.Remove(filepath.Join(l.work(), name+".lock"))
 	return nil
 }

@@ -112,7 +112,8 @@ func (f *indexFile) encode() ([]byte, error) {
 	for i, e := range f.entries {
 		if e.raw == nil {
 			var err error
-			if e.raw, err = json.Marshal(e.Descriptor); err != nil {
+			e.raw, err = json.Marshal(e.Descriptor)
+			if err != nil {
 				return nil, err
 			}
 		}

@@ -110,7 +110,8 @@ func (l *Layout) open(ctx context.Context) error {
 		if l.opts.Access != store.Read {
 			return fault.Usage.Errorf("it is a file, and a tar archive can only be read; copy it to a directory first")
 		}
-		if l.files, err = openArchive(ctx, l.path, l.opts); err != nil {
+		l.files, err = openArchive(ctx, l.path, l.opts)
+		if err != nil {
 			return err
 		}
 		return l.checkVersion()

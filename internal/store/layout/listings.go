@@ -69,7 +69,8 @@ func (l *Layout) UntaggedListings(ctx context.Context) (listings []store.Listing
 
 // listingName is the referrers tag that an entry has or, by its annotation, stands in for.
 func listingName(desc oci.Descriptor) (name string, ok bool) {
-	if name = tagOf(desc); annotatedSubject(desc) != "" {
+	name = tagOf(desc)
+	if annotatedSubject(desc) != "" {
 		name = oci.ReferrersTag(annotatedSubject(desc))
 	}
 	_, ok = oci.ParseReferrersTag(name)
@@ -149,7 +150,8 @@ func (e *listingEditor) apply(ctx context.Context, subject digest.Digest, change
 	e.findListings(ctx, subject)
 
 	for _, added := range change.Add {
-		if listed[added.Digest] = e.layout.keepsListings(); !listed[added.Digest] {
+		listed[added.Digest] = e.layout.keepsListings()
+		if !listed[added.Digest] {
 			// It may have been in the layout only as the child of something.
 			e.staged.puts = append(e.staged.puts, put{manifest: added})
 		} else if err := e.ensureListing(subject); err != nil {
@@ -161,12 +163,12 @@ func (e *listingEditor) apply(ctx context.Context, subject digest.Digest, change
 			return err
 		}
 		d.entries = slices.DeleteFunc(d.entries, func(entry oci.Descriptor) bool {
-			// Referrers never shows a false entry, so no caller can ask for its removal.
+			// Referrers hides entries that are no referrers of the subject, so only Tidy can remove them.
 			if !slices.Contains(change.Remove, entry.Digest) && (!change.Tidy || !e.isFalse(entry, subject)) {
 				return false
 			}
 			if _, err := e.layout.StatBlob(ctx, entry.Digest); err == nil {
-				// Unless it is being deleted, it must not lose its only place in the layout.
+				// The listing may be all that keeps the manifest in the layout, so give it an entry of its own.
 				e.staged.kept = append(e.staged.kept, oci.Plain(entry))
 			}
 			return true

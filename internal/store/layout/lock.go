@@ -19,10 +19,9 @@ const (
 // locks order the processes that use one layout. The system frees them when a
 // process dies, so none goes stale.
 //
-// Every writer shares the content lock, and blobs are removed only by who has
-// it alone. A blob that a push has found in place therefore stays until that
-// push has committed. Readers take no lock, so one that is stuck in a pipe
-// holds nobody up.
+// Every writer holds the content lock in shared mode, and removing blobs needs it
+// exclusively. A blob that a push has found in place therefore stays until that
+// push has committed. Readers take no lock, so a stuck reader blocks nobody.
 type locks struct {
 	dir     string
 	content *flock.Flock

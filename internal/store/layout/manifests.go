@@ -39,7 +39,8 @@ func (l *Layout) Manifest(ctx context.Context, reference string) (m *oci.Manifes
 		if err != nil {
 			return nil, err
 		}
-		if m, err = l.load(desc); err != nil {
+		m, err = l.load(desc)
+		if err != nil {
 			return nil, err
 		}
 		desc.MediaType, desc.Size = m.MediaType, m.Size
@@ -57,7 +58,8 @@ func (l *Layout) Manifest(ctx context.Context, reference string) (m *oci.Manifes
 	} else if l.repository != "" && !snap.reachable(l)[d] {
 		return nil, fault.NotFound.Errorf("%s not found in %s of the layout %s", d, l.repository, l.path)
 	}
-	if m, err = l.load(desc); err == nil && m.MediaType == "" {
+	m, err = l.load(desc)
+	if err == nil && m.MediaType == "" {
 		return nil, fault.NotFound.Errorf("%s in the layout %s is a blob, not a manifest", d, l.path)
 	}
 	return m, err

@@ -30,7 +30,8 @@ func (m *merge) commit(ctx context.Context) error {
 		return err
 	}
 	defer unlock()
-	if m.index, err = l.readIndex(); err != nil {
+	m.index, err = l.readIndex()
+	if err != nil {
 		return err
 	}
 	before, err := m.index.encode()
@@ -98,8 +99,8 @@ func (m *merge) applyPuts(ctx context.Context, listed map[digest.Digest]bool) {
 	m.addUntagged(untagged)
 }
 
-// takeTags takes the names that go or move from their entries, and returns the
-// entries that manifests need instead. A tag that is already right leaves tagged.
+// takeTags removes the names that are deleted or moved, and returns untagged entries for the
+// manifests that had them. It deletes from tagged each tag that already points to the right manifest.
 func (m *merge) takeTags(ctx context.Context, tagged map[string]oci.Descriptor) (untagged []entry) {
 	moving := maps.Clone(tagged)
 	stay := m.index.entries[:0]
@@ -199,7 +200,8 @@ func entryFor(m *oci.Manifest, tag string) oci.Descriptor {
 func withTag(annotations map[string]string, tag string) map[string]string {
 	with := map[string]string{}
 	maps.Copy(with, annotations)
-	if with[ocispec.AnnotationRefName] = tag; tag == "" {
+	with[ocispec.AnnotationRefName] = tag
+	if tag == "" {
 		delete(with, ocispec.AnnotationRefName)
 	}
 	return with

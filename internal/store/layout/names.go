@@ -118,7 +118,8 @@ var ErrAmbiguous = fault.Usage.Errorf("choose one")
 func (n names) choices(entries []oci.Descriptor) (text string) {
 	const most = 20
 	for _, desc := range entries[:min(most, len(entries))] {
-		if text += "\n  " + string(desc.Digest); isNamed(desc) && n.tagFor(desc) != pinnedName(desc) {
+		text += "\n  " + string(desc.Digest)
+		if isNamed(desc) && n.tagFor(desc) != pinnedName(desc) {
 			text += fmt.Sprintf("  %q", n.tagFor(desc))
 		}
 	}

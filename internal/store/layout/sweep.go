@@ -76,7 +76,7 @@ func warnBlobsStay(doubt error) {
 // deleted. doubt names a manifest that is missing or unreadable, and so may use any blob.
 func (l *Layout) used(ctx context.Context, entries []oci.Descriptor, deleted map[digest.Digest]bool) (used map[digest.Digest]bool, doubt, err error) {
 	used = map[digest.Digest]bool{}
-	// A subject or the entry of a listing may be gone. What index.json or an index names may not.
+	// Manifests that index.json or an index names must exist. Subjects and the entries of listings need not.
 	needed := oci.DigestSet(entries)
 	listings := map[digest.Digest]bool{}
 	for _, desc := range entries {
@@ -119,7 +119,7 @@ func (l *Layout) used(ctx context.Context, entries []oci.Descriptor, deleted map
 }
 
 // sweep removes the files that a commit made needless, unless another process
-// has come to need them. A superseded listing alone is not worth waiting for.
+// has come to need them. It does not wait for the lock only to remove old listings.
 func (l *Layout) sweep(ctx context.Context, staged staging, superseded []digest.Digest) error {
 	// Manifests go before their blobs: a manifest in place must be whole.
 	var candidates, blobs []digest.Digest
@@ -171,7 +171,7 @@ func (l *Layout) leftovers(downloads bool) (paths []string) {
 	return paths
 }
 
-// removeLeftovers needs the content lock alone: only then are their makers known to be dead.
+// removeLeftovers needs the content lock exclusively, which shows that no running process is writing them.
 func (l *Layout) removeLeftovers(downloads bool) {
 	for _, path := range l.leftovers(downloads) {
 		_ = os.Remove(path)

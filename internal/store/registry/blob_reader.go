@@ -25,7 +25,8 @@ type blobReader struct {
 func (b *blobReader) Read(p []byte) (int, error) {
 	for b.at < b.end {
 		n, err := b.body.Read(p[:min(int64(len(p)), b.end-b.at)])
-		if b.at += int64(n); n > 0 {
+		b.at += int64(n)
+		if n > 0 {
 			b.backoff = client.Backoff{}
 			return n, nil
 		}

@@ -12,20 +12,20 @@ import (
 const (
 	firstChunkSize = 64 << 20
 	leastChunkSize = 64 << 10
-	// maxRestarts is how often a lost session is started again where no other way is left.
+	// maxRestarts is how often a lost session is started again when only chunks can work.
 	maxRestarts = 3
 )
 
-// habits is how large blobs have to be sent.
+// habits records what the registry has shown about how it takes large blobs.
 type habits struct {
 	mu        sync.Mutex
 	chunkSize int64 // zero sends one stream
 	noPatch   bool
-	// bodyCap is the refusal of a large request. From then on only chunks can work.
+	// bodyCap is the error with which the registry refused a request as too large. Once it is set, only chunks can work.
 	bodyCap error
 }
 
-// explain adds to a refusal of chunks why there had to be chunks.
+// explain adds the earlier 413 to the error of a chunked upload, so that the user sees why chunks were tried.
 func (h *habits) explain(err error) error {
 	h.mu.Lock()
 	defer h.mu.Unlock()
@@ -42,7 +42,7 @@ func sessionLost(err error) bool {
 }
 
 // adapt reports whether to start again after a refusal, and changes the way of
-// uploading if this one cannot work. Each change rules something out, so there is an end to them.
+// uploading if this one cannot work. Each change rules something out, so the retries end.
 func (u *large) adapt(err error) bool {
 	answer := client.Refusal(err)
 	if !answer.Final() || answer.OverQuota() || u.method == http.MethodPost || fault.Unauthorized.Matches(err) {
@@ -64,7 +64,7 @@ func (u *large) adapt(err error) bool {
 		u.restarts++
 		return true
 	case capped:
-		// Some registries say 416 of a chunk that they find too large.
+		// Some registries answer 416 to a chunk that is too large.
 		return answer.HasStatus(http.StatusRequestedRangeNotSatisfiable) && u.shrinkChunks(h)
 	case u.chunked:
 		h.chunkSize = 0

@@ -97,7 +97,7 @@ func (u *large) run(ctx context.Context) error {
 			return u.up.habits.explain(err)
 		}
 		if u.method == http.MethodPut {
-			// It may be only the answer that was lost.
+			// The registry may have stored the blob, and only its answer was lost.
 			d, _ := u.source.digest(ctx)
 			if exists, _ := u.up.hasBlob(ctx, d); exists {
 				return nil
@@ -114,7 +114,7 @@ func (u *large) restart(ctx context.Context) {
 
 func (u *large) resumeOrRestart(ctx context.Context, err error) {
 	if u.session == nil || client.Refusal(err).HasStatus(http.StatusTooManyRequests) {
-		return // turned away at the door, so the session is as it was
+		return // the request was not processed, so the session is unchanged
 	}
 	if u.noResume || !u.session.Resume(ctx, u.source.furthest()) {
 		u.restart(ctx)
@@ -127,7 +127,8 @@ func (u *large) resumeOrRestart(ctx context.Context, err error) {
 func (u *large) advance(ctx context.Context) (err error) {
 	if u.session == nil {
 		u.method = http.MethodPost
-		if u.session, err = u.up.OpenSession(ctx); err != nil {
+		u.session, err = u.up.OpenSession(ctx)
+		if err != nil {
 			return err
 		}
 	}

@@ -122,7 +122,8 @@ func (s *source) furthest() int64 {
 	return s.sent
 }
 
-// pass lets data, which starts at the offset at, go out.
+// pass waits until data, which starts at the offset at, may be sent. It hashes new bytes, and
+// fails on the last of them if the digest is wrong, so that the upload is never closed.
 func (s *source) pass(at int64, data []byte) error {
 	s.mu.Lock()
 	defer s.mu.Unlock()

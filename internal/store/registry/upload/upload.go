@@ -56,7 +56,8 @@ func New(api *client.Repository, stat StatFunc, chunkSize int64) *Uploader {
 func (up *Uploader) Put(ctx context.Context, blob store.Blob, mountFrom string) (digest.Digest, error) {
 	if blob.Digest == "" && blob.Size <= smallBlob {
 		var err error
-		if blob.Digest, err = hash(ctx, blob, io.Discard); err != nil {
+		blob.Digest, err = hash(ctx, blob, io.Discard)
+		if err != nil {
 			return "", err
 		}
 	}
@@ -73,7 +74,7 @@ func hash(ctx context.Context, blob store.Blob, w io.Writer) (digest.Digest, err
 	return blob.Stream(ctx, w)
 }
 
-// hasBlob takes a refusal as "no": the upload that follows says what is wrong.
+// hasBlob treats a refused request as "not there". The upload that follows reports the real error.
 func (up *Uploader) hasBlob(ctx context.Context, d digest.Digest) (bool, error) {
 	_, err := up.stat(ctx, d)
 	if client.Refusal(err).Final() {
@@ -91,7 +92,8 @@ func (up *Uploader) put(ctx context.Context, blob *store.Blob, mountFrom string)
 			}
 		}
 		var mounted bool
-		if mounted, session = up.mount(ctx, blob.Descriptor, mountFrom); mounted {
+		mounted, session = up.mount(ctx, blob.Descriptor, mountFrom)
+		if mounted {
 			return progress.Mounted, nil
 		}
 	}
@@ -132,7 +134,8 @@ func (up *Uploader) uploadSmall(ctx context.Context, blob store.Blob, s *Session
 	}
 	if s == nil && !up.noSinglePost.Load() {
 		var stored bool
-		if stored, s, err = up.SinglePost(ctx, blob.Digest, data); stored {
+		stored, s, err = up.SinglePost(ctx, blob.Digest, data)
+		if stored {
 			return nil
 		}
 		if fault.Unauthorized.Matches(err) || client.Refusal(err).PushesBack() || client.Refusal(err).OverQuota() {
@@ -142,7 +145,8 @@ func (up *Uploader) uploadSmall(ctx context.Context, blob store.Blob, s *Session
 	}
 	send := func() (err error) {
 		if s == nil {
-			if s, err = up.OpenSession(ctx); err != nil {
+			s, err = up.OpenSession(ctx)
+			if err != nil {
 				return err
 			}
 		}
