@@ -3,6 +3,7 @@ package bundle
 import (
 	"context"
 	"io"
+	"slices"
 
 	"github.com/opencontainers/go-digest"
 
@@ -21,13 +22,15 @@ type delta struct {
 
 var _ store.Borrower = (*delta)(nil)
 
-// Lender implements store.Borrower.
+// Lender implements store.Borrower. It skips the delta's own target, which the copy asks anyway.
 func (d *delta) Lender(ctx context.Context, blob digest.Digest) store.BlobReader {
+	return d.find(ctx, blob, slices.DeleteFunc(slices.Clone(d.Base().Blobs[blob]), func(name string) bool { return name == d.name }))
+}
+
+// find returns the target of one of the repositories that has the blob, or nil.
+func (d *delta) find(ctx context.Context, blob digest.Digest, repositories []string) store.BlobReader {
 	s := d.restore
-	for _, repository := range d.Base().Blobs[blob] {
-		if repository == d.name {
-			continue // the copy asks its own target anyway
-		}
+	for _, repository := range repositories {
 		for _, prefix := range s.prefixes {
 			ref := prefix.below(s.routing.pathOf(repository))
 			lender, err := s.lenders.Get(ref.Path(), func() (store.Store, error) { return s.to.Open(ctx, ref, store.Read) })
@@ -42,9 +45,9 @@ func (d *delta) Lender(ctx context.Context, blob digest.Digest) store.BlobReader
 	return nil
 }
 
-// ReadBlob serves a target that cannot mount. Without a lender, the layout's error names the base.
+// ReadBlob serves a target that cannot mount, and a filter that reads a config. Without a lender, the layout's error names the base.
 func (d *delta) ReadBlob(ctx context.Context, desc oci.Descriptor, from, to int64) (io.ReadCloser, error) {
-	if lender := d.Lender(ctx, desc.Digest); lender != nil {
+	if lender := d.find(ctx, desc.Digest, d.Base().Blobs[desc.Digest]); lender != nil {
 		return lender.ReadBlob(ctx, desc, from, to)
 	}
 	return d.Layout.ReadBlob(ctx, desc, from, to)
