@@ -2,8 +2,10 @@ package store_test
 
 import (
 	"bytes"
+	"context"
 	"errors"
 	"io"
+	"maps"
 	"slices"
 	"testing"
 	"time"
@@ -11,9 +13,12 @@ import (
 	"github.com/opencontainers/go-digest"
 
 	"github.com/affix-oci/affix/internal/attachment"
+	"github.com/affix-oci/affix/internal/download"
 	"github.com/affix-oci/affix/internal/fault"
 	"github.com/affix-oci/affix/internal/oci"
 	"github.com/affix-oci/affix/internal/store"
+	"github.com/affix-oci/affix/internal/store/cache"
+	"github.com/affix-oci/affix/internal/store/split"
 	"github.com/affix-oci/affix/test/rig"
 )
 
@@ -182,8 +187,37 @@ func listingsOf(t *testing.T, s store.Store) []store.Listing {
 	return listings
 }
 
+// routed sends the writes of attachments to the referrers repository, as operations do.
+type routed struct{ *split.Store }
+
+func (r routed) PutManifest(ctx context.Context, m *oci.Manifest, tag string) error {
+	if role, _ := attachment.RoleByName(tag); role == attachment.RoleAttachment || tag == "" && m.Subject != nil {
+		return r.Attachments().PutManifest(ctx, m, tag)
+	}
+	return r.Store.PutManifest(ctx, m, tag)
+}
+
+func (r routed) DeleteManifest(ctx context.Context, m *oci.Manifest, mayUnlist bool) error {
+	return r.Attachments().DeleteManifest(ctx, m, mayUnlist)
+}
+
+func (r routed) UpdateReferrers(ctx context.Context, changes store.Changes) error {
+	return r.Attachments().UpdateReferrers(ctx, changes)
+}
+
+func (r routed) Commit(ctx context.Context) error {
+	return errors.Join(r.Attachments().Commit(ctx), r.Store.Commit(ctx))
+}
+
 func TestContract(t *testing.T) {
-	for kind, open := range rig.Stores {
+	stores := maps.Clone(rig.Stores)
+	stores["cache"] = func(t rig.T) store.Store {
+		return cache.Wrap(context.Background(), rig.Stores["registry with tags"](t), t.TempDir(), download.ToFile)
+	}
+	stores["split"] = func(t rig.T) store.Store {
+		return routed{split.New(rig.Stores["layout with entries"](t), rig.Stores["layout with tags"](t), "subjects")}
+	}
+	for kind, open := range stores {
 		for name, check := range contract {
 			t.Run(kind+"/"+name, func(t *testing.T) {
 				t.Parallel()

@@ -49,7 +49,7 @@ func TestHelpExamples(t *testing.T) {
 		}
 	}
 	visit(cmd.NewRoot(&display.Console{}))
-	if help := newShell(t).affix("push", "--help"); strings.Index(help, "Examples:") > strings.Index(help, "Usage:") {
+	if help := newShell(t).affix("push", "--help"); !regexp.MustCompile(`(?s)\nExamples:\n.*affix push .*\nUsage:`).MatchString(help) {
 		t.Errorf("the examples do not lead:\n%s", help)
 	}
 }

@@ -126,7 +126,9 @@ func mainScenario(t *testing.T, profile string, p *rig.Proxy, want expectation) 
 	equal(t, "SBOM", sh.affix("pull", app+":v1", "--artifact-type", rig.SBOM, "-o", "-"), "sbom")
 	sh.affix("copy", "-r", app+":v1", other+":v1")
 	sameSet(t, "copied tree", sh.discover(other+":v1", "--children").digests(), all...)
-	if hasAPI, _ := p.Repository("app").HasReferrersAPI(context.Background()); hasAPI {
+	hasAPI, err := p.Repository("app").HasReferrersAPI(context.Background())
+	rig.Must(t, err)
+	if hasAPI {
 		equal(t, "referrers tags written", p.Count("PUT .*/manifests/sha256-"), 0)
 	}
 	if _, deletes := rig.DeleteProfiles[profile]; !deletes && !strings.HasPrefix(profile, "no-api") && profile != "tag-gives-subject" && profile != "sloppy-list" {

@@ -1,4 +1,4 @@
-//go:build linux && !race
+//go:build linux
 
 package e2e
 
@@ -7,6 +7,8 @@ import (
 	"fmt"
 	"net/http"
 	"os"
+	"os/exec"
+	"path/filepath"
 	"strings"
 	"sync/atomic"
 	"testing"
@@ -18,6 +20,11 @@ import (
 // Each page is as large as it may be, and of entries that take the most memory for their size.
 func TestEndlessListsAreRefusedInLittleMemory(t *testing.T) {
 	t.Parallel()
+	// The race detector multiplies memory, so this test has a binary of its own.
+	binary := filepath.Join(t.TempDir(), "affix")
+	if out, err := exec.Command("go", "build", "-o", binary, "../..").CombinedOutput(); err != nil {
+		t.Fatalf("%v\n%s", err, out)
+	}
 	origin := rig.Start(t, rig.Olareg())
 	(&rig.Seeder{T: t, Store: origin.Repository("app")}).Release("v1", 30, 0)
 	for _, c := range []struct{ command, pattern, field, entry string }{
@@ -35,7 +42,7 @@ func TestEndlessListsAreRefusedInLittleMemory(t *testing.T) {
 			fmt.Fprintf(w, "null]}")
 		}))
 		sh := newShell(t)
-		cmd := sh.command("affix", strings.Fields(strings.ReplaceAll(c.command, "HOST", p.Host))...)
+		cmd := sh.command(binary, strings.Fields(strings.ReplaceAll(c.command, "HOST", p.Host))...)
 		wait := sh.start(cmd)
 		peak := peakMemory(cmd.Process.Pid)
 		wait().exits(1, "limit of 10000 pages or 64 MiB")

@@ -79,37 +79,49 @@ func runScripts(t *testing.T, dir string, backend rig.Backend) {
 			}
 			return nil
 		},
-		Cmds: map[string]func(*testscript.TestScript, bool, []string){
-			"affix": func(ts *testscript.TestScript, _ bool, args []string) {
-				exits(ts, false, append([]string{"0", "affix"}, args...))
+		Cmds: map[string]command{
+			"affix": func(ts *testscript.TestScript, negated bool, args []string) {
+				ts.Check(checkExit(ts, negated, append([]string{"0", "affix"}, args...)))
 			},
-			"exits":    exits,
-			"registry": startRegistry,
-			"requests": requests,
-			"capture":  capture,
-			"expand":   expand,
-			"mode":     mode,
-			"encode":   encode,
+			"exits":    func(ts *testscript.TestScript, negated bool, args []string) { ts.Check(checkExit(ts, negated, args)) },
+			"registry": neverNegated(startRegistry),
+			"requests": neverNegated(requests),
+			"capture":  neverNegated(capture),
+			"expand":   neverNegated(expand),
+			"mode":     neverNegated(mode),
+			"encode":   neverNegated(encode),
 		},
 	})
 }
 
-// exits CODE PROGRAM ARGS... runs a program and requires its exit code.
-func exits(ts *testscript.TestScript, _ bool, args []string) {
+type command = func(ts *testscript.TestScript, negated bool, args []string)
+
+// neverNegated refuses a leading !, which would otherwise be ignored.
+func neverNegated(run func(*testscript.TestScript, []string)) command {
+	return func(ts *testscript.TestScript, negated bool, args []string) {
+		if negated {
+			ts.Fatalf("this command does not take a !")
+		}
+		run(ts, args)
+	}
+}
+
+// exits CODE PROGRAM ARGS... runs a program and requires its exit code or, after a !, any other.
+func checkExit(ts *testscript.TestScript, negated bool, args []string) error {
 	code := 0
 	err := ts.Exec(args[1], args[2:]...)
 	if exit, ok := errors.AsType[*exec.ExitError](err); ok {
 		code, err = exit.ExitCode(), nil
 	}
-	ts.Check(err)
-	if strconv.Itoa(code) != args[0] {
-		ts.Fatalf("exited %d, want %s", code, args[0])
+	if err == nil && (strconv.Itoa(code) == args[0]) == negated {
+		return fmt.Errorf("exited %d; the script has %s, negated: %t", code, args[0], negated)
 	}
+	return err
 }
 
 // registry VAR KIND [tls] starts a backend or a profile, and puts its host in $VAR.
 // With tls, the certificate is in VAR.crt.
-func startRegistry(ts *testscript.TestScript, _ bool, args []string) {
+func startRegistry(ts *testscript.TestScript, args []string) {
 	w := ts.Value(worldKey{}).(*world)
 	var p *rig.Proxy
 	switch backend := scriptBackends[args[1]]; {
@@ -127,14 +139,14 @@ func startRegistry(ts *testscript.TestScript, _ bool, args []string) {
 }
 
 // requests VAR PATTERN COUNT requires that so many requests have matched so far.
-func requests(ts *testscript.TestScript, _ bool, args []string) {
+func requests(ts *testscript.TestScript, args []string) {
 	if got := ts.Value(worldKey{}).(*world).proxies[args[0]].Count(args[1]); strconv.Itoa(got) != args[2] {
 		ts.Fatalf("%d requests match, want %s", got, args[2])
 	}
 }
 
 // capture VAR puts the last digest on standard output in $VAR, and its referrers tag in $VAR_TAG.
-func capture(ts *testscript.TestScript, _ bool, args []string) {
+func capture(ts *testscript.TestScript, args []string) {
 	out := ts.ReadFile("stdout")
 	at := strings.LastIndex(out, "sha256:")
 	if at < 0 {
@@ -146,12 +158,12 @@ func capture(ts *testscript.TestScript, _ bool, args []string) {
 }
 
 // expand FILE replaces the variables in a file.
-func expand(ts *testscript.TestScript, _ bool, args []string) {
+func expand(ts *testscript.TestScript, args []string) {
 	ts.Check(os.WriteFile(ts.MkAbs(args[0]), []byte(os.Expand(ts.ReadFile(args[0]), ts.Getenv)), 0o600))
 }
 
 // mode FILE OCTAL requires the permissions of a file.
-func mode(ts *testscript.TestScript, _ bool, args []string) {
+func mode(ts *testscript.TestScript, args []string) {
 	info, err := os.Lstat(ts.MkAbs(args[0]))
 	ts.Check(err)
 	if got := fmt.Sprintf("%o", info.Mode()&fs.ModePerm); got != args[1] {
@@ -160,7 +172,7 @@ func mode(ts *testscript.TestScript, _ bool, args []string) {
 }
 
 // encode utf16|bom FROM TO saves a file as PowerShell does, with CRLF.
-func encode(ts *testscript.TestScript, _ bool, args []string) {
+func encode(ts *testscript.TestScript, args []string) {
 	encoding := unicode.UTF8BOM
 	if args[0] == "utf16" {
 		encoding = unicode.UTF16(unicode.LittleEndian, unicode.UseBOM)
