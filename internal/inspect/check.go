@@ -170,8 +170,12 @@ func (c *checker) checkDiscoverable(s store.ReferrerLister) {
 		unlisted(n, "the store does not list it among the referrers of its subject")
 	}
 	for _, n := range c.Nodes {
-		if n.Subject != nil && s.ListingState(n.Digest) == store.LacksEntry {
+		switch state := s.ListingState(n.Digest); {
+		case n.Subject == nil:
+		case state == store.LacksEntry:
 			unlisted(n, "only an own tag leads to it, so other clients do not find it")
+		case state == store.LacksAPIEntry:
+			unlisted(n, "only the referrers tag lists it, and clients that use the referrers API do not find it")
 		}
 	}
 }

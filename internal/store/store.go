@@ -92,10 +92,11 @@ type ListingState int
 
 // The states.
 const (
-	Listed       ListingState = iota
-	LacksOwnTag               // and own tags were asked for
-	LacksEntry                // so that only affix finds it
-	LacksListing              // in the convention that was asked for
+	Listed        ListingState = iota
+	LacksOwnTag                // and own tags were asked for
+	LacksEntry                 // so that only affix finds it
+	LacksAPIEntry              // only a referrers tag from before the registry had the API lists it
+	LacksListing               // in the convention that was asked for
 )
 
 // Writer adds to a store.

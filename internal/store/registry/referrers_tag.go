@@ -98,7 +98,7 @@ func (t referrersTag) fetch(ctx context.Context) (referrers.Index, *oci.Manifest
 	case err != nil:
 		return referrers.Index{}, nil, err
 	case m.Digest == t.subject:
-		return referrers.Index{Unconditional: true}, m, nil
+		return referrers.Index{IsSubject: true, Unconditional: true}, m, nil
 	case !m.IsIndex():
 		return referrers.Index{}, nil, t.taken(m)
 	}

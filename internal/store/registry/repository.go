@@ -90,7 +90,7 @@ func New(c *client.Client, name string, opts Options) *Repository {
 	}
 	r.tags = referrers.NewDirectory(tagPages{r})
 	r.lists = referrers.New(referrersAPI{r.api}, referrersTags{r}, referrerManifests{r}, r.tags,
-		referrers.Options{Mode: opts.Referrers, Wait: opts.ReferrersWait, OwnTags: opts.TagReferrers})
+		referrers.Options{Mode: opts.Referrers, Wait: opts.ReferrersWait, OwnTags: opts.TagReferrers, ReadOnly: opts.Access == store.Read})
 	r.uploads = upload.New(r.api, r.StatBlob, opts.ChunkSize)
 	return r
 }

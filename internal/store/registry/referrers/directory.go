@@ -32,6 +32,8 @@ type Directory struct {
 	// clock orders requests and changes; changed is its reading at this command's last change.
 	clock, changed atomic.Int64
 	first, all     snapshot
+	// lookups counts the calls of Has that the first page could not answer.
+	lookups atomic.Int64
 	// large is set once the tags have not fitted on one page. needsAll is set if the registry ignores
 	// last, or sorts otherwise.
 	large, needsAll atomic.Bool
@@ -73,6 +75,24 @@ func (d *Directory) Fresh(ctx context.Context, subject digest.Digest) ([]string,
 	return d.since(ctx, subject, d.clock.Add(1))
 }
 
+// Has reports whether a tag exists, if the first page tells. With mayReadAll it reads
+// every page too, once it has been asked so often that this is the cheaper way.
+func (d *Directory) Has(ctx context.Context, tag string, mayReadAll bool) (exists, known bool) {
+	var got page
+	if !d.large.Load() {
+		got = d.firstPage(ctx, d.changed.Load())
+	}
+	if !got.whole && mayReadAll && d.large.Load() && d.lookups.Add(1) > fewSubjects {
+		got = d.readAll(ctx, d.changed.Load())
+	}
+	_, exists = slices.BinarySearch(got.tags, tag)
+	return exists, got.whole
+}
+
+func (d *Directory) readAll(ctx context.Context, moment int64) page {
+	return d.all.since(ctx, moment, &d.clock, func() page { return newPage(d.pages.All(ctx)) })
+}
+
 func (d *Directory) since(ctx context.Context, subject digest.Digest, moment int64) ([]string, error) {
 	var got page
 	if !d.large.Load() {
@@ -84,7 +104,7 @@ func (d *Directory) since(ctx context.Context, subject digest.Digest, moment int
 		}
 	}
 	if !got.whole {
-		got = d.all.since(ctx, moment, &d.clock, func() page { return newPage(d.pages.All(ctx)) })
+		got = d.readAll(ctx, moment)
 	}
 	return ownTagsIn(got.tags, subject), got.err
 }

@@ -72,6 +72,8 @@ type Options struct {
 	Wait time.Duration
 	// OwnTags gives each referrer that is listed a tag of its own.
 	OwnTags bool
+	// ReadOnly says that the command changes nothing here, so a list of tags stays good.
+	ReadOnly bool
 }
 
 // Lists are the lists of referrers in one repository.
@@ -91,7 +93,7 @@ type Lists struct {
 	// states holds a store.ListingState for each referrer that Read has shown with one.
 	states sync.Map
 	// Each of these messages is shown once.
-	stallWarning, onlyTagsNotice sync.Once
+	stallWarning, onlyTagsNotice, subjectWarning sync.Once
 }
 
 // New returns the lists of a repository. It sends nothing yet.

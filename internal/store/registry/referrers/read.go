@@ -53,7 +53,49 @@ func (l *Lists) Read(ctx context.Context, subject digest.Digest, artifactType st
 	for _, desc := range more {
 		l.states.Store(desc.Digest, store.LacksEntry)
 	}
-	return append(list.Entries, more...), nil
+	entries := append(list.Entries, more...)
+	if !list.fromAPI || l.opts.Mode == ByAPI {
+		return entries, nil
+	}
+	older, err := l.fromBeforeAPI(ctx, subject, entries)
+	return append(entries, older...), err
+}
+
+// fromBeforeAPI returns the referrers that only the referrers tag lists. A registry
+// that gains the API need not list what was pushed before.
+func (l *Lists) fromBeforeAPI(ctx context.Context, subject digest.Digest, listed []oci.Descriptor) ([]oci.Descriptor, error) {
+	exists, known := l.directory.Has(ctx, oci.ReferrersTag(subject), l.opts.ReadOnly)
+	if !known && l.opts.ReadOnly {
+		exists, _ = l.tags.Exists(ctx, subject) // the API has answered, so a refusal of this is no reason to fail
+	}
+	if !exists {
+		return nil, ctx.Err()
+	}
+	index, err := l.tags.Read(ctx, subject)
+	if errors.Is(err, store.ErrTagTaken) || store.IsUnreadable(err) {
+		return nil, nil
+	}
+	var older []oci.Descriptor
+	inAPI := oci.DigestSet(listed)
+	for _, entry := range index.Entries {
+		if !inAPI[entry.Digest] {
+			older = append(older, oci.Plain(entry))
+		}
+	}
+	// The tag may be a user's, on an index of images. One true referrer shows that it is not.
+	isListing := index.Unique || len(older) < len(index.Entries)
+	for i := 0; i < len(older) && !isListing && err == nil; i++ {
+		var confirmed []*oci.Manifest
+		confirmed, err = readable(ctx, l.tags.Of(subject), older[i:i+1])
+		isListing = len(confirmed) > 0
+	}
+	if !isListing || oci.Lists(older, subject) {
+		return nil, err
+	}
+	for _, entry := range older {
+		l.states.Store(entry.Digest, store.LacksAPIEntry)
+	}
+	return older, err
 }
 
 // ListingState says what a referrer lacked when Read last showed it.
@@ -78,6 +120,11 @@ func (l *Lists) readList(ctx context.Context, subject digest.Digest, artifactTyp
 	if errors.Is(err, store.ErrTagTaken) {
 		logrus.Warn(err)
 		return list{}, nil
+	}
+	if index.IsSubject {
+		l.subjectWarning.Do(func() {
+			logrus.Warnf("attachments cannot be listed here, and some may be missed: the registry has no referrers API, and the tag %s returns the subject itself", oci.ReferrersTag(subject))
+		})
 	}
 	return list{Index: index}, err
 }

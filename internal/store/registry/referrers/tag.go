@@ -49,6 +49,8 @@ type Index struct {
 	Digest  digest.Digest
 	Entries []oci.Descriptor
 	ETag    string
+	// IsSubject says that the tag gave the subject itself, and no list.
+	IsSubject bool
 	// Unconditional makes a write over this index carry no precondition.
 	Unconditional bool
 	// Unique says that affix wrote it, with a random annotation, so no writer can produce its digest again.

@@ -1,0 +1,52 @@
+//go:build unix
+
+package e2e
+
+import (
+	"fmt"
+	"net/http"
+	"strings"
+	"testing"
+
+	"github.com/affix-oci/affix/test/rig"
+)
+
+func TestReferrersFromBeforeTheAPIComeAlong(t *testing.T) {
+	t.Parallel()
+	for name, tags := range map[string]int{"few tags": 0, "more than a page of tags": 1001} {
+		t.Run(name, func(t *testing.T) {
+			t.Parallel()
+			p, sh := rig.Start(t, rig.Olareg(rig.NoAPI)), newShell(t)
+			signature := seedSigned(t, p.Repository("app"), 1)[0]
+			image, err := p.Repository("app").Manifest(t.Context(), "v0")
+			rig.Must(t, err)
+			repo := p.Repository("app")
+			for i := range tags {
+				rig.Must(t, repo.PutManifest(t.Context(), image, fmt.Sprint("a", i)))
+			}
+			p.SetHabits(rig.On("/app/referrers/", rig.Answer(http.StatusOK, "application/vnd.oci.image.index.v1+json", `{"manifests":[]}`)))
+			sh.affix("copy", "-r", p.Host+"/app:v0", "--to-oci-layout", "copied:v0")
+			sh.sync(0, p.Host+"/app", "--to-oci-layout", "synced", "--include", "v0")
+			for _, layout := range []string{"copied:v0", "synced:v0"} {
+				sameSet(t, layout, sh.discover("--oci-layout", layout).digests(), string(signature.Digest))
+			}
+			if tags == 0 {
+				got := sh.try("repo", "check", p.Host+"/app")
+				got.exits(6, "")
+				equal(t, "unlisted", strings.Count(got.stdout, "unlisted-referrer "+string(signature.Digest)), 1)
+			}
+		})
+	}
+}
+
+func TestAReferrersTagThatGivesTheSubjectIsWarnedOf(t *testing.T) {
+	t.Parallel()
+	p, sh := rig.ReferrersProfiles["tag-gives-subject"].Start(t), newShell(t)
+	sh.affix("push", p.Host+"/app:v1")
+	sh.affix("push", p.Host+"/app:v2", "-a", "k=v")
+	for _, command := range [][]string{{"copy", "-r", p.Host + "/app:v1", "--to-oci-layout", "out:v1"}, {"sync", p.Host + "/app", "--to-oci-layout", "out"}} {
+		got := sh.try(command...)
+		got.exits(0, "Warning: attachments cannot be listed")
+		equal(t, "warnings", strings.Count(got.stderr, "Warning"), 1)
+	}
+}
