@@ -49,22 +49,25 @@ func (p tagPages) First(ctx context.Context) ([]string, bool, error) {
 	if err != nil {
 		return nil, false, err
 	}
-	return p.read(page)
+	return p.read(page, namesPerPage)
 }
 
+// namesNearSubject is the size of a page that is asked for only to find the own tags of one subject.
+const namesNearSubject = 100
+
 func (p tagPages) After(ctx context.Context, last string) ([]string, bool, error) {
-	query := url.Values{"n": {strconv.Itoa(namesPerPage)}, "last": {last}}
+	query := url.Values{"n": {strconv.Itoa(namesNearSubject)}, "last": {last}}
 	page, err := p.repo.api.Call(ctx, p.repo.api.Request(http.MethodGet, "tags/list?"+query.Encode()), client.MaxPageSize)
 	if err != nil {
 		return nil, false, err
 	}
-	return p.read(page)
+	return p.read(page, namesNearSubject)
 }
 
 // read assumes that a full page has more after it, since some registries send no link.
-func (p tagPages) read(page client.Answer) (tags []string, more bool, err error) {
+func (p tagPages) read(page client.Answer, size int) (tags []string, more bool, err error) {
 	tags, entries, err := p.repo.api.TagsIn(page)
-	return tags, page.NextLink() != "" || entries == namesPerPage, err
+	return tags, page.NextLink() != "" || entries == size, err
 }
 
 func (p tagPages) All(ctx context.Context) ([]string, error) { return p.repo.Tags(ctx, "") }

@@ -16,6 +16,9 @@ import (
 // Up to fewSubjects subjects, a page for each costs less than all pages of a large repository.
 const fewSubjects = 16
 
+// longList is the number of tags from which a page for each subject is cheaper than reading all of them again.
+const longList = 2000
+
 // TagPages is the list of tags of a repository.
 type TagPages interface {
 	// First makes one attempt at the first page, and says whether more may follow.
@@ -99,7 +102,7 @@ func (d *Directory) since(ctx context.Context, subject digest.Digest, moment int
 		got = d.firstPage(ctx, moment)
 	}
 	if !got.whole {
-		if near := d.snapshotNear(subject); near != nil {
+		if near := d.snapshotNear(subject, moment); near != nil {
 			got = near.since(ctx, moment, &d.clock, func() page { return d.readNear(ctx, subject) })
 		}
 	}
@@ -123,13 +126,15 @@ func (d *Directory) firstPage(ctx context.Context, moment int64) page {
 	})
 }
 
-func (d *Directory) snapshotNear(subject digest.Digest) *snapshot {
+func (d *Directory) snapshotNear(subject digest.Digest, moment int64) *snapshot {
+	// A command that writes needs fresh lists again and again, and must not read a long one whole each time.
+	tooLong := d.all.isLongAndOlderThan(moment)
 	d.mu.Lock()
 	defer d.mu.Unlock()
 	if !d.large.Load() || d.needsAll.Load() {
 		return nil
 	}
-	if d.near[subject] == nil && len(d.near) < fewSubjects {
+	if d.near[subject] == nil && (len(d.near) < fewSubjects || tooLong) {
 		d.near[subject] = &snapshot{}
 	}
 	return d.near[subject]
@@ -146,7 +151,7 @@ func (d *Directory) readNear(ctx context.Context, subject digest.Digest) page {
 		}
 		found = append(found, tags...)
 		if !more || tags[len(tags)-1] > end {
-			return newPage(found, nil)
+			return newPage(ownTagsIn(found, subject), nil)
 		}
 		last = tags[len(tags)-1]
 	}
@@ -197,4 +202,10 @@ func (s *snapshot) since(ctx context.Context, moment int64, clock *atomic.Int64,
 		s.askedAt = askedAt
 	}
 	return s.page
+}
+
+func (s *snapshot) isLongAndOlderThan(moment int64) bool {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return len(s.page.tags) > longList && s.askedAt <= moment
 }

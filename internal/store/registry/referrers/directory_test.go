@@ -73,3 +73,22 @@ func TestOwnTagsAreFoundWithFewPages(t *testing.T) {
 		}
 	}
 }
+
+func TestALongListIsNotReadWholeAgain(t *testing.T) {
+	pages := &pagedTags{}
+	for i := range longList + 1 {
+		pages.tags = append(pages.tags, attachment.OwnTag(entry("subject", i).Digest, entry("referrer", i).Digest))
+	}
+	slices.Sort(pages.tags)
+	directory := NewDirectory(pages)
+	const subjects = 200
+	for i := range subjects {
+		directory.Outdate()
+		if got, err := directory.Fresh(t.Context(), entry("subject", i).Digest); len(got) != 1 || err != nil {
+			t.Fatal(got, err)
+		}
+	}
+	if once := len(pages.tags)/10 + 1; pages.pages > once+subjects {
+		t.Fatalf("%d pages", pages.pages)
+	}
+}
