@@ -13,13 +13,13 @@ import (
 )
 
 type pruneOptions struct {
-	target    option.Target
-	selector  option.Selector
-	confirm   option.Confirm
-	format    option.Format
-	retention removal.Retention
-	keep      option.Count
-	homes     []string
+	target        option.Target
+	selector      option.Selector
+	confirm       option.Confirm
+	format        option.Format
+	retention     removal.Retention
+	keep          option.Count
+	subjectsRepos []string
 }
 
 func newPrune(console *display.Console) *cobra.Command {
@@ -51,7 +51,7 @@ unless --subjects-repo names the repository of its subject.`,
 	o.confirm.Bind(cmd, "do not ask")
 	o.format.Bind(cmd)
 	cmd.Flags().Var(&o.keep, "keep", "keep this many of the newest referrers for each subject, type and predicate type")
-	cmd.Flags().StringArrayVar(&o.homes, "subjects-repo", nil, "another `repository` that subjects live in, which is only read; repeat it for several")
+	cmd.Flags().StringArrayVar(&o.subjectsRepos, "subjects-repo", nil, "another `repository` that subjects live in, which is only read; repeat it for several")
 	return cmd
 }
 
@@ -69,16 +69,16 @@ func (o *pruneOptions) run(ctx context.Context, console *display.Console, name s
 		return err
 	}
 	defer s.Close()
-	var homes []removal.Home
-	for _, name := range o.homes {
-		home, homeRef, err := o.target.OpenBeside(ctx, ref, "subjects-repo", name, store.Read)
+	var subjectsRepos []removal.SubjectsRepo
+	for _, name := range o.subjectsRepos {
+		other, otherRef, err := o.target.OpenBeside(ctx, ref, "subjects-repo", name, store.Read)
 		if err != nil {
 			return err
 		}
-		defer home.Close()
-		homes = append(homes, removal.Home{Name: homeRef.Path(), Store: home})
+		defer other.Close()
+		subjectsRepos = append(subjectsRepos, removal.SubjectsRepo{Name: otherRef.Path(), Store: other, ReferrersRepo: ref.Path()})
 	}
-	plan, err := removal.PlanPrune(ctx, s, o.retention, time.Now(), homes...)
+	plan, err := removal.PlanPrune(ctx, s, o.retention, time.Now(), subjectsRepos...)
 	if err != nil {
 		return err
 	}

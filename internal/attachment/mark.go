@@ -25,6 +25,8 @@ var _ = register(Convention{
 const (
 	AnnotationMarkedSubject = "io.github.affix-oci.subject"
 	AnnotationSubjectsRepo  = "io.github.affix-oci.subjects-repo"
+	// AnnotationReferrersRepo is where the mark was written. In any other repository it is a mirror's copy.
+	AnnotationReferrersRepo = "io.github.affix-oci.referrers-repo"
 )
 
 var markTagPattern = regexp.MustCompile(`^(sha(?:256|384|512)-[0-9a-f]{64})\.[0-9a-f]{12}\.apart$`)

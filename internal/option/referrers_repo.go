@@ -71,7 +71,7 @@ func (t *Target) join(ctx context.Context, subjects store.Store, ref *reference.
 	if ref.Layout != "" {
 		subjectsRepo = layoutInMark
 	}
-	joined := split.New(subjects, attachments, subjectsRepo)
+	joined := split.New(subjects, attachments, subjectsRepo, other.Path())
 	ref.Elsewhere = func(d digest.Digest) (string, bool) { return other.Path(), joined.IsAttachment(d) }
 	return joined, nil
 }

@@ -21,8 +21,8 @@ import (
 const orphanGrace = time.Hour
 
 // PlanPrune works out what is left over in a store, and what retention lets go.
-// A subject that is in one of the homes is not gone.
-func PlanPrune(ctx context.Context, s Store, retention Retention, now time.Time, homes ...Home) (*Plan, error) {
+// A subject that is in one of subjectsRepos is not gone.
+func PlanPrune(ctx context.Context, s Store, retention Retention, now time.Time, subjectsRepos ...SubjectsRepo) (*Plan, error) {
 	if err := retention.validate(); err != nil {
 		return nil, err
 	}
@@ -34,16 +34,16 @@ func PlanPrune(ctx context.Context, s Store, retention Retention, now time.Time,
 	if err != nil {
 		return nil, err
 	}
-	fates, err := fatesOf(ctx, v, homes)
+	located, err := locateSubjects(ctx, v, subjectsRepos)
 	if err != nil {
 		return nil, err
 	}
 	p := newPlanner(holders)
 	// An index may list what is not stored, as after a copy of one platform. That is not gone.
-	isLost := func(d digest.Digest) bool { return fates[d] == isGone && holders.IndexOf(d) == "" }
+	isLost := func(d digest.Digest) bool { return located[d] == isGone && holders.IndexOf(d) == "" }
 	live := slices.Clone(v.Nodes)
 	for _, subject := range v.Absent {
-		if fates[subject.Digest] == livesElsewhere {
+		if located[subject.Digest] == isInSubjectsRepo {
 			live = append(live, subject)
 		}
 		for _, a := range subject.Attachments {
@@ -67,7 +67,7 @@ func PlanPrune(ctx context.Context, s Store, retention Retention, now time.Time,
 	}
 	// A prune names nothing, so what it leaves is no news.
 	plan.Kept, plan.withListings = nil, true
-	plan.replan = func(ctx context.Context) (*Plan, error) { return PlanPrune(ctx, s, retention, now, homes...) }
+	plan.replan = func(ctx context.Context) (*Plan, error) { return PlanPrune(ctx, s, retention, now, subjectsRepos...) }
 	for _, listing := range v.Listings {
 		survives := func(entry oci.Descriptor) bool {
 			n := v.Node(entry.Digest)

@@ -1,6 +1,7 @@
 package removal
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 	"maps"
@@ -18,67 +19,89 @@ import (
 	"github.com/affix-oci/affix/internal/store"
 )
 
-// Home is another repository that subjects live in.
-type Home struct {
+// SubjectsRepo is another repository that the subjects of a referrers repository are in.
+type SubjectsRepo struct {
 	Name  string
 	Store store.TagReader
+	// ReferrersRepo is the name of the repository that is being pruned.
+	ReferrersRepo string
 }
 
-// fate is what is known of a subject that the store itself does not have.
-type fate int
+// whereabouts is what is known of a subject that the store itself does not have.
+type whereabouts int
 
 const (
-	isGone fate = iota
-	livesElsewhere
-	notAskedAbout // it is marked as living in a repository that the user has not named
+	isGone whereabouts = iota
+	isInSubjectsRepo
+	// notLookedFor is a subject that may be in a repository which the user has not named.
+	notLookedFor
 )
 
-// fatesOf looks for the absent subjects in the homes.
-func fatesOf(ctx context.Context, v *graph.Survey, homes []Home) (map[digest.Digest]fate, error) {
+// locateSubjects looks for the absent subjects in the repositories.
+func locateSubjects(ctx context.Context, v *graph.Survey, repos []SubjectsRepo) (map[digest.Digest]whereabouts, error) {
 	marks := store.MarksIn(v.Tags)
-	for _, home := range homes {
-		if err := home.confirm(ctx, v, marks); err != nil {
-			return nil, fmt.Errorf("the repository of subjects %s: %w", home.Name, err)
+	for _, repo := range repos {
+		if err := repo.confirm(ctx, v, marks); err != nil {
+			return nil, fmt.Errorf("the repository of subjects %s: %w", repo.Name, err)
 		}
 	}
-	fates, unnamed := map[digest.Digest]fate{}, map[string]bool{}
+	found, unnamed := map[digest.Digest]whereabouts{}, map[string]bool{}
 	var asked []digest.Digest
 	for _, subject := range v.Absent {
-		for _, mark := range marks.Of(subject.Digest) {
-			if !slices.ContainsFunc(homes, func(home Home) bool { return attachment.MarkTag(subject.Digest, home.Name) == mark.Name }) {
-				fates[subject.Digest] = notAskedAbout
-				if n := v.Node(mark.Digest); n != nil {
-					unnamed[n.Annotations[attachment.AnnotationSubjectsRepo]] = true
-				}
-			}
-		}
-		if fates[subject.Digest] != notAskedAbout {
+		names := unnamedRepos(v, subject.Digest, marks.Of(subject.Digest), repos)
+		if len(names) == 0 {
 			asked = append(asked, subject.Digest)
+		}
+		for _, name := range names {
+			found[subject.Digest], unnamed[name] = notLookedFor, true
 		}
 	}
 	if len(unnamed) > 0 {
-		logrus.Infof("what is attached to subjects in %s stays; to prune it, name where they live with --subjects-repo",
-			strings.Join(slices.Sorted(maps.Keys(unnamed)), ", "))
+		logrus.Infof("what is attached to subjects in %s stays. To prune it, name every repository that uses these attachments with --subjects-repo. "+
+			"If this repository is a mirror, name the mirror of the images, and not their origin", strings.Join(slices.Sorted(maps.Keys(unnamed)), ", "))
 	}
-	for _, home := range homes {
-		there, err := parallel.Map(ctx, asked, func(ctx context.Context, d digest.Digest) (bool, error) { return exists(ctx, home.Store, string(d)) })
+	for _, repo := range repos {
+		there, err := parallel.Map(ctx, asked, func(ctx context.Context, d digest.Digest) (bool, error) { return exists(ctx, repo.Store, string(d)) })
 		if err != nil {
-			return nil, fmt.Errorf("look for the subjects in %s: %w", home.Name, err)
+			return nil, fmt.Errorf("look for the subjects in %s: %w", repo.Name, err)
 		}
 		for i, d := range asked {
 			if there[i] {
-				fates[d] = livesElsewhere
+				found[d] = isInSubjectsRepo
 			}
 		}
 	}
-	return fates, nil
+	return found, nil
+}
+
+// unnamedRepos returns the repositories that a subject may be in, by its marks, and that are not among repos.
+func unnamedRepos(v *graph.Survey, subject digest.Digest, marks []store.Tag, repos []SubjectsRepo) (names []string) {
+	isMarked := func(repo SubjectsRepo) bool {
+		return slices.ContainsFunc(marks, func(mark store.Tag) bool { return mark.Name == attachment.MarkTag(subject, repo.Name) })
+	}
+	for _, mark := range marks {
+		var annotations map[string]string
+		if n := v.Node(mark.Digest); n != nil {
+			annotations = n.Annotations
+		}
+		name, writtenIn := cmp.Or(annotations[attachment.AnnotationSubjectsRepo], "another repository"), annotations[attachment.AnnotationReferrersRepo]
+		// A mirror's copy of a mark names the origin. The images that need the attachments are in a repository that no mark names.
+		if len(repos) > 0 && writtenIn != "" && writtenIn != repos[0].ReferrersRepo {
+			if !slices.ContainsFunc(repos, func(repo SubjectsRepo) bool { return !isMarked(repo) }) {
+				names = append(names, "a mirror of "+name)
+			}
+		} else if !slices.ContainsFunc(repos, func(repo SubjectsRepo) bool { return mark.Name == attachment.MarkTag(subject, repo.Name) }) {
+			names = append(names, name)
+		}
+	}
+	return names
 }
 
 // confirm fails for a name that may be mistyped, or hidden from us: every subject would seem gone there.
-func (h Home) confirm(ctx context.Context, v *graph.Survey, marks store.Marks) error {
-	tags, err := h.Store.Tags(ctx, "")
+func (r SubjectsRepo) confirm(ctx context.Context, v *graph.Survey, marks store.Marks) error {
+	tags, err := r.Store.Tags(ctx, "")
 	isMarked := func(subject *graph.Node) bool {
-		return slices.ContainsFunc(marks.Of(subject.Digest), func(mark store.Tag) bool { return mark.Name == attachment.MarkTag(subject.Digest, h.Name) })
+		return slices.ContainsFunc(marks.Of(subject.Digest), func(mark store.Tag) bool { return mark.Name == attachment.MarkTag(subject.Digest, r.Name) })
 	}
 	if err == nil && len(tags) == 0 && !slices.ContainsFunc(v.Absent, isMarked) {
 		return fault.NotFound.Errorf("it has no tags, and nothing here was attached to it")

@@ -215,7 +215,7 @@ func TestContract(t *testing.T) {
 		return cache.Wrap(context.Background(), rig.Stores["registry with tags"](t), t.TempDir(), download.ToFile)
 	}
 	stores["split"] = func(t rig.T) store.Store {
-		return routed{split.New(rig.Stores["layout with entries"](t), rig.Stores["layout with tags"](t), "subjects")}
+		return routed{split.New(rig.Stores["layout with entries"](t), rig.Stores["layout with tags"](t), "subjects", "referrers")}
 	}
 	for kind, open := range stores {
 		for name, check := range contract {

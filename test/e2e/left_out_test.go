@@ -50,3 +50,33 @@ func TestAReferrersTagThatGivesTheSubjectIsWarnedOf(t *testing.T) {
 		equal(t, "warnings", strings.Count(got.stderr, "Warning"), 1)
 	}
 }
+
+func TestTheSourceAsTheReferrersRepositoryGetsMarks(t *testing.T) {
+	t.Parallel()
+	host, sh := rig.Start(t, rig.Olareg(rig.NoAPI)).Host, newShell(t)
+	sh.affix("push", host+"/staging:v1")
+	sbom := sh.digest("attach", host+"/staging:v1", "--artifact-type", rig.SBOM, "-a", created+"2020-01-01T00:00:00Z")
+	sh.affix("copy", "-r", host+"/staging:v1", host+"/release:v1", "--to-referrers-repo", host+"/staging")
+	sh.affix("manifest", "delete", "-f", host+"/staging:v1")
+	sh.affix("repo", "prune", "-f", host+"/staging")
+	sameSet(t, "attached", sh.discover(host+"/release:v1", "--referrers-repo", host+"/staging").digests(), sbom)
+}
+
+func TestAMirrorOfAReferrersRepositoryIsNotPrunedByItsOrigin(t *testing.T) {
+	t.Parallel()
+	host, sh := rig.Start(t, rig.Olareg(rig.NoAPI)).Host, newShell(t)
+	sh.affix("push", host+"/app:v1")
+	sh.affix("push", host+"/app:other", "-a", "k=v")
+	sbom := sh.digest("attach", host+"/app:v1", "--referrers-repo", host+"/sigs", "--artifact-type", rig.SBOM, "-a", created+"2020-01-01T00:00:00Z")
+	sh.sync(0, host+"/app", host+"/mirror/app")
+	sh.sync(0, host+"/sigs", host+"/mirror/sigs")
+	sh.affix("manifest", "delete", "-f", host+"/app:v1")
+
+	sh.try("repo", "prune", "-f", host+"/mirror/sigs", "--subjects-repo", host+"/app").exits(0, "a mirror of .*/app stays")
+	sh.affix("repo", "prune", "-f", host+"/mirror/sigs", "--subjects-repo", host+"/mirror/app")
+	sameSet(t, "attached", sh.discover(host+"/mirror/app:v1", "--referrers-repo", host+"/mirror/sigs").digests(), sbom)
+
+	sh.affix("manifest", "delete", "-f", host+"/mirror/app:v1")
+	sh.affix("repo", "prune", "-f", host+"/mirror/sigs", "--subjects-repo", host+"/mirror/app")
+	equal(t, "tags left", sh.affix("repo", "tags", host+"/mirror/sigs"), "")
+}

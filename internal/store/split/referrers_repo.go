@@ -21,8 +21,8 @@ import (
 // as being in another repository, so that a prune never sees an orphan here.
 type referrersRepo struct {
 	store.Store
-	whole        *Store
-	subjectsRepo string
+	whole              *Store
+	subjectsRepo, name string
 	// marks holds what was found when a mark was looked for, and settled the subjects that need nothing more.
 	marks, settled parallel.Once[digest.Digest, bool]
 	// put holds the subjects whose mark this command has written.
@@ -99,7 +99,11 @@ func (r *referrersRepo) putMark(ctx context.Context, subject digest.Digest) erro
 	}
 	doc := ocispec.Manifest{
 		MediaType: ocispec.MediaTypeImageManifest, Config: config, Layers: []oci.Descriptor{layer},
-		Annotations: map[string]string{attachment.AnnotationMarkedSubject: string(subject), attachment.AnnotationSubjectsRepo: r.subjectsRepo},
+		Annotations: map[string]string{
+			attachment.AnnotationMarkedSubject: string(subject),
+			attachment.AnnotationSubjectsRepo:  r.subjectsRepo,
+			attachment.AnnotationReferrersRepo: r.name,
+		},
 	}
 	doc.SchemaVersion = 2
 	mark, err := oci.Encode(doc)

@@ -29,10 +29,10 @@ type Store struct {
 
 var _ store.Split = (*Store)(nil)
 
-// New returns the two as one store. subjectsRepo names the store of subjects, for the marks in the other.
-func New(subjects, attachments store.Store, subjectsRepo string) *Store {
+// New returns the two as one store. The marks record their two names.
+func New(subjects, attachments store.Store, subjectsRepo, referrersRepoName string) *Store {
 	s := &Store{Store: subjects, isAttachment: map[digest.Digest]bool{}}
-	s.referrers = &referrersRepo{Store: attachments, whole: s, subjectsRepo: subjectsRepo}
+	s.referrers = &referrersRepo{Store: attachments, whole: s, subjectsRepo: subjectsRepo, name: referrersRepoName}
 	return s
 }
 
