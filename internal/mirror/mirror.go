@@ -6,8 +6,10 @@ import (
 	"context"
 	"path"
 	"path/filepath"
+	"slices"
 	"strings"
 	"sync"
+	"sync/atomic"
 
 	ocispec "github.com/opencontainers/image-spec/specs-go/v1"
 	"github.com/sirupsen/logrus"
@@ -42,6 +44,8 @@ type Pair struct {
 
 	// inCatalog marks a pair that a wildcard stood for.
 	inCatalog bool
+	// hasSelected is shared by the pairs of one wildcard. It is set once one of them has found something to mirror.
+	hasSelected *atomic.Bool
 }
 
 // Side opens the stores of the sources, or of the targets.
@@ -84,6 +88,10 @@ type run struct {
 // Sync mirrors the pairs. It deletes nothing. What fails is in the report, and does not stop the rest.
 func Sync(ctx context.Context, pairs []Pair, opts Options) (*Report, error) {
 	r := &run{Options: opts, mounts: map[string]*transfer.Mounts{}, dead: unreachable{reachOf: opts.ReachOf}}
+	pairs = slices.Clone(pairs)
+	for i := range pairs {
+		pairs[i].hasSelected = new(atomic.Bool)
+	}
 	// Pairs with one target go in turn, so that the later has the last word on a tag.
 	var queues [][]Pair
 	position := map[string]int{}
@@ -104,6 +112,12 @@ func Sync(ctx context.Context, pairs []Pair, opts Options) (*Report, error) {
 		}
 		return nil
 	})
+	for _, pair := range pairs {
+		if !pair.hasSelected.Load() && err == nil {
+			logrus.Warnf("no tag of %s passes the filters", pair.name(pair.Source))
+			r.report.unselected = append(r.report.unselected, pair.name(pair.Source))
+		}
+	}
 	r.report.sort()
 	return &r.report, err
 }
@@ -160,21 +174,27 @@ func (p Pair) below(names []string) (pairs []Pair) {
 	return pairs
 }
 
-func (r *run) failRepository(pair Pair, err error) {
-	result := Result{Source: pair.Source.Path(), Target: pair.Target.Path()}
-	if pair.Wildcard {
-		result.Source, result.Target = path.Join(result.Source, "*"), path.Join(result.Target, "*")
+// name returns one of the pair's two sides as the user wrote it.
+func (p Pair) name(side reference.Reference) string {
+	if p.Wildcard {
+		return path.Join(side.Path(), "*")
 	}
+	return side.Path()
+}
+
+func (r *run) failRepository(pair Pair, err error) {
+	pair.hasSelected.Store(true) // the failure says enough
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	r.report.Repositories = append(r.report.Repositories, result.failed(err))
+	r.report.Repositories = append(r.report.Repositories, Result{Source: pair.name(pair.Source), Target: pair.name(pair.Target)}.failed(err))
 }
 
 // advance changes the count of tags.
 func (r *run) advance(change func(*progress.Count)) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	if change(&r.count); r.Counted != nil {
+	change(&r.count)
+	if r.Counted != nil {
 		r.Counted(r.count)
 	}
 }
@@ -187,7 +207,8 @@ func (r *run) finish(result Result) {
 	}
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	if r.report.add(result); r.Finished != nil {
+	r.report.add(result)
+	if r.Finished != nil {
 		r.Finished(result)
 	}
 }

@@ -107,8 +107,10 @@ func (r *run) syncPair(ctx context.Context, pair Pair) error {
 	// The plain tags go first. They lead to nearly all that the other tags name.
 	plain := pair.Apply(slices.DeleteFunc(slices.Clone(tags), attachment.IsDigestTag))
 	digestTags := pair.Apply(slices.DeleteFunc(slices.Clone(tags), func(tag string) bool { return !attachment.IsDigestTag(tag) }))
-	if len(plain)+len(digestTags) == 0 && !pair.IsZero() {
-		logrus.Infof("no tag of %s passes the filters", pair.Source.Path())
+	// A share may be empty, and so may all the tags of a layout, without that being the user's mistake.
+	inOtherShares := r.Shard.Count > 1 && (len(plain) > 0 || len(digestTags) > 0 && len(pair.Include) > 0)
+	if inOtherShares || pair.IsZero() && len(pair.Platforms) == 0 {
+		pair.hasSelected.Store(true)
 	}
 	if err := p.syncTags(ctx, p.own(plain)); err != nil {
 		return err
@@ -240,6 +242,9 @@ func (p *pairRun) begin(roots ...transfer.Root) {
 
 func (p *pairRun) finish(result Result) {
 	p.done.Add(1)
+	if result.Status != Skipped {
+		p.hasSelected.Store(true)
+	}
 	if result.Tag != "" && (result.Status == Kept || result.Status == Failed) {
 		p.mu.Lock()
 		p.notCopied = append(p.notCopied, result.Tag)

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"slices"
+	"strings"
 
 	"github.com/opencontainers/go-digest"
 
@@ -70,6 +71,9 @@ type Report struct {
 	// LeftOut holds what was seen and not copied, although no flag excluded it.
 	LeftOut []LeftOut `json:"leftOut,omitempty"`
 	Bytes   int64     `json:"bytes"`
+
+	// unselected names the sources of which the filters have left nothing.
+	unselected []string
 }
 
 // LeftOut is something in a source that was not copied.
@@ -148,6 +152,9 @@ func (r *Report) StoppedAtOnce() error {
 func (r *Report) Differences() error {
 	if count := r.Count(Missing) + r.Count(Different) + r.Count(Incomplete) + r.Count(Kept) + len(r.Untagged); count > 0 {
 		return fault.Check.Errorf("the target is not in step with its source: %d missing, different or incomplete", count)
+	}
+	if len(r.unselected) > 0 {
+		return fault.Check.Errorf("there is nothing to check, since no tag of %s passes the filters", strings.Join(r.unselected, ", "))
 	}
 	return nil
 }

@@ -5,6 +5,7 @@ package e2e
 import (
 	"fmt"
 	"net/http"
+	"slices"
 	"strings"
 	"testing"
 
@@ -79,4 +80,40 @@ func TestAMirrorOfAReferrersRepositoryIsNotPrunedByItsOrigin(t *testing.T) {
 	sh.affix("manifest", "delete", "-f", host+"/mirror/app:v1")
 	sh.affix("repo", "prune", "-f", host+"/mirror/sigs", "--subjects-repo", host+"/mirror/app")
 	equal(t, "tags left", sh.affix("repo", "tags", host+"/mirror/sigs"), "")
+}
+
+func TestACheckOverNothingFails(t *testing.T) {
+	t.Parallel()
+	p, sh := rig.Start(t, rig.Permissive(true)), newShell(t)
+	(&rig.Seeder{T: t, Store: p.Repository("team/app")}).Release("v1", 1, 1)
+	(&rig.Seeder{T: t, Store: p.Repository("team/db")}).Release("15", 1, 0)
+	app := []string{p.Host + "/team/app", "--to-oci-layout", "mirror"}
+	all := []string{p.Host + "/team/*", "--to-oci-layout", "all/*"}
+	for _, pair := range [][]string{app, all} {
+		for _, nothing := range [][]string{{"--include=v*"}, {"--semver=>99"}, {"--exclude=.*"}, {"--platform=windows/arm"}, {"--include=v*", "--shard=1/2"}} {
+			sh.try(slices.Concat([]string{"sync", "--check"}, pair, nothing)...).exits(6, "nothing to check")
+			sh.try(slices.Concat([]string{"sync", "--dry-run"}, pair, nothing)...).exits(0, "Warning: no tag of")
+		}
+		// One of the shares is empty, and so is one of the repositories.
+		sh.sync(0, append(pair, "--include=v1")...)
+		for _, shard := range []string{"1/2", "2/2"} {
+			sh.sync(0, append(pair, "--include=v1", "--check", "--shard", shard)...)
+		}
+	}
+}
+
+func TestACheckNoticesALostPlatform(t *testing.T) {
+	t.Parallel()
+	for _, flag := range []string{"--force=false", "--exclude-referrers", "--to-referrers-repo=HOST/sigs"} {
+		p, sh := rig.Start(t, rig.Olareg()), newShell(t)
+		index := (&rig.Seeder{T: t, Store: p.Repository("app")}).Release("v1", 2, 1)
+		pair := []string{p.Host + "/app", p.Host + "/mirror", strings.Replace(flag, "HOST", p.Host, 1)}
+		sh.sync(0, pair...)
+		platform := p.Host + "/mirror@" + string(index.Children[0].Digest)
+		sh.affix("manifest", "delete", "-f", platform)
+		equal(t, "check with "+flag, sh.sync(6, append(pair, "--check")...).statuses(), "v1=incomplete")
+		sh.sync(0, pair...)
+		sh.affix("resolve", platform)
+		sh.sync(0, append(pair, "--check")...)
+	}
 }
