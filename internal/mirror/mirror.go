@@ -13,6 +13,7 @@ import (
 
 	ocispec "github.com/opencontainers/image-spec/specs-go/v1"
 	"github.com/sirupsen/logrus"
+	"golang.org/x/sync/semaphore"
 
 	"github.com/affix-oci/affix/internal/fault"
 	"github.com/affix-oci/affix/internal/graph"
@@ -23,8 +24,13 @@ import (
 	"github.com/affix-oci/affix/internal/transfer"
 )
 
-// repositoriesAtOnce hides the round trips of small repositories behind each other.
-const repositoriesAtOnce = 4
+const (
+	// repositoriesAtOnce hides the round trips of small repositories behind each other.
+	// How many requests a registry gets at once is still up to the limit of its host.
+	repositoriesAtOnce = 64
+	// rootsAtOnce bounds memory and open files, however many repositories are large.
+	rootsAtOnce = 4 * batchSize
+)
 
 // Rules say what is taken from a repository.
 type Rules struct {
@@ -81,13 +87,14 @@ type run struct {
 	report Report
 	mounts map[string]*transfer.Mounts // for each target registry
 	dead   unreachable
+	roots  *semaphore.Weighted
 
 	narrowingNotice sync.Once
 }
 
 // Sync mirrors the pairs. It deletes nothing. What fails is in the report, and does not stop the rest.
 func Sync(ctx context.Context, pairs []Pair, opts Options) (*Report, error) {
-	r := &run{Options: opts, mounts: map[string]*transfer.Mounts{}, dead: unreachable{reachOf: opts.ReachOf}}
+	r := &run{Options: opts, mounts: map[string]*transfer.Mounts{}, dead: unreachable{reachOf: opts.ReachOf}, roots: semaphore.NewWeighted(rootsAtOnce)}
 	pairs = slices.Clone(pairs)
 	for i := range pairs {
 		pairs[i].hasSelected = new(atomic.Bool)

@@ -218,16 +218,24 @@ func isDropped(root transfer.Root) bool { return root.Digest == "" }
 
 func (p *pairRun) copyInBatches(ctx context.Context, roots []transfer.Root) error {
 	for batch := range slices.Chunk(roots, batchSize) {
-		p.begin(batch...)
-		batch, err := p.pickPlatforms(ctx, batch)
-		if err != nil {
-			return err
-		}
-		if err := p.copy(ctx, batch); err != nil {
+		if err := p.copyBatch(ctx, batch); err != nil {
 			return err
 		}
 	}
 	return nil
+}
+
+func (p *pairRun) copyBatch(ctx context.Context, batch []transfer.Root) error {
+	if err := p.roots.Acquire(ctx, int64(len(batch))); err != nil {
+		return err
+	}
+	defer p.roots.Release(int64(len(batch)))
+	p.begin(batch...)
+	batch, err := p.pickPlatforms(ctx, batch)
+	if err != nil {
+		return err
+	}
+	return p.copy(ctx, batch)
 }
 
 // begin counts the tags of the roots as under way.
