@@ -108,6 +108,7 @@ func (o *options) run(ctx context.Context, console *display.Console, source, tar
 		return err
 	}
 	stop()
+	o.copy.Selector.WarnUnmatched()
 	kept := copied[0].Kept
 	for _, tag := range kept {
 		logrus.Infof("%s:%s names something else, and stays as it is", toRef.Path(), tag)

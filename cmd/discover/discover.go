@@ -55,6 +55,7 @@ referrers, which then show with all that is attached to them.
 			if cmd.Flags().Changed("depth") && o.discover.Depth < 1 {
 				return fault.Usage.Errorf("--depth must be at least 1")
 			}
+			o.discover.Require = option.RequiredTypes(o.discover.Require)
 			if o.allTags {
 				return o.runAllTags(cmd.Context(), console, args[0])
 			}
@@ -95,6 +96,7 @@ func (o *options) run(ctx context.Context, console *display.Console, name string
 	if err != nil {
 		return err
 	}
+	o.discover.Selector.WarnUnmatched()
 	switch o.format.Name {
 	case "tree":
 		console.Tree(ref, tree)

@@ -124,6 +124,9 @@ func (p *puller) gather(ctx context.Context, reference string) error {
 		return err
 	}
 	found, err := graph.AttachedTo(ctx, p.store, subject, p.opts.Selector)
+	if err == nil {
+		p.opts.Selector.WarnUnmatched()
+	}
 	switch {
 	case err != nil:
 		return err

@@ -40,7 +40,7 @@ func newReplacer(ctx context.Context, s removal.Store, r Request, subjects []oci
 
 // sameType returns the referrers of subject that have the type of the request. Cosign tags are never replaced.
 func (p *replacer) sameType(ctx context.Context, subject oci.Descriptor) (referrers []*oci.Manifest, err error) {
-	found, err := graph.AttachedTo(ctx, p.store, graph.Root{Descriptor: subject}, graph.Selector{Type: p.request.Type})
+	found, err := graph.AttachedTo(ctx, p.store, graph.Root{Descriptor: subject}, graph.Selector{Types: []string{p.request.Type}})
 	for _, a := range found {
 		if a.Link.Tie() == attachment.BySubject {
 			referrers = append(referrers, a.Manifest)

@@ -14,15 +14,18 @@ import (
 
 // Selector picks attachments by what they are. Its zero value picks all.
 type Selector struct {
-	Type string
-	// ByKind lets Type be a name such as sbom too. What deletes leaves it off.
+	// Types picks the attachments that have any of these.
+	Types []string
+	// ByKind lets a type be a name such as sbom too. What deletes leaves it off.
 	ByKind      bool
 	Annotations []AnnotationMatch
 	// Before keeps those created before this time. The undated count as oldest, and
 	// those whose date cannot be read are left out.
 	Before time.Time
-	// Latest keeps only the newest of what else matches.
+	// Latest keeps only the newest of what else matches, for each of Types.
 	Latest bool
+	// Record, if set, notes which of Types have matched.
+	Record *Matches
 }
 
 // AnnotationMatch asks for a key, with any value unless Exact.
@@ -33,7 +36,7 @@ type AnnotationMatch struct {
 
 // IsZero reports whether the selector picks everything.
 func (s Selector) IsZero() bool {
-	return s.Type == "" && len(s.Annotations) == 0 && s.Before.IsZero() && !s.Latest
+	return len(s.Types) == 0 && len(s.Annotations) == 0 && s.Before.IsZero() && !s.Latest
 }
 
 // undated holds the digests that have been warned of, since a command may select from one list several times.
@@ -41,13 +44,13 @@ var undated sync.Map
 
 // Matches reports whether the selector picks a, leaving Latest aside.
 func (s Selector) Matches(a Attachment) bool {
+	if !s.matchesType(a) {
+		return false
+	}
 	for _, want := range s.Annotations {
 		if value, ok := a.Annotations[want.Key]; !ok || want.Exact && value != want.Value {
 			return false
 		}
-	}
-	if !s.matchesType(a) {
-		return false
 	}
 	if s.Before.IsZero() && !s.Latest {
 		return true
@@ -62,18 +65,24 @@ func (s Selector) Matches(a Attachment) bool {
 }
 
 func (s Selector) matchesType(a Attachment) bool {
-	switch {
-	case s.Type == "" || s.Type == a.Type():
-		return true
-	case s.IsKind():
-		return slices.Contains(a.Kinds(), s.Type)
-	}
-	return a.Link.Tie() == attachment.ByIndex &&
-		(slices.Contains(a.Link.Convention.Aliases, s.Type) || slices.Contains(kind.Predicates(nil, a.Layers()), s.Type))
+	matched := slices.DeleteFunc(slices.Clone(s.Types), func(name string) bool { return !s.hasType(a, name) })
+	s.Record.note(a, matched)
+	return len(s.Types) == 0 || len(matched) > 0
 }
 
-// IsKind reports whether the type is a name such as sbom.
-func (s Selector) IsKind() bool { return s.ByKind && kind.IsName(s.Type) }
+func (s Selector) hasType(a Attachment, name string) bool {
+	switch {
+	case name == a.Type():
+		return true
+	case s.ByKind && kind.IsName(name):
+		return slices.Contains(a.Kinds(), name)
+	}
+	return a.Link.Tie() == attachment.ByIndex &&
+		(slices.Contains(a.Link.Convention.Aliases, name) || slices.Contains(kind.Predicates(nil, a.Layers()), name))
+}
+
+// HasKind reports whether one of the types is a name such as sbom.
+func (s Selector) HasKind() bool { return s.ByKind && slices.ContainsFunc(s.Types, kind.IsName) }
 
 // Narrow returns an attachment with only the layers that the type asks for. Some
 // conventions keep several statements, of different kinds, in one manifest.
@@ -97,6 +106,19 @@ func (s Selector) Apply(found []Attachment) []Attachment {
 	if !s.Latest || len(found) < 2 {
 		return found
 	}
+	if len(s.Types) == 0 {
+		return []Attachment{newestOf(found)}
+	}
+	var newest []Attachment
+	for _, name := range s.Types {
+		if ofType := slices.DeleteFunc(slices.Clone(found), func(a Attachment) bool { return !s.hasType(a, name) }); len(ofType) > 0 {
+			newest = append(newest, newestOf(ofType))
+		}
+	}
+	return tidy(newest)
+}
+
+func newestOf(found []Attachment) Attachment {
 	newest := found[len(found)-1]
 	newestDate, _ := newest.Date()
 	// A date in whole seconds sorts before the fractions of its second, and may be later than all of them.
@@ -106,7 +128,7 @@ func (s Selector) Apply(found []Attachment) []Attachment {
 			break
 		}
 	}
-	return []Attachment{newest}
+	return newest
 }
 
 // Direct returns a Walk.Select that applies the selector to what is attached to the roots and their

@@ -71,7 +71,7 @@ func (o DiscoverOptions) findRoot(ctx context.Context, s store.Source, reference
 
 // trustsLists is false where more than the type decides what is shown, and for a gate.
 func (o DiscoverOptions) trustsLists() bool {
-	return o.TrustLists && len(o.Require) == 0 && !o.Selector.IsKind() && len(o.Selector.Annotations) == 0 && o.Selector.Before.IsZero() && !o.Selector.Latest
+	return o.TrustLists && len(o.Require) == 0 && !o.Selector.HasKind() && len(o.Selector.Annotations) == 0 && o.Selector.Before.IsZero() && !o.Selector.Latest
 }
 
 // selects reports whether the walk can leave out what the selector does not pick. A gate needs all of it.
@@ -79,8 +79,8 @@ func (o DiscoverOptions) selects() bool { return len(o.Require) == 0 && !o.Selec
 
 func (o DiscoverOptions) view(s store.Source) *graph.View {
 	view := graph.NewView(s)
-	if o.selects() && !o.Selector.IsKind() {
-		view.ListType = o.Selector.Type
+	if o.selects() && !o.Selector.HasKind() && len(o.Selector.Types) == 1 {
+		view.ListType = o.Selector.Types[0]
 	}
 	return view
 }
@@ -128,7 +128,7 @@ func isTelling(entry oci.Descriptor) bool {
 
 func (o DiscoverOptions) choose(depth int, found []graph.Attachment) []graph.Attachment {
 	if depth > 0 {
-		return graph.Selector{Type: o.Selector.Type, ByKind: o.Selector.ByKind}.Apply(found)
+		return graph.Selector{Types: o.Selector.Types, ByKind: o.Selector.ByKind}.Apply(found)
 	}
 	return o.Selector.Apply(found)
 }

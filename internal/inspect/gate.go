@@ -39,7 +39,7 @@ func (t *Tree) unmet() (lines []string) {
 
 func (o DiscoverOptions) requiring(artifactType string) graph.Selector {
 	selector := o.Selector
-	selector.Type, selector.Latest = artifactType, false
+	selector.Types, selector.Latest, selector.Record = []string{artifactType}, false, nil
 	return selector
 }
 

@@ -78,7 +78,7 @@ func DiscoverTags(ctx context.Context, s store.Source, choose func(tags []string
 			return err
 		}
 		for i, n := range g.Roots {
-			read[i].Attested = slices.DeleteFunc(kind.Names(), func(name string) bool { return !attestsAll(n, graph.Selector{Type: name, ByKind: true}) })
+			read[i].Attested = slices.DeleteFunc(kind.Names(), func(name string) bool { return !attestsAll(n, graph.Selector{Types: []string{name}, ByKind: true}) })
 		}
 		return nil
 	})

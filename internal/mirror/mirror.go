@@ -123,6 +123,8 @@ func Sync(ctx context.Context, pairs []Pair, opts Options) (*Report, error) {
 		if !pair.hasSelected.Load() && err == nil {
 			logrus.Warnf("no tag of %s passes the filters", pair.name(pair.Source))
 			r.report.unselected = append(r.report.unselected, pair.name(pair.Source))
+		} else if err == nil && r.Shard.Count <= 1 && len(r.report.Repositories) == 0 { // a type may be in what this run has not seen
+			pair.Selector.WarnUnmatched()
 		}
 	}
 	r.report.sort()

@@ -12,11 +12,12 @@ import (
 
 // Selector is the flags that pick attachments.
 type Selector struct {
-	artifactType string
-	annotations  []string
-	olderThan    Span
-	latest       bool
-	byKind       bool
+	types       []string
+	matches     graph.Matches
+	annotations []string
+	olderThan   Span
+	latest      bool
+	byKind      bool
 }
 
 // Bind adds the flags for type, annotations and age, for a command that deletes: a type is exact.
@@ -28,7 +29,7 @@ func (s *Selector) Bind(cmd *cobra.Command) {
 func (s *Selector) bind(cmd *cobra.Command, typeUsage string) {
 	defer Choosing.Collect(cmd)()
 	flags := cmd.Flags()
-	flags.StringVar(&s.artifactType, "artifact-type", "", typeUsage)
+	flags.StringArrayVar(&s.types, "artifact-type", nil, typeUsage+" (repeat for any of several)")
 	flags.StringArrayVar(&s.annotations, "annotation", nil, "only referrers with this `key[=value]` annotation")
 	flags.Var(&s.olderThan, "older-than", "only referrers created longer ago than this, such as 12h or 30d")
 }
@@ -39,12 +40,12 @@ func (s *Selector) BindLatest(cmd *cobra.Command) {
 	s.byKind = true
 	s.bind(cmd, "only referrers of this `type`, or of a kind: "+strings.Join(kind.Names(), ", "))
 	SuggestKinds(cmd, "artifact-type")
-	cmd.Flags().BoolVar(&s.latest, "latest", false, "only the newest matching referrer")
+	cmd.Flags().BoolVar(&s.latest, "latest", false, "only the newest matching referrer, of each --artifact-type")
 }
 
 // Value returns the selector, with ages counted from now.
 func (s *Selector) Value() graph.Selector {
-	selector := graph.Selector{Type: s.artifactType, ByKind: s.byKind, Latest: s.latest}
+	selector := graph.Selector{Types: SplitTypes(s.types), ByKind: s.byKind, Latest: s.latest, Record: &s.matches}
 	if s.olderThan > 0 {
 		selector.Before = time.Now().Add(-time.Duration(s.olderThan))
 	}
