@@ -56,9 +56,15 @@ func (o *checkOptions) run(ctx context.Context, console *display.Console, name s
 		return err
 	}
 	defer s.Close()
+	ownTags, err := o.target.TagsReferrers()
+	if err != nil {
+		return err
+	}
 	report, err := inspect.Check(ctx, s)
 	if err == nil && o.fix {
 		err = removal.Mend(ctx, s, report)
+	} else if err == nil && ownTags {
+		report.AcceptOwnTags(s)
 	}
 	if err != nil && !errors.Is(err, store.ErrImmutableListing) {
 		return err

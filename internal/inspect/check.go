@@ -68,6 +68,18 @@ func (r *Report) Err() error {
 	return fmt.Errorf("%w with %d problem(s)", ErrProblems, len(left))
 }
 
+// AcceptOwnTags drops the problems of referrers that only their own tag lists. That is
+// the best that a registry with immutable tags can do.
+func (r *Report) AcceptOwnTags(s store.ReferrerLister) {
+	found := len(r.Problems)
+	r.Problems = slices.DeleteFunc(r.Problems, func(p Problem) bool {
+		return p.Kind == UnlistedReferrer && s.ListingState(p.Digest) == store.LacksEntry
+	})
+	if found > len(r.Problems) {
+		logrus.Infof("referrers that only affix finds, by their own tags: %d; --fix lists them too, if the referrers tags can be changed", found-len(r.Problems))
+	}
+}
+
 type checker struct {
 	*graph.Survey
 	inventory store.Inventory
@@ -173,7 +185,7 @@ func (c *checker) checkDiscoverable(s store.ReferrerLister) {
 		switch state := s.ListingState(n.Digest); {
 		case n.Subject == nil:
 		case state == store.LacksEntry:
-			unlisted(n, "only an own tag leads to it, so other clients do not find it")
+			unlisted(n, "only an own tag leads to it, so other clients do not find it; where tags are immutable, check with --tag-referrers")
 		case state == store.LacksAPIEntry:
 			unlisted(n, "only the referrers tag lists it, and clients that use the referrers API do not find it")
 		}
