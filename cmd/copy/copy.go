@@ -22,6 +22,7 @@ type options struct {
 	from, to  option.Target
 	platforms option.Platform
 	selector  option.Selector
+	gate      option.Gate
 	format    option.Format
 	force     bool
 	copy      transfer.Options
@@ -47,6 +48,9 @@ way, and the target keeps those that it has. Run again, a copy adds what is miss
 		Example: `  # Copy with everything that is attached, to its platforms too
   affix copy -r localhost:5000/app:multi localhost:5000/release:v1
 
+  # Promote an image only if it and each of its platforms have an SBOM
+  affix copy -r --require sbom --children localhost:5000/app:multi localhost:5000/release:v1
+
   # Copy with only the SBOMs, and their signatures
   affix copy -r --artifact-type sbom localhost:5000/app:v1 localhost:5000/public:v1
 
@@ -58,6 +62,7 @@ way, and the target keeps those that it has. Run again, a copy adds what is miss
 	option.BindPair(cmd, &o.from, &o.to)
 	o.platforms.BindSeveral(cmd)
 	o.selector.BindLatest(cmd)
+	o.gate.Bind(cmd)
 	o.format.Bind(cmd)
 	cmd.Flags().BoolVarP(&o.copy.Recursive, "recursive", "r", false, "bring all attachments, at every depth and of every platform")
 	cmd.Flags().BoolVar(&o.force, "force", false, "assume nothing about the target: look for every blob, and write every manifest and tag again")
@@ -75,6 +80,10 @@ func (o *options) run(ctx context.Context, console *display.Console, source, tar
 	}
 	if !o.copy.Recursive && (o.from.HasReferrersRepo() || o.to.HasReferrersRepo()) {
 		return fault.Usage.Errorf("a referrers repository needs --recursive")
+	}
+	gate, err := o.gate.Value(o.copy.Recursive, o.copy.Selector)
+	if err != nil {
+		return err
 	}
 	toRef, err := o.to.ParseDestination(target)
 	if err != nil {
@@ -95,6 +104,10 @@ func (o *options) run(ctx context.Context, console *display.Console, source, tar
 	if toRef.Digest != "" && toRef.Digest != root.Digest {
 		return fmt.Errorf("the target names another digest: %w", oci.Verify(toRef.Digest, root.Digest))
 	}
+	view := graph.NewView(from)
+	if err := gate.Judge(ctx, view, root, o.copy.Selector); err != nil {
+		return err
+	}
 	to, err := o.to.Open(ctx, toRef, store.Create)
 	if err != nil {
 		return err
@@ -103,7 +116,7 @@ func (o *options) run(ctx context.Context, console *display.Console, source, tar
 	report, stop := console.Progress(display.Copying, o.format.IsData())
 	defer stop()
 	o.copy.Progress = report
-	copied, err := transfer.Copy(ctx, from, to, []transfer.Root{{Root: root, Tags: toRef.Tags}}, o.copy)
+	copied, err := transfer.NewCopier(from, to, o.copy).CopyFrom(ctx, view, []transfer.Root{{Root: root, Tags: toRef.Tags}})
 	if err != nil {
 		return err
 	}

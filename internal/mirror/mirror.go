@@ -17,6 +17,7 @@ import (
 
 	"github.com/affix-oci/affix/internal/fault"
 	"github.com/affix-oci/affix/internal/graph"
+	"github.com/affix-oci/affix/internal/inspect"
 	"github.com/affix-oci/affix/internal/parallel"
 	"github.com/affix-oci/affix/internal/progress"
 	"github.com/affix-oci/affix/internal/reference"
@@ -37,6 +38,7 @@ type Rules struct {
 	Filter
 	Platforms        []ocispec.Platform
 	Selector         graph.Selector
+	Gate             inspect.Gate
 	ExcludeReferrers bool
 	NoClobber        bool
 }

@@ -3,7 +3,6 @@ package mirror
 import (
 	"cmp"
 	"context"
-	"errors"
 	"fmt"
 	"slices"
 	"strings"
@@ -231,11 +230,15 @@ func (p *pairRun) copyBatch(ctx context.Context, batch []transfer.Root) error {
 	}
 	defer p.roots.Release(int64(len(batch)))
 	p.begin(batch...)
+	view := p.copier.NewView()
 	batch, err := p.pickPlatforms(ctx, batch)
+	if err == nil {
+		batch, err = p.admit(ctx, view, batch)
+	}
 	if err != nil {
 		return err
 	}
-	return p.copy(ctx, batch)
+	return p.copy(ctx, view, batch)
 }
 
 // begin counts the tags of the roots as under way.
@@ -273,45 +276,9 @@ func (p *pairRun) fail(ctx context.Context, root transfer.Root, failure error) e
 	return nil
 }
 
-// pickPlatforms narrows the roots to the wanted platforms, and finishes those that have none of them.
-func (p *pairRun) pickPlatforms(ctx context.Context, roots []transfer.Root) ([]transfer.Root, error) {
-	if len(p.Platforms) == 0 {
-		return roots, nil
-	}
-	var picks parallel.Once[digest.Digest, graph.Root]
-	picked, err := parallel.Map(ctx, roots, func(ctx context.Context, root transfer.Root) (transfer.Root, error) {
-		if root.MediaType == "" {
-			return root, nil // a subject that is gone
-		}
-		pick, err := picks.Get(root.Digest, func() (graph.Root, error) {
-			pick, err := graph.ResolveRoot(ctx, p.from, string(root.Digest), graph.Pick{Platforms: p.Platforms, AnyOf: true})
-			if errors.Is(err, graph.ErrNoPlatform) {
-				return graph.Root{}, nil
-			}
-			return pick, err
-		})
-		switch {
-		case err != nil:
-			return transfer.Root{}, p.fail(ctx, root, err)
-		case pick.Digest == "" && len(root.Tags) > 0:
-			result := p.result(root)
-			result.Status = Skipped
-			p.finish(result)
-		case pick.Digest != "" && pick.Digest != root.Digest && !p.ExcludeReferrers:
-			p.narrowingNotice.Do(func() {
-				logrus.Info("a tag that is narrowed to these platforms gets another digest, so what is attached to its index does not come along; " +
-					"nor, for a single platform, do build attestations that only the index lists")
-			})
-		}
-		root.Root, root.InIndex = pick, nil // the notice has covered those
-		return root, ctx.Err()
-	})
-	return slices.DeleteFunc(picked, isDropped), err
-}
-
 // copy takes the roots in one walk. If that fails, it takes each on its own, to find which are at fault.
-func (p *pairRun) copy(ctx context.Context, roots []transfer.Root) error {
-	copied, err := p.copier.Copy(ctx, roots)
+func (p *pairRun) copy(ctx context.Context, view *graph.View, roots []transfer.Root) error {
+	copied, err := p.copier.CopyFrom(ctx, view, roots)
 	switch {
 	case err == nil:
 		for i, root := range roots {
@@ -330,7 +297,7 @@ func (p *pairRun) copy(ctx context.Context, roots []transfer.Root) error {
 			return cause
 		}
 		logrus.Debugf("taking %d tags one by one: %v", len(roots), err)
-		return parallel.Limited(ctx, aloneAtOnce, roots, func(ctx context.Context, root transfer.Root) error { return p.copy(ctx, []transfer.Root{root}) })
+		return parallel.Limited(ctx, aloneAtOnce, roots, func(ctx context.Context, root transfer.Root) error { return p.copy(ctx, view, []transfer.Root{root}) })
 	}
 	return ctx.Err()
 }

@@ -41,6 +41,8 @@ type Result struct {
 	Attachments int           `json:"attachments"`
 	Bytes       int64         `json:"bytes"`
 	Error       string        `json:"error,omitempty"`
+	// Refused marks a failed tag that did not pass the gate. Nothing of it was written.
+	Refused bool `json:"refused,omitempty"`
 
 	err error
 }

@@ -42,7 +42,7 @@ func (p *pairRun) wantsDigestTag(ctx context.Context, name string) (bool, error)
 		return link.Convention.Standalone && len(p.Include) > 0, nil
 	case tag.Role != attachment.RoleMark:
 		return false, nil
-	case p.takesUntagged() && !p.ExcludeReferrers:
+	case p.takesUntagged() && !p.ExcludeReferrers && !p.hasGate():
 		// Without the marks, a prune of the mirror would take the attachments of images elsewhere for orphans.
 		return true, nil
 	}

@@ -17,18 +17,20 @@ type Rules struct {
 	tags             TagFilter
 	platforms        Platform
 	selector         Selector
+	gate             Gate
 	excludeReferrers bool
 	noClobber        bool
 }
 
 // Bind adds the flags.
 func (r *Rules) Bind(cmd *cobra.Command) {
-	cmd.Flags().BoolVar(&r.noClobber, "no-clobber", false, "leave a target tag that names something else, and say so")
+	cmd.Flags().BoolVar(&r.noClobber, "no-clobber", false, "leave a target tag that points to something else, and say so")
+	r.gate.Bind(cmd)
 	defer Choosing.Collect(cmd)()
 	r.tags.Bind(cmd)
 	r.platforms.BindSeveral(cmd)
 	r.selector.BindLatest(cmd)
-	cmd.Flags().BoolVar(&r.excludeReferrers, "exclude-referrers", false, "leave out what is attached, cosign tags too")
+	cmd.Flags().BoolVar(&r.excludeReferrers, "exclude-referrers", false, "leave out signatures, SBOMs and all other attachments")
 }
 
 // Pair reads a source and a target, which the flags of each side may call layouts.
@@ -53,7 +55,9 @@ func (r *Rules) value() (mirror.Rules, error) {
 	if r.excludeReferrers && !rules.Selector.IsZero() {
 		return rules, fault.Usage.Errorf("referrers cannot be both chosen and excluded")
 	}
-	return rules, nil
+	var err error
+	rules.Gate, err = r.gate.Value(!r.excludeReferrers, rules.Selector)
+	return rules, err
 }
 
 func (r *Rules) pair(source, target end) (pair mirror.Pair, err error) {

@@ -124,7 +124,15 @@ func Copy(ctx context.Context, from store.Source, to store.Target, roots []Root,
 // Copy plans the copy of the roots and applies the plan or, in a dry run, only
 // estimates it. It says on the log what it leaves out, unless a flag has asked for that.
 func (c *Copier) Copy(ctx context.Context, roots []Root) ([]Result, error) {
-	p := newPlanner(c)
+	return c.CopyFrom(ctx, c.NewView(), roots)
+}
+
+// NewView returns a fresh view of the source.
+func (c *Copier) NewView() *graph.View { return &graph.View{Store: c.from, Tags: c.sourceTags} }
+
+// CopyFrom is Copy through a view that the caller has used, so that the copy gets what the caller has seen.
+func (c *Copier) CopyFrom(ctx context.Context, view *graph.View, roots []Root) ([]Result, error) {
+	p := newPlanner(c, view)
 	plan, err := p.plan(ctx, roots)
 	if err != nil {
 		return nil, err
@@ -145,7 +153,7 @@ func (c *Copier) Copy(ctx context.Context, roots []Root) ([]Result, error) {
 // Plan compares the roots, with all that belongs to them, with the target. It writes nothing.
 // It reads only the manifests that the target lacks, and the indexes.
 func (c *Copier) Plan(ctx context.Context, roots []Root) (*Plan, error) {
-	return newPlanner(c).plan(ctx, roots)
+	return newPlanner(c, c.NewView()).plan(ctx, roots)
 }
 
 func (c *Copier) remember(seen history) {

@@ -35,8 +35,8 @@ type start struct {
 	nodes []*graph.Node
 }
 
-func newPlanner(c *Copier) *planner {
-	p := &planner{Copier: c, view: &graph.View{Store: c.from, Tags: c.sourceTags}, tagsOf: map[digest.Digest][]string{}}
+func newPlanner(c *Copier, view *graph.View) *planner {
+	p := &planner{Copier: c, view: view, tagsOf: map[digest.Digest][]string{}}
 	p.targets[Images] = &target{store: c.to[Images], dryRun: c.opts.DryRun, allTags: c.opts.TargetTags}
 	p.targets[ReferrersRepo] = &target{store: c.to[ReferrersRepo], dryRun: c.opts.DryRun}
 	p.seen = history{children: map[digest.Digest]int{}, reached: map[digest.Digest]bool{}, tags: map[string]bool{}}

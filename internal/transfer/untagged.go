@@ -39,7 +39,7 @@ func (c *Copier) Untagged(ctx context.Context, s store.Inventory, rest Rest) ([]
 	if len(own) == 0 {
 		return nil, nil
 	}
-	view := &graph.View{Store: c.from, Tags: c.sourceTags}
+	view := c.NewView()
 	covered, err := c.covered(ctx, view, rest, all.descs)
 	if err != nil {
 		return nil, err

@@ -1,0 +1,34 @@
+package option
+
+import (
+	"github.com/spf13/cobra"
+
+	"github.com/affix-oci/affix/internal/fault"
+	"github.com/affix-oci/affix/internal/graph"
+	"github.com/affix-oci/affix/internal/inspect"
+)
+
+// Gate is the flags that say what an image must have attached before it is copied.
+type Gate struct {
+	require  []string
+	children bool
+}
+
+// Bind adds the flags.
+func (g *Gate) Bind(cmd *cobra.Command) {
+	cmd.Flags().StringArrayVar(&g.require, "require", nil, "copy only an image that has this `type` or kind attached, else exit 6; verifies no signature")
+	cmd.Flags().BoolVar(&g.children, "children", false, "with --require, ask the same of each platform")
+	SuggestKinds(cmd, "require")
+}
+
+// Value returns the gate for a copy that takes the selected attachments or, unless recursive, none.
+func (g *Gate) Value(recursive bool, selector graph.Selector) (inspect.Gate, error) {
+	gate := inspect.Gate{Require: RequiredTypes(g.require), Children: g.children}
+	switch {
+	case len(gate.Require) == 0 && g.children:
+		return gate, fault.Usage.Errorf("--children needs --require; platforms are always copied")
+	case len(gate.Require) > 0 && !recursive:
+		return gate, fault.Usage.Errorf("the required attachments would be left out of the copy; use --require with copy -r, or with sync without --exclude-referrers")
+	}
+	return gate, gate.CheckSelector(selector)
+}
