@@ -23,6 +23,7 @@ type options struct {
 	platforms option.Platform
 	selector  option.Selector
 	gate      option.Gate
+	verify    option.Verify
 	format    option.Format
 	force     bool
 	copy      transfer.Options
@@ -63,6 +64,7 @@ way, and the target keeps those that it has. Run again, a copy adds what is miss
 	o.platforms.BindSeveral(cmd)
 	o.selector.BindLatest(cmd)
 	o.gate.Bind(cmd)
+	o.verify.Bind(cmd)
 	o.format.Bind(cmd)
 	cmd.Flags().BoolVarP(&o.copy.Recursive, "recursive", "r", false, "bring all attachments, at every depth and of every platform")
 	cmd.Flags().BoolVar(&o.force, "force", false, "assume nothing about the target: look for every blob, and write every manifest and tag again")
@@ -82,6 +84,10 @@ func (o *options) run(ctx context.Context, console *display.Console, source, tar
 		return fault.Usage.Errorf("a referrers repository needs --recursive")
 	}
 	gate, err := o.gate.Value(o.copy.Recursive, o.copy.Selector)
+	if err != nil {
+		return err
+	}
+	verifier, err := o.verify.Value()
 	if err != nil {
 		return err
 	}
@@ -106,6 +112,9 @@ func (o *options) run(ctx context.Context, console *display.Console, source, tar
 	}
 	view := graph.NewView(from)
 	if err := gate.Judge(ctx, view, root, o.copy.Selector); err != nil {
+		return err
+	}
+	if err := verifier.Verify(ctx, fromRef.At(root.Named())); err != nil {
 		return err
 	}
 	to, err := o.to.Open(ctx, toRef, store.Create)

@@ -18,6 +18,7 @@ import (
 type options struct {
 	from, to option.Target
 	rules    option.Rules
+	verify   option.Verify
 	format   option.Format
 	shard    option.Shard
 	config   string
@@ -79,6 +80,7 @@ stop the rest, and a second run does only what is left.`,
 	}
 	option.BindPair(cmd, &o.from, &o.to)
 	o.rules.Bind(cmd)
+	o.verify.Bind(cmd)
 	o.format.Bind(cmd)
 	flags := cmd.Flags()
 	flags.StringVar(&o.config, "config", "", "YAML `file` with defaults and a list of pairs, or - for standard input")
@@ -112,6 +114,9 @@ func (o *options) run(ctx context.Context, console *display.Console, pairs []mir
 	}
 	var err error
 	if opts.OwnTags, err = o.to.TagsReferrers(); err != nil {
+		return err
+	}
+	if opts.Verifier, err = o.verify.Value(); err != nil {
 		return err
 	}
 	if !opts.DryRun {

@@ -1,8 +1,10 @@
 package graph
 
 import (
+	"cmp"
 	"context"
 
+	"github.com/opencontainers/go-digest"
 	ocispec "github.com/opencontainers/image-spec/specs-go/v1"
 
 	"github.com/affix-oci/affix/internal/attachment"
@@ -16,12 +18,17 @@ type Root struct {
 	oci.Descriptor
 	// Manifest is nil unless it has been read.
 	Manifest *oci.Manifest
+	// PickedFrom is the digest that the reference named, if a platform was picked from it.
+	PickedFrom digest.Digest
 	// InIndex is what the index, from which the root was picked, has attached to it.
 	InIndex []attachment.Link
 }
 
 // RootOf returns the root for a manifest that has been read.
 func RootOf(m *oci.Manifest) Root { return Root{Descriptor: m.Descriptor, Manifest: m} }
+
+// Named returns the digest that the reference named. That is the one which people sign.
+func (r Root) Named() digest.Digest { return cmp.Or(r.PickedFrom, r.Digest) }
 
 // Pick says how a reference becomes a root.
 type Pick struct {
@@ -52,7 +59,11 @@ func ResolveRoot(ctx context.Context, s store.Source, reference string, pick Pic
 	if err != nil {
 		return Root{}, err
 	}
-	return pick.apply(ctx, s, m)
+	root, err := pick.apply(ctx, s, m)
+	if root.Digest != m.Digest {
+		root.PickedFrom = m.Digest
+	}
+	return root, err
 }
 
 // Find returns the manifest of the root that reference names, for a platform that may be nil.

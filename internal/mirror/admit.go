@@ -51,7 +51,7 @@ func (p *pairRun) pickPlatforms(ctx context.Context, roots []transfer.Root) ([]t
 }
 
 // hasGate reports whether a root has to pass anything before it is copied.
-func (p *pairRun) hasGate() bool { return len(p.Gate.Require) > 0 }
+func (p *pairRun) hasGate() bool { return len(p.Gate.Require) > 0 || p.Verifier != nil }
 
 // admit returns the roots that pass the gate, and finishes the others.
 func (p *pairRun) admit(ctx context.Context, view *graph.View, roots []transfer.Root) ([]transfer.Root, error) {
@@ -60,6 +60,9 @@ func (p *pairRun) admit(ctx context.Context, view *graph.View, roots []transfer.
 	}
 	admitted, err := parallel.Map(ctx, roots, func(ctx context.Context, root transfer.Root) (transfer.Root, error) {
 		err := p.Gate.Judge(ctx, view, root.Root, p.Selector)
+		if err == nil {
+			err = p.Verifier.Verify(ctx, p.Source.At(root.Named()))
+		}
 		switch {
 		case err == nil:
 			return root, nil

@@ -23,6 +23,7 @@ import (
 	"github.com/affix-oci/affix/internal/reference"
 	"github.com/affix-oci/affix/internal/store"
 	"github.com/affix-oci/affix/internal/transfer"
+	"github.com/affix-oci/affix/internal/verify"
 )
 
 const (
@@ -69,6 +70,8 @@ type Options struct {
 	ReachOf  ReachFunc
 	// DryRun writes nothing, and tells what differs.
 	DryRun bool
+	// Verifier, if set, has to accept each source digest before it is copied.
+	Verifier *verify.Verifier
 	// Scrutiny is how closely the targets are looked at.
 	Scrutiny transfer.Scrutiny
 	// OwnTags says that the target gives each referrer a tag, which is then enough to have it.

@@ -14,7 +14,7 @@ const deletesKey = "deletes"
 
 var (
 	// guarding names the flags that make a command a gate, or one that deletes.
-	guarding = []string{"require", "check", "replace", "delete", "fix"}
+	guarding = []string{"require", "verify", "check", "replace", "delete", "fix"}
 	// narrowing names the flags for which no value means no limit, or another store.
 	narrowing = []string{
 		"require", "artifact-type", "annotation", "platform", "include", "exclude", "semver",

@@ -1,11 +1,14 @@
 package option
 
 import (
+	"time"
+
 	"github.com/spf13/cobra"
 
 	"github.com/affix-oci/affix/internal/fault"
 	"github.com/affix-oci/affix/internal/graph"
 	"github.com/affix-oci/affix/internal/inspect"
+	"github.com/affix-oci/affix/internal/verify"
 )
 
 // Gate is the flags that say what an image must have attached before it is copied.
@@ -31,4 +34,22 @@ func (g *Gate) Value(recursive bool, selector graph.Selector) (inspect.Gate, err
 		return gate, fault.Usage.Errorf("the required attachments would be left out of the copy; use --require with copy -r, or with sync without --exclude-referrers")
 	}
 	return gate, gate.CheckSelector(selector)
+}
+
+// Verify is the flags that name a verifier. It runs a program, so a config file cannot set it.
+type Verify struct {
+	commands []string
+	timeout  Span
+}
+
+// Bind adds the flags.
+func (v *Verify) Bind(cmd *cobra.Command) {
+	v.timeout = Span(verify.DefaultTimeout)
+	cmd.Flags().StringArrayVar(&v.commands, "verify", nil, "copy only an image for which this `command` succeeds, else exit 6; it gets REPOSITORY@DIGEST as its last argument")
+	cmd.Flags().Var(&v.timeout, "verify-timeout", "how long --verify may take for one image")
+}
+
+// Value returns the verifier, which is nil if there is none.
+func (v *Verify) Value() (*verify.Verifier, error) {
+	return verify.New(v.commands, time.Duration(v.timeout))
 }

@@ -101,3 +101,40 @@ func TestSyncGoesOnPastTagsThatFailTheGate(t *testing.T) {
 	}
 	sameSet(t, "sharded", strings.Fields(sh.affix("repo", "tags", p.Host+"/sharded")), strings.Fields(sh.affix("repo", "tags", p.Host+"/mirror"))...)
 }
+
+func TestAVerifierDecidesForEachDigest(t *testing.T) {
+	t.Parallel()
+	p, sh := gateSource(t, rig.Olareg())
+	digestOf := func(tag string) string { return sh.affix("resolve", p.Host+"/app:"+tag) }
+	sh.affix("tag", p.Host+"/app:both", "again")
+	sh.write("my verifier", []byte(`echo "$1|$2" >> calls; case $2 in *`+digestOf("bare")+`) seq 100; echo no signature >&2; exit 12;; esac`))
+	verify := `--verify=sh "my verifier" 'two $words'`
+
+	got := sh.try("sync", p.Host+"/app", p.Host+"/mirror", verify, "--format=json")
+	got.exits(6, "app:bare.*exit status 12\n    92\n.*    100\n    no signature")
+	equal(t, "synced", decode[synced](t, got.stdout).statuses(), "again=copied bare=failed both=copied index=copied sbom=copied")
+	var calls []string
+	for _, tag := range []string{"bare", "both", "index", "sbom"} {
+		calls = append(calls, "two $words|"+p.Host+"/app@"+digestOf(tag))
+	}
+	sameSet(t, "calls", strings.Split(sh.exec("cat", "calls").ok(), "\n"), calls...)
+
+	// It is the index that was signed, whichever platform is taken from it.
+	sh.write("calls", nil)
+	sh.affix("copy", p.Host+"/app:index", p.Host+"/one:v1", "--platform=linux/arm64", verify)
+	equal(t, "call", sh.exec("cat", "calls").ok(), calls[2])
+
+	p.SetHabits()
+	copyWith := func(flags ...string) outcome {
+		return sh.try(append([]string{"copy", "-r", p.Host + "/app:both", p.Host + "/refused:v1"}, flags...)...)
+	}
+	copyWith(verify, "--verify=false").exits(6, "false did not accept")
+	copyWith("--verify=sh -c 'exec sleep 600'", "--verify-timeout=100ms").exits(6, "longer than 100ms")
+	for _, command := range []string{"", "no-such-verifier verify", "sh 'open", "true && false"} {
+		copyWith("--verify="+command).exits(2, "--verify")
+		sh.try("sync", p.Host+"/app", p.Host+"/refused", "--verify="+command).exits(2, "--verify")
+	}
+	equal(t, "writes", p.Count("^(PUT|POST|PATCH)"), 0)
+	sh.write("sync.yaml", []byte("pairs: [{source: a.test/a, target: b.test/b, verify: 'true'}]"))
+	sh.try("sync", "--config=sync.yaml").exits(2, `the key "verify"`)
+}
