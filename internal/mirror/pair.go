@@ -38,6 +38,8 @@ type pairRun struct {
 	// images is the source without its referrers repository.
 	images store.Source
 	copier *transfer.Copier
+	// hasReferrersRepo says that the target keeps its attachments in another repository.
+	hasReferrersRepo bool
 	// notCopied holds the tags that were kept or have failed. The lock of the run guards it.
 	notCopied []string
 	outage    outage
@@ -65,10 +67,7 @@ func (r *run) syncPair(ctx context.Context, pair Pair) error {
 	if pair.Target.Layout == "" { // a layout is not made for a source that fails
 		opening.Go(func() { _ = openTarget() })
 	}
-	images := from
-	if split, ok := from.(store.Split); ok {
-		images = split.Subjects()
-	}
+	images := store.ForSubjects(from)
 	var tags []string
 	err = r.dead.try(pair.Source, func() (err error) { tags, err = images.Tags(ctx, ""); return err })
 	var untagged []oci.Descriptor
@@ -94,6 +93,7 @@ func (r *run) syncPair(ctx context.Context, pair Pair) error {
 		return err
 	}
 	p := &pairRun{run: r, Pair: pair, from: from, images: images, outage: outage{reachOf: r.ReachOf, from: images, to: to}}
+	_, p.hasReferrersRepo = to.(store.Split)
 	if len(tags) > 0 {
 		p.outage.lastTag = tags[len(tags)-1]
 	}
@@ -152,7 +152,7 @@ func (r *run) openTarget(ctx context.Context, ref reference.Reference) (store.St
 	if err != nil {
 		return nil, nil, fault.NotFound.Ignore(err)
 	}
-	tags, err := to.Tags(ctx, "")
+	tags, err := store.ForSubjects(to).Tags(ctx, "")
 	switch {
 	case fault.Unauthorized.Matches(err), fault.Unsupported.Matches(err):
 		return to, nil, r.ReachOf.answers(ctx, to) // some registries say so of a repository that is not there yet
@@ -196,6 +196,10 @@ func (p *pairRun) copyTags(ctx context.Context, tags []string) error {
 		if err = cmp.Or(err, p.Target.CheckTags(root.Tags)); err != nil {
 			p.begin(root)
 			return transfer.Root{}, p.fail(ctx, root, err)
+		}
+		if role, _ := attachment.RoleOf(tag, desc); role == attachment.RoleMark && p.hasReferrersRepo {
+			m, _ := p.images.Manifest(ctx, string(desc.Digest)) // if it cannot be read, its copy says so
+			root.IsAttachment = m != nil && attachment.IsMark(m)
 		}
 		return root, nil
 	})

@@ -33,6 +33,14 @@ func ForAttachments(s Store) Store {
 	return s
 }
 
+// ForSubjects returns s without its referrers repository.
+func ForSubjects(s Store) Store {
+	if split, ok := s.(Split); ok {
+		return split.Subjects()
+	}
+	return s
+}
+
 // Marks holds the tags which say that a subject lives in another repository.
 type Marks map[string][]Tag
 

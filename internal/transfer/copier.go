@@ -63,9 +63,8 @@ type Mounts struct {
 type Root struct {
 	graph.Root
 	Tags []string
-
-	// isAttachment sends an untagged root to the referrers repository, if there is one.
-	isAttachment bool
+	// IsAttachment sends the root to the referrers repository, if there is one.
+	IsAttachment bool
 }
 
 // Copier copies from one store to another. It remembers what it has done, so that

@@ -81,11 +81,11 @@ func (p *planner) askAhead(ctx context.Context, root Root) error {
 
 func (p *planner) sideOf(root Root) Side {
 	if len(root.Tags) == 1 {
-		if role, _ := attachment.RoleOf(root.Tags[0], root.Descriptor); role == attachment.RoleAttachment || role == attachment.RoleMark {
+		if role, _ := attachment.RoleOf(root.Tags[0], root.Descriptor); role == attachment.RoleAttachment {
 			return p.attachmentSide()
 		}
 	}
-	if root.isAttachment {
+	if root.IsAttachment {
 		return p.attachmentSide()
 	}
 	return Images

@@ -63,6 +63,9 @@ func (c *Copier) Untagged(ctx context.Context, s store.Inventory, rest Rest) ([]
 		top := topOf(n)
 		switch {
 		case c.isAnotherRepositorys(top):
+		case n.Err != nil && !n.IsGone() && starts[i].MediaType == "":
+			// Any tag can have a digest in its name, such as that of a blob.
+			c.leaveOut(Omission{Digest: n.Digest, Reason: UnknownTag, Message: fmt.Sprintf("leaving out %s, which a tag is named for: %v", n.Digest, n.Err)})
 		case top == n:
 			roots = append(roots, Root{Root: graph.Root{Descriptor: starts[i].Descriptor, Manifest: n.Manifest}})
 		default:
@@ -132,7 +135,7 @@ func (c *Copier) hasReached(d digest.Digest) bool {
 // covered returns the manifests that are not roots of their own: those that a tag or an untagged index leads to.
 func (c *Copier) covered(ctx context.Context, view *graph.View, rest Rest, candidates []oci.Descriptor) (map[digest.Digest]bool, error) {
 	tags := slices.Clone(rest.NotCopied)
-	if !c.opts.Recursive || !c.opts.Selector.IsZero() {
+	if !c.opts.Recursive || !c.opts.Selector.IsZero() || c.split != nil {
 		// What the tag of an attachment points to has no subject field, and would pass for an image.
 		for _, tag := range rest.Tags {
 			if role, _ := attachment.RoleByName(tag); role == attachment.RoleAttachment && !c.Followed(tag) {
@@ -201,7 +204,7 @@ func (c *Copier) unlisted(ctx context.Context, view *graph.View, referrers []*gr
 			switch {
 			case slices.ContainsFunc(g.Node(n.Subject.Digest).Attachments, func(a graph.Attachment) bool { return a.Digest == n.Digest }):
 			case c.opts.Selector.IsZero():
-				roots = append(roots, Root{Root: graph.RootOf(n.Manifest), isAttachment: true})
+				roots = append(roots, Root{Root: graph.RootOf(n.Manifest), IsAttachment: true})
 			default:
 				c.leaveOut(Omission{Digest: n.Digest, Reason: NotCarried, Message: fmt.Sprintf(
 					"leaving out %s: the source does not list it as a referrer of %s, so it cannot be selected; affix repo check --fix lists it", n.Digest, n.Subject.Digest)})
