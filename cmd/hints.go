@@ -19,6 +19,7 @@ import (
 	"github.com/affix-oci/affix/internal/graph"
 	"github.com/affix-oci/affix/internal/inspect"
 	"github.com/affix-oci/affix/internal/kind"
+	"github.com/affix-oci/affix/internal/mirror"
 	"github.com/affix-oci/affix/internal/oci"
 	"github.com/affix-oci/affix/internal/reference"
 	"github.com/affix-oci/affix/internal/removal"
@@ -60,6 +61,7 @@ var remedies = []struct {
 	{artifact.ErrNoMediaType, "give the manifest's media type with --media-type"},
 	{display.ErrNoAnswer, "nothing was changed; to run without a prompt, give the answers as flags, such as --force or --password-stdin"},
 	{held.ErrUnknown, "affix repo check shows what is missing; push or copy it again, or delete it for good with affix tag --delete NAME:TAG or affix manifest delete NAME@DIGEST"},
+	{mirror.ErrTooManyDeletes, "check that the source is the right one; --dry-run lists the tags, and --max-delete N lets that many go"},
 	{removal.ErrNotRestored, pushItAgain},
 	{registry.ErrLostWithTag, pushItAgain},
 	{removal.ErrPartOfIndex, "delete the index, or build it again without attestations"},

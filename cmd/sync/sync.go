@@ -8,6 +8,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/affix-oci/affix/internal/display"
+	"github.com/affix-oci/affix/internal/fault"
 	"github.com/affix-oci/affix/internal/mirror"
 	"github.com/affix-oci/affix/internal/option"
 	"github.com/affix-oci/affix/internal/reference"
@@ -39,8 +40,8 @@ func New(console *display.Console) *cobra.Command {
 		Use:   "sync {SOURCE TARGET|--config FILE}",
 		Short: "Mirror whole repositories, with everything that is attached",
 		Long: `Each side is a repository, a layout, or a namespace that ends in /*. A tag moves
-only after its attachments are there, and nothing is deleted. A failure does not
-stop the rest, and a second run does only what is left.`,
+only after its attachments are there, and nothing is deleted without --delete.
+A failure does not stop the rest, and a second run does only what is left.`,
 		Example: `  # Mirror every tag
   affix sync localhost:5000/app localhost:5000/mirror/app
 
@@ -49,6 +50,9 @@ stop the rest, and a second run does only what is left.`,
 
   # Exit 6 if the mirror lacks a tag or an attachment
   affix sync localhost:5000/app localhost:5000/mirror/app --check
+
+  # Also delete the mirror's tags that the source no longer has
+  affix sync localhost:5000/app localhost:5000/mirror/app --delete
 
   # Put each repository of a registry in a layout of its own
   affix sync 'localhost:5000/*' --to-oci-layout 'offline/*'`,
@@ -59,6 +63,9 @@ stop the rest, and a second run does only what is left.`,
 			return option.Args(2, 2, "a source and a target, or --config")(cmd, args)
 		},
 		RunE: func(cmd *cobra.Command, args []string) error {
+			if o.config == "" && cmd.Flags().Changed("max-delete") && !cmd.Flags().Changed("delete") {
+				return fault.Usage.Errorf("--max-delete needs --delete")
+			}
 			o.sync.From = &o.from
 			if o.config == "" {
 				restore, err := o.rules.Route(cmd.Context(), &o.from, &o.to, args[0], args[1])

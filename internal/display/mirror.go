@@ -83,6 +83,8 @@ func (c *Console) Mirrored(r mirror.Result) {
 		detail = " (it names something else)"
 	case mirror.Skipped:
 		detail = " (the source has none of the platforms)"
+	case mirror.Deleted, mirror.Extra:
+		detail = " (the source no longer has it)"
 	case mirror.Failed:
 	default:
 		detail = fmt.Sprintf(" (%s, %s)", Plural(r.Attachments, "attachment"), Size(r.Bytes))
@@ -98,9 +100,12 @@ func (c *Console) MirrorSummary(report *mirror.Report, dryRun bool) {
 			parts = append(parts, fmt.Sprintf("%d %s", count, status))
 		}
 	}
-	verb := "sent"
+	verb, deleted := "sent", "deleted"
 	if dryRun {
-		verb = "to send"
+		verb, deleted = "to send", "to delete"
+	}
+	if len(report.Deleted) > 0 {
+		verb += fmt.Sprintf("; %s %s", Plural(len(report.Deleted), "tag"), deleted)
 	}
 	c.Linef("%s; %s %s", strings.Replace(strings.Join(parts, ", "), ",", ":", 1), Size(report.Bytes), verb)
 }

@@ -42,6 +42,9 @@ type Rules struct {
 	Gate             inspect.Gate
 	ExcludeReferrers bool
 	NoClobber        bool
+	// Delete removes the target's tags that the source no longer has. MaxDelete, if set, replaces the limit of half of them.
+	Delete    bool
+	MaxDelete *int
 }
 
 // Pair is a repository or layout, and where it is to be mirrored. With Wildcard,
@@ -92,12 +95,14 @@ type run struct {
 	report Report
 	mounts map[string]*transfer.Mounts // for each target registry
 	dead   unreachable
-	roots  *semaphore.Weighted
+	// unexpanded holds the wildcards whose catalog could not be read.
+	unexpanded []Pair
+	roots      *semaphore.Weighted
 
 	narrowingNotice sync.Once
 }
 
-// Sync mirrors the pairs. It deletes nothing. What fails is in the report, and does not stop the rest.
+// Sync mirrors the pairs. What fails is in the report, and does not stop the rest.
 func Sync(ctx context.Context, pairs []Pair, opts Options) (*Report, error) {
 	r := &run{Options: opts, mounts: map[string]*transfer.Mounts{}, dead: unreachable{reachOf: opts.ReachOf}, roots: semaphore.NewWeighted(rootsAtOnce)}
 	pairs = slices.Clone(pairs)
@@ -108,20 +113,17 @@ func Sync(ctx context.Context, pairs []Pair, opts Options) (*Report, error) {
 	var queues [][]Pair
 	position := map[string]int{}
 	for _, pair := range r.expand(ctx, pairs) {
-		if _, known := position[pair.Target.Path()]; !known {
-			position[pair.Target.Path()], queues = len(queues), append(queues, nil)
+		target := placeOf(pair.Target)
+		if _, known := position[target]; !known {
+			position[target], queues = len(queues), append(queues, nil)
 		}
-		queues[position[pair.Target.Path()]] = append(queues[position[pair.Target.Path()]], pair)
+		queues[position[target]] = append(queues[position[target]], pair)
 		if pair.Target.Layout == "" && len(position) > 1 {
 			r.mounts[pair.Target.Registry] = &transfer.Mounts{}
 		}
 	}
 	err := parallel.Limited(ctx, repositoriesAtOnce, queues, func(ctx context.Context, queue []Pair) error {
-		for _, pair := range queue {
-			if err := r.syncPair(ctx, pair); err != nil && ctx.Err() == nil {
-				r.failRepository(pair, err)
-			}
-		}
+		r.syncTarget(ctx, queue)
 		return nil
 	})
 	for _, pair := range pairs {
@@ -134,6 +136,14 @@ func Sync(ctx context.Context, pairs []Pair, opts Options) (*Report, error) {
 	}
 	r.report.sort()
 	return &r.report, err
+}
+
+// placeOf returns one name for a store, however the path of a layout is written.
+func placeOf(ref reference.Reference) string {
+	if path, err := filepath.Abs(ref.Layout); ref.Layout != "" && err == nil {
+		return filepath.ToSlash(path)
+	}
+	return ref.Path()
 }
 
 // expand turns each wildcard into the pairs that the catalog of its registry has for it.
@@ -154,6 +164,7 @@ func (r *run) expand(ctx context.Context, pairs []Pair) (expanded []Pair) {
 		}
 		if err != nil {
 			r.failRepository(pair, err)
+			r.unexpanded = append(r.unexpanded, pair)
 		}
 		expanded = append(expanded, found...)
 	}

@@ -33,11 +33,10 @@ const (
 // pairRun is the state of one pair.
 type pairRun struct {
 	*run
-	Pair
+	*outcome
 	from store.Source
 	// images is the source without its referrers repository.
 	images store.Source
-	copier *transfer.Copier
 	// hasReferrersRepo says that the target keeps its attachments in another repository.
 	hasReferrersRepo bool
 	// notCopied holds the tags that were kept or have failed. The lock of the run guards it.
@@ -47,7 +46,8 @@ type pairRun struct {
 	begun, done atomic.Int64
 }
 
-func (r *run) syncPair(ctx context.Context, pair Pair) error {
+func (r *run) syncPair(ctx context.Context, o *outcome) error {
+	pair := o.Pair
 	from, err := r.From.Open(ctx, pair.Source, store.Read)
 	if err != nil {
 		return err
@@ -92,7 +92,8 @@ func (r *run) syncPair(ctx context.Context, pair Pair) error {
 	if err != nil {
 		return err
 	}
-	p := &pairRun{run: r, Pair: pair, from: from, images: images, outage: outage{reachOf: r.ReachOf, from: images, to: to}}
+	o.sourceTags = tags
+	p := &pairRun{run: r, outcome: o, from: from, images: images, outage: outage{reachOf: r.ReachOf, from: images, to: to}}
 	_, p.hasReferrersRepo = to.(store.Split)
 	if len(tags) > 0 {
 		p.outage.lastTag = tags[len(tags)-1]
@@ -260,11 +261,12 @@ func (p *pairRun) finish(result Result) {
 	if result.Status != Skipped {
 		p.hasSelected.Store(true)
 	}
+	p.mu.Lock()
 	if result.Tag != "" && (result.Status == Kept || result.Status == Failed) {
-		p.mu.Lock()
 		p.notCopied = append(p.notCopied, result.Tag)
-		p.mu.Unlock()
 	}
+	p.failed = p.failed || result.Status == Failed && !result.Refused
+	p.mu.Unlock()
 	p.run.finish(result)
 }
 

@@ -26,6 +26,8 @@ const (
 	Kept       Status = "kept"    // different, and left for NoClobber
 	Skipped    Status = "skipped" // it has none of the platforms
 	Failed     Status = "failed"
+	Deleted    Status = "deleted" // the source no longer has it
+	Extra      Status = "extra"   // a dry run has this in place of Deleted
 )
 
 // Statuses lists them in the order of a summary.
@@ -70,6 +72,8 @@ type Report struct {
 	Untagged []Result `json:"untagged"`
 	// Repositories holds those that failed as a whole.
 	Repositories []Result `json:"repositories"`
+	// Deleted holds the tags of the targets that the sources no longer have.
+	Deleted []Result `json:"deleted"`
 	// LeftOut holds what was seen and not copied, although no flag excluded it.
 	LeftOut []LeftOut `json:"leftOut,omitempty"`
 	Bytes   int64     `json:"bytes"`
@@ -94,7 +98,7 @@ func (r *Report) add(result Result) {
 
 func (r *Report) sort() {
 	slices.SortStableFunc(r.LeftOut, func(a, b LeftOut) int { return cmp.Compare(a.Source, b.Source) })
-	for _, list := range []*[]Result{&r.Tags, &r.Untagged, &r.Repositories} {
+	for _, list := range []*[]Result{&r.Tags, &r.Untagged, &r.Repositories, &r.Deleted} {
 		*list = append([]Result{}, *list...) // so that JSON has an array
 		slices.SortStableFunc(*list, func(a, b Result) int {
 			return cmp.Or(cmp.Compare(a.In(a.Source), b.In(b.Source)), cmp.Compare(a.Target, b.Target))
@@ -154,6 +158,9 @@ func (r *Report) StoppedAtOnce() error {
 func (r *Report) Differences() error {
 	if count := r.Count(Missing) + r.Count(Different) + r.Count(Incomplete) + r.Count(Kept) + len(r.Untagged); count > 0 {
 		return fault.Check.Errorf("the target is not in step with its source: %d missing, different or incomplete", count)
+	}
+	if len(r.Deleted) > 0 {
+		return fault.Check.Errorf("the target has tags that its source no longer has: %d extra", len(r.Deleted))
 	}
 	if len(r.unselected) > 0 {
 		return fault.Check.Errorf("there is nothing to check, since no tag of %s passes the filters", strings.Join(r.unselected, ", "))

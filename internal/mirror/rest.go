@@ -77,5 +77,8 @@ func (p *pairRun) syncUntagged(ctx context.Context, from store.Store, tags []str
 	if err != nil {
 		return err
 	}
+	for _, root := range roots {
+		p.goneSubjects[root.Digest] = root.MediaType == ""
+	}
 	return p.copyInBatches(ctx, roots)
 }

@@ -20,12 +20,16 @@ type Rules struct {
 	gate             Gate
 	excludeReferrers bool
 	noClobber        bool
+	delete           bool
+	maxDelete        Count
 }
 
 // Bind adds the flags.
 func (r *Rules) Bind(cmd *cobra.Command) {
 	cmd.Flags().BoolVar(&r.noClobber, "no-clobber", false, "leave a target tag that points to something else, and say so")
 	r.gate.Bind(cmd)
+	cmd.Flags().BoolVar(&r.delete, "delete", false, "delete the target's tags that pass the name filters and that the source no longer has, with what only they use")
+	cmd.Flags().Var(&r.maxDelete, "max-delete", "let --delete remove up to this many tags of a repository (default half of them)")
 	defer Choosing.Collect(cmd)()
 	r.tags.Bind(cmd)
 	r.platforms.BindSeveral(cmd)
@@ -51,6 +55,7 @@ func (t *Target) end(text string) end {
 func (r *Rules) value() (mirror.Rules, error) {
 	rules := mirror.Rules{
 		Filter: r.tags.Value(), Platforms: r.platforms.List, Selector: r.selector.Value(), ExcludeReferrers: r.excludeReferrers, NoClobber: r.noClobber,
+		Delete: r.delete, MaxDelete: r.maxDelete.Value,
 	}
 	if r.excludeReferrers && !rules.Selector.IsZero() {
 		return rules, fault.Usage.Errorf("referrers cannot be both chosen and excluded")

@@ -1,0 +1,266 @@
+package mirror
+
+import (
+	"context"
+	"fmt"
+	"slices"
+	"strings"
+
+	"github.com/opencontainers/go-digest"
+	"github.com/sirupsen/logrus"
+
+	"github.com/affix-oci/affix/internal/attachment"
+	"github.com/affix-oci/affix/internal/fault"
+	"github.com/affix-oci/affix/internal/parallel"
+	"github.com/affix-oci/affix/internal/reference"
+	"github.com/affix-oci/affix/internal/removal"
+	"github.com/affix-oci/affix/internal/store"
+	"github.com/affix-oci/affix/internal/transfer"
+)
+
+// ErrTooManyDeletes reports a sync that would delete more tags than it may.
+var ErrTooManyDeletes = fault.Check.Errorf("no tag is deleted")
+
+// outcome is what the copy of a pair has shown of its source.
+type outcome struct {
+	Pair
+	// failed is set if anything has failed, other than a tag at the gate. The lock of the run guards it.
+	failed bool
+	// sourceTags is sorted.
+	sourceTags []string
+	// copier is nil unless the copy has begun. goneSubjects holds those whose attachments it has copied without them.
+	copier       *transfer.Copier
+	goneSubjects map[digest.Digest]bool
+}
+
+// deletion removes from one target the tags that its sources no longer have.
+type deletion struct {
+	*run
+	target   reference.Reference
+	outcomes []*outcome
+	// before holds the tags that the target had before the copies. Later ones are never deleted.
+	before []string
+}
+
+// syncTarget copies the pairs of one target in turn, and then deletes what they ask for.
+func (r *run) syncTarget(ctx context.Context, pairs []Pair) {
+	d := &deletion{run: r, target: pairs[0].Target}
+	deleting := slices.IndexFunc(pairs, func(pair Pair) bool { return pair.Delete })
+	var listErr error
+	if deleting >= 0 {
+		listErr = d.listTarget(ctx)
+	}
+	for _, pair := range pairs {
+		o := &outcome{Pair: pair, goneSubjects: map[digest.Digest]bool{}}
+		d.outcomes = append(d.outcomes, o)
+		err := r.syncPair(ctx, o)
+		o.failed = o.failed || err != nil
+		if err != nil && ctx.Err() == nil {
+			r.failRepository(pair, err)
+		}
+	}
+	if !slices.ContainsFunc(d.outcomes, (*outcome).mayDelete) || r.mayHaveUnknownSource(d.target) {
+		return
+	}
+	err := listErr
+	if err == nil {
+		err = d.execute(ctx)
+	}
+	if err != nil && ctx.Err() == nil {
+		r.failRepository(pairs[deleting], fmt.Errorf("delete what the source no longer has: %w", err))
+	}
+}
+
+// mayHaveUnknownSource reports whether a wildcard that could not be expanded may stand for another pair with this target.
+func (r *run) mayHaveUnknownSource(target reference.Reference) bool {
+	return slices.ContainsFunc(r.unexpanded, func(pair Pair) bool { return strings.HasPrefix(placeOf(target), placeOf(pair.Target)+"/") })
+}
+
+// withoutReferrersRepo returns the store of the images. A referrers repository may serve others too, and is left to a prune.
+func withoutReferrersRepo(s store.Store) store.Store {
+	if split, ok := s.(store.Split); ok {
+		return split.Subjects()
+	}
+	return s
+}
+
+func (d *deletion) listTarget(ctx context.Context) error {
+	err := d.dead.try(d.target, func() error {
+		s, err := d.To.Open(ctx, d.target, store.Read)
+		if err != nil {
+			return err
+		}
+		defer s.Close()
+		d.before, err = withoutReferrersRepo(s).Tags(ctx, "")
+		return err
+	})
+	// Some registries deny access to a repository that is not there yet.
+	if fault.Unauthorized.Matches(err) {
+		logrus.Warnf("no tag of %s is deleted, since its tags cannot be listed: %v", d.target.Path(), err)
+		return nil
+	}
+	return fault.NotFound.Ignore(err)
+}
+
+// scopes returns, for each tag of the target, the pairs whose name filters it passes.
+func (d *deletion) scopes() map[string][]*outcome {
+	scopes := map[string][]*outcome{}
+	for _, o := range d.outcomes {
+		byName := o.Filter
+		byName.Newest = 0
+		// What counts as a version depends on the other tags.
+		for _, tag := range byName.Apply(slices.Compact(slices.Sorted(slices.Values(slices.Concat(d.before, o.sourceTags))))) {
+			if _, had := slices.BinarySearch(d.before, tag); had {
+				scopes[tag] = append(scopes[tag], o)
+			}
+		}
+	}
+	for tag, pairs := range scopes {
+		if !d.Shard.owns(pairs[0].Source.Repository, tag) {
+			delete(scopes, tag)
+		}
+	}
+	return scopes
+}
+
+// mayDelete reports whether the pair wants to delete, and has copied a source that has images without a failure.
+func (o *outcome) mayDelete() bool {
+	return o.Delete && !o.failed && slices.ContainsFunc(o.sourceTags, func(tag string) bool { return !attachment.IsDigestTag(tag) })
+}
+
+// releases reports whether the pair is sure that a tag is gone from its source, and wants it deleted.
+func (o *outcome) releases(tag string) bool {
+	_, inSource := slices.BinarySearch(o.sourceTags, tag)
+	return o.mayDelete() && !inSource
+}
+
+// staleTags returns the tags that every pair which may have put them there has released.
+func staleTags(ctx context.Context, target store.ManifestReader, scopes map[string][]*outcome) (map[string]bool, error) {
+	var released []string
+	for tag, pairs := range scopes {
+		if !slices.ContainsFunc(pairs, func(o *outcome) bool { return !o.releases(tag) }) {
+			released = append(released, tag)
+		}
+	}
+	isUsers, err := parallel.Map(ctx, released, func(ctx context.Context, tag string) (bool, error) {
+		if !attachment.IsDigestTag(tag) {
+			return true, nil
+		}
+		desc, err := target.Resolve(ctx, tag)
+		role, _ := attachment.RoleOf(tag, desc)
+		return err == nil && role == attachment.RoleUser, ctx.Err()
+	})
+	stale := map[string]bool{}
+	for i, tag := range released {
+		if isUsers[i] {
+			stale[tag] = true
+		}
+	}
+	return stale, err
+}
+
+func (d *deletion) execute(ctx context.Context) error {
+	if len(d.before) == 0 {
+		return nil
+	}
+	access := store.Write
+	if d.DryRun {
+		access = store.Read
+	}
+	opened, err := d.To.Open(ctx, d.target, access)
+	if err != nil {
+		return err
+	}
+	defer opened.Close()
+	target, scopes := withoutReferrersRepo(opened), d.scopes()
+	stale, err := staleTags(ctx, target, scopes)
+	if err != nil || len(stale) == 0 && !removal.IsUnfinished(d.before) {
+		return err
+	}
+	plan, err := removal.PlanUntags(ctx, target, func(tag string) bool { return stale[tag] }, d.whyItStays)
+	if err != nil || plan.IsEmpty() {
+		return err
+	}
+	for _, o := range d.outcomes {
+		due := slices.DeleteFunc(plan.DueTags(), func(v removal.Verdict) bool { return !slices.Contains(scopes[v.Tag], o) })
+		if err := d.confirmGone(ctx, o, due); err != nil {
+			return err
+		}
+		if err == nil {
+			err = o.checkLimit(len(due), scopes)
+		}
+	}
+	if err == nil && !d.DryRun {
+		err = plan.Execute(ctx, target)
+	}
+	if err == nil || d.DryRun {
+		d.reportDeleted(plan, scopes)
+	}
+	if err == nil && !d.DryRun && target != opened && len(plan.Removals) > 0 {
+		logrus.Infof("the referrers repository keeps the attachments of the deleted images; remove them with affix repo prune --subjects-repo %s", d.target.Path())
+	}
+	return err
+}
+
+// whyItStays protects what a source still has without a tag, since the next run would copy it again.
+func (d *deletion) whyItStays(manifest digest.Digest) string {
+	if slices.ContainsFunc(d.outcomes, func(o *outcome) bool {
+		return o.copier != nil && o.copier.Reached(manifest) && !o.goneSubjects[manifest]
+	}) {
+		return "the source still has it"
+	}
+	return ""
+}
+
+// confirmGone asks the source for each tag, since a registry can cut its list of tags short without saying so.
+func (d *deletion) confirmGone(ctx context.Context, o *outcome, due []removal.Verdict) error {
+	if len(due) == 0 {
+		return nil
+	}
+	source, err := d.From.Open(ctx, o.Source, store.Read)
+	if err != nil {
+		return err
+	}
+	defer source.Close()
+	return parallel.Each(ctx, due, func(ctx context.Context, v removal.Verdict) error {
+		_, err := withoutReferrersRepo(source).Resolve(ctx, v.Tag)
+		if err == nil {
+			return fmt.Errorf("%s has the tag %s and did not list it, so no tag is deleted", o.Source.Path(), v.Tag)
+		}
+		return fault.NotFound.Ignore(err)
+	})
+}
+
+// checkLimit guards against a wrong source, which would empty the target.
+func (o *outcome) checkLimit(due int, scopes map[string][]*outcome) error {
+	inScope := 0
+	for tag, pairs := range scopes {
+		if !attachment.IsDigestTag(tag) && slices.Contains(pairs, o) {
+			inScope++
+		}
+	}
+	inScope = max(inScope, due)
+	switch {
+	case o.MaxDelete != nil && due > *o.MaxDelete:
+		return fmt.Errorf("%d of the target's %d tags would go, and the limit is %d, so %w", due, inScope, *o.MaxDelete, ErrTooManyDeletes)
+	case o.MaxDelete == nil && 2*due > inScope:
+		return fmt.Errorf("%d of the target's %d tags would go, which is more than half, so %w", due, inScope, ErrTooManyDeletes)
+	}
+	return nil
+}
+
+func (d *deletion) reportDeleted(plan *removal.Plan, scopes map[string][]*outcome) {
+	status := Deleted
+	if d.DryRun {
+		status = Extra
+	}
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	for _, v := range plan.DueTags() {
+		result := Result{Source: scopes[v.Tag][0].Source.Path(), Target: d.target.Path(), Tag: v.Tag, Digest: v.Digest, Status: status}
+		d.report.Deleted = append(d.report.Deleted, result)
+		if d.Finished != nil {
+			d.Finished(result)
+		}
+	}
+}
