@@ -27,10 +27,10 @@ const unlistGrace = 10 * time.Second
 // ErrStillListed reports a manifest that is gone and has kept its entry.
 var ErrStillListed = errors.New("deleted, but still listed")
 
-// Execute carries the plan out and commits it. Leaves go first, and a listing
-// goes just before its subject. So each listing is written once, and a run that
-// is cut short leaves all that remains within reach of the next. A subject that
-// the store will not delete gets its attachments back.
+// Execute carries the plan out and commits it. Attachments go first, then their
+// listing, then their subject. So each listing is written once, and after an
+// interrupt the next run still finds the rest. If the store refuses to delete
+// a subject, its attachments are put back.
 func (p *Plan) Execute(ctx context.Context, s Store) error {
 	if p.tagsSeen != nil {
 		return p.executeTags(ctx, s)

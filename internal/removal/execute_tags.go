@@ -28,7 +28,7 @@ func (p *Plan) executeTags(ctx context.Context, s Store) error {
 		err = p.Recheck(ctx, s)
 	}
 	if err == nil {
-		err = executeAll(ctx, s, p.Untags)
+		err = untagAll(ctx, s, p.Untags)
 	}
 	if err != nil {
 		return err

@@ -33,7 +33,8 @@ func Mend(ctx context.Context, s store.Target, report *inspect.Report) error {
 		}
 		delete(repairs, subject)
 		err := apply(ctx, s, store.Changes{subject: change})
-		if beyond[subject] = errors.Is(err, store.ErrTagTaken); beyond[subject] {
+		beyond[subject] = errors.Is(err, store.ErrTagTaken)
+		if beyond[subject] {
 			logrus.Warn(err)
 		} else if err != nil {
 			return err
@@ -52,7 +53,8 @@ func Mend(ctx context.Context, s store.Target, report *inspect.Report) error {
 		logrus.Infof("referrers tags cannot be changed, so only affix finds %d referrer(s), by their own tags", found-len(report.Problems))
 	}
 	for i, p := range report.Problems {
-		if report.Problems[i].Fixed = p.Fixable && !beyond[p.Subject] && refusals[p.Subject] == nil; p.Fixable {
+		report.Problems[i].Fixed = p.Fixable && !beyond[p.Subject] && refusals[p.Subject] == nil
+		if p.Fixable {
 			err = cmp.Or(err, refusals[p.Subject])
 		}
 	}

@@ -1,5 +1,5 @@
 // Package removal decides what may be deleted and in what order, deletes it, and
-// sees to it that the rest is still there. What is held is for package held to say.
+// checks that the rest is still there. Package held has the rule for what must stay.
 package removal
 
 import (

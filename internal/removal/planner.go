@@ -89,7 +89,7 @@ func (p *planner) holder(c Removal, going held.Going) string {
 	return p.holders.Why(c.Digest, going)
 }
 
-// spare takes what is held out of going. What stays holds more, so it goes round until nothing changes.
+// spare takes what is held out of going. What stays holds more, so it repeats until nothing changes.
 func (p *planner) spare() (reasons map[digest.Digest]string) {
 	reasons = map[digest.Digest]string{}
 	for {

@@ -24,11 +24,11 @@ const restoreTimeout = 5 * time.Minute
 // ErrNotRestored reports content that should be there, is gone, and could not be put back.
 var ErrNotRestored = fault.Other.Errorf("it could not be put back")
 
-// backup is a manifest in hand, with the tags that it should have.
+// backup is a manifest that has been read, with the tags that it should have.
 type backup struct {
 	*oci.Manifest
 	tags []string
-	// optional is set if nothing holds it, so that the registry is within its rights.
+	// optional is set if nothing holds it, so that its loss is only a warning.
 	optional bool
 }
 
@@ -56,7 +56,7 @@ func restore(ctx context.Context, s store.Target, backups []backup, list bool) (
 			untouched.Add(b.Manifest)
 		}
 	}
-	// An index is refused until what it lists is back, so it goes round while that helps.
+	// An index is refused until what it lists is back, so repeat until a pass restores nothing more.
 	refused := make([]error, len(backups))
 	for before := -1; before < len(restored); {
 		before = len(restored)
@@ -64,7 +64,8 @@ func restore(ctx context.Context, s store.Target, backups []backup, list bool) (
 			if present[i] {
 				continue
 			}
-			if refused[i] = s.PutManifest(ctx, b.Manifest, ""); refused[i] == nil {
+			refused[i] = s.PutManifest(ctx, b.Manifest, "")
+			if refused[i] == nil {
 				present[i], restored = true, append(restored, b.Manifest)
 				changes.Add(b.Manifest)
 			}
@@ -109,7 +110,7 @@ func relist(ctx context.Context, s store.Target, changes, untouched store.Change
 	return errors.Join(err, s.UpdateReferrers(ctx, changes))
 }
 
-// restoreTags leaves alone a tag that names something else by now.
+// restoreTags leaves alone a tag that points to something else by now.
 func restoreTags(ctx context.Context, s store.Target, b backup) error {
 	for _, tag := range b.tags {
 		there, err := exists(ctx, s, tag)

@@ -74,8 +74,8 @@ func (u Untagging) execute(ctx context.Context, s Store) (err error) {
 	return errors.Join(guard(ctx, s, u.survivors, true), err)
 }
 
-// executeAll takes the indexes last and in turn, since one cannot be put back while a child is missing.
-func executeAll(ctx context.Context, s Store, untags []Untagging) error {
+// untagAll takes the indexes last and in turn, since one cannot be put back while a child is missing.
+func untagAll(ctx context.Context, s Store, untags []Untagging) error {
 	execute := func(ctx context.Context, u Untagging) error {
 		if err := u.execute(ctx, s); err != nil {
 			return fmt.Errorf("tag %s: %w", u.Tags[0], err)

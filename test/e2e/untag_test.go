@@ -67,7 +67,7 @@ func TestUntagOfATagThatHasLostItsManifest(t *testing.T) {
 }
 
 func TestAForcedDeleteOfAPlatformNamesTheTagsThatItBreaks(t *testing.T) {
-	eachStore(t, func(t *testing.T, sh *shell, at place) {
+	eachStore(t, func(_ *testing.T, sh *shell, at place) {
 		platform := sh.digest(at.args("push", "@")...)
 		sh.affix(at.args("manifest", "index", "create", "@:v1", platform)...)
 		sh.affix(at.args("manifest", "index", "create", "@:all", "v1")...)

@@ -133,7 +133,8 @@ func (t referrersTag) Write(ctx context.Context, entries []oci.Descriptor, over 
 	default:
 		request = request.With("If-Match", over.ETag)
 	}
-	if _, err = t.repo.api.CallOnce(ctx, request, 0); err == nil {
+	_, err = t.repo.api.CallOnce(ctx, request, 0)
+	if err == nil {
 		return m.Digest, nil
 	}
 	if errors.Is(manifestRefusal(err), ErrImmutableTag) {
@@ -195,7 +196,8 @@ func (t referrersTag) Exists(ctx context.Context, d digest.Digest) (bool, error)
 func (t referrersTag) Own() referrers.OwnTags { return ownTags(t) }
 
 func (t referrersTag) Retryable(err error) (retries int, after time.Duration) {
-	if after = client.Refusal(err).RetryAfter(); after > client.MaxRetryAfter {
+	after = client.Refusal(err).RetryAfter()
+	if after > client.MaxRetryAfter {
 		return 0, 0
 	}
 	return client.RetriesFor(err), after
