@@ -5,6 +5,7 @@ import (
 	"strings"
 	"testing"
 
+	"github.com/affix-oci/affix/internal/fault"
 	"github.com/affix-oci/affix/internal/graph"
 	"github.com/affix-oci/affix/internal/inspect"
 	"github.com/affix-oci/affix/internal/oci"
@@ -52,5 +53,23 @@ func TestLimitsOfAWalk(t *testing.T) {
 		if _, err := inspect.Discover(t.Context(), seeder.Store, tag, inspect.DiscoverOptions{Children: true}); err == nil || !strings.Contains(err.Error(), want) {
 			t.Errorf("%s: %v", tag, err)
 		}
+	}
+}
+
+func TestAGateJudgesANestedIndexOnce(t *testing.T) {
+	seeder := newSeeder(t)
+	doubling := seeder.Put(rig.Artifact{Name: "leaf"})
+	for range 60 {
+		doubling = seeder.Index("wide", doubling, doubling)
+	}
+	seeder.Commit()
+	tree, err := inspect.Discover(t.Context(), seeder.Store, "wide", inspect.DiscoverOptions{Require: []string{rig.SBOM}})
+	rig.Must(t, err)
+	if !fault.Check.Matches(tree.Unmet()) {
+		t.Fatal("the gate has passed")
+	}
+	rows, err := inspect.DiscoverTags(t.Context(), seeder.Store, func(tags []string) []string { return tags }, inspect.DiscoverOptions{})
+	if err != nil || len(rows) != 1 || len(rows[0].Attested) > 0 {
+		t.Fatal(rows, err)
 	}
 }
