@@ -5,10 +5,14 @@ package e2e
 import (
 	"fmt"
 	"net/http"
+	"os"
 	"slices"
 	"strings"
+	"sync/atomic"
 	"testing"
+	"time"
 
+	"github.com/affix-oci/affix/internal/store/layout"
 	"github.com/affix-oci/affix/test/rig"
 )
 
@@ -116,4 +120,55 @@ func TestACheckNoticesALostPlatform(t *testing.T) {
 		sh.affix("resolve", platform)
 		sh.sync(0, append(pair, "--check")...)
 	}
+}
+
+func TestABackupThatHasLostAReferrer(t *testing.T) {
+	t.Parallel()
+	for _, convention := range []layout.Convention{layout.ByEntry, layout.ByTag, layout.ByAnnotation} {
+		for damage, content := range map[string]string{"removed": "", "cut": "{", "overwritten": "?"} {
+			t.Run(string(convention)+" "+damage, func(t *testing.T) {
+				t.Parallel()
+				host, sh := rig.Start(t, rig.Olareg()).Host, newShell(t)
+				lost := seedSigned(t, rig.Layout(t, sh.path("saved"), convention), 2)[0]
+				file := "saved/blobs/sha256/" + lost.Digest.Encoded()
+				rig.Must(t, os.Remove(sh.path(file)))
+				if damage == "overwritten" {
+					content = strings.Repeat(content, int(lost.Size))
+				}
+				if content != "" {
+					sh.write(file, []byte(content))
+				}
+				sh.try("restore", host+"/app:v0", "--input", "saved").exits(3, "Error: .*"+string(lost.Digest))
+				sh.affix("resolve", host+"/app:v0")
+				sh.affix("restore", host+"/app:v0", "--input", "saved", "--exclude-referrers")
+				if convention != layout.ByEntry { // a listing tells whose it was
+					sh.affix("restore", host+"/app:v1", "--input", "saved")
+				}
+				if damage != "overwritten" {
+					sh.try("copy", "-r", "--from-oci-layout", "saved:v0", host+"/copy:v0").exits(0, "Warning: .*"+string(lost.Digest))
+				}
+			})
+		}
+	}
+}
+
+func TestTheTagOfAChildIsPutBeforeThatOfItsIndex(t *testing.T) {
+	t.Parallel()
+	p, sh := rig.Start(t, rig.Olareg()), newShell(t)
+	s := sh.seedLayout("saved")
+	s.Index("a-index", s.Put(rig.Artifact{Name: "amd64", Tag: "child-amd64"}), s.Put(rig.Artifact{Name: "arm64", Tag: "child-arm64"}))
+	s.Commit()
+	// distribution 2.8 can miss a child while that is being put again.
+	var done atomic.Int64
+	p.SetHabits(rig.On("^PUT .*/manifests/child-", func(w http.ResponseWriter, r *http.Request, next http.Handler) {
+		time.Sleep(50 * time.Millisecond)
+		done.Add(1)
+		next.ServeHTTP(w, r)
+	}), rig.On("^PUT .*/manifests/a-index", func(w http.ResponseWriter, r *http.Request, next http.Handler) {
+		if done.Load() < 2 {
+			t.Error("the index is tagged before its children")
+		}
+		next.ServeHTTP(w, r)
+	}))
+	sh.affix("restore", p.Host+"/app", "--input", "saved")
 }
