@@ -24,6 +24,10 @@ import (
 // unlistGrace is how long an interrupted delete goes on to unlist what is already gone.
 const unlistGrace = 10 * time.Second
 
+// deletesAtOnce is below the limit for a host. distribution reads every tag for each
+// delete, so in a large repository more at once would only run into the stall timeout.
+const deletesAtOnce = 16
+
 // ErrStillListed reports a manifest that is gone and has kept its entry.
 var ErrStillListed = errors.New("deleted, but still listed")
 
@@ -116,7 +120,11 @@ func (e *execution) removeLayer(ctx context.Context, layer []Removal) error {
 		}
 		return false
 	})
-	gone, err := parallel.Map(ctx, layer, e.deleteWholeListing)
+	gone := make([]bool, len(layer))
+	err := parallel.Limited(ctx, deletesAtOnce, parallel.Indexes(len(layer)), func(ctx context.Context, i int) error {
+		gone[i] = e.deleteWholeListing(ctx, layer[i])
+		return nil
+	})
 	if err != nil {
 		return err
 	}
@@ -136,7 +144,7 @@ func (e *execution) removeLayer(ctx context.Context, layer []Removal) error {
 		delete(e.unlist, subject)
 		e.dropped[subject] = true
 	}
-	return parallel.Each(ctx, layer, func(_ context.Context, r Removal) error {
+	return parallel.Limited(ctx, deletesAtOnce, layer, func(_ context.Context, r Removal) error {
 		err := e.removeOne(e.lasting, e.store, r)
 		if r.unheld && errors.Is(err, store.ErrDeleteWhileListed) {
 			return e.untagInstead(r, err)
@@ -158,16 +166,13 @@ func (e *execution) removeLayer(ctx context.Context, layer []Removal) error {
 
 // deleteWholeListing deletes the listing of a subject that loses all its referrers, and
 // reports whether the subject now has none. If not, the listing has to be edited.
-func (e *execution) deleteWholeListing(ctx context.Context, r Removal) (gone bool, _ error) {
+func (e *execution) deleteWholeListing(ctx context.Context, r Removal) (gone bool) {
 	listing, isWhole := e.wholeListings[r.Digest]
 	if _, isRemote := e.store.(remote); !isWhole || !isRemote || listing == "" {
-		return isWhole && isRemote, nil
+		return isWhole && isRemote
 	}
 	m, err := e.store.Manifest(ctx, oci.ReferrersTag(r.Digest))
-	if err == nil && m.Digest == listing {
-		return e.store.DeleteManifest(ctx, m, false) == nil, ctx.Err()
-	}
-	return false, ctx.Err()
+	return err == nil && m.Digest == listing && e.store.DeleteManifest(ctx, m, false) == nil
 }
 
 // removeOne takes "not found" for done: a registry may delete referrers with their subject.
