@@ -72,6 +72,9 @@ An image or a platform that a remaining tag also uses stays, with its attachment
 }
 
 func (o *expireOptions) expiry(cmd *cobra.Command) (expiry removal.Expiry, err error) {
+	if err := o.tags.CheckForDelete(); err != nil {
+		return expiry, err
+	}
 	filter := o.tags.Value()
 	switch {
 	case filter.IsZero():

@@ -53,6 +53,9 @@ func (t *Target) end(text string) end {
 }
 
 func (r *Rules) value() (mirror.Rules, error) {
+	if err := r.tags.CheckForDelete(); r.delete && err != nil {
+		return mirror.Rules{}, err
+	}
 	rules := mirror.Rules{
 		Filter: r.tags.Value(), Platforms: r.platforms.List, Selector: r.selector.Value(), ExcludeReferrers: r.excludeReferrers, NoClobber: r.noClobber,
 		Delete: r.delete, MaxDelete: r.maxDelete.Value,

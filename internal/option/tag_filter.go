@@ -1,22 +1,29 @@
 package option
 
 import (
+	"cmp"
 	"errors"
+	"fmt"
 	"regexp"
 	"strconv"
 	"strings"
+	"sync"
 
 	"github.com/Masterminds/semver/v3"
+	"github.com/sirupsen/logrus"
 	"github.com/spf13/cobra"
 
+	"github.com/affix-oci/affix/internal/fault"
 	"github.com/affix-oci/affix/internal/mirror"
 )
 
 // TagFilter is the flags that choose among the tags of a repository.
 type TagFilter struct {
-	include, exclude []*regexp.Regexp
-	constraint       constraint
-	newest           positive
+	include, exclude         []*regexp.Regexp
+	includeFlag, excludeFlag *list
+	globWarning              sync.Once
+	constraint               constraint
+	newest                   positive
 }
 
 // Bind adds the flags.
@@ -30,13 +37,39 @@ func (f *TagFilter) Bind(cmd *cobra.Command) {
 func (f *TagFilter) BindNames(cmd *cobra.Command) {
 	defer Choosing.Collect(cmd)()
 	flags := cmd.Flags()
-	flags.Var(patterns(&f.include), "include", "only tags that match this as a whole (repeat for any of several)")
-	flags.Var(patterns(&f.exclude), "exclude", "no tags that match this as a whole (repeat for several)")
+	f.includeFlag, f.excludeFlag = patterns(&f.include), patterns(&f.exclude)
+	flags.Var(f.includeFlag, "include", "only tags that this regular expression matches as a whole (repeat for any of several)")
+	flags.Var(f.excludeFlag, "exclude", "no tags that this regular expression matches as a whole (repeat for several)")
 	flags.Var(&f.constraint, "semver", `only versions in this range, such as ">=1.28"`)
 }
 
-// Value returns the filter.
+// globPattern matches a pattern such as pr-*, which as a regular expression matches hardly any tag.
+var globPattern = regexp.MustCompile(`^[\w.-]*[\w-]\*[\w.*-]*$`)
+
+// explainGlob returns what is wrong with the first pattern that looks like a shell glob, or "".
+func explainGlob(flag string, patterns *list) string {
+	for _, text := range patterns.texts {
+		if globPattern.MatchString(text) {
+			meant := strings.NewReplacer(".", `\.`, "*", ".*").Replace(text)
+			return fmt.Sprintf("--%s takes a regular expression, so '%s' probably has to be '%s'", flag, text, meant)
+		}
+	}
+	return ""
+}
+
+// CheckForDelete fails if --exclude looks like a glob, since it would then protect no tag.
+func (f *TagFilter) CheckForDelete() error {
+	if problem := explainGlob("exclude", f.excludeFlag); problem != "" {
+		return fault.Usage.Errorf("%s", problem)
+	}
+	return nil
+}
+
+// Value returns the filter. It warns of a pattern that looks like a glob.
 func (f *TagFilter) Value() mirror.Filter {
+	if problem := cmp.Or(explainGlob("include", f.includeFlag), explainGlob("exclude", f.excludeFlag)); problem != "" {
+		f.globWarning.Do(func() { logrus.Warn(problem) })
+	}
 	return mirror.Filter{Include: f.include, Exclude: f.exclude, Semver: f.constraint.parsed, Newest: int(f.newest)}
 }
 
