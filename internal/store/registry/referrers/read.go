@@ -3,6 +3,7 @@ package referrers
 import (
 	"context"
 	"errors"
+	"slices"
 
 	"github.com/opencontainers/go-digest"
 	"github.com/sirupsen/logrus"
@@ -53,7 +54,7 @@ func (l *Lists) Read(ctx context.Context, subject digest.Digest, artifactType st
 	for _, desc := range more {
 		l.states.Store(desc.Digest, store.LacksEntry)
 	}
-	entries := append(list.Entries, more...)
+	entries := slices.Concat(list.Entries, more)
 	if !list.fromAPI || l.opts.Mode == ByAPI {
 		return entries, nil
 	}
