@@ -138,6 +138,10 @@ func (t *Target) LayoutPath() string { return t.layoutPath }
 // Open opens the store that ref names, joined with the referrers repository if there is one.
 func (t *Target) Open(ctx context.Context, ref reference.Reference, access store.Access) (store.Store, error) {
 	s, err := t.openAlone(ctx, ref, t.subjectsAccess(ref, access))
+	// A dry run has to look at the referrers repository even if the layout is not there yet.
+	if fault.NotFound.Matches(err) && t.prefix == "to-" && access == store.Read && t.usesReferrersRepo(ref) {
+		s, err = layout.Empty(ref.Layout), nil
+	}
 	if err != nil {
 		return nil, err
 	}

@@ -172,3 +172,19 @@ func TestTheTagOfAChildIsPutBeforeThatOfItsIndex(t *testing.T) {
 	}))
 	sh.affix("restore", p.Host+"/app", "--input", "saved")
 }
+
+func TestADryRunLooksAtTheReferrersRepositoryOfANewLayout(t *testing.T) {
+	t.Parallel()
+	p, sh := rig.Start(t, rig.Olareg()), newShell(t)
+	seedSigned(t, p.Repository("app"), 1)
+	sigs := rig.Start(t, rig.Olareg()).Host + "/sigs"
+	pair := func(dir string, flags ...string) []string {
+		return append([]string{p.Host + "/app", "--to-oci-layout", dir, "--to-referrers-repo", sigs}, flags...)
+	}
+	// The second layout finds the signature in place.
+	for _, dir := range []string{"first", "second"} {
+		planned := sh.sync(0, pair(dir, "--dry-run")...)
+		sh.exec("test", "!", "-e", dir).ok()
+		equal(t, "bytes for "+dir, planned.Bytes, sh.sync(0, pair(dir)...).Bytes)
+	}
+}
