@@ -76,14 +76,6 @@ func (r *run) mayHaveUnknownSource(target reference.Reference) bool {
 	return slices.ContainsFunc(r.unexpanded, func(pair Pair) bool { return strings.HasPrefix(placeOf(target), placeOf(pair.Target)+"/") })
 }
 
-// withoutReferrersRepo returns the store of the images. A referrers repository may serve others too, and is left to a prune.
-func withoutReferrersRepo(s store.Store) store.Store {
-	if split, ok := s.(store.Split); ok {
-		return split.Subjects()
-	}
-	return s
-}
-
 func (d *deletion) listTarget(ctx context.Context) error {
 	err := d.dead.try(d.target, func() error {
 		s, err := d.To.Open(ctx, d.target, store.Read)
@@ -91,7 +83,7 @@ func (d *deletion) listTarget(ctx context.Context) error {
 			return err
 		}
 		defer s.Close()
-		d.before, err = withoutReferrersRepo(s).Tags(ctx, "")
+		d.before, err = store.ForSubjects(s).Tags(ctx, "")
 		return err
 	})
 	// Some registries deny access to a repository that is not there yet.
@@ -172,7 +164,8 @@ func (d *deletion) execute(ctx context.Context) error {
 		return err
 	}
 	defer opened.Close()
-	target, scopes := withoutReferrersRepo(opened), d.scopes()
+	// A referrers repository may serve other repositories too, and is left to a prune.
+	target, scopes := store.ForSubjects(opened), d.scopes()
 	stale, err := staleTags(ctx, target, scopes)
 	if err != nil || len(stale) == 0 && !removal.IsUnfinished(d.before) {
 		return err
@@ -223,7 +216,7 @@ func (d *deletion) confirmGone(ctx context.Context, o *outcome, due []removal.Ve
 	}
 	defer source.Close()
 	return parallel.Each(ctx, due, func(ctx context.Context, v removal.Verdict) error {
-		_, err := withoutReferrersRepo(source).Resolve(ctx, v.Tag)
+		_, err := store.ForSubjects(source).Resolve(ctx, v.Tag)
 		if err == nil {
 			return fmt.Errorf("%s has the tag %s and did not list it, so no tag is deleted", o.Source.Path(), v.Tag)
 		}

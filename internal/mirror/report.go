@@ -143,6 +143,9 @@ func (r *Report) Failures() error {
 	if slices.ContainsFunc(failures, func(err error) bool { return fault.KindOf(err) != kind }) {
 		kind = fault.Other
 	}
+	if !slices.ContainsFunc(failed, func(result Result) bool { return !result.Refused }) {
+		return kind.Errorf("%d failed at the gate, and nothing of them was copied:\n%w", len(failed), errors.Join(failures...))
+	}
 	return kind.Errorf("%d failed, and running this again does only what is left:\n%w", len(failed), errors.Join(failures...))
 }
 
@@ -157,7 +160,7 @@ func (r *Report) StoppedAtOnce() error {
 // Differences is for a dry run. It fails if a target lacks something, or has something else under a tag.
 func (r *Report) Differences() error {
 	if count := r.Count(Missing) + r.Count(Different) + r.Count(Incomplete) + r.Count(Kept) + len(r.Untagged); count > 0 {
-		return fault.Check.Errorf("the target is not in step with its source: %d missing, different or incomplete", count)
+		return fault.Check.Errorf("the target does not match its source: %d missing, different or incomplete", count)
 	}
 	if len(r.Deleted) > 0 {
 		return fault.Check.Errorf("the target has tags that its source no longer has: %d extra", len(r.Deleted))

@@ -190,6 +190,13 @@ func (c *Copier) LeftOut() []Omission {
 	return slices.SortedFunc(maps.Keys(c.done.leftOut), func(a, b Omission) int { return strings.Compare(a.Message, b.Message) })
 }
 
+// Reached reports whether a copy has dealt with a manifest and its attachments. That includes a subject that is gone.
+func (c *Copier) Reached(d digest.Digest) bool {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	return c.done.reached[d]
+}
+
 // Followed reports whether a tag of the source has led to an attachment, so that it needs no copy of its own.
 func (c *Copier) Followed(tag string) bool {
 	c.mu.Lock()

@@ -70,7 +70,7 @@ func (c *Copier) Untagged(ctx context.Context, s store.Inventory, rest Rest) ([]
 			roots = append(roots, Root{Root: graph.Root{Descriptor: starts[i].Descriptor, Manifest: n.Manifest}})
 		default:
 			referrers = append(referrers, n)
-			if !taken[top.Digest] && !covered[top.Digest] && !c.hasReached(top.Digest) {
+			if !taken[top.Digest] && !covered[top.Digest] && !c.Reached(top.Digest) {
 				taken[top.Digest] = true
 				roots = append(roots, Root{Root: graph.Root{Descriptor: oci.Descriptor{Digest: top.Digest}, Manifest: top.Manifest}})
 			}
@@ -124,12 +124,6 @@ func (c *Copier) candidates(ctx context.Context, s store.Inventory, rest Rest) (
 	}
 	set.descs = slices.DeleteFunc(oci.Unique(set.descs), func(desc oci.Descriptor) bool { return c.done.reached[desc.Digest] })
 	return set, err
-}
-
-func (c *Copier) hasReached(d digest.Digest) bool {
-	c.mu.Lock()
-	defer c.mu.Unlock()
-	return c.done.reached[d]
 }
 
 // covered returns the manifests that are not roots of their own: those that a tag or an untagged index leads to.
@@ -199,7 +193,7 @@ func (c *Copier) unlisted(ctx context.Context, view *graph.View, referrers []*gr
 	}
 	taken := map[*graph.Node]bool{}
 	for _, n := range referrers {
-		for ; n.Subject != nil && !taken[n] && !c.hasReached(n.Digest); n = n.Subject {
+		for ; n.Subject != nil && !taken[n] && !c.Reached(n.Digest); n = n.Subject {
 			taken[n] = true
 			switch {
 			case slices.ContainsFunc(g.Node(n.Subject.Digest).Attachments, func(a graph.Attachment) bool { return a.Digest == n.Digest }):
