@@ -24,7 +24,7 @@ TESTFLAGS ?=
 FUZZTIME ?= 20s
 ROUNDS ?= 20
 
-.PHONY: build install demo test test-interop soak fuzz bench lint cross docs snapshot release debian-peers
+.PHONY: build install demo test test-quick test-interop soak fuzz bench lint cross docs snapshot release debian-peers
 
 build:
 	go build -o bin/ .
@@ -37,6 +37,11 @@ demo: build
 
 test:
 	go test -timeout 40m $(TESTFLAGS) ./...
+
+# Unit tests with one seed of each model, and the main scenarios.
+test-quick:
+	go test $(TESTFLAGS) -skip '.*/.*/seed_[1-9]' ./cmd/... ./internal/... ./tools/...
+	go test $(TESTFLAGS) ./test/e2e -run 'TestScenarios|TestAMirrorIsComplete' -mirror-seeds 8
 
 test-interop: $(RELEASED) $(PEERS) debian-peers
 	$(WITH_PEERS) AFFIX_RELEASES="$(RELEASED)" go test -count=1 -timeout 40m -tags interop $(TESTFLAGS) ./test/e2e \
