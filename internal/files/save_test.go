@@ -68,7 +68,8 @@ func site(t testing.TB) (parent, out string) {
 func contents(t testing.TB, dir string) map[string]string {
 	found := map[string]string{}
 	must(t, filepath.WalkDir(dir, func(path string, entry fs.DirEntry, err error) error {
-		if found[path] = ""; err == nil && entry.Type().IsRegular() {
+		found[path] = ""
+		if err == nil && entry.Type().IsRegular() {
 			data, _ := os.ReadFile(path)
 			info, _ := entry.Info()
 			found[path] = info.Mode().String() + string(data)

@@ -59,7 +59,8 @@ func (o *outage) diagnose(ctx context.Context, failure error) error {
 	case reach == store.AllUploads:
 		return fmt.Errorf("the target takes no upload: %w", failure)
 	case reach == store.LikelyAll, errors.Is(failure, syscall.ENOSPC):
-		if o.inARow++; o.inARow >= maxInARow {
+		o.inARow++
+		if o.inARow >= maxInARow {
 			return fmt.Errorf("one tag after another fails: %w", failure)
 		}
 		return nil

@@ -60,7 +60,8 @@ func (r *run) syncPair(ctx context.Context, o *outcome) error {
 	})
 	var opening sync.WaitGroup
 	defer func() {
-		if opening.Wait(); to != nil {
+		opening.Wait()
+		if to != nil {
 			_ = to.Close()
 		}
 	}()

@@ -89,7 +89,8 @@ type LeftOut struct {
 }
 
 func (r *Report) add(result Result) {
-	if r.Bytes += result.Bytes; result.Tag != "" {
+	r.Bytes += result.Bytes
+	if result.Tag != "" {
 		r.Tags = append(r.Tags, result)
 	} else {
 		r.Untagged = append(r.Untagged, result)

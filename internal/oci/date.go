@@ -107,13 +107,15 @@ func cutZone(text string) (rest string, offset int, ok bool) {
 	if match == nil || match[5] == "AM" || match[5] == "PM" {
 		return text, 0, true
 	}
-	if rest = match[1] + match[6]; match[5] != "" {
+	rest = match[1] + match[6]
+	if match[5] != "" {
 		hours, known := zoneHours[match[5]]
 		return rest, hours * 3600, known
 	}
 	hours, _ := strconv.Atoi(match[3]) // the pattern admits only digits
 	minutes, _ := strconv.Atoi(match[4])
-	if offset = hours*3600 + minutes*60; match[2] == "-" {
+	offset = hours*3600 + minutes*60
+	if match[2] == "-" {
 		offset = -offset
 	}
 	return rest, offset, hours < 24 && minutes < 60

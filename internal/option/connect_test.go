@@ -77,7 +77,8 @@ func TestWarmingGetsOneTokenForWritesAndMounts(t *testing.T) {
 	if got := <-asked; got != "repository:copy:pull,push repository:app:pull" {
 		t.Errorf("the scopes are %q", got)
 	}
-	if rig.Must(t, put(t.Context(), to, h.Host+"/copy")); len(asked) > 0 {
+	rig.Must(t, put(t.Context(), to, h.Host+"/copy"))
+	if len(asked) > 0 {
 		t.Errorf("a second token, for %s", <-asked)
 	}
 }

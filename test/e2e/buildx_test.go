@@ -25,7 +25,8 @@ func seedBuildx(t *testing.T, s store.Store, asArtifacts bool) (b built) {
 	seeder := &rig.Seeder{T: t, Store: s}
 	image := func(doc ocispec.Manifest, config string) *oci.Manifest {
 		doc.SchemaVersion, doc.MediaType, doc.Config = 2, ocispec.MediaTypeImageManifest, seeder.Blob([]byte(config))
-		if doc.Config.MediaType = ocispec.MediaTypeImageConfig; config == "{}" {
+		doc.Config.MediaType = ocispec.MediaTypeImageConfig
+		if config == "{}" {
 			doc.Config.MediaType = ocispec.MediaTypeEmptyJSON
 		}
 		m, err := oci.Encode(doc)

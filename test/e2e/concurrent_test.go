@@ -234,7 +234,8 @@ func TestLayoutSurvivesKills(t *testing.T) {
 				sh.affix("repo", "check", "--oci-layout", "layout")
 			}
 			start := time.Now()
-			if sh.affix(args...); step == 0 {
+			sh.affix(args...)
+			if step == 0 {
 				whole[i] = time.Since(start)
 			}
 			if i == 0 {

@@ -142,7 +142,8 @@ func TestEveryFlagAndAliasOfOrasIsTaken(t *testing.T) {
 		path := slices.Clip(queue[0])
 		theirs, ours := sh.exec("oras", append(path, "--help")...).ok(), sh.affix(append(path, "--help")...)
 		for _, match := range flag.FindAllStringSubmatch(theirs, -1) {
-			if flags++; !regexp.MustCompile(match[1] + ",? " + match[2] + `\s`).MatchString(ours) {
+			flags++
+			if !regexp.MustCompile(match[1] + ",? " + match[2] + `\s`).MatchString(ours) {
 				t.Errorf("%v lacks %s %s", path, match[1], match[2])
 			}
 		}
@@ -214,7 +215,8 @@ func (s *side) run(line string) observation {
 		}
 		tag, asTag := strings.CutSuffix(name, "_TAG")
 		desc, err := s.proxy.Repository("app").Resolve(t.Context(), tag)
-		if rig.Must(t, err); asTag {
+		rig.Must(t, err)
+		if asTag {
 			return oci.ReferrersTag(desc.Digest)
 		}
 		return string(desc.Digest)
@@ -267,7 +269,8 @@ func (s *side) snapshot(line string, neutral *strings.Replacer) map[string]strin
 		name := neutral.Replace(path)
 		if l, err := layout.Open(t.Context(), path, layout.Options{}); err == nil {
 			defer l.Close()
-			if describeStore(t, state, name, l); entry.IsDir() {
+			describeStore(t, state, name, l)
+			if entry.IsDir() {
 				return fs.SkipDir
 			}
 		} else if data, err := os.ReadFile(path); err == nil {

@@ -82,7 +82,8 @@ func TestASilentSharedConnectionIsReplaced(t *testing.T) {
 	h, sh := far(t, rig.StartHosted)
 	var first atomic.Pointer[string]
 	h.SetHabits(rig.On("", func(w http.ResponseWriter, r *http.Request, next http.Handler) {
-		if first.CompareAndSwap(nil, &r.RemoteAddr); *first.Load() == r.RemoteAddr {
+		first.CompareAndSwap(nil, &r.RemoteAddr)
+		if *first.Load() == r.RemoteAddr {
 			<-r.Context().Done()
 			return
 		}
@@ -144,7 +145,8 @@ func TestWithoutHTTP2NoDialToStorageWaitsForAnother(t *testing.T) {
 	}})
 	h.SetHabits(rig.On("^GET .*/blobs/", redirectTo("https://"+storage.Host)))
 	got := sh.try("pull", h.Host+"/app:v1", "-o", "out", "--debug", trustFront)
-	if got.ok(); strings.Contains(got.stderr, "stalled") {
+	got.ok()
+	if strings.Contains(got.stderr, "stalled") {
 		t.Fatal(got.stderr)
 	}
 }

@@ -236,7 +236,8 @@ func TestReferrersFromBeforeTheAPI(t *testing.T) {
 		}
 	}))
 	got := sh.try("repo", "check", app)
-	if got.exits(6, ""); !strings.Contains(got.stdout, "unlisted-referrer "+old) {
+	got.exits(6, "")
+	if !strings.Contains(got.stdout, "unlisted-referrer "+old) {
 		t.Fatal(got.stdout)
 	}
 	sh.affix("repo", "check", app, "--fix")

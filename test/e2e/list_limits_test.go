@@ -46,7 +46,8 @@ func TestEndlessListsAreRefusedInLittleMemory(t *testing.T) {
 		wait := sh.start(cmd)
 		peak := peakMemory(cmd.Process.Pid)
 		wait().exits(1, "limit of 10000 pages or 64 MiB")
-		if t.Logf("%s: %d MiB", c.command, peak>>20); peak == 0 || peak > 256<<20 {
+		t.Logf("%s: %d MiB", c.command, peak>>20)
+		if peak == 0 || peak > 256<<20 {
 			t.Errorf("%s took %d MiB", c.command, peak>>20)
 		}
 	}

@@ -78,7 +78,8 @@ func TestReleasedCommandsAndFlagsAreAccepted(t *testing.T) {
 				}
 				flags++
 			}
-			if commands++; !strings.Contains(then, " COMMAND\n") {
+			commands++
+			if !strings.Contains(then, " COMMAND\n") {
 				return
 			}
 			for _, match := range completion.FindAllStringSubmatch(sh.exec(release, slices.Concat([]string{"__complete"}, path, []string{""})...).ok(), -1) {

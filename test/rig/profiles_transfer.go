@@ -163,7 +163,8 @@ var TransferProfiles = map[string]Profile{
 				Tags []string `json:"tags"`
 			}
 			_ = json.Unmarshal(answer.Body.Bytes(), &list)
-			if slices.Reverse(list.Tags); len(list.Tags) == 0 {
+			slices.Reverse(list.Tags)
+			if len(list.Tags) == 0 {
 				list.Tags = nil
 			}
 			body, _ := json.Marshal(list)
@@ -189,7 +190,8 @@ func PerSecond(pattern string, limit int) Habit {
 	return when(pattern, func(*http.Request) bool {
 		mu.Lock()
 		defer mu.Unlock()
-		if recent = slices.DeleteFunc(recent, func(at time.Time) bool { return time.Since(at) > time.Second }); len(recent) >= limit {
+		recent = slices.DeleteFunc(recent, func(at time.Time) bool { return time.Since(at) > time.Second })
+		if len(recent) >= limit {
 			return true
 		}
 		recent = append(recent, time.Now())

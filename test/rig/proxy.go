@@ -60,7 +60,8 @@ func start(t T, backend Backend, config *tls.Config, habits []Habit) *Proxy {
 	server.Config.ErrorLog = log.New(io.Discard, "", 0)
 	ctx, cancel := context.WithCancel(context.Background())
 	server.Config.BaseContext = func(net.Listener) context.Context { return ctx }
-	if server.TLS = config; config == nil {
+	server.TLS = config
+	if config == nil {
 		server.Start()
 		p.Host = strings.Replace(server.Listener.Addr().String(), "127.0.0.1", "localhost", 1)
 	} else {
@@ -201,7 +202,8 @@ func (c *meteredConn) Write(p []byte) (written int, err error) {
 	for part := range slices.Chunk(p, 64<<10) {
 		n, err := c.Conn.Write(part)
 		c.proxy.Down.Add(int64(n))
-		if written += n; err != nil {
+		written += n
+		if err != nil {
 			return written, err
 		}
 		c.pace(&c.writeDue, n)

@@ -84,7 +84,8 @@ func (c *client) roundTrip(effect func()) (err error) {
 	c.holdUp()
 	time.Sleep(there)
 	c.mu.Lock()
-	if c.requests++; c.killed() {
+	c.requests++
+	if c.killed() {
 		err = errKilled
 	} else {
 		effect()
@@ -123,7 +124,8 @@ func (c *client) Write(_ context.Context, entries []oci.Descriptor, over Index) 
 
 func (c *client) Delete(_ context.Context, index digest.Digest) error {
 	return c.roundTrip(func() {
-		if delete(c.indexes, index); c.tag.Digest == index {
+		delete(c.indexes, index)
+		if c.tag.Digest == index {
 			c.tag = Index{}
 		}
 	})

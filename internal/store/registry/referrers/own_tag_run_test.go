@@ -26,7 +26,8 @@ func (c *client) attach(d digest.Digest, ownTags bool) error {
 		edit.Untagged = []*oci.Manifest{m}
 	}
 	err := c.roundTrip(func() {
-		if c.manifests[d] = true; ownTags {
+		c.manifests[d] = true
+		if ownTags {
 			c.putUnderOwnTag(d)
 		}
 	})
@@ -114,7 +115,8 @@ func (s *chaos) run(ctx context.Context) {
 	var group sync.WaitGroup
 	for i := range 2 + random.IntN(31) {
 		c, d, ownTags := s.newClient(i), entry("new", i).Digest, random.IntN(4) > 0
-		if c.erratic = true; kills && random.IntN(4) == 0 {
+		c.erratic = true
+		if kills && random.IntN(4) == 0 {
 			c.lifetime = 1 + random.IntN(8)
 		}
 		job := func() { s.finish(c, d, true, c.attach(d, ownTags)) }
@@ -167,7 +169,8 @@ func TestEntriesAreLostWithoutTheListingStep(t *testing.T) {
 			losing++
 		}
 	}
-	if t.Logf("%d of 100 runs lost an entry", losing); losing < 10 {
+	t.Logf("%d of 100 runs lost an entry", losing)
+	if losing < 10 {
 		t.Fail()
 	}
 }

@@ -73,7 +73,8 @@ func simulate(t *testing.T, seed uint64, apply protocol) (faults []string) {
 			}
 		}
 		// Where the tag never rests, a writer may leave before its own index is superseded.
-		if delete(reg.indexes, reg.tag.Digest); len(reg.indexes) > 1 {
+		delete(reg.indexes, reg.tag.Digest)
+		if len(reg.indexes) > 1 {
 			faults = append(faults, fmt.Sprintf("%d superseded indexes remain", len(reg.indexes)))
 		}
 	})

@@ -13,7 +13,8 @@ func fill(l *Limit) (count int, releaseAll func()) {
 	for {
 		ctx, cancel := context.WithTimeout(context.Background(), time.Millisecond)
 		_, release, err := l.Acquire(ctx)
-		if cancel(); err != nil {
+		cancel()
+		if err != nil {
 			return len(releases), func() {
 				for _, release := range releases {
 					release()
@@ -30,7 +31,8 @@ func TestLimitHalvesOnceForABurstAndRecoversSlowly(t *testing.T) {
 		l := hosts.Limit("a")
 		expect := func(when string, l *Limit, want int) {
 			got, release := fill(l)
-			if release(); got != want {
+			release()
+			if got != want {
 				t.Fatalf("%s: %d slots, want %d", when, got, want)
 			}
 		}

@@ -50,7 +50,8 @@ func (up *Uploader) OpenSession(ctx context.Context) (*Session, error) {
 func (up *Uploader) sessionFrom(got client.Answer) (*Session, error) {
 	s := &Session{up: up}
 	s.minChunk, _ = strconv.ParseInt(got.Header.Get("OCI-Chunk-Min-Length"), 10, 64)
-	if s.follow(got); s.location == nil {
+	s.follow(got)
+	if s.location == nil {
 		return nil, fmt.Errorf("POST %s: the registry answered %d without an upload location", transport.Redact(got.URL), got.Status)
 	}
 	return s, nil
