@@ -31,7 +31,7 @@ func New(console *display.Console) *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "discover NAME{:TAG|@DIGEST| --all-tags}",
 		Short: "Show what is attached to an artifact or image",
-		Long: `Referrers and cosign tags are shown oldest first. A digest need not exist yet.
+		Long: `Attachments are shown oldest first. A digest need not exist yet.
 --artifact-type holds at every depth; the other filters pick among the direct
 referrers, which then show with all that is attached to them.
 

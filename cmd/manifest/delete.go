@@ -47,7 +47,7 @@ tag, use affix tag --delete.`,
 	o.confirm.Bind(cmd, "do not ask, and do not fail if it is not there")
 	o.descriptor.Bind(cmd)
 	o.format.Bind(cmd)
-	cmd.Flags().BoolVarP(&o.delete.Recursive, "recursive", "r", false, "also delete its referrers and cosign tags, at every depth")
+	cmd.Flags().BoolVarP(&o.delete.Recursive, "recursive", "r", false, "also delete its attachments, at every depth")
 	cmd.Flags().BoolVar(&o.delete.Children, "children", false, "also delete the manifests that this index lists, unless something else uses them")
 	cmd.Flags().BoolVar(&o.delete.KeepListings, "strict", false, "change and remove no referrers tag")
 	option.Exclusive(cmd, "format", "descriptor")

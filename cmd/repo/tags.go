@@ -41,7 +41,7 @@ func newTags(console *display.Console) *cobra.Command {
 	o.target.Bind(cmd)
 	o.format.Bind(cmd)
 	cmd.Flags().StringVar(&o.filter.After, "last", "", "start after this `tag`")
-	cmd.Flags().BoolVar(&o.filter.UserTags, "exclude-digest-tags", false, "leave out referrers tags and cosign tags")
+	cmd.Flags().BoolVar(&o.filter.UserTags, "exclude-digest-tags", false, "leave out the tags that list or hold attachments, such as sha256-<hex>.sig")
 	return cmd
 }
 

@@ -65,7 +65,7 @@ func (r *Report) Err() error {
 	if len(left) == 0 {
 		return nil
 	}
-	return fmt.Errorf("%w with %d problem(s)", ErrProblems, len(left))
+	return fmt.Errorf("%w with %s", ErrProblems, count(len(left), "problem"))
 }
 
 // AcceptOwnTags drops the problems of referrers that only their own tag lists. That is
@@ -153,7 +153,7 @@ func (c *checker) checkListing(listing store.Listing) {
 	}
 	c.found(Problem{
 		Kind: DanglingListing, Digest: subject, Subject: subject, Fixable: live == 0,
-		Detail: fmt.Sprintf("%s lists %d referrer(s) of a subject that is gone", listing.Name, live),
+		Detail: fmt.Sprintf("%s lists %s of a subject that is gone", listing.Name, count(live, "referrer")),
 	})
 }
 
@@ -246,4 +246,11 @@ func (c *checker) checkContent(ctx context.Context) error {
 		}
 	}
 	return err
+}
+
+func count(n int, noun string) string {
+	if n != 1 {
+		noun += "s"
+	}
+	return fmt.Sprint(n, " ", noun)
 }

@@ -40,8 +40,8 @@ func (p *pairRun) pickPlatforms(ctx context.Context, roots []transfer.Root) ([]t
 			p.finish(result)
 		case pick.Digest != "" && pick.Digest != root.Digest && !p.ExcludeReferrers:
 			p.narrowingNotice.Do(func() {
-				logrus.Info("a tag that is narrowed to these platforms gets another digest, so what is attached to its index does not come along; " +
-					"nor, for a single platform, do build attestations that only the index lists")
+				logrus.Info("with --platform, a tag points to one platform or to a new index. The attachments of the original index are not copied. " +
+					"With a single platform, build attestations and SOCI indexes are not copied either")
 			})
 		}
 		root.Root, root.InIndex = pick, nil // the notice has covered those

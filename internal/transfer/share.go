@@ -41,7 +41,7 @@ type sharer struct {
 func (p *planner) shareOf(s *start) *share {
 	c := sharer{p, &share{start: s}, map[placement]bool{}, map[*graph.Node]bool{}}
 	for _, n := range s.nodes {
-		c.add(placement{n, s.side}, true, false)
+		c.add(placement{n, s.side}, true, s.side != Images)
 	}
 	for _, tag := range s.tags {
 		c.wantedTags = append(c.wantedTags, wantedTag{placement{s.nodes[0], s.side}, tag})
