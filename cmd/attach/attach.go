@@ -100,7 +100,7 @@ func (o *options) run(ctx context.Context, console *display.Console, name string
 			return nil, err
 		}
 		defer s.Close()
-		ref.Elsewhere = subject.Elsewhere
+		ref.FoundIn = subject.FoundIn
 		if attached, err = artifact.Attach(ctx, s, subject.Name(), requests, o.attach); err != nil {
 			return nil, err
 		}

@@ -71,7 +71,7 @@ func (o *pruneOptions) run(ctx context.Context, console *display.Console, name s
 	defer s.Close()
 	var subjectsRepos []removal.SubjectsRepo
 	for _, name := range o.subjectsRepos {
-		other, otherRef, err := o.target.OpenBeside(ctx, ref, "subjects-repo", name, store.Read)
+		other, otherRef, err := o.target.OpenOtherRepo(ctx, ref, "subjects-repo", name, store.Read)
 		if err != nil {
 			return err
 		}

@@ -132,12 +132,12 @@ func (t *Target) opening(ctx context.Context, ref reference.Reference, access st
 	}
 }
 
-// Elsewhere returns a target for a registry that the flags are not meant for. It has
+// ForOtherRegistry returns a target for a registry that the flags are not meant for. It has
 // only that registry's stored credentials: no user, password, header or client
 // certificate, and neither --plain-http nor --insecure.
-func (t *Target) Elsewhere() *Target {
+func (t *Target) ForOtherRegistry() *Target {
 	other := &Target{Accept: t.Accept, wait: t.wait, ownTags: t.ownTags, spec: t.spec, cacheDir: t.cacheDir, chunkSize: t.chunkSize, convention: t.convention}
-	other.Remote = Remote{Configs: t.Configs, cmd: t.cmd, network: t.network, resolve: t.resolve, elsewhere: true}
+	other.Remote = Remote{Configs: t.Configs, cmd: t.cmd, network: t.network, resolve: t.resolve, isOtherRegistry: true}
 	other.tls.CA = t.tls.CA
 	other.resetConnections()
 	return other

@@ -83,7 +83,7 @@ func TestWarmingGetsOneTokenForWritesAndMounts(t *testing.T) {
 	}
 }
 
-func TestElsewhereHasOnlyStoredCredentials(t *testing.T) {
+func TestAnotherRegistryGetsOnlyStoredCredentials(t *testing.T) {
 	p := rig.Start(t, rig.Olareg(rig.BasicAuth), rig.On("", func(w http.ResponseWriter, r *http.Request, next http.Handler) {
 		if user, _, _ := r.BasicAuth(); user == "first" || r.Header.Get("X-Key") != "" {
 			t.Errorf("the first registry's secret came along: %v", r.Header)
@@ -92,5 +92,5 @@ func TestElsewhereHasOnlyStoredCredentials(t *testing.T) {
 	}))
 	config := fmt.Appendf(nil, `{"auths": {%q: {"username": %q, "password": %q}}}`, p.Host, rig.User, rig.Password)
 	_, to := pair(t, "--to-username", "first", "--to-password", "secret", "--to-header", "X-Key: secret", "--to-registry-config", file(t, config))
-	rig.Must(t, put(t.Context(), to.Elsewhere(), p.Host+"/app"))
+	rig.Must(t, put(t.Context(), to.ForOtherRegistry(), p.Host+"/app"))
 }

@@ -24,9 +24,9 @@ func (t *Target) BindReferrersRepo() {
 // HasReferrersRepo reports whether that flag was given.
 func (t *Target) HasReferrersRepo() bool { return t.referrersRepo != "" }
 
-// OpenBeside opens the repository that a flag names. The flags for connecting
+// OpenOtherRepo opens the repository that a flag names. The flags for connecting
 // hold for it unless they are meant for another registry, that of ref.
-func (t *Target) OpenBeside(ctx context.Context, ref reference.Reference, flag, text string, access store.Access) (store.Store, reference.Reference, error) {
+func (t *Target) OpenOtherRepo(ctx context.Context, ref reference.Reference, flag, text string, access store.Access) (store.Store, reference.Reference, error) {
 	other, err := reference.ParseRegistry(text)
 	if err == nil && other.Name() != "" {
 		err = fault.Usage.Errorf("it takes a repository, without a tag or digest; write %s", other.Path())
@@ -36,7 +36,7 @@ func (t *Target) OpenBeside(ctx context.Context, ref reference.Reference, flag, 
 	}
 	via := t
 	if ref.Layout == "" && other.Registry != ref.Registry {
-		via = t.Elsewhere()
+		via = t.ForOtherRegistry()
 	} else if ref.PlainHTTP {
 		other.PlainHTTP = true
 	}
@@ -62,7 +62,7 @@ func (t *Target) join(ctx context.Context, subjects store.Store, ref *reference.
 	if !t.usesReferrersRepo(*ref) {
 		return subjects, nil
 	}
-	attachments, other, err := t.OpenBeside(ctx, *ref, t.prefix+"referrers-repo", t.referrersRepo, access)
+	attachments, other, err := t.OpenOtherRepo(ctx, *ref, t.prefix+"referrers-repo", t.referrersRepo, access)
 	if err != nil {
 		_ = subjects.Close()
 		return nil, err
@@ -72,6 +72,6 @@ func (t *Target) join(ctx context.Context, subjects store.Store, ref *reference.
 		subjectsRepo = layoutInMark
 	}
 	joined := split.New(subjects, attachments, subjectsRepo, other.Path())
-	ref.Elsewhere = func(d digest.Digest) (string, bool) { return other.Path(), joined.IsAttachment(d) }
+	ref.FoundIn = func(d digest.Digest) (string, bool) { return other.Path(), joined.IsAttachment(d) }
 	return joined, nil
 }

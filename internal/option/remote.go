@@ -31,8 +31,8 @@ type Remote struct {
 	prefix  string // "from-" or "to-" where a command has two
 	network *network
 	opened  *connections
-	// elsewhere says that the flags of cmd are for another registry.
-	elsewhere bool
+	// isOtherRegistry says that the flags of cmd are for another registry.
+	isOtherRegistry bool
 
 	username, password, token string
 	passwordStdin, tokenStdin bool
@@ -135,7 +135,7 @@ func (r *Remote) Given() (auth.Credential, error) {
 
 // scheme allows an automatic switch to plain HTTP only on loopback addresses, and only if no flag asks for TLS.
 func (r *Remote) scheme(ref reference.Reference) (plain, either bool) {
-	if !r.elsewhere && r.cmd.Flags().Changed(r.prefix+"plain-http") || ref.PlainHTTP {
+	if !r.isOtherRegistry && r.cmd.Flags().Changed(r.prefix+"plain-http") || ref.PlainHTTP {
 		return r.plainHTTP || ref.PlainHTTP, false
 	}
 	host, _, err := net.SplitHostPort(ref.Registry)

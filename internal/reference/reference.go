@@ -43,9 +43,9 @@ type Reference struct {
 	Digest digest.Digest
 	// IgnoredTag is the tag of tag@digest, where the digest decides.
 	IgnoredTag string
-	// Elsewhere, if set, returns the path of the other repository that a digest was found in, as with
+	// FoundIn, if set, returns the path of the other repository that a digest was found in, as with
 	// --referrers-repo.
-	Elsewhere func(digest.Digest) (path string, ok bool)
+	FoundIn func(digest.Digest) (path string, ok bool)
 	// Within is the repository that the name is in, where a layout holds several: ghcr.io/team/web.
 	Within string
 	// tagIsName is set if the layout's path came from a flag. The tag may then be a full image name.
@@ -70,8 +70,8 @@ func (r Reference) Name() string {
 
 // At names the content d in this store.
 func (r Reference) At(d digest.Digest) string {
-	if r.Elsewhere != nil {
-		if path, ok := r.Elsewhere(d); ok {
+	if r.FoundIn != nil {
+		if path, ok := r.FoundIn(d); ok {
 			return path + "@" + string(d)
 		}
 	}

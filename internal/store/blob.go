@@ -26,8 +26,8 @@ type Blob struct {
 	// Origin is the store that the content comes from, if any. Such content is
 	// verified on its way, and a registry may mount it.
 	Origin BlobReader
-	// Twin is another store that has the content, for a registry to mount it from.
-	Twin BlobReader
+	// MountFrom is another store that has the content, for a registry to mount it from.
+	MountFrom BlobReader
 	// Absent says that the destination has just been asked, and lacks the blob.
 	Absent   bool
 	Progress progress.Func

@@ -129,7 +129,7 @@ func (r *run) putBlob(ctx context.Context, planned Blob, report progress.Func) e
 		if uploaded {
 			return err
 		}
-		blob.Twin = first
+		blob.MountFrom = first
 	}
 	_, err := to.PutBlob(ctx, blob)
 	return err

@@ -38,11 +38,11 @@ func isEmptyBlob(desc oci.Descriptor) bool {
 
 // PutBlob implements store.Store.
 func (r *Repository) PutBlob(ctx context.Context, blob store.Blob) (digest.Digest, error) {
-	if borrower, ok := blob.Origin.(store.Borrower); ok && blob.Twin == nil {
-		blob.Twin = borrower.Lender(ctx, blob.Digest)
+	if borrower, ok := blob.Origin.(store.Borrower); ok && blob.MountFrom == nil {
+		blob.MountFrom = borrower.Lender(ctx, blob.Digest)
 	}
 	var mountFrom string
-	for _, holder := range []store.BlobReader{blob.Twin, blob.Origin} {
+	for _, holder := range []store.BlobReader{blob.MountFrom, blob.Origin} {
 		if other, ok := holder.(*Repository); ok && other.api.Host() == r.api.Host() && other.api.Name != r.api.Name {
 			mountFrom = other.api.Name
 		}
