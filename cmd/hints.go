@@ -66,7 +66,7 @@ var remedies = []struct {
 	{registry.ErrLostWithTag, pushItAgain},
 	{removal.ErrPartOfIndex, "delete the index, or build it again without attestations"},
 	{removal.ErrStillListed, "affix repo check --fix removes the entry"},
-	{graph.ErrSomePlatforms, "take only platforms that are there, with --platform of affix copy or affix sync"},
+	{graph.ErrSomePlatforms, "take only platforms that are there, with --platform"},
 	{transfer.ErrLost, "the tags are in place; make the backup again, or restore without attachments, with --exclude-referrers"},
 	{inspect.ErrProblems, "--fix repairs lists of referrers; affix repo prune deletes attachments whose subject is gone; missing content must be pushed or copied again"},
 	{referrers.ErrNoTagList, "use credentials that may list the repository's tags, and make sure that no proxy caches that list"},

@@ -40,8 +40,8 @@ func (p *pairRun) pickPlatforms(ctx context.Context, roots []transfer.Root) ([]t
 			p.finish(result)
 		case pick.Digest != "" && pick.Digest != root.Digest && !p.ExcludeReferrers:
 			p.narrowingNotice.Do(func() {
-				logrus.Info("with --platform, a tag points to one platform or to a new index. The attachments of the original index are not copied. " +
-					"With a single platform, build attestations and SOCI indexes are not copied either")
+				logrus.Info("with --platform, a tag points to one platform or to a new index. What is attached to the original index does not come along. " +
+					"With a single platform, neither do build attestations and SOCI indexes")
 			})
 		}
 		root.Root, root.InIndex = pick, nil // the notice has covered those

@@ -135,10 +135,10 @@ func TestALayoutWithOnePlatformOfItsIndex(t *testing.T) {
 	amd64 := s.Put(rig.Artifact{Name: "amd64"})
 	sh.writeEntries(s, "saved", withAnnotations(s.Index("", amd64, s.Put(rig.Artifact{Name: "arm64"})), ocispec.AnnotationRefName, "v1"))
 	rig.Must(t, os.Remove(sh.path("saved/blobs/sha256/"+amd64.Digest.Encoded())))
-	for _, command := range []string{"copy --from-oci-layout saved:v1 HOST/app:v1", "sync --from-oci-layout saved HOST/app"} {
+	for _, command := range []string{"copy --from-oci-layout saved:v1 HOST/app:v1", "sync --from-oci-layout saved HOST/app", "restore --input saved HOST/other"} {
 		words := strings.Fields(strings.Replace(command, "HOST", host, 1))
 		sh.try(words...).exits(3, "are there: linux/arm64.*Hint: .*--platform")
 		sh.affix(append(words, "--platform=linux/arm64")...)
 	}
-	sh.try("restore", "--input", "saved", host+"/other").exits(3, "are there: linux/arm64.*Hint: .*--platform")
+
 }
