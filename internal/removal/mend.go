@@ -50,7 +50,7 @@ func Mend(ctx context.Context, s store.Target, report *inspect.Report) error {
 		return refusals[p.Subject] != nil && p.Kind == inspect.UnlistedReferrer && s.ListingState(p.Digest) == store.LacksEntry
 	})
 	if found > len(report.Problems) {
-		logrus.Infof("referrers tags cannot be changed, so only affix finds %d referrer(s), by their own tags", found-len(report.Problems))
+		logrus.Infof("the referrers tags cannot be changed; referrers that only affix finds, by their own tags: %d", found-len(report.Problems))
 	}
 	for i, p := range report.Problems {
 		report.Problems[i].Fixed = p.Fixable && !beyond[p.Subject] && refusals[p.Subject] == nil

@@ -118,7 +118,8 @@ func deleteTag(shared *scope, scale int) map[string]setUp {
 		rig.Must(s, put(ctx, 7))
 		check := func([]byte) string {
 			tags, err := p.direct.Repository("app").Tags(ctx, "")
-			if rig.Must(s, err); len(tags) != count-1 || slices.Contains(tags, "v7") {
+			rig.Must(s, err)
+			if len(tags) != count-1 || slices.Contains(tags, "v7") {
 				s.Fatal(fmt.Sprintf("%d of %d tags are left", len(tags), count))
 			}
 			return ""

@@ -195,7 +195,7 @@ func TestOwnTagsUnderImmutableTags(t *testing.T) {
 			sameSet(t, "shown", app.shown(), want[:3]...)
 			app.try("repo", "check", app.repo).exits(6, "2 problem")
 			app.try("repo", "check", app.repo, tagReferrers).exits(0, "only affix finds, by their own tags: 2")
-			app.try("repo", "check", "--fix", app.repo).exits(0, "only affix finds 2 referrer")
+			app.try("repo", "check", "--fix", app.repo).exits(0, "cannot be changed; referrers that only affix finds, by their own tags: 2")
 			app.affix("manifest", "delete", "-f", app.repo+"@"+want[1])
 			sameSet(t, "shown after a delete", app.shown(), want[0], want[2])
 			sameSet(t, "own tags", app.ownTags(), app.ownTagsOf(want[0], want[2])...)
