@@ -16,7 +16,8 @@ import (
 const sharedLayerSize = 2 * mib
 
 // bundleOf saves repositories app0, app1 and so on in site.tar. Their images share a large layer.
-func bundleOf(sh *shell, count int) (refs []string, shared []byte) {
+func bundleOf(sh *shell, count int) (shared []byte) {
+	var refs []string
 	from := rig.Start(sh.t, rig.Olareg())
 	shared = rig.Noise(9, sharedLayerSize)
 	sh.write("shared", shared)
@@ -28,13 +29,13 @@ func bundleOf(sh *shell, count int) (refs []string, shared []byte) {
 	from.SetHabits()
 	sh.affix(append([]string{"backup", "-o", "site.tar"}, refs...)...)
 	atMost(sh.t, "download", from.Down.Load(), 1.1, sharedLayerSize)
-	return refs, shared
+	return shared
 }
 
 func TestBundleMovesASharedLayerOnce(t *testing.T) {
 	t.Parallel()
 	sh, to := newShell(t), rig.Start(t, rig.Olareg())
-	_, shared := bundleOf(sh, 6)
+	shared := bundleOf(sh, 6)
 	info, err := os.Stat(sh.path("site.tar"))
 	rig.Must(t, err)
 	atMost(t, "bundle", info.Size(), 1.1, sharedLayerSize)
