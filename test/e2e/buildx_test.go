@@ -110,7 +110,7 @@ func TestAllTagsAtAGlance(t *testing.T) {
 			text := sh.affix(at.args(append([]string{"discover", "--all-tags", "@"}, flags...)...)...)
 			return regexp.MustCompile(` +[0-9a-f]{12} +(\d+y ago|just now|\d+m ago) +| +`).ReplaceAllString(text, " ")
 		}
-		equal(t, "table", table(), "TAG DIGEST AGE ATTACHED\n1.10 sbom, provenance\n1.9 sbom, signature\nlatest sbom, signature")
+		equal(t, "table", table(), "TAG DIGEST AGE ATTACHED\n1.9 sbom, signature\n1.10 sbom, provenance\nlatest sbom, signature")
 		equal(t, "platforms", table("--children", "--newest", "1"), "TAG PLATFORM DIGEST AGE ATTACHED\n1.10 - sbom, provenance\n"+
 			"1.10 linux/amd64 sbom, provenance\n1.10 linux/arm64 sbom, provenance\n1.10 linux/s390x sbom, provenance")
 

@@ -37,7 +37,7 @@ var expectations = map[string]expectation{
 	"artifact-type-405": {form: "image-1.0"},
 	"no-layers-405":     {form: "image-1.0"},
 	"no-layers-400":     {form: "image-1.0"},
-	"type-allow-list":   {refusals: []refusal{{"attach", 5, "allow-list.*no manifest form helps"}}},
+	"type-allow-list":   {refusals: []refusal{{"attach", 5, "allow-list.*Hint: use media types that the registry allows"}}},
 
 	"immutable-400": {"artifact", []refusal{{"annotate", 5, immutableReferrers}}},
 	"immutable-412": {"artifact", []refusal{{"annotate", 5, immutableReferrers}}},
