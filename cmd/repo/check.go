@@ -18,6 +18,8 @@ type checkOptions struct {
 	target option.Target
 	format option.Format
 	fix    bool
+	// immutable is the user's word for it, since only a write would show it.
+	immutable bool
 }
 
 func newCheck(console *display.Console) *cobra.Command {
@@ -39,6 +41,7 @@ shows only what its tags lead to.`,
 	o.target.BindReferrerWrites()
 	o.format.Bind(cmd)
 	cmd.Flags().BoolVar(&o.fix, "fix", false, "mend lists of referrers; never deletes an artifact")
+	cmd.Flags().BoolVar(&o.immutable, "immutable-tags", false, "the registry's tags cannot move, so accept referrers that only their own tag lists")
 	return cmd
 }
 
@@ -56,14 +59,13 @@ func (o *checkOptions) run(ctx context.Context, console *display.Console, name s
 		return err
 	}
 	defer s.Close()
-	ownTags, err := o.target.TagsReferrers()
+	report, err := inspect.Check(ctx, s)
 	if err != nil {
 		return err
 	}
-	report, err := inspect.Check(ctx, s)
-	if err == nil && o.fix {
+	if o.fix {
 		err = removal.Mend(ctx, s, report)
-	} else if err == nil && ownTags {
+	} else if o.immutable {
 		report.AcceptOwnTags(s)
 	}
 	if err != nil && !errors.Is(err, store.ErrImmutableListing) {

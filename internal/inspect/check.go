@@ -185,7 +185,7 @@ func (c *checker) checkDiscoverable(s store.ReferrerLister) {
 		switch state := s.ListingState(n.Digest); {
 		case n.Subject == nil:
 		case state == store.LacksEntry:
-			unlisted(n, "only an own tag leads to it, so other clients do not find it; where tags are immutable, check with --tag-referrers")
+			unlisted(n, "only an own tag leads to it, so other clients do not find it; if the registry has immutable tags, add --immutable-tags")
 		case state == store.LacksAPIEntry:
 			unlisted(n, "only the referrers tag lists it, and clients that use the referrers API do not find it")
 		}

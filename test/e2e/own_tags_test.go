@@ -193,8 +193,9 @@ func TestOwnTagsUnderImmutableTags(t *testing.T) {
 			}
 			app.try(app.attachArgs("fourth")...).exits(5, "immutable.*Hint: .*--tag-referrers")
 			sameSet(t, "shown", app.shown(), want[:3]...)
-			app.try("repo", "check", app.repo).exits(6, "2 problem")
-			app.try("repo", "check", app.repo, tagReferrers).exits(0, "only affix finds, by their own tags: 2")
+			app.try("repo", "check", app.repo, tagReferrers).exits(6, "2 problem")
+			app.try("repo", "check", app.repo, "--immutable-tags").exits(0, "only affix finds, by their own tags: 2")
+			app.try("repo", "check", app.repo, "--immutable-tags", "--fix").exits(0, "only affix finds, by their own tags: 2")
 			app.try("repo", "check", "--fix", app.repo).exits(0, "cannot be changed; referrers that only affix finds, by their own tags: 2")
 			app.affix("manifest", "delete", "-f", app.repo+"@"+want[1])
 			sameSet(t, "shown after a delete", app.shown(), want[0], want[2])
