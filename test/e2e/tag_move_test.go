@@ -58,6 +58,21 @@ var tagMoves = map[string]func(sh *shell, from, to string){
 		sh.affix("sync", from, to, "--exclude", "v.*")
 		sh.has(to, append(first, sh.affix("resolve", from+":v1"))...)
 	},
+	"the tags of an index with untagged platforms move one by one": func(sh *shell, from, to string) {
+		first := sh.release(from, "v1")
+		sh.release(from, "v2")
+		sh.affix("copy", from+":v1", to+":latest,stable")
+		for _, tag := range []string{"latest", "stable"} {
+			sh.affix("copy", from+":v2", to+":"+tag)
+			sh.has(to, append(first, sh.affix("resolve", from+":v1"))...)
+		}
+	},
+	"an update of an index drops a platform": func(sh *shell, from, to string) {
+		platforms := sh.release(from, "v1")
+		sh.affix("copy", from+":v1", to+":v1")
+		sh.affix("manifest", "index", "update", to+":v1", "--remove", platforms[0])
+		sh.has(to, platforms...)
+	},
 	"restore moves the tags of platforms": func(sh *shell, from, to string) {
 		first := sh.release(from, "v1")
 		sh.affix("backup", from, "-o", "first.tar")

@@ -55,22 +55,49 @@ var SubjectTakesReferrers = On(deleteDigest, func(w http.ResponseWriter, r *http
 	next.ServeHTTP(w, r)
 })
 
-// dropsUntagged deletes a manifest when a matching request takes its last tag, even while an index lists it.
+// dropsUntagged deletes a manifest when a matching request takes its last tag, even while an index
+// lists it. An index takes along its untagged children that no tagged index lists, as in zot 2.1.20.
 func dropsUntagged(pattern string) Habit {
 	return On(pattern, func(w http.ResponseWriter, r *http.Request, next http.Handler) {
 		old := digestOfTag(next, r, referenceOf(r))
 		Rewrite(func(*http.Request, *httptest.ResponseRecorder) {
 			if old != "" && !isTagged(next, r, old) {
+				children := childrenOf(next, r, old)
 				ask(next, r, http.MethodDelete, "manifests/"+old)
+				for _, child := range children {
+					if r.Method == http.MethodPut && !isTagged(next, r, child) && !isInTaggedIndex(next, r, child) {
+						ask(next, r, http.MethodDelete, "manifests/"+child)
+					}
+				}
 			}
 		})(w, r, next)
 	})
 }
 
-func isTagged(next http.Handler, r *http.Request, d string) bool {
+func allTags(next http.Handler, r *http.Request) []string {
 	var list struct{ Tags []string }
 	_ = json.Unmarshal(ask(next, r, http.MethodGet, "tags/list").Body.Bytes(), &list)
-	return slices.ContainsFunc(list.Tags, func(tag string) bool { return digestOfTag(next, r, tag) == d })
+	return list.Tags
+}
+
+func isTagged(next http.Handler, r *http.Request, d string) bool {
+	return slices.ContainsFunc(allTags(next, r), func(tag string) bool { return digestOfTag(next, r, tag) == d })
+}
+
+func isInTaggedIndex(next http.Handler, r *http.Request, d string) bool {
+	return slices.ContainsFunc(allTags(next, r), func(tag string) bool { return slices.Contains(childrenOf(next, r, tag), d) })
+}
+
+// childrenOf returns the platforms of an index. The entries of a listing have no platform.
+func childrenOf(next http.Handler, r *http.Request, reference string) (children []string) {
+	var index ocispec.Index
+	_ = json.Unmarshal(ask(next, r, http.MethodGet, "manifests/"+reference).Body.Bytes(), &index)
+	for _, entry := range index.Manifests {
+		if entry.Platform != nil {
+			children = append(children, string(entry.Digest))
+		}
+	}
+	return children
 }
 
 func digestOfTag(next http.Handler, r *http.Request, tag string) string {

@@ -10,6 +10,8 @@ import (
 
 	"github.com/affix-oci/affix/internal/fault"
 	"github.com/affix-oci/affix/internal/oci"
+	"github.com/affix-oci/affix/internal/parallel"
+	"github.com/affix-oci/affix/internal/store"
 	"github.com/affix-oci/affix/internal/store/registry/client"
 )
 
@@ -83,17 +85,52 @@ func (r *Repository) keep(ctx context.Context, d digest.Digest, saved *oci.Manif
 		err = unread
 	default:
 		logrus.Debugf("putting back %s, which may have gone with its tag", d)
-		err = r.putAfterChildren(ctx, saved, "")
+		err = r.putBack(ctx, saved)
 	}
 	switch {
 	case err == nil:
 		return nil
 	case errors.Is(err, ErrContentMissing):
-		logrus.Warnf("the registry deleted %s when its tag moved, and does not take it back because it was incomplete", d)
+		logrus.Warnf("the registry deleted %s when its tag moved, and it cannot be put back: %v", d, err)
 		return nil
 	}
 	// The cause is only quoted, so that nobody takes it for a refusal of the new manifest.
 	return fmt.Errorf("%w: %s: %s", ErrLostWithTag, d, err.Error())
+}
+
+// putBack stores a manifest that the registry has dropped. An index may have taken its untagged children along.
+func (r *Repository) putBack(ctx context.Context, m *oci.Manifest) error {
+	err := parallel.Each(ctx, oci.Unique(m.Children), func(ctx context.Context, entry oci.Descriptor) error {
+		if there, err := r.HasManifest(ctx, entry.Digest); there || err != nil {
+			return err
+		}
+		child, err := r.dropped(ctx, entry)
+		if fault.NotFound.Matches(err) {
+			logrus.Warnf("the registry has deleted the index %s with its tag, and its child %s is not there either", m.Digest, entry.Digest)
+			return nil // it may never have been there, and the others can still come back
+		}
+		if err != nil {
+			return err
+		}
+		return r.putBack(ctx, child)
+	})
+	if err != nil {
+		return err
+	}
+	return r.putAfterChildren(ctx, m, "")
+}
+
+// dropped returns a manifest that is gone. zot still serves it as a blob until it collects
+// garbage, which saves reading every platform before each move on every registry.
+func (r *Repository) dropped(ctx context.Context, entry oci.Descriptor) (*oci.Manifest, error) {
+	if m := r.memory.manifest(entry.Digest); m != nil {
+		return m, nil
+	}
+	raw, err := store.BlobIn(r, entry).Bytes(ctx, oci.MaxManifestSize)
+	if err != nil {
+		return nil, err
+	}
+	return oci.Parse(raw, entry.MediaType, entry.Digest.Algorithm())
 }
 
 // keepListed puts a referrer again if the referrers API has dropped it along with its tag.
