@@ -189,3 +189,20 @@ func TestAProbeSaysOnceWhatIsLeft(t *testing.T) {
 		t.Fatal(out)
 	}
 }
+
+// distribution 2.8 gives both codes while another job uploads the same blob, and only the second if the blob is missing.
+func TestAManifestIsPutAgainWhileItsBlobIsRelinked(t *testing.T) {
+	t.Parallel()
+	relinking := rig.Answer(http.StatusBadRequest, "application/json", `{"errors":[{"code":"DIGEST_INVALID"},{"code":"MANIFEST_BLOB_UNKNOWN"}]}`)
+	missing := rig.Refusal(http.StatusBadRequest, "MANIFEST_BLOB_UNKNOWN", "blob unknown to registry")
+	const put = "^PUT .*/manifests/v1"
+	sh, p := newShell(t), rig.Start(t, rig.Olareg(), rig.On(put, rig.First(2, relinking)))
+	sh.files("file")
+	push := []string{"push", p.Host + "/app:v1", "file", "--compatibility=max"}
+	sh.affix(push...)
+	equal(t, "PUTs", p.Count(put), 3)
+
+	p.SetHabits(rig.On(put, missing))
+	sh.try(push...).exits(1, "lacks something")
+	equal(t, "PUTs for a missing blob", p.Count(put), 1)
+}

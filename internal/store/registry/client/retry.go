@@ -32,6 +32,9 @@ func RetriesFor(err error) int {
 			return 12
 		case answer.PushesBack():
 			return 6
+		case answer.HasCode("MANIFEST_BLOB_UNKNOWN") && answer.HasCode("DIGEST_INVALID"):
+			// distribution 2.8 has read its link to a blob while another upload of that blob was rewriting it.
+			return 4
 		case answer.Final() || answer.Status < 400:
 			return 0
 		}
