@@ -98,15 +98,19 @@ func upload(t *testing.T, blob store.Blob, from int64) io.ReadCloser {
 }
 
 // consume reads r at a rate in MiB a second, and requires that it holds want.
+// As with a socket, a write waits only when 2 MiB are queued.
 func consume(t *testing.T, r io.ReadCloser, rate time.Duration, want []byte) (took time.Duration, err error) {
 	defer r.Close()
 	start := time.Now()
+	timeFor := func(bytes int) time.Duration { return time.Duration(bytes) * time.Second / (rate * mib) }
+	drained := start
 	_, err = io.CopyBuffer(store.WriterFunc(func(p []byte) (int, error) {
 		if !bytes.HasPrefix(want, p) {
 			return 0, errors.New("wrong bytes")
 		}
 		want = want[len(p):]
-		time.Sleep(time.Duration(len(p)) * time.Second / (rate * mib))
+		drained = time.Now().Add(max(0, time.Until(drained)) + timeFor(len(p)))
+		time.Sleep(time.Until(drained) - timeFor(2*mib))
 		return len(p), nil
 	}), r, make([]byte, store.CopyBufferSize))
 	if err == nil && len(want) > 0 {
@@ -132,7 +136,8 @@ func TestStreamsAreAddedOnlyWhereTheyHelp(t *testing.T) {
 		mostTime     time.Duration
 	}{
 		"fast target":    {&server{}, 1000, 31, 2 * time.Second},
-		"slow target":    {&server{}, 20, 1, time.Minute},
+		"slow target":    {&server{}, 10, 1, time.Minute},
+		"equal rates":    {&server{}, 25, 14, 5 * time.Second},
 		"no ranges":      {&server{noRanges: true}, 1000, 2, time.Minute},
 		"a limit of one": {&server{limit: 1}, 1000, 1, time.Minute},
 		"a limit of two": {&server{limit: 2}, 1000, 31, 4 * time.Second},
