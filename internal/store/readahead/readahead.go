@@ -16,7 +16,7 @@ import (
 )
 
 // socketBuffers is what an upload may swallow at once, however slow the registry is.
-const socketBuffers = 8 << 20
+const socketBuffers = 6 << 20
 
 // Reader returns the content of its blobs one after the other, unverified. It is
 // not safe for concurrent use; cancel its context to interrupt a Read.
@@ -50,7 +50,7 @@ func (s *span) isSmall() bool { return s.blob.Size <= pieceSize }
 // ForUpload returns blob with content that is read ahead. The upload's own
 // connection may be the limit, so streams are added a few at a time.
 func ForUpload(blob store.Blob) store.Blob {
-	if blob.Size <= socketBuffers+pieceSize {
+	if blob.Size <= socketBuffers+2*pieceSize {
 		return blob // it would be over before more streams could help
 	}
 	ahead := blob
