@@ -16,7 +16,6 @@ import (
 	"github.com/affix-oci/affix/internal/fault"
 	"github.com/affix-oci/affix/internal/graph"
 	"github.com/affix-oci/affix/internal/mirror"
-	"github.com/affix-oci/affix/internal/oci"
 	"github.com/affix-oci/affix/internal/parallel"
 	"github.com/affix-oci/affix/internal/progress"
 	"github.com/affix-oci/affix/internal/store"
@@ -67,12 +66,12 @@ func Find(ctx context.Context, from store.Store, request *Request, opts Options)
 		logrus.Warnf("no tag of %s passes the filters", request.Source.Path())
 	}
 	type lookup struct {
-		root   graph.Root
-		source digest.Digest
-		err    error
+		root graph.Root
+		err  error
 	}
+	pick := graph.Pick{Platforms: opts.Platforms, AnyOf: true, Read: true}
 	lookups, err := parallel.Map(ctx, names, func(ctx context.Context, name Name) (l lookup, _ error) {
-		l.root, l.source, l.err = f.resolve(ctx, name)
+		l.root, l.err = graph.ResolveRoot(ctx, from, cmp.Or(string(name.Digest), name.Tag), pick)
 		return l, ctx.Err()
 	})
 	if err != nil {
@@ -87,7 +86,7 @@ func Find(ctx context.Context, from store.Store, request *Request, opts Options)
 		case l.err != nil:
 			failed = append(failed, fmt.Errorf("%s: %w", text, l.err))
 		default:
-			if err := f.add(name, l.root, l.source, request); err != nil {
+			if err := f.add(name, l.root, request); err != nil {
 				failed = append(failed, err)
 			}
 		}
@@ -134,32 +133,9 @@ func (f *Found) choose(asked []Name, listed []string) []Name {
 	return slices.DeleteFunc(names, func(name Name) bool { return !passes[name.Tag] })
 }
 
-func (f *Found) resolve(ctx context.Context, name Name) (root graph.Root, source digest.Digest, err error) {
-	reference := cmp.Or(string(name.Digest), name.Tag)
-	m, err := f.from.Manifest(ctx, reference)
-	if err != nil {
-		return root, "", err
-	}
-	root, err = graph.ResolveRoot(ctx, withManifest{f.from, reference, m}, reference, graph.Pick{Platforms: f.opts.Platforms, AnyOf: true, Read: true})
-	return root, m.Digest, err
-}
-
-// withManifest saves reading a manifest a second time.
-type withManifest struct {
-	store.Source
-	reference string
-	manifest  *oci.Manifest
-}
-
-func (w withManifest) Manifest(ctx context.Context, reference string) (*oci.Manifest, error) {
-	if reference == w.reference {
-		return w.manifest, nil
-	}
-	return w.Source.Manifest(ctx, reference)
-}
-
 // add notes an image. TAG@DIGEST replaces that tag of a whole repository, but may not contradict a tag that was named.
-func (f *Found) add(name Name, root graph.Root, source digest.Digest, request *Request) error {
+func (f *Found) add(name Name, root graph.Root, request *Request) error {
+	source := root.Named()
 	image, selected := Image{Name: name, Saved: root.Digest, Source: source}, transfer.Root{Root: root}
 	at := -1
 	if name.Tag != "" {
