@@ -252,8 +252,11 @@ func TestSyncKeepsItsProgressWhenKilled(t *testing.T) {
 	rig.Must(t, cmd.Process.Kill())
 	wait()
 	from.SetHabits()
+	// Requests of the killed process may still arrive, so the second run has a proxy of its own.
+	again := rig.Start(t, from.Behind)
+	pair[0] = again.Host + "/app"
 	equal(t, "tags left to do", strings.Count(sh.sync(0, pair...).statuses(), "=copied"), 12)
-	equal(t, "manifests read", from.Count(manifestGETs), 24)
+	equal(t, "manifests read", again.Count(manifestGETs), 24)
 }
 
 func TestSyncShowsOneBarOnATerminal(t *testing.T) {
