@@ -25,6 +25,7 @@ import (
 	"github.com/affix-oci/affix/cmd/version"
 	"github.com/affix-oci/affix/internal/display"
 	"github.com/affix-oci/affix/internal/fault"
+	"github.com/affix-oci/affix/internal/notice"
 	"github.com/affix-oci/affix/internal/option"
 )
 
@@ -45,7 +46,7 @@ func Run(ctx context.Context, args []string, in io.Reader, out, errOut io.Writer
 		accepted = err == nil
 		return err
 	}
-	ran, err := root.ExecuteContextC(ctx)
+	ran, err := root.ExecuteContextC(notice.To(ctx, console.Notify))
 	if err != nil && !accepted {
 		err = fault.Usage.Wrap(usageError{err})
 	}

@@ -15,6 +15,8 @@ import (
 
 	"github.com/sirupsen/logrus"
 	"golang.org/x/term"
+
+	"github.com/affix-oci/affix/internal/notice"
 )
 
 // Console is the three standard streams. All output goes through it, so that nothing is printed into
@@ -33,6 +35,8 @@ type Console struct {
 	mu       sync.Mutex
 	live     *live
 	writeErr error
+	// shown holds the notices so far.
+	shown sync.Map
 }
 
 // NewConsole returns a console whose reads end when ctx does.
@@ -142,6 +146,18 @@ func (c *Console) printErr(text string) {
 		c.live.erase()
 	}
 	_, _ = io.WriteString(c.err, text) // there is nowhere left to report this
+}
+
+// Notify shows a notice on standard error, unless the same has been shown before.
+func (c *Console) Notify(n notice.Notice) {
+	if _, repeated := c.shown.LoadOrStore(n, true); repeated {
+		return
+	}
+	if n.Level == notice.Warning {
+		logrus.Warn(n.Message)
+	} else {
+		logrus.Info(n.Message)
+	}
 }
 
 // TakeLog sends logrus to standard error.
