@@ -11,7 +11,7 @@ LINT       := github.com/golangci/golangci-lint/v2/cmd/golangci-lint@v2.15.0
 GORELEASER := github.com/goreleaser/goreleaser/v2@v2.17.0
 
 # The commit or tag of each release. make test-interop holds today's binary to what they all promised.
-RELEASES := ebf737a a69ee80
+RELEASES := ebf737a a69ee80 fb04efb
 
 tool = $(abspath $(TOOLS))/$(subst @,/,$(1))
 PEERS := $(foreach t,ORAS REGCTL REGSYNC CRANE COSIGN REGISTRY ZOT,$(call tool,$($(t))))

@@ -7,6 +7,7 @@ import (
 	"os"
 	"path/filepath"
 	"slices"
+	"strings"
 	"testing"
 
 	"github.com/affix-oci/affix/test/rig"
@@ -116,6 +117,88 @@ func TestReleasedBackupsRestore(t *testing.T) {
 			r.affix("backup", from.name, "--include-referrers", "-o", backup)
 			r.isWhole(place{backup, true}, added)
 		}
+	})
+}
+
+// needsFlag passes over a release that is older than a flag.
+func needsFlag(t *testing.T, release, flag string, command ...string) {
+	if _, has := flagsIn(newShell(t).exec(release, append(command, "--help")...).stdout)[flag]; !has {
+		t.Skipf("it has no %s %s", strings.Join(command, " "), flag)
+	}
+}
+
+func TestReleasedBundlesAndDeltasRestore(t *testing.T) {
+	eachRelease(t, func(t *testing.T, release string) {
+		needsFlag(t, release, "--base", "backup")
+		host, inside := rig.Start(t, rig.Olareg(rig.NoAPI)).Host, rig.Start(t, rig.Olareg()).Host
+		r := storeWithRelease(t, release, place{name: host + "/app"})
+		r.files("db", "later")
+		then := func(args ...string) string { return r.exec(release, args...).ok() }
+		save := []string{"backup", host + "/app", host + "/team/db", "--include-referrers", "-o"}
+		then("push", host+"/team/db:v1", "db")
+		then(append(save, "site.tar.zst")...)
+		added := then("attach", host+"/app:v1", "--artifact-type", rig.SBOM, "later", printDigest)
+		then("push", host+"/team/db:v2", "db", "later")
+		then(append(save, "delta.tar", "--base", "site.tar.zst")...)
+		r.affix(append(save, "today.tar", "--base", "delta.tar")...)
+
+		for _, delta := range []string{"delta.tar", "today.tar"} {
+			r.affix("repo", "check", "--oci-layout", delta)
+			r.try("restore", "--input", delta, inside).exits(3, `restore \S+ first`)
+		}
+		r.affix("repo", "check", "--oci-layout", "site.tar.zst")
+		r.affix("restore", "--input", "site.tar.zst", inside)
+		r.isWhole(place{name: inside + "/app"})
+		equal(t, "the second repository", r.affix("pull", inside+"/team/db:v1", "-o", "-"), "db")
+
+		for _, delta := range []string{"delta.tar", "today.tar"} {
+			r.affix("restore", "--input", delta, inside)
+			r.isWhole(place{name: inside + "/app"}, added)
+			r.affix("pull", inside+"/team/db:v2", "-o", delta+".out")
+			r.holds(delta+".out/db", []byte("db"))
+			r.holds(delta+".out/later", []byte("later"))
+		}
+	})
+}
+
+// TestReleasedExpiryIsFinished kills a release once it has deleted an index, so that only its journal leads to the platforms.
+func TestReleasedExpiryIsFinished(t *testing.T) {
+	eachRelease(t, func(t *testing.T, release string) {
+		needsFlag(t, release, "--keep", "repo", "expire")
+		p := rig.Start(t, rig.Olareg(rig.NoAPI))
+		at := place{name: p.Host + "/app"}
+		r := storeWithRelease(t, release, at)
+		r.files("old")
+		var expired []string
+		for _, architecture := range []string{"amd64", "arm64"} {
+			expired = append(expired, r.exec(release, "push", at.name, "old", "--artifact-platform=linux/"+architecture, printDigest).ok())
+		}
+		r.exec(release, "manifest", "index", "create", at.name+":old", expired[0], expired[1], r.amd64, "-a", created+"2020-01-01T00:00:00Z").ok()
+		index, tags := r.affix("resolve", at.name+":old"), strings.Fields(r.affix("repo", "tags", at.name))
+
+		expire := []string{"repo", "expire", at.name, "--include=old", "--keep=0", "-f"}
+		cmd, started := r.command(release, expire...), make(chan struct{})
+		p.SetHabits(rig.On("^DELETE .*/manifests/("+strings.Join(expired, "|")+")", func(http.ResponseWriter, *http.Request, http.Handler) {
+			<-started
+			_ = cmd.Process.Kill()
+			panic(http.ErrAbortHandler)
+		}))
+		wait := r.start(cmd)
+		close(started)
+		wait().exits(-1, "")
+		// The habit stays on that front, for requests that have outlived their process.
+		at.name = rig.Start(t, p.Behind).Host + "/app"
+		expire[2] = at.name
+		r.try("resolve", at.name+"@"+index).exits(3, "")
+		r.affix("resolve", at.name+"@"+expired[0])
+		equal(t, "a journal is left", strings.Contains(r.affix("repo", "tags", at.name), "affix-deleting-"), true)
+
+		r.affix(expire...)
+		for _, d := range expired {
+			r.try("resolve", at.name+"@"+d).exits(3, "")
+		}
+		sameSet(t, "the tags that are left", append(strings.Fields(r.affix("repo", "tags", at.name)), "old"), tags...)
+		r.isWhole(at)
 	})
 }
 
