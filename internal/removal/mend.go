@@ -6,13 +6,11 @@ import (
 	"errors"
 	"maps"
 	"slices"
-	"sync"
 
-	"github.com/opencontainers/go-digest"
 	"github.com/sirupsen/logrus"
 
 	"github.com/affix-oci/affix/internal/inspect"
-	"github.com/affix-oci/affix/internal/parallel"
+	"github.com/affix-oci/affix/internal/notice"
 	"github.com/affix-oci/affix/internal/store"
 )
 
@@ -24,25 +22,25 @@ func Mend(ctx context.Context, s store.Target, report *inspect.Report) error {
 	if len(report.Repairs) == 0 {
 		return nil
 	}
-	// Where a user's tag has the name of the referrers tag, that subject alone may be beyond repair.
-	repairs, beyond := maps.Clone(report.Repairs), map[digest.Digest]bool{}
-	for _, subject := range report.TagTaken {
-		change := repairs[subject]
-		if change == nil {
-			continue
-		}
-		delete(repairs, subject)
-		err := apply(ctx, s, store.Changes{subject: change})
-		beyond[subject] = errors.Is(err, store.ErrTagTaken)
-		if beyond[subject] {
-			logrus.Warn(err)
-		} else if err != nil {
+	err := s.UpdateReferrers(ctx, report.Repairs)
+	failed, some := errors.AsType[store.FailedSubjects](err)
+	if err != nil && !some {
+		return err
+	}
+	if err = s.Commit(ctx); err != nil {
+		return err
+	}
+	refusals := store.FailedSubjects{}
+	for _, subject := range slices.Sorted(maps.Keys(failed)) {
+		switch err := failed[subject]; {
+		case errors.Is(err, store.ErrTagTaken) && slices.Contains(report.TagTaken, subject):
+			// A user's tag has the name of the referrers tag, so this subject alone is beyond repair.
+			notice.Warnf(ctx, "%v", err)
+		case errors.Is(err, store.ErrImmutableListing):
+			refusals[subject] = err
+		default:
 			return err
 		}
-	}
-	refusals, err := applyWhereMutable(ctx, s, repairs)
-	if err != nil {
-		return err
 	}
 	// Own tags are the cure for an immutable referrers tag, so there they are no problem.
 	found := len(report.Problems)
@@ -53,36 +51,10 @@ func Mend(ctx context.Context, s store.Target, report *inspect.Report) error {
 		logrus.Infof("the referrers tags cannot be changed; referrers that only affix finds, by their own tags: %d", found-len(report.Problems))
 	}
 	for i, p := range report.Problems {
-		report.Problems[i].Fixed = p.Fixable && !beyond[p.Subject] && refusals[p.Subject] == nil
+		report.Problems[i].Fixed = p.Fixable && failed[p.Subject] == nil
 		if p.Fixable {
 			err = cmp.Or(err, refusals[p.Subject])
 		}
 	}
 	return err
-}
-
-// applyWhereMutable returns the refusal for each subject whose referrers tag is immutable.
-func applyWhereMutable(ctx context.Context, s store.Writer, changes store.Changes) (map[digest.Digest]error, error) {
-	if err := apply(ctx, s, changes); !errors.Is(err, store.ErrImmutableListing) {
-		return nil, err
-	}
-	var mu sync.Mutex
-	refusals := map[digest.Digest]error{}
-	return refusals, parallel.Each(ctx, slices.Collect(maps.Keys(changes)), func(ctx context.Context, subject digest.Digest) error {
-		err := apply(ctx, s, store.Changes{subject: changes[subject]})
-		if !errors.Is(err, store.ErrImmutableListing) {
-			return err
-		}
-		mu.Lock()
-		defer mu.Unlock()
-		refusals[subject] = err
-		return nil
-	})
-}
-
-func apply(ctx context.Context, s store.Writer, changes store.Changes) error {
-	if err := s.UpdateReferrers(ctx, changes); err != nil {
-		return err
-	}
-	return s.Commit(ctx)
 }

@@ -110,9 +110,11 @@ type Writer interface {
 	RefusesForms() bool
 	// PutBlob stores blob unless it is there, and reports its progress.
 	PutBlob(ctx context.Context, blob Blob) (digest.Digest, error)
-	// UpdateReferrers applies the changes and confirms them.
+	// UpdateReferrers applies the changes and confirms them. If it fails with
+	// FailedSubjects, the other subjects are done. Any other error is that of all.
 	UpdateReferrers(ctx context.Context, changes Changes) error
 	// Commit makes the changes so far durable. Only then are they sure to show in reads.
+	// If it fails, a later Commit does not make up for it.
 	Commit(ctx context.Context) error
 }
 

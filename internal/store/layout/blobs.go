@@ -164,7 +164,8 @@ func (l *Layout) install(f *os.File, d digest.Digest) error {
 	if err := safefile.Install(f, l.blobPath(d)); err != nil {
 		return err
 	}
-	return l.stage(func(s *staging) { s.touch(dir) })
+	l.unsynced.Store(dir, true)
+	return nil
 }
 
 // DeleteBlob implements store.Store. The blob goes whether or not it is in use.

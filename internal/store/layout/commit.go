@@ -3,12 +3,12 @@ package layout
 import (
 	"context"
 	"fmt"
-	"slices"
 
 	"github.com/opencontainers/go-digest"
 
 	"github.com/affix-oci/affix/internal/fault"
 	"github.com/affix-oci/affix/internal/oci"
+	"github.com/affix-oci/affix/internal/safefile"
 	"github.com/affix-oci/affix/internal/store"
 )
 
@@ -24,18 +24,11 @@ type staging struct {
 	blobDeletes []digest.Digest
 	unused      []oci.Descriptor
 	changes     []store.Changes
-	dirs        []string // where blobs were added
 }
 
 type put struct {
 	manifest *oci.Manifest
 	tag      string
-}
-
-func (s *staging) touch(dir string) {
-	if !slices.Contains(s.dirs, dir) {
-		s.dirs = append(s.dirs, dir)
-	}
 }
 
 // named returns the digests that were deleted by name.
@@ -60,7 +53,26 @@ func (l *Layout) stage(change func(*staging)) error {
 	return nil
 }
 
-// Commit writes index.json once, then removes what the changes left unused.
+func (l *Layout) takeStaged() (staged staging) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	staged, l.staged = l.staged, staging{}
+	return staged
+}
+
+// syncBlobs makes the names of new blobs durable.
+func (l *Layout) syncBlobs() (err error) {
+	l.unsynced.Range(func(dir, _ any) bool {
+		l.unsynced.Delete(dir)
+		if err = safefile.SyncDir(dir.(string)); err != nil {
+			l.unsynced.Store(dir, true)
+		}
+		return err == nil
+	})
+	return err
+}
+
+// Commit writes index.json once, then removes what the changes left unused. If it fails, the changes are dropped.
 func (l *Layout) Commit(ctx context.Context) error {
 	if l.opts.Access == store.Read {
 		return nil

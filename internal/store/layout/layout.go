@@ -68,6 +68,9 @@ type Layout struct {
 	whole      *Layout
 	ownsWhole  bool
 
+	// unsynced holds the directories that have got blobs since the last commit.
+	unsynced sync.Map
+
 	mu     sync.Mutex
 	loaded *snapshot
 	staged staging

@@ -91,6 +91,47 @@ func (l *Layout) asListing(ctx context.Context, desc oci.Descriptor) *store.List
 	return listing
 }
 
+// UpdateReferrers implements store.Store. It finds a referrers tag that is taken now, since at Commit that would fail everything.
+func (l *Layout) UpdateReferrers(ctx context.Context, changes store.Changes) error {
+	failed := store.FailedSubjects{}
+	if l.opts.Referrers == ByTag {
+		snap, err := l.snapshot()
+		if err != nil {
+			return err
+		}
+		l.mu.Lock()
+		gone := l.staged.named()
+		l.mu.Unlock()
+		for subject, change := range changes {
+			desc := snap.names.entries[oci.ReferrersTag(subject)]
+			if len(change.Add) == 0 || desc == nil || gone[desc.Digest] {
+				continue
+			}
+			if !l.holdsListing(ctx, *desc, subject) {
+				failed[subject] = fmt.Errorf("update the layout %s: %w", l.path, tagTaken(subject))
+			}
+		}
+	}
+	if err := l.stage(func(s *staging) { s.changes = append(s.changes, changes.Without(failed)) }); err != nil {
+		return err
+	}
+	return failed.Err()
+}
+
+func tagTaken(subject digest.Digest) error {
+	return fmt.Errorf("%s: %w", oci.ReferrersTag(subject), store.ErrTagTaken)
+}
+
+// holdsListing reports whether an entry is a listing of subject. One whose
+// content is missing is written anew, unless it is named for its own digest.
+func (l *Layout) holdsListing(ctx context.Context, desc oci.Descriptor, subject digest.Digest) bool {
+	if _, ok := listingName(desc); !ok {
+		return false
+	}
+	_, err := l.load(desc)
+	return fault.NotFound.Matches(err) && desc.Digest != subject || l.asListing(ctx, desc) != nil
+}
+
 // draft is a listing while changes are applied to it.
 type draft struct {
 	position     int // of its entry in index.json
@@ -130,14 +171,12 @@ func (m *merge) applyReferrers(ctx context.Context) (listed map[digest.Digest]bo
 	return listed, e.write(ctx)
 }
 
-// findListings reads the entries that may be listings of subject. One whose
-// content is missing is written anew, unless it is named for its own digest.
+// findListings reads the entries that may be listings of subject.
 func (e *listingEditor) findListings(ctx context.Context, subject digest.Digest) {
 	name := oci.ReferrersTag(subject)
 	for _, i := range e.unread[name] {
 		desc := e.index.entries[i].Descriptor
-		_, err := e.layout.load(desc)
-		if fault.NotFound.Matches(err) && desc.Digest != subject || e.layout.asListing(ctx, desc) != nil {
+		if e.layout.holdsListing(ctx, desc, subject) {
 			e.byName[name] = append(e.byName[name], &draft{position: i})
 		} else {
 			e.otherTags[tagOf(desc)] = true
@@ -199,7 +238,7 @@ func (e *listingEditor) ensureListing(subject digest.Digest) error {
 		}
 	}
 	if byTag && e.otherTags[name] {
-		return fmt.Errorf("%s: %w", name, store.ErrTagTaken)
+		return tagTaken(subject)
 	}
 	desc := oci.Descriptor{MediaType: ocispec.MediaTypeImageIndex, Annotations: map[string]string{annotationSubject: string(subject)}}
 	if byTag {

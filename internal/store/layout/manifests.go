@@ -128,8 +128,3 @@ func (l *Layout) DeleteManifest(ctx context.Context, m *oci.Manifest, _ bool) er
 	}
 	return l.stage(func(s *staging) { s.deletes = append(s.deletes, m) })
 }
-
-// UpdateReferrers implements store.Store.
-func (l *Layout) UpdateReferrers(_ context.Context, changes store.Changes) error {
-	return l.stage(func(s *staging) { s.changes = append(s.changes, changes) })
-}

@@ -12,7 +12,6 @@ import (
 
 	"github.com/affix-oci/affix/internal/attachment"
 	"github.com/affix-oci/affix/internal/oci"
-	"github.com/affix-oci/affix/internal/safefile"
 )
 
 // merge applies staged changes to index.json as it stands.
@@ -26,6 +25,7 @@ type merge struct {
 func (m *merge) commit(ctx context.Context) error {
 	l := m.layout
 	unlock, err := l.locks.lockIndex(ctx)
+	m.staged = l.takeStaged() // also after a failure, which the caller is going to report for these changes
 	if err != nil {
 		return err
 	}
@@ -38,9 +38,6 @@ func (m *merge) commit(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	l.mu.Lock()
-	m.staged, l.staged = l.staged, staging{}
-	l.mu.Unlock()
 	defer l.forgetSnapshot()
 
 	if err := m.spellOut(); err != nil {
@@ -55,10 +52,8 @@ func (m *merge) commit(ctx context.Context) error {
 	m.addBundled()
 
 	// Blobs must be on disk before the index that names them.
-	for _, dir := range slices.Concat(m.staged.dirs, l.staged.dirs) {
-		if err := safefile.SyncDir(dir); err != nil {
-			return err
-		}
+	if err := l.syncBlobs(); err != nil {
+		return err
 	}
 	if after, err := m.index.encode(); err != nil || bytes.Equal(before, after) {
 		return err

@@ -15,6 +15,7 @@ import (
 	"github.com/sirupsen/logrus"
 
 	"github.com/affix-oci/affix/internal/fault"
+	"github.com/affix-oci/affix/internal/notice"
 	"github.com/affix-oci/affix/internal/oci"
 	"github.com/affix-oci/affix/internal/safefile"
 )
@@ -136,7 +137,7 @@ func (l *Layout) sweep(ctx context.Context, staged staging, superseded []digest.
 	if !asked && len(superseded) == 0 {
 		return nil
 	}
-	return l.locks.alone(ctx, asked, func() error {
+	err := l.locks.alone(ctx, asked, func() error {
 		index, err := l.readIndex()
 		if err != nil {
 			return err
@@ -158,6 +159,12 @@ func (l *Layout) sweep(ctx context.Context, staged staging, superseded []digest.
 		l.removeLeftovers(asked)
 		return nil
 	})
+	if err != nil && !asked {
+		// The tags are set, so the commit must not count as failed.
+		notice.Warnf(ctx, "old listings of referrers stay in the layout %s: %v", l.path, err)
+		return nil
+	}
+	return err
 }
 
 // leftovers returns the unfinished files. Downloads can be continued, and count only if asked for.

@@ -2,9 +2,9 @@ package split
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"maps"
-	"slices"
 	"sync"
 
 	"github.com/opencontainers/go-digest"
@@ -45,12 +45,19 @@ func (r *referrersRepo) PutManifest(ctx context.Context, m *oci.Manifest, tag st
 }
 
 func (r *referrersRepo) UpdateReferrers(ctx context.Context, changes store.Changes) error {
-	subjects := slices.DeleteFunc(slices.Collect(maps.Keys(changes)), func(d digest.Digest) bool { return len(changes[d].Add) == 0 })
-	err := parallel.Each(ctx, subjects, func(ctx context.Context, subject digest.Digest) error { return r.mark(ctx, subject, false) })
-	if err != nil {
+	failed := changes.Each(ctx, func(ctx context.Context, subject digest.Digest, change *store.Change) error {
+		if len(change.Add) == 0 {
+			return nil
+		}
+		return r.mark(ctx, subject, false)
+	})
+	err := r.Store.UpdateReferrers(ctx, changes.Without(failed))
+	unlisted, some := errors.AsType[store.FailedSubjects](err)
+	if err != nil && !some {
 		return err
 	}
-	return r.Store.UpdateReferrers(ctx, changes)
+	maps.Copy(failed, unlisted)
+	return failed.Err()
 }
 
 // mark puts the mark of a subject if it needs one. Unless the subject is known to be

@@ -4,8 +4,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"maps"
-	"slices"
 
 	"github.com/opencontainers/go-digest"
 
@@ -17,20 +15,18 @@ import (
 func (l *Lists) Update(ctx context.Context, changes store.Changes) error {
 	writer := NewWriter(l.opts.Wait)
 	writer.usualPut, writer.stalled = l.puts.get(), l.warnOfStall
-	subjects := slices.Sorted(maps.Keys(changes))
-	return parallel.Limited(ctx, max(1, len(subjects)), subjects, func(ctx context.Context, subject digest.Digest) error {
-		change := *changes[subject]
+	return changes.Each(ctx, func(ctx context.Context, subject digest.Digest, change *store.Change) error {
 		err := parallel.All(ctx,
-			func(ctx context.Context) error { return l.updateSubject(ctx, writer, subject, change) },
+			func(ctx context.Context) error { return l.updateSubject(ctx, writer, subject, *change) },
 			func(ctx context.Context) error { l.deleteLeftoverTags(ctx, subject, change.Remove); return nil })
-		if errors.Is(err, store.ErrTagTaken) && len(changes[subject].Add) == 0 {
+		if errors.Is(err, store.ErrTagTaken) && len(change.Add) == 0 {
 			return nil // it lists nothing that could be removed
 		}
 		if err != nil {
 			return fmt.Errorf("update the referrers of %s: %w", subject, err)
 		}
 		return nil
-	})
+	}).Err()
 }
 
 func (l *Lists) updateSubject(ctx context.Context, writer *Writer, subject digest.Digest, change store.Change) error {
