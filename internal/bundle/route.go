@@ -91,7 +91,7 @@ func (r Routing) Applies(l *layout.Layout) bool {
 		return len(matched) > 0
 	}
 	// A registry takes no whole name as a tag, so a layout of those has no other way.
-	tags, _ := l.QuickTags(context.Background())
+	tags, _, _ := l.QuickTags(context.Background())
 	return slices.ContainsFunc(tags, reference.StartsWithRegistry)
 }
 

@@ -139,7 +139,7 @@ func (v *View) tagsNamedFor(ctx context.Context, subject digest.Digest) []string
 	index := v.Tags
 	if index == nil {
 		index, _ = v.listedTags.Get(struct{}{}, func() (TagIndex, error) {
-			if tags, complete := v.Store.QuickTags(ctx); complete {
+			if tags, complete, _ := v.Store.QuickTags(ctx); complete {
 				return IndexTags(tags), nil
 			}
 			return nil, nil

@@ -110,7 +110,10 @@ func backUp(ctx context.Context, s Store, m *oci.Manifest, except string) ([]bac
 // tagsAtRisk returns the tags of each manifest, or none if the registry shows that it removes only the tag that it is asked to.
 func tagsAtRisk(ctx context.Context, s Store) (map[digest.Digest][]string, error) {
 	if registry, ok := s.(remote); ok {
-		tags, complete := s.QuickTags(ctx)
+		tags, complete, err := s.QuickTags(ctx)
+		if err != nil {
+			return nil, err
+		}
 		if (!complete || len(tags) > fewTags) && registry.UntagTakesNoOtherTag(ctx) {
 			return nil, nil
 		}

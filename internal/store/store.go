@@ -65,8 +65,9 @@ type BlobReader interface {
 type TagLister interface {
 	// Tags returns the tags that sort after last, sorted.
 	Tags(ctx context.Context, last string) ([]string, error)
-	// QuickTags returns all tags if one cheap look shows them all.
-	QuickTags(ctx context.Context) (tags []string, complete bool)
+	// QuickTags returns all tags if one cheap look shows them all. A store
+	// that refuses to list its tags shows none. One that fails to is an error.
+	QuickTags(ctx context.Context) (tags []string, complete bool, err error)
 }
 
 // TagReader lists tags and reads what they name.

@@ -30,7 +30,10 @@ func DisposableListings(ctx context.Context, s store.Store) (func(listing digest
 // sends few requests, and its test is false for every listing if those are not enough.
 func DisposableListingsCheaply(ctx context.Context, s store.Store) (func(listing digest.Digest) bool, error) {
 	none := func(digest.Digest) bool { return false }
-	all, complete := s.QuickTags(ctx)
+	all, complete, err := s.QuickTags(ctx)
+	if err != nil {
+		return nil, err
+	}
 	names := slices.DeleteFunc(slices.Clone(all), attachment.IsDigestTag)
 	if !complete || len(names) > cheapTags {
 		return none, nil
@@ -38,7 +41,7 @@ func DisposableListingsCheaply(ctx context.Context, s store.Store) (func(listing
 	tags, err := parallel.Map(ctx, names, func(ctx context.Context, name string) (store.Tag, error) { return store.ReadTag(ctx, s, name) })
 	h := New(tags)
 	if err != nil || h.explore(ctx, s, h.tagged(), cheapIndexes) != nil {
-		return none, nil
+		return none, ctx.Err()
 	}
 	return func(listing digest.Digest) bool {
 		return h.Disposable(listing) && !slices.Contains(all, oci.ReferrersTag(listing)) // as a mirroring tool tags it

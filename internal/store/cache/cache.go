@@ -12,6 +12,7 @@ import (
 	"github.com/sirupsen/logrus"
 
 	"github.com/affix-oci/affix/internal/oci"
+	"github.com/affix-oci/affix/internal/parallel"
 	"github.com/affix-oci/affix/internal/store"
 	"github.com/affix-oci/affix/internal/store/layout"
 )
@@ -23,14 +24,14 @@ type Store struct {
 	writable bool
 	warning  sync.Once
 
-	mu    sync.Mutex
-	fills map[digest.Digest]func() (bool, error)
+	// cached says for each blob that was read whether the cache has it.
+	cached parallel.Once[digest.Digest, bool]
 }
 
 // Wrap puts the cache in dir in front of source. A cache that cannot be written
 // is still read, and one that cannot be opened is done without.
 func Wrap(ctx context.Context, source store.Store, dir string, download layout.Download) store.Store {
-	s := &Store{Store: source, fills: map[digest.Digest]func() (bool, error){}}
+	s := &Store{Store: source}
 	var err error
 	s.cache, err = layout.Open(ctx, dir, layout.Options{Access: store.Create, Download: download})
 	if err == nil {
@@ -65,14 +66,7 @@ func (s *Store) Manifest(ctx context.Context, reference string) (*oci.Manifest, 
 
 // ReadBlob implements store.Store.
 func (s *Store) ReadBlob(ctx context.Context, desc oci.Descriptor, from, to int64) (io.ReadCloser, error) {
-	s.mu.Lock()
-	fill := s.fills[desc.Digest]
-	if fill == nil {
-		fill = sync.OnceValues(func() (bool, error) { return s.fill(ctx, store.BlobIn(s.Store, desc)) })
-		s.fills[desc.Digest] = fill
-	}
-	s.mu.Unlock()
-	cached, err := fill()
+	cached, err := s.cached.Get(desc.Digest, func() (bool, error) { return s.fill(ctx, store.BlobIn(s.Store, desc)) })
 	if err != nil {
 		return nil, err
 	}
@@ -85,7 +79,7 @@ func (s *Store) ReadBlob(ctx context.Context, desc oci.Descriptor, from, to int6
 // fill reports whether the cache now holds a sound copy of blob.
 func (s *Store) fill(ctx context.Context, blob store.Blob) (bool, error) {
 	if !s.writable {
-		return s.cache.CheckBlob(ctx, blob.Descriptor) == nil, nil
+		return s.cache.CheckBlob(ctx, blob.Descriptor) == nil, ctx.Err()
 	}
 	_, err := s.cache.PutBlob(ctx, blob)
 	if _, local := errors.AsType[*fs.PathError](err); local {

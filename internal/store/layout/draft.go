@@ -252,9 +252,9 @@ func (r *DraftRepository) Tags(_ context.Context, last string) ([]string, error)
 }
 
 // QuickTags implements store.Target.
-func (r *DraftRepository) QuickTags(ctx context.Context) ([]string, bool) {
+func (r *DraftRepository) QuickTags(ctx context.Context) ([]string, bool, error) {
 	tags, err := r.Tags(ctx, "")
-	return tags, err == nil
+	return tags, err == nil, err
 }
 
 // Referrers implements store.Target.

@@ -241,9 +241,9 @@ func (l *Layout) Tags(_ context.Context, last string) ([]string, error) {
 }
 
 // QuickTags implements store.Store.
-func (l *Layout) QuickTags(ctx context.Context) ([]string, bool) {
+func (l *Layout) QuickTags(ctx context.Context) ([]string, bool, error) {
 	tags, err := l.Tags(ctx, "")
-	return tags, err == nil
+	return tags, err == nil, err
 }
 
 // Untag implements store.Store.

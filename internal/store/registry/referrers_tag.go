@@ -44,7 +44,7 @@ func (t referrersTags) Read(ctx context.Context, subject digest.Digest) (index r
 
 func (t referrersTags) Exists(ctx context.Context, subject digest.Digest) (bool, error) {
 	_, err := t.repo.Resolve(ctx, oci.ReferrersTag(subject))
-	return err == nil, fault.NotFound.Ignore(err)
+	return err == nil, markRefusal(fault.NotFound.Ignore(err))
 }
 
 // referrersTag is the referrers tag of one subject, as package referrers uses it.

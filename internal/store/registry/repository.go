@@ -68,6 +68,8 @@ type Repository struct {
 	// onlyMovesTags is set once a trial has shown that the registry deletes only by digest.
 	onlyMovesTags atomic.Bool
 
+	unlistedWarning sync.Once
+
 	memory *tagMemory
 	// saving lets the tags of one manifest share one read of it.
 	saving turns

@@ -9,6 +9,7 @@ import (
 	"github.com/sirupsen/logrus"
 
 	"github.com/affix-oci/affix/internal/fault"
+	"github.com/affix-oci/affix/internal/notice"
 	"github.com/affix-oci/affix/internal/oci"
 	"github.com/affix-oci/affix/internal/parallel"
 	"github.com/affix-oci/affix/internal/store"
@@ -49,8 +50,9 @@ func (r *Repository) currentTarget(ctx context.Context, tag string) digest.Diges
 		return d
 	}
 	desc, err := r.Resolve(ctx, tag)
-	if fault.NotFound.Ignore(err) != nil {
-		logrus.Debugf("could not find out what the tag %s points to: %v", tag, err)
+	if fault.NotFound.Ignore(err) != nil && !store.IsUnreadable(err) && ctx.Err() == nil {
+		// The move goes on, since it may be meant to replace what cannot be read.
+		notice.Warnf(ctx, "could not find out what the tag %s points to, so that manifest is not put back if the registry deletes it: %v", tag, err)
 	}
 	return desc.Digest
 }

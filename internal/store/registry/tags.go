@@ -2,12 +2,16 @@ package registry
 
 import (
 	"context"
+	"errors"
 	"net/http"
 	"net/url"
 	"strconv"
 
 	"github.com/affix-oci/affix/internal/fault"
+	"github.com/affix-oci/affix/internal/notice"
+	"github.com/affix-oci/affix/internal/store"
 	"github.com/affix-oci/affix/internal/store/registry/client"
+	"github.com/affix-oci/affix/internal/store/registry/referrers"
 )
 
 const namesPerPage = 1000 // registries refuse more
@@ -22,11 +26,11 @@ func (r *Repository) Tags(ctx context.Context, last string) ([]string, error) {
 }
 
 // QuickTags implements store.Store. It asks again only after a change.
-func (r *Repository) QuickTags(ctx context.Context) ([]string, bool) { return r.tags.Quick(ctx) }
+func (r *Repository) QuickTags(ctx context.Context) ([]string, bool, error) { return r.tags.Quick(ctx) }
 
 // TagPage asks for the first n tags, and says whether a link to more came with them.
 func (r *Repository) TagPage(ctx context.Context, n int) (tags []string, more bool, err error) {
-	page, err := r.firstTagPage(ctx, n)
+	page, err := r.api.CallOnce(ctx, r.firstTagPage(n), client.MaxPageSize)
 	if err != nil {
 		return nil, false, err
 	}
@@ -34,20 +38,20 @@ func (r *Repository) TagPage(ctx context.Context, n int) (tags []string, more bo
 	return tags, page.NextLink() != "", err
 }
 
-func (r *Repository) firstTagPage(ctx context.Context, n int) (client.Answer, error) {
-	return r.api.CallOnce(ctx, r.api.Request(http.MethodGet, "tags/list?n="+strconv.Itoa(n)), client.MaxPageSize)
+func (r *Repository) firstTagPage(n int) client.Request {
+	return r.api.Request(http.MethodGet, "tags/list?n="+strconv.Itoa(n))
 }
 
 // tagPages implements referrers.TagPages.
 type tagPages struct{ repo *Repository }
 
 func (p tagPages) First(ctx context.Context) ([]string, bool, error) {
-	page, err := p.repo.firstTagPage(ctx, namesPerPage)
+	page, err := p.repo.api.Call(ctx, p.repo.firstTagPage(namesPerPage), client.MaxPageSize)
 	if client.Refusal(err).HasCode("NAME_UNKNOWN") {
 		return nil, false, nil
 	}
 	if err != nil {
-		return nil, false, err
+		return nil, false, markRefusal(err)
 	}
 	return p.read(page, namesPerPage)
 }
@@ -59,7 +63,7 @@ func (p tagPages) After(ctx context.Context, last string) ([]string, bool, error
 	query := url.Values{"n": {strconv.Itoa(namesNearSubject)}, "last": {last}}
 	page, err := p.repo.api.Call(ctx, p.repo.api.Request(http.MethodGet, "tags/list?"+query.Encode()), client.MaxPageSize)
 	if err != nil {
-		return nil, false, err
+		return nil, false, markRefusal(err)
 	}
 	return p.read(page, namesNearSubject)
 }
@@ -67,7 +71,27 @@ func (p tagPages) After(ctx context.Context, last string) ([]string, bool, error
 // read assumes that a full page has more after it, since some registries send no link.
 func (p tagPages) read(page client.Answer, size int) (tags []string, more bool, err error) {
 	tags, entries, err := p.repo.api.TagsIn(page)
-	return tags, page.NextLink() != "" || entries == size, err
+	return tags, page.NextLink() != "" || entries == size, markRefusal(err)
 }
 
-func (p tagPages) All(ctx context.Context) ([]string, error) { return p.repo.Tags(ctx, "") }
+func (p tagPages) All(ctx context.Context) ([]string, error) {
+	tags, err := p.repo.Tags(ctx, "")
+	return tags, markRefusal(err)
+}
+
+// Refused tells a reader what it may miss. A writer only tidies up with the list, and does without.
+func (p tagPages) Refused(ctx context.Context, refusal error) {
+	if p.repo.opts.Access == store.Read && !fault.NotFound.Matches(refusal) {
+		p.repo.unlistedWarning.Do(func() {
+			notice.Warnf(ctx, "the tags of %s/%s cannot be listed, so attachments under prefixed cosign tags or own tags may be missed: %v", p.repo.api.Host(), p.repo.api.Name, refusal)
+		})
+	}
+}
+
+// markRefusal marks the failure of a read that would be the same however often it was asked.
+func markRefusal(err error) error {
+	if client.Refusal(err).Final() || fault.Unauthorized.Matches(err) || fault.Check.Matches(err) || errors.Is(err, client.ErrBodyTooLarge) {
+		return &referrers.RefusedError{Err: err}
+	}
+	return err
+}

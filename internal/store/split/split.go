@@ -13,6 +13,7 @@ import (
 	"github.com/affix-oci/affix/internal/attachment"
 	"github.com/affix-oci/affix/internal/fault"
 	"github.com/affix-oci/affix/internal/oci"
+	"github.com/affix-oci/affix/internal/parallel"
 	"github.com/affix-oci/affix/internal/store"
 )
 
@@ -174,14 +175,17 @@ func (s *Store) Tags(ctx context.Context, last string) ([]string, error) {
 }
 
 // QuickTags implements store.Store.
-func (s *Store) QuickTags(ctx context.Context) ([]string, bool) {
-	var ofSubjects []string
-	var allSubjects bool
-	var asking sync.WaitGroup
-	asking.Go(func() { ofSubjects, allSubjects = s.Store.QuickTags(ctx) })
-	ofAttachments, allAttachments := s.referrers.QuickTags(ctx)
-	asking.Wait()
-	return joinTags(ofSubjects, ofAttachments), allSubjects && allAttachments
+func (s *Store) QuickTags(ctx context.Context) ([]string, bool, error) {
+	var ofSubjects, ofAttachments []string
+	var allSubjects, allAttachments bool
+	err := parallel.All(ctx, func(ctx context.Context) (err error) {
+		ofSubjects, allSubjects, err = s.Store.QuickTags(ctx)
+		return err
+	}, func(ctx context.Context) (err error) {
+		ofAttachments, allAttachments, err = s.referrers.QuickTags(ctx)
+		return err
+	})
+	return joinTags(ofSubjects, ofAttachments), allSubjects && allAttachments, err
 }
 
 // joinTags takes the attachment tags from the attachments, and all others from the subjects.

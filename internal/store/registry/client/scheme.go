@@ -36,18 +36,18 @@ func (c *Client) sendInRightScheme(ctx context.Context, r Request) (*http.Respon
 
 // portSpeaksTLS tries a handshake, since TLS servers reject plain HTTP in many different ways.
 func (c *Client) portSpeaksTLS(ctx context.Context) bool {
-	c.server.tlsProbe.Do(func() {
+	speaksTLS, _ := c.server.speaksTLS.Get(struct{}{}, func() (bool, error) {
 		address := url.URL{Scheme: "https", Host: c.server.host, Path: "/v2/"}
 		req, err := http.NewRequestWithContext(ctx, http.MethodHead, address.String(), nil)
 		if err != nil || address.Port() == "" { // without a port, HTTPS is another listener
-			return
+			return false, nil
 		}
 		resp, err := c.server.transport.RoundTrip(req)
 		if err == nil {
 			_ = resp.Body.Close()
 		}
 		_, untrusted := errors.AsType[*tls.CertificateVerificationError](err)
-		c.server.speaksTLS = err == nil || untrusted
+		return err == nil || untrusted, ctx.Err()
 	})
-	return c.server.speaksTLS
+	return speaksTLS
 }

@@ -11,6 +11,7 @@ import (
 	"github.com/sirupsen/logrus"
 	orasregistry "oras.land/oras-go/v2/registry"
 
+	"github.com/affix-oci/affix/internal/parallel"
 	"github.com/affix-oci/affix/internal/store/registry/transport"
 )
 
@@ -36,8 +37,7 @@ type Server struct {
 	plainHTTP    atomic.Bool
 	eitherScheme bool
 	answered     atomic.Bool // the scheme is known to be right
-	tlsProbe     sync.Once
-	speaksTLS    bool
+	speaksTLS    parallel.Once[struct{}, bool]
 
 	multiplexed atomic.Bool
 	downloads   downloads

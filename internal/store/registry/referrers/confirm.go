@@ -111,8 +111,7 @@ type silentPuts struct {
 	mu      sync.Mutex
 	digests map[digest.Digest]bool
 	// listed is the result of the trial: whether the API lists such referrers.
-	trial  sync.Once
-	listed bool
+	listed parallel.Once[struct{}, bool]
 }
 
 func (s *silentPuts) add(d digest.Digest) {
@@ -135,14 +134,15 @@ func (s *silentPuts) split(manifests []*oci.Manifest) (silent, rest []*oci.Manif
 }
 
 func (l *Lists) listsSilentPuts(ctx context.Context) bool {
-	l.silentPuts.trial.Do(func() {
+	listed, _ := l.silentPuts.listed.Get(struct{}{}, func() (bool, error) {
 		err := l.listThrowaway(ctx)
-		l.silentPuts.listed = err == nil
-		if err != nil {
-			logrus.Debugf("the referrers API is not taken on trust: %v", err)
+		if err == nil {
+			return true, nil
 		}
+		logrus.Debugf("the referrers API is not taken on trust: %v", err)
+		return false, ctx.Err() // a trial that was cancelled has shown nothing
 	})
-	return l.silentPuts.listed
+	return listed
 }
 
 // listThrowaway stores a referrer of a made-up subject, and fails unless the API lists it.

@@ -19,14 +19,16 @@ const fewSubjects = 16
 // longList is the number of tags from which a page for each subject is cheaper than reading all of them again.
 const longList = 2000
 
-// TagPages is the list of tags of a repository.
+// TagPages is the list of tags of a repository. A read that the registry does not allow fails with a RefusedError.
 type TagPages interface {
-	// First makes one attempt at the first page, and says whether more may follow.
+	// First asks for the first page, and says whether more may follow.
 	First(ctx context.Context) (tags []string, more bool, err error)
 	// After asks for the page that follows last, which a registry may ignore.
 	After(ctx context.Context, last string) (tags []string, more bool, err error)
 	// All reads every page.
 	All(ctx context.Context) ([]string, error)
+	// Refused is told when the work goes on without the list.
+	Refused(ctx context.Context, refusal error)
 }
 
 // Directory finds own tags in the list of tags, with as few requests as the registry allows.
@@ -53,19 +55,27 @@ func NewDirectory(pages TagPages) *Directory {
 // Outdate makes later reads start afresh.
 func (d *Directory) Outdate() { d.changed.Store(d.clock.Add(1)) }
 
-// Quick returns the first page, sorted, and whether it holds all tags.
-func (d *Directory) Quick(ctx context.Context) (tags []string, complete bool) {
+// Quick returns the first page, sorted, and whether it holds all tags. A refusal is no error.
+func (d *Directory) Quick(ctx context.Context) (tags []string, complete bool, err error) {
 	page := d.firstPage(ctx, d.changed.Load())
-	return page.tags, page.whole
+	return page.tags, page.whole, d.unlessRefused(ctx, page.err)
+}
+
+func (d *Directory) unlessRefused(ctx context.Context, err error) error {
+	if isRefused(err) {
+		d.pages.Refused(ctx, err)
+		return nil
+	}
+	return err
 }
 
 // Cheaply is Known without more requests: it looks only at the first page, and not at all in a large repository.
-func (d *Directory) Cheaply(ctx context.Context, subject digest.Digest) []string {
+func (d *Directory) Cheaply(ctx context.Context, subject digest.Digest) ([]string, error) {
 	if d.large.Load() {
-		return nil
+		return nil, nil
 	}
-	tags, _ := d.Quick(ctx)
-	return ownTagsIn(tags, subject)
+	tags, _, err := d.Quick(ctx)
+	return ownTagsIn(tags, subject), err
 }
 
 // Known returns the own tags of subject at some time after this command's last change.
@@ -79,7 +89,8 @@ func (d *Directory) Fresh(ctx context.Context, subject digest.Digest) ([]string,
 }
 
 // Has reports whether a tag exists, if the first page tells. With mayReadAll it reads
-// every page too, once it has been asked so often that this is the cheaper way.
+// every page too, once it has been asked so often that this is the cheaper way. After a
+// failure the answer is not known.
 func (d *Directory) Has(ctx context.Context, tag string, mayReadAll bool) (exists, known bool) {
 	var got page
 	if !d.large.Load() {
@@ -101,12 +112,12 @@ func (d *Directory) since(ctx context.Context, subject digest.Digest, moment int
 	if !d.large.Load() {
 		got = d.firstPage(ctx, moment)
 	}
-	if !got.whole {
+	if got.callsForMore() {
 		if near := d.snapshotNear(subject, moment); near != nil {
 			got = near.since(ctx, moment, &d.clock, func() page { return d.readNear(ctx, subject) })
 		}
 	}
-	if !got.whole {
+	if got.callsForMore() {
 		got = d.readAll(ctx, moment)
 	}
 	return ownTagsIn(got.tags, subject), got.err
@@ -145,6 +156,9 @@ func (d *Directory) readNear(ctx context.Context, subject digest.Digest) page {
 	var found []string
 	for last, end := oci.ReferrersTag(subject), oci.ReferrersTag(subject)+"/"; ; {
 		tags, more, err := d.pages.After(ctx, last)
+		if err != nil && !isRefused(err) {
+			return page{err: err}
+		}
 		if err != nil || !slices.IsSorted(tags) || len(tags) > 0 && tags[0] <= last || len(tags) == 0 && more {
 			d.needsAll.Store(true)
 			return page{}
@@ -179,6 +193,11 @@ type page struct {
 	err   error
 }
 
+func (p page) failed() bool { return p.err != nil && !isRefused(p.err) }
+
+// callsForMore reports whether another way of asking may show what p lacks.
+func (p page) callsForMore() bool { return !p.whole && !p.failed() }
+
 func newPage(tags []string, err error) page {
 	return page{slices.Sorted(slices.Values(tags)), err == nil, err}
 }
@@ -188,20 +207,32 @@ type snapshot struct {
 	mu      sync.Mutex
 	askedAt int64
 	page    page
+	// A failure is no answer for later callers. Those who have waited for it share
+	// it, or each would go through all the retries in turn.
+	failure  error
+	failedAt int64
 }
 
 func (s *snapshot) since(ctx context.Context, moment int64, clock *atomic.Int64, read func() page) page {
+	calledAt := clock.Add(1)
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	if s.askedAt <= moment {
-		askedAt := clock.Add(1)
-		s.page = read()
-		if ctx.Err() != nil {
-			askedAt = 0 // the others have not been cancelled
-		}
-		s.askedAt = askedAt
+	switch {
+	case s.askedAt > moment:
+		return s.page
+	case s.failedAt > calledAt:
+		return page{err: s.failure}
 	}
-	return s.page
+	askedAt := clock.Add(1)
+	got := read()
+	switch {
+	case got.err != nil && ctx.Err() != nil: // the others have not been cancelled
+	case got.failed():
+		s.failure, s.failedAt = got.err, clock.Add(1)
+	default:
+		s.page, s.askedAt = got, askedAt
+	}
+	return got
 }
 
 func (s *snapshot) isLongAndOlderThan(moment int64) bool {

@@ -31,6 +31,8 @@ func (p *pagedTags) All(context.Context) ([]string, error) {
 	return p.tags, nil
 }
 
+func (p *pagedTags) Refused(context.Context, error) {}
+
 func TestOwnTagsAreFoundWithFewPages(t *testing.T) {
 	for name, c := range map[string]struct {
 		subjects, each, asked int

@@ -93,7 +93,7 @@ type Lists struct {
 	// states holds a store.ListingState for each referrer that Read has shown with one.
 	states sync.Map
 	// Each of these messages is shown once.
-	stallWarning, onlyTagsNotice, subjectWarning sync.Once
+	stallWarning, onlyTagsNotice, subjectWarning, olderWarning sync.Once
 }
 
 // New returns the lists of a repository. It sends nothing yet.

@@ -8,6 +8,7 @@ import (
 	"github.com/opencontainers/go-digest"
 	"github.com/sirupsen/logrus"
 
+	"github.com/affix-oci/affix/internal/notice"
 	"github.com/affix-oci/affix/internal/oci"
 	"github.com/affix-oci/affix/internal/parallel"
 	"github.com/affix-oci/affix/internal/store"
@@ -20,15 +21,18 @@ func (l *Lists) Read(ctx context.Context, subject digest.Digest, artifactType st
 	var names []string
 	err := parallel.All(ctx,
 		func(ctx context.Context) (err error) { list, err = l.readList(ctx, subject, artifactType); return err },
-		func(ctx context.Context) error { names = l.directory.Cheaply(ctx, subject); return nil })
+		func(ctx context.Context) (err error) { names, err = l.directory.Cheaply(ctx, subject); return err })
 	if err != nil {
 		return nil, err
 	}
 	// An API seldom drops an entry, so it is not worth reading more than the first page of tags.
 	if !list.fromAPI || l.opts.OwnTags {
 		names, err = l.directory.Known(ctx, subject)
-		if err != nil && list.OwnTags {
-			logrus.Warnf("referrers of %s may be left out, as the tags cannot be listed: %v", subject, err)
+		if isRefused(err) && list.OwnTags {
+			notice.Warnf(ctx, "referrers of %s may be left out, as the tags cannot be listed: %v", subject, err)
+		}
+		if err = l.directory.unlessRefused(ctx, err); err != nil {
+			return nil, err
 		}
 	}
 	tags := newTagSet(names)
@@ -67,7 +71,17 @@ func (l *Lists) Read(ctx context.Context, subject digest.Digest, artifactType st
 func (l *Lists) fromBeforeAPI(ctx context.Context, subject digest.Digest, listed []oci.Descriptor) ([]oci.Descriptor, error) {
 	exists, known := l.directory.Has(ctx, oci.ReferrersTag(subject), l.opts.ReadOnly)
 	if !known && l.opts.ReadOnly {
-		exists, _ = l.tags.Exists(ctx, subject) // the API has answered, so a refusal of this is no reason to fail
+		var err error
+		exists, err = l.tags.Exists(ctx, subject)
+		switch {
+		case store.IsUnreadable(err):
+		case isRefused(err): // the API has answered, so this is no reason to fail
+			l.olderWarning.Do(func() {
+				notice.Warnf(ctx, "referrers from before the registry had the referrers API may be missed: %v", err)
+			})
+		case err != nil:
+			return nil, err
+		}
 	}
 	if !exists {
 		return nil, ctx.Err()

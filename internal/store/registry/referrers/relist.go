@@ -6,6 +6,7 @@ import (
 	"github.com/opencontainers/go-digest"
 	"github.com/sirupsen/logrus"
 
+	"github.com/affix-oci/affix/internal/notice"
 	"github.com/affix-oci/affix/internal/oci"
 	"github.com/affix-oci/affix/internal/parallel"
 )
@@ -13,7 +14,7 @@ import (
 // relistRounds is how often the entries of others are put again.
 const relistRounds = 6
 
-// lookAtAPI reads the list and the own tags at the same time. A failure to list the tags is ignored.
+// lookAtAPI reads the list and the own tags at the same time.
 func (l *Lists) lookAtAPI(ctx context.Context, subject digest.Digest) (entries []oci.Descriptor, tags tagSet, hasAPI bool, err error) {
 	if l.mode() == ByTag {
 		return nil, nil, false, nil
@@ -22,15 +23,23 @@ func (l *Lists) lookAtAPI(ctx context.Context, subject digest.Digest) (entries [
 		func(ctx context.Context) (err error) { entries, hasAPI, err = l.askAPI(ctx, subject, ""); return err },
 		func(ctx context.Context) error {
 			l.directory.Outdate()
+			find := l.directory.Cheaply
 			if l.opts.OwnTags {
-				names, _ := l.directory.Known(ctx, subject)
-				tags = newTagSet(names)
-			} else {
-				tags = newTagSet(l.directory.Cheaply(ctx, subject))
+				find = l.directory.Known
 			}
+			tags = tagsToRelist(ctx, subject, find)
 			return nil
 		})
 	return entries, tags, hasAPI, err
+}
+
+// tagsToRelist finds own tags for a writer. Its own change does not depend on them, so a failure is only named.
+func tagsToRelist(ctx context.Context, subject digest.Digest, find func(context.Context, digest.Digest) ([]string, error)) tagSet {
+	names, err := find(ctx, subject)
+	if err != nil && !isRefused(err) && ctx.Err() == nil {
+		notice.Warnf(ctx, "could not check that the referrers API still lists the referrers that have own tags: %v", err)
+	}
+	return newTagSet(names)
 }
 
 // relistDropped puts again the referrers that have an own tag and that the API has dropped.

@@ -138,7 +138,7 @@ func (r *run) isDisposable(ctx context.Context, index digest.Digest) bool {
 func (r *run) recover(ctx context.Context, err error) (time.Duration, error) {
 	over := r.replaced
 	r.replaced = nil
-	if _, refused := errors.AsType[*RefusedError](err); !refused {
+	if !isRefused(err) {
 		retries, after := r.tag.Retryable(err)
 		r.failures++
 		if r.failures > retries {

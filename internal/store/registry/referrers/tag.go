@@ -38,11 +38,17 @@ func Vanished(manifest digest.Digest) error {
 	return fmt.Errorf("the registry accepted %s and no longer has it", manifest)
 }
 
-// RefusedError is a write that the registry refused because of its entries or its precondition.
+// RefusedError is a write that the registry refused because of its entries or
+// its precondition, or a read that it does not allow.
 type RefusedError struct{ Err error }
 
 func (e *RefusedError) Error() string { return e.Err.Error() }
 func (e *RefusedError) Unwrap() error { return e.Err }
+
+func isRefused(err error) bool {
+	_, refused := errors.AsType[*RefusedError](err)
+	return refused
+}
 
 // Index is the tag at one moment. Its digest is empty if the tag is absent.
 type Index struct {

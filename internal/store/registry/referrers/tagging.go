@@ -1,6 +1,7 @@
 package referrers
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 	"time"
@@ -78,7 +79,8 @@ func (l *Lists) deleteLeftoverTags(ctx context.Context, subject digest.Digest, r
 	if len(removed) == 0 {
 		return
 	}
-	tags, own := newTagSet(l.directory.Cheaply(ctx, subject)), l.tags.Of(subject).Own()
+	names, listErr := l.directory.Cheaply(ctx, subject)
+	tags, own := newTagSet(names), l.tags.Of(subject).Own()
 	err := parallel.Each(ctx, removed, func(ctx context.Context, d digest.Digest) error {
 		if !tags.has(d) {
 			return nil
@@ -88,7 +90,7 @@ func (l *Lists) deleteLeftoverTags(ctx context.Context, subject digest.Digest, r
 		}
 		return own.Delete(ctx, Named{Tag: tags[startOf(d)]})
 	})
-	if err != nil {
+	if err = cmp.Or(listErr, err); err != nil {
 		logrus.Debugf("the own tag of a deleted referrer stays: %v", err)
 	}
 }

@@ -54,7 +54,7 @@ func (l *Lists) updateSubject(ctx context.Context, writer *Writer, subject diges
 	}
 	// A delete can drop the entries of others just as a PUT can.
 	if len(change.Remove) > 0 {
-		if err := l.relistDropped(ctx, subject, newTagSet(l.directory.Cheaply(ctx, subject)), nil); err != nil {
+		if err := l.relistDropped(ctx, subject, tagsToRelist(ctx, subject, l.directory.Cheaply), nil); err != nil {
 			return err
 		}
 	}

@@ -3,6 +3,7 @@
 package upload
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -116,7 +117,7 @@ func (up *Uploader) mount(ctx context.Context, blob oci.Descriptor, from string)
 	got, err := up.api.Call(transport.WithPatience(ctx, blob.Size), request, 0) // some registries copy it
 	if err != nil {
 		logrus.Debugf("mount refused, uploading instead: %v", err)
-		up.noMounts.Store(true)
+		up.noMounts.CompareAndSwap(false, ctx.Err() == nil)
 		return false, nil
 	}
 	if got.Status == http.StatusCreated {
@@ -138,8 +139,8 @@ func (up *Uploader) uploadSmall(ctx context.Context, blob store.Blob, s *Session
 		if stored {
 			return nil
 		}
-		if fault.Unauthorized.Matches(err) || client.Refusal(err).PushesBack() || client.Refusal(err).OverQuota() {
-			return err
+		if ctx.Err() != nil || fault.Unauthorized.Matches(err) || client.Refusal(err).PushesBack() || client.Refusal(err).OverQuota() {
+			return cmp.Or(err, ctx.Err())
 		}
 		up.noSinglePost.Store(true)
 	}

@@ -1,0 +1,108 @@
+package registry_test
+
+import (
+	"context"
+	"net/http"
+	"strings"
+	"sync"
+	"testing"
+
+	"github.com/opencontainers/go-digest"
+
+	"github.com/affix-oci/affix/internal/notice"
+	"github.com/affix-oci/affix/internal/store/registry"
+	"github.com/affix-oci/affix/internal/store/registry/client"
+	"github.com/affix-oci/affix/test/rig"
+)
+
+// reader opens the repository app for reading, and collects the notices of the context that it returns.
+func reader(t *testing.T, p *rig.Proxy) (context.Context, *registry.Repository, func() string) {
+	var mu sync.Mutex
+	var said string
+	ctx := notice.To(t.Context(), func(n notice.Notice) {
+		mu.Lock()
+		defer mu.Unlock()
+		said += n.Message + "\n"
+	})
+	return ctx, registry.New(client.New(client.Connection{Registry: p.Host, PlainHTTP: true}), "app", registry.Options{}), func() string { return said }
+}
+
+// failing is a failure that outlasts the retries, without the wait for them.
+func failing(w http.ResponseWriter, _ *http.Request, _ http.Handler) {
+	w.Header().Set("Retry-After", "3600")
+	w.WriteHeader(http.StatusInternalServerError)
+}
+
+func TestAFailedListOfTagsIsNoAnswer(t *testing.T) {
+	origin := rig.Start(t, rig.Olareg())
+	(&rig.Seeder{T: t, Store: origin.Repository("app")}).Put(rig.Artifact{Name: "app", Tag: "v1"})
+	for name, c := range map[string]struct {
+		answer                 rig.Handler
+		complete, fails, warns bool
+	}{
+		"one 429":       {answer: rig.First(1, rig.Refusal(http.StatusTooManyRequests, "TOOMANYREQUESTS", "")), complete: true},
+		"one 500":       {answer: rig.First(1, rig.Refusal(http.StatusInternalServerError, "UNKNOWN", "")), complete: true},
+		"lasting":       {answer: failing, fails: true},
+		"no repository": {answer: rig.Refusal(http.StatusNotFound, "NAME_UNKNOWN", ""), complete: true},
+		"bare 404":      {answer: rig.Answer(http.StatusNotFound, "", "")},
+		"403":           {answer: rig.Refusal(http.StatusForbidden, "DENIED", ""), warns: true},
+		"405":           {answer: rig.Refusal(http.StatusMethodNotAllowed, "UNSUPPORTED", ""), warns: true},
+	} {
+		t.Run(name, func(t *testing.T) {
+			t.Parallel()
+			p := rig.Start(t, origin.Behind, rig.On("/tags/list", c.answer))
+			ctx, repo, said := reader(t, p)
+			_, complete, err := repo.QuickTags(ctx)
+			if complete != c.complete || (err != nil) != c.fails || strings.Contains(said(), "cannot be listed") != c.warns {
+				t.Errorf("complete %t, %v, %q", complete, err, said())
+			}
+			if _, err := repo.Referrers(ctx, digest.FromString("subject"), ""); (err != nil) != c.fails {
+				t.Errorf("Referrers: %v", err)
+			}
+			before := said()
+			if _, _, _ = p.Repository("app").QuickTags(ctx); said() != before {
+				t.Errorf("a writer says %q", said())
+			}
+			p.SetHabits()
+			if tags, _, err := repo.QuickTags(ctx); c.fails && len(tags) != 1 {
+				t.Errorf("the failure was remembered: %v", err)
+			}
+		})
+	}
+}
+
+func TestACancelledListOfTagsIsAskedForAgain(t *testing.T) {
+	ctx, repo, _ := reader(t, rig.Start(t, rig.Olareg()))
+	cancelled, cancel := context.WithCancel(ctx)
+	cancel()
+	if _, _, err := repo.QuickTags(cancelled); err == nil {
+		t.Error("no error")
+	}
+	if _, _, err := repo.QuickTags(ctx); err != nil {
+		t.Error(err)
+	}
+}
+
+func TestAFailedLookAtTheReferrersTagIsNoAnswer(t *testing.T) {
+	denied := rig.Refusal(http.StatusForbidden, "DENIED", "")
+	p := rig.Start(t, rig.Olareg(), rig.On("/tags/list", denied), rig.On("/manifests/sha256-", failing))
+	(&rig.Seeder{T: t, Store: p.Repository("app")}).Put(rig.Artifact{Name: "app"})
+	ctx, repo, said := reader(t, p)
+	if _, err := repo.Referrers(ctx, digest.FromString("subject"), ""); err == nil {
+		t.Error("no error")
+	}
+	p.SetHabits(rig.On("/tags/list|/manifests/sha256-", denied))
+	if _, err := repo.Referrers(ctx, digest.FromString("subject"), ""); err != nil || !strings.Contains(said(), "from before the registry had") {
+		t.Errorf("%v, %q", err, said())
+	}
+}
+
+func TestATagThatMovesUnseenIsNamed(t *testing.T) {
+	p := rig.Start(t, rig.Olareg(), rig.On("^HEAD .*/manifests/v1", failing))
+	ctx, _, said := reader(t, p)
+	repo := p.Repository("app")
+	rig.Must(t, repo.PutManifest(ctx, (&rig.Seeder{T: t, Store: repo}).Put(rig.Artifact{Name: "app"}), "v1"))
+	if !strings.Contains(said(), "what the tag v1 points to") {
+		t.Errorf("said %q", said())
+	}
+}
