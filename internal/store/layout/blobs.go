@@ -10,9 +10,9 @@ import (
 
 	"github.com/opencontainers/go-digest"
 	ocispec "github.com/opencontainers/image-spec/specs-go/v1"
-	"github.com/sirupsen/logrus"
 
 	"github.com/affix-oci/affix/internal/fault"
+	"github.com/affix-oci/affix/internal/notice"
 	"github.com/affix-oci/affix/internal/oci"
 	"github.com/affix-oci/affix/internal/progress"
 	"github.com/affix-oci/affix/internal/safefile"
@@ -69,9 +69,7 @@ func (l *Layout) ReadBlob(_ context.Context, desc oci.Descriptor, from, to int64
 func (l *Layout) CheckBlob(ctx context.Context, desc oci.Descriptor) error {
 	err := l.verify(ctx, desc)
 	if fault.NotFound.Matches(err) && l.base.Has(desc.Digest) {
-		l.base.notice.Do(func() {
-			logrus.Infof("%s is a delta, so the blobs that it leaves to %s are not checked", l.path, l.base.Name)
-		})
+		notice.Infof(ctx, "%s is a delta, so the blobs that it leaves to %s are not checked", l.path, l.base.Name)
 		return nil
 	}
 	return err
@@ -91,8 +89,21 @@ func (l *Layout) verify(ctx context.Context, desc oci.Descriptor) error {
 }
 
 // has hashes what is in place, so that pushing again mends a corrupt blob.
-func (l *Layout) has(ctx context.Context, desc oci.Descriptor) bool {
-	return desc.Digest != "" && l.verify(ctx, desc) == nil
+func (l *Layout) has(ctx context.Context, desc oci.Descriptor) (bool, error) {
+	if desc.Digest == "" {
+		return false, nil
+	}
+	err := l.verify(ctx, desc)
+	return err == nil, failure(err)
+}
+
+// needs reports whether a blob has to be written. That also mends one which the disk no longer gives.
+func (l *Layout) needs(ctx context.Context, desc oci.Descriptor) bool {
+	has, err := l.has(ctx, desc)
+	if err != nil && ctx.Err() == nil {
+		notice.Warnf(ctx, "writing a blob that may be there already: %v", err)
+	}
+	return !has
 }
 
 // PutBlob implements store.Store.
@@ -100,7 +111,7 @@ func (l *Layout) PutBlob(ctx context.Context, blob store.Blob) (d digest.Digest,
 	if l.opts.Access == store.Read {
 		return "", errReadOnly
 	}
-	if l.has(ctx, blob.Descriptor) {
+	if !l.needs(ctx, blob.Descriptor) {
 		blob.Progress.Report(blob.Descriptor, progress.Exists)
 		return blob.Digest, nil
 	}
@@ -138,7 +149,7 @@ func (l *Layout) download(ctx context.Context, blob store.Blob) error {
 		return err
 	}
 	defer unlock()
-	if !l.has(ctx, blob.Descriptor) {
+	if l.needs(ctx, blob.Descriptor) {
 		f, err := os.OpenFile(filepath.Join(l.work(), name+".partial"), os.O_RDWR|os.O_CREATE, 0o666)
 		if err != nil {
 			return err

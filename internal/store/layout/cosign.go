@@ -52,7 +52,11 @@ func (l *Layout) referrerIn(d digest.Digest) (*oci.Manifest, error) {
 	}
 	defer f.Close()
 	start := make([]byte, 64)
-	if n, _ := f.ReadAt(start, 0); f.Size() > oci.MaxManifestSize || !bytes.HasPrefix(bytes.TrimSpace(start[:n]), []byte("{")) {
+	n, err := f.ReadAt(start, 0)
+	if failure(err) != nil {
+		return nil, err
+	}
+	if f.Size() > oci.MaxManifestSize || !bytes.HasPrefix(bytes.TrimSpace(start[:n]), []byte("{")) {
 		return nil, nil
 	}
 	raw, err := io.ReadAll(f)

@@ -7,7 +7,6 @@ import (
 	"io/fs"
 	"maps"
 	"slices"
-	"sync"
 
 	"github.com/opencontainers/go-digest"
 
@@ -24,8 +23,6 @@ type Base struct {
 	Name string `json:"name"`
 	// Blobs holds, for each blob, the repositories that have it in the base.
 	Blobs map[digest.Digest][]string `json:"blobs"`
-
-	notice sync.Once
 }
 
 // Has reports whether the blob is left to the base. A nil Base has none.

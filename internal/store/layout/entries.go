@@ -44,8 +44,11 @@ func (l *Layout) LostReferrers(ctx context.Context, thorough bool) (lost []attac
 		if !oci.IsIndexType(entry.MediaType) {
 			continue
 		}
-		index, err := l.load(entry)
+		index, err := l.loadIfSound(entry)
 		if err != nil {
+			return nil, err
+		}
+		if index == nil {
 			if _, isListing := listingName(entry); isListing {
 				_, subject := attachment.RoleByName(tagOf(entry))
 				accounted[entry.Digest] = true
@@ -53,7 +56,10 @@ func (l *Layout) LostReferrers(ctx context.Context, thorough bool) (lost []attac
 			}
 			continue
 		}
-		listing := l.asListing(ctx, entry)
+		listing, err := l.asListing(ctx, entry)
+		if err != nil {
+			return nil, err
+		}
 		for _, child := range index.Children {
 			accounted[child.Digest] = true
 			if listing != nil {
@@ -68,7 +74,10 @@ func (l *Layout) LostReferrers(ctx context.Context, thorough bool) (lost []attac
 		}
 	}
 	for _, link := range suspects {
-		if _, err := l.load(link.Descriptor); fault.NotFound.Matches(err) || store.IsUnreadable(err) {
+		switch _, err := l.load(link.Descriptor); {
+		case failure(err) != nil:
+			return nil, err
+		case fault.NotFound.Matches(err), store.IsUnreadable(err):
 			lost = append(lost, link)
 		}
 	}

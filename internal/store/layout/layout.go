@@ -5,6 +5,7 @@
 package layout
 
 import (
+	"cmp"
 	"context"
 	"encoding/json"
 	"errors"
@@ -100,6 +101,11 @@ func (l *Layout) opened(err error) (*Layout, error) {
 	if err == nil {
 		l.base, err = readBase(l.files)
 	}
+	if err == nil && l.opts.Access == store.Read {
+		// Read now, so that IsBundle and others that cannot fail never take a failed read for an empty layout.
+		_, err = l.snapshot()
+		err = failure(err)
+	}
 	if err != nil {
 		_ = l.Close()
 		return nil, fmt.Errorf("open the layout %s: %w", l.path, err)
@@ -166,9 +172,11 @@ func (l *Layout) checkVersion() error {
 // checkUnmarked accepts an OCI index and blobs without the oci-layout file, as some versions of buildx wrote them.
 func (l *Layout) checkUnmarked() error {
 	index, indexErr := l.readIndex()
-	blobs, _ := l.files.blobs() // blobs that cannot be listed make no layout
+	blobs, blobsErr := l.files.blobs()
 	_, dockerErr := readFile(l.files, "manifest.json", oci.MaxManifestSize)
-	switch {
+	switch failed := cmp.Or(failure(indexErr), blobsErr); {
+	case failed != nil:
+		return failed
 	case indexErr == nil && index.isOCI() && len(blobs) > 0:
 		return nil
 	case isArchive(l.files) && dockerErr == nil:

@@ -1,6 +1,7 @@
 package layout
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 	"maps"
@@ -20,34 +21,43 @@ func (l *Layout) DerivesReferrers() bool { return true }
 
 // ListingState implements store.Store.
 func (l *Layout) ListingState(referrer digest.Digest) store.ListingState {
-	if l.keepsListings() && !l.isListed(referrer) {
-		return store.LacksListing
+	if !l.keepsListings() {
+		return store.Listed
 	}
-	return store.Listed
+	// Referrers has read both. If a commit has come between and they cannot be read again, listing it once more does no harm.
+	if snap, err := l.snapshot(); err == nil {
+		if listed, err := l.listed(snap); err == nil && listed[referrer] {
+			return store.Listed
+		}
+	}
+	return store.LacksListing
 }
 
 func (l *Layout) keepsListings() bool {
 	return l.opts.Referrers == ByTag || l.opts.Referrers == ByAnnotation
 }
 
-// isListed reports whether a listing in the wanted convention has the referrer.
-func (l *Layout) isListed(referrer digest.Digest) bool {
-	snap, err := l.snapshot()
-	if err != nil || !l.keepsListings() {
-		return false
+// listed returns the referrers that the listings in the wanted convention have.
+func (l *Layout) listed(snap *snapshot) (map[digest.Digest]bool, error) {
+	if !l.keepsListings() {
+		return nil, nil
 	}
-	snap.readListings.Do(func() {
-		snap.listed = map[digest.Digest]bool{}
+	return snap.listed.get(func() (map[digest.Digest]bool, error) {
+		listed := map[digest.Digest]bool{}
 		for _, desc := range snap.entries {
 			if _, named := listingName(desc); !named || (annotatedSubject(desc) != "") != (l.opts.Referrers == ByAnnotation) {
 				continue
 			}
-			if index, err := l.load(desc); err == nil {
-				maps.Copy(snap.listed, oci.DigestSet(index.Children))
+			index, err := l.loadIfSound(desc)
+			if err != nil {
+				return nil, err
+			}
+			if index != nil {
+				maps.Copy(listed, oci.DigestSet(index.Children))
 			}
 		}
+		return listed, nil
 	})
-	return snap.listed[referrer]
 }
 
 // UntaggedListings implements store.Store.
@@ -60,7 +70,11 @@ func (l *Layout) UntaggedListings(ctx context.Context) (listings []store.Listing
 		if annotatedSubject(desc) == "" {
 			continue
 		}
-		if listing := l.asListing(ctx, desc); listing != nil {
+		listing, err := l.asListing(ctx, desc)
+		if err != nil {
+			return nil, err
+		}
+		if listing != nil {
 			listings = append(listings, store.Listing{Name: "index " + string(desc.Digest), Subject: annotatedSubject(desc), Entries: listing.Entries})
 		}
 	}
@@ -77,18 +91,32 @@ func listingName(desc oci.Descriptor) (name string, ok bool) {
 	return name, ok && oci.IsIndexType(desc.MediaType)
 }
 
-// asListing returns the listing that an entry is, or nil if it is none or cannot be read.
-func (l *Layout) asListing(ctx context.Context, desc oci.Descriptor) *store.Listing {
+// asListing returns the listing that an entry is, or nil if it is none, missing or damaged.
+func (l *Layout) asListing(ctx context.Context, desc oci.Descriptor) (*store.Listing, error) {
 	name, ok := listingName(desc)
 	if !ok {
-		return nil
+		return nil, nil
 	}
-	index, err := l.load(desc)
-	if err != nil {
-		return nil
+	index, err := l.loadIfSound(desc)
+	if index == nil {
+		return nil, err
 	}
-	listing, _ := store.AsListing(ctx, l, name, index)
-	return listing
+	listing, err := store.AsListing(ctx, l, name, index)
+	return listing, failure(err)
+}
+
+// withoutListings returns the other entries.
+func (l *Layout) withoutListings(ctx context.Context, entries []oci.Descriptor) (others []oci.Descriptor, _ error) {
+	for _, desc := range entries {
+		listing, err := l.asListing(ctx, desc)
+		if err != nil {
+			return nil, err
+		}
+		if listing == nil {
+			others = append(others, desc)
+		}
+	}
+	return others, nil
 }
 
 // UpdateReferrers implements store.Store. It finds a referrers tag that is taken now, since at Commit that would fail everything.
@@ -107,8 +135,8 @@ func (l *Layout) UpdateReferrers(ctx context.Context, changes store.Changes) err
 			if len(change.Add) == 0 || desc == nil || gone[desc.Digest] {
 				continue
 			}
-			if !l.holdsListing(ctx, *desc, subject) {
-				failed[subject] = fmt.Errorf("update the layout %s: %w", l.path, tagTaken(subject))
+			if holds, err := l.holdsListing(ctx, *desc, subject); !holds {
+				failed[subject] = fmt.Errorf("update the layout %s: %w", l.path, cmp.Or(err, tagTaken(subject)))
 			}
 		}
 	}
@@ -124,12 +152,15 @@ func tagTaken(subject digest.Digest) error {
 
 // holdsListing reports whether an entry is a listing of subject. One whose
 // content is missing is written anew, unless it is named for its own digest.
-func (l *Layout) holdsListing(ctx context.Context, desc oci.Descriptor, subject digest.Digest) bool {
+func (l *Layout) holdsListing(ctx context.Context, desc oci.Descriptor, subject digest.Digest) (bool, error) {
 	if _, ok := listingName(desc); !ok {
-		return false
+		return false, nil
 	}
-	_, err := l.load(desc)
-	return fault.NotFound.Matches(err) && desc.Digest != subject || l.asListing(ctx, desc) != nil
+	if _, err := l.load(desc); err != nil {
+		return fault.NotFound.Matches(err) && desc.Digest != subject, failure(err)
+	}
+	listing, err := l.asListing(ctx, desc)
+	return listing != nil, err
 }
 
 // draft is a listing while changes are applied to it.
@@ -172,22 +203,28 @@ func (m *merge) applyReferrers(ctx context.Context) (listed map[digest.Digest]bo
 }
 
 // findListings reads the entries that may be listings of subject.
-func (e *listingEditor) findListings(ctx context.Context, subject digest.Digest) {
+func (e *listingEditor) findListings(ctx context.Context, subject digest.Digest) error {
 	name := oci.ReferrersTag(subject)
 	for _, i := range e.unread[name] {
 		desc := e.index.entries[i].Descriptor
-		if e.layout.holdsListing(ctx, desc, subject) {
+		holds, err := e.layout.holdsListing(ctx, desc, subject)
+		if err != nil {
+			return err
+		}
+		if holds {
 			e.byName[name] = append(e.byName[name], &draft{position: i})
 		} else {
 			e.otherTags[tagOf(desc)] = true
 		}
 	}
 	delete(e.unread, name)
+	return nil
 }
 
 func (e *listingEditor) apply(ctx context.Context, subject digest.Digest, change *store.Change, listed map[digest.Digest]bool) error {
-	e.findListings(ctx, subject)
-
+	if err := e.findListings(ctx, subject); err != nil {
+		return err
+	}
 	for _, added := range change.Add {
 		listed[added.Digest] = e.layout.keepsListings()
 		if !listed[added.Digest] {
@@ -201,17 +238,9 @@ func (e *listingEditor) apply(ctx context.Context, subject digest.Digest, change
 		if err := e.load(ctx, d, subject); err != nil {
 			return err
 		}
-		d.entries = slices.DeleteFunc(d.entries, func(entry oci.Descriptor) bool {
-			// Referrers hides entries that are no referrers of the subject, so only Tidy can remove them.
-			if !slices.Contains(change.Remove, entry.Digest) && (!change.Tidy || !e.isFalse(entry, subject)) {
-				return false
-			}
-			if _, err := e.layout.StatBlob(ctx, entry.Digest); err == nil {
-				// The listing may be all that keeps the manifest in the layout, so give it an entry of its own.
-				e.staged.kept = append(e.staged.kept, oci.Plain(entry))
-			}
-			return true
-		})
+		if err := e.remove(ctx, d, subject, change); err != nil {
+			return err
+		}
 		for _, m := range slices.Concat(change.Add, change.Correct) {
 			if i := slices.IndexFunc(d.entries, func(entry oci.Descriptor) bool { return entry.Digest == m.Digest }); i >= 0 {
 				d.entries[i] = m.Entry()
@@ -223,9 +252,27 @@ func (e *listingEditor) apply(ctx context.Context, subject digest.Digest, change
 	return nil
 }
 
-func (e *listingEditor) isFalse(entry oci.Descriptor, subject digest.Digest) bool {
-	m, err := e.layout.load(entry)
-	return fault.NotFound.Matches(err) || err == nil && !m.RefersTo(subject)
+// remove takes out of d the entries that change does not want.
+func (e *listingEditor) remove(ctx context.Context, d *draft, subject digest.Digest, change *store.Change) error {
+	var stay []oci.Descriptor
+	for _, entry := range d.entries {
+		goes := slices.Contains(change.Remove, entry.Digest)
+		// Referrers hides entries that are no referrers of the subject, so only Tidy can remove them.
+		if !goes && change.Tidy {
+			m, err := e.layout.load(entry)
+			if failure(err) != nil {
+				return err
+			}
+			goes = fault.NotFound.Matches(err) || err == nil && !m.RefersTo(subject)
+		}
+		if !goes {
+			stay = append(stay, entry)
+		} else if err := e.keepIfPresent(ctx, oci.Plain(entry)); err != nil { // the listing may be all that keeps it
+			return err
+		}
+	}
+	d.entries = stay
+	return nil
 }
 
 // ensureListing adds an entry without a digest, for write to fill, unless the

@@ -1,8 +1,10 @@
 package layout
 
 import (
+	"cmp"
 	"context"
 	"fmt"
+	"maps"
 
 	"github.com/opencontainers/go-digest"
 
@@ -55,8 +57,10 @@ func (l *Layout) Manifest(ctx context.Context, reference string) (m *oci.Manifes
 	}
 	if listed := snap.byDigest[d]; listed != nil {
 		desc.MediaType = listed.MediaType
-	} else if l.repository != "" && !snap.reachable(l)[d] {
-		return nil, fault.NotFound.Errorf("%s not found in %s of the layout %s", d, l.repository, l.path)
+	} else if l.repository != "" {
+		if reached, err := snap.reachable(l); err != nil || !reached[d] {
+			return nil, cmp.Or(err, fault.NotFound.Errorf("%s not found in %s of the layout %s", d, l.repository, l.path))
+		}
 	}
 	m, err = l.load(desc)
 	if err == nil && m.MediaType == "" {
@@ -71,6 +75,12 @@ func (l *Layout) load(desc oci.Descriptor) (*oci.Manifest, error) {
 		return nil, err
 	}
 	return parseManifest(raw, desc)
+}
+
+// loadIfSound returns nil for a manifest that is missing or damaged.
+func (l *Layout) loadIfSound(desc oci.Descriptor) (*oci.Manifest, error) {
+	m, err := l.load(desc)
+	return m, failure(err)
 }
 
 func (l *Layout) readManifest(d digest.Digest) ([]byte, error) {
@@ -92,25 +102,49 @@ func parseManifest(raw []byte, desc oci.Descriptor) (*oci.Manifest, error) {
 	return m, nil
 }
 
-// HasManifest is true only of a manifest with an entry, or in a listing: a blob
-// alone may be what a crash left, and must be put again to be listed.
+// HasManifest is true only of a manifest that has an entry, or that an entry leads to:
+// a blob alone may be what a crash left, and must be put again to be listed.
 func (l *Layout) HasManifest(ctx context.Context, d digest.Digest) (bool, error) {
 	snap, err := l.snapshot()
 	if err != nil {
 		return false, err
 	}
 	if snap.byDigest[d] == nil {
-		_, err := l.load(oci.Descriptor{Digest: d})
-		return err == nil && l.isListed(d), nil
+		return l.hasWithoutEntry(ctx, snap, d)
 	}
-	if !l.has(ctx, oci.Plain(*snap.byDigest[d])) {
-		return false, ctx.Err()
+	if has, err := l.has(ctx, oci.Plain(*snap.byDigest[d])); !has {
+		return false, err
 	}
 	// The caller now relies on it, so it must outlast a delete that commits first.
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	l.staged.kept = append(l.staged.kept, *snap.byDigest[d])
 	return true, nil
+}
+
+// hasWithoutEntry finds a referrer in a listing, or a child of an index, to which skopeo gives no entry.
+func (l *Layout) hasWithoutEntry(ctx context.Context, snap *snapshot, d digest.Digest) (bool, error) {
+	if m, err := l.loadIfSound(oci.Descriptor{Digest: d}); m == nil {
+		return false, err
+	}
+	if listed, err := l.listed(snap); err != nil || listed[d] {
+		return err == nil, err
+	}
+	children, err := snap.children.get(func() (map[digest.Digest]bool, error) {
+		children := map[digest.Digest]bool{}
+		read := func(desc oci.Descriptor) (*oci.Manifest, error) {
+			// What only a listing in another convention has is still to get its place in this one.
+			if listing, err := l.asListing(ctx, desc); err != nil || listing != nil || !oci.IsIndexType(desc.MediaType) {
+				return nil, err
+			}
+			return l.loadIfSound(desc)
+		}
+		return children, traverse(ctx, snap.entries, read, func(index *oci.Manifest) []oci.Descriptor {
+			maps.Copy(children, oci.DigestSet(index.Children))
+			return index.Children
+		})
+	})
+	return err == nil && children[d], err
 }
 
 // PutManifest implements store.Store.

@@ -43,12 +43,16 @@ func (m *merge) commit(ctx context.Context) error {
 	if err := m.spellOut(); err != nil {
 		return err
 	}
-	m.applyDeletes(ctx)
+	if err := m.applyDeletes(ctx); err != nil {
+		return err
+	}
 	listed, err := m.applyReferrers(ctx)
 	if err != nil {
 		return err
 	}
-	m.applyPuts(ctx, listed)
+	if err := m.applyPuts(ctx, listed); err != nil {
+		return err
+	}
 	m.addBundled()
 
 	// Blobs must be on disk before the index that names them.
@@ -61,22 +65,32 @@ func (m *merge) commit(ctx context.Context) error {
 	return l.writeIndex(m.index)
 }
 
-func (m *merge) applyDeletes(ctx context.Context) {
+func (m *merge) applyDeletes(ctx context.Context) error {
 	gone := m.staged.named()
 	m.index.entries = slices.DeleteFunc(m.index.entries, func(e entry) bool { return gone[e.Digest] })
 	// The children of a deleted index stay, so they need entries of their own.
 	for _, manifest := range m.staged.deletes {
 		for _, child := range manifest.Children {
-			if _, err := m.layout.StatBlob(ctx, child.Digest); err == nil && !gone[child.Digest] {
-				m.staged.kept = append(m.staged.kept, child)
+			if err := m.keepIfPresent(ctx, child); err != nil {
+				return err
 			}
 		}
 	}
+	return nil
+}
+
+// keepIfPresent gives a manifest an entry of its own, unless it is missing or is being deleted.
+func (m *merge) keepIfPresent(ctx context.Context, desc oci.Descriptor) error {
+	_, err := m.layout.StatBlob(ctx, desc.Digest)
+	if err == nil {
+		m.staged.kept = append(m.staged.kept, desc)
+	}
+	return failure(err)
 }
 
 // applyPuts moves tags and adds entries. The manifests in listed are reached
 // through a listing and need no entry.
-func (m *merge) applyPuts(ctx context.Context, listed map[digest.Digest]bool) {
+func (m *merge) applyPuts(ctx context.Context, listed map[digest.Digest]bool) error {
 	tagged := map[string]oci.Descriptor{}
 	var untagged []entry
 	for _, desc := range m.staged.kept {
@@ -89,14 +103,18 @@ func (m *merge) applyPuts(ctx context.Context, listed map[digest.Digest]bool) {
 			untagged = append(untagged, entry{Descriptor: desc})
 		}
 	}
-	untagged = append(untagged, m.takeTags(ctx, tagged)...)
+	nameless, err := m.takeTags(ctx, tagged)
+	if err != nil {
+		return err
+	}
 	m.addTags(tagged)
-	m.addUntagged(untagged)
+	m.addUntagged(append(untagged, nameless...))
+	return nil
 }
 
 // takeTags removes the names that are deleted or moved, and returns untagged entries for the
 // manifests that had them. It deletes from tagged each tag that already points to the right manifest.
-func (m *merge) takeTags(ctx context.Context, tagged map[string]oci.Descriptor) (untagged []entry) {
+func (m *merge) takeTags(ctx context.Context, tagged map[string]oci.Descriptor) (untagged []entry, _ error) {
 	moving := maps.Clone(tagged)
 	stay := m.index.entries[:0]
 	for _, e := range m.index.entries {
@@ -116,17 +134,18 @@ func (m *merge) takeTags(ctx context.Context, tagged map[string]oci.Descriptor) 
 				goes = true
 			}
 		}
-		switch {
-		case !goes:
+		if !goes {
 			stay = append(stay, e)
-		case m.layout.asListing(ctx, e.Descriptor) != nil:
-			untagged = append(untagged, m.entriesOf(e)...)
-		default:
-			untagged = append(untagged, e.untagged())
+			continue
 		}
+		heirs, err := m.outliving(ctx, e)
+		if err != nil {
+			return nil, err
+		}
+		untagged = append(untagged, heirs...)
 	}
 	m.index.entries = stay
-	return untagged
+	return untagged, nil
 }
 
 // addTags puts a manifest's first tag on the entry that it had without one.
@@ -165,14 +184,18 @@ func (m *merge) addUntagged(entries []entry) {
 	}
 }
 
-// entriesOf returns entries for what a listing lists, which must outlive its tag.
-func (m *merge) entriesOf(listing entry) (entries []entry) {
-	if index, err := m.layout.load(listing.Descriptor); err == nil {
-		for _, child := range index.Children {
+// outliving returns entries for what must outlive the names of e: its manifest or, for a listing, what that lists.
+func (m *merge) outliving(ctx context.Context, e entry) (entries []entry, _ error) {
+	listing, err := m.layout.asListing(ctx, e.Descriptor)
+	if listing == nil {
+		return []entry{e.untagged()}, err
+	}
+	for _, child := range listing.Entries {
+		if oci.MayBeManifest(child.MediaType) {
 			entries = append(entries, entry{Descriptor: child}.untagged())
 		}
 	}
-	return entries
+	return entries, nil
 }
 
 // entryFor describes m in index.json. Annotations that mean something there

@@ -21,14 +21,14 @@ func (l *Layout) OnlyImage(ctx context.Context) (digest.Digest, error) {
 	entries := slices.DeleteFunc(slices.Clone(snap.entries), func(desc oci.Descriptor) bool {
 		_, byTag := attachment.ByTagLink(tagOf(desc), desc)
 		_, byLayout := attachment.ByLayoutLink(desc)
-		return byTag || byLayout || !oci.MayBeManifest(desc.MediaType) || l.asListing(ctx, desc) != nil
+		return byTag || byLayout || !oci.MayBeManifest(desc.MediaType)
 	})
-	attached, part := map[digest.Digest]bool{}, map[digest.Digest]bool{}
-	read := func(desc oci.Descriptor) (*oci.Manifest, error) {
-		m, _ := l.load(desc) // what cannot be read may be an image, and so counts as one
-		return m, nil
+	if entries, err = l.withoutListings(ctx, entries); err != nil {
+		return "", err
 	}
-	err = traverse(ctx, entries, read, func(m *oci.Manifest) []oci.Descriptor {
+	attached, part := map[digest.Digest]bool{}, map[digest.Digest]bool{}
+	// What is missing or damaged may be an image, and so counts as one.
+	err = traverse(ctx, entries, l.loadIfSound, func(m *oci.Manifest) []oci.Descriptor {
 		attached[m.Digest] = m.Subject != nil
 		for _, child := range m.Children {
 			part[child.Digest] = true

@@ -129,9 +129,13 @@ func (l *Layout) Strays() (names []string, _ error) {
 		if err != nil {
 			return nil, err
 		}
+		reached, err := own.reachable(part)
+		if err != nil {
+			return nil, err
+		}
 		strays = slices.DeleteFunc(strays, func(desc oci.Descriptor) bool {
 			_, hasName := own.names.entries[tagOf(desc)]
-			return own.reachable(part)[desc.Digest] && (hasName || !isNamed(desc))
+			return reached[desc.Digest] && (hasName || !isNamed(desc))
 		})
 	}
 	for _, desc := range strays {
@@ -157,54 +161,61 @@ func (l *Layout) repositorySnapshot() (*snapshot, error) {
 		}
 		entries = append(entries, desc)
 	}
-	return newSnapshot(whole.version, l.adopt(entries, whole.byRepository()[""])), nil
+	if entries, err = l.adopt(entries, whole.byRepository()[""]); err != nil {
+		return nil, err
+	}
+	return newSnapshot(whole.version, entries), nil
 }
 
 // adopt adds the entries of no repository that are attached to something in entries. Other tools write attachments so.
-func (l *Layout) adopt(entries, others []oci.Descriptor) []oci.Descriptor {
+func (l *Layout) adopt(entries, others []oci.Descriptor) ([]oci.Descriptor, error) {
 	if len(others) == 0 {
-		return entries
+		return entries, nil
 	}
 	attached := map[digest.Digest][]oci.Descriptor{}
 	for _, desc := range others {
-		if subject := l.subjectOf(desc); subject != "" {
+		subject, err := l.subjectOf(desc)
+		if err != nil {
+			return nil, err
+		}
+		if subject != "" {
 			attached[subject] = append(attached[subject], desc)
 		}
 	}
-	l.walkManifests(entries, func(m *oci.Manifest) []oci.Descriptor {
+	err := l.walkManifests(entries, func(m *oci.Manifest) []oci.Descriptor {
 		entries = append(entries, attached[m.Digest]...)
 		return slices.Concat(m.Children, attached[m.Digest])
 	})
-	return entries
+	return entries, err
 }
 
 // subjectOf returns what an entry is attached to, or lists the referrers of, or "".
-func (l *Layout) subjectOf(desc oci.Descriptor) digest.Digest {
+func (l *Layout) subjectOf(desc oci.Descriptor) (digest.Digest, error) {
 	if link, ok := attachment.ByLayoutLink(desc); ok {
-		return link.Subject
+		return link.Subject, nil
 	}
-	if m, _ := l.load(desc); m != nil && m.Subject != nil {
-		return m.Subject.Digest
+	m, err := l.loadIfSound(desc)
+	if m != nil && m.Subject != nil {
+		return m.Subject.Digest, nil
 	}
-	return cmp.Or(annotatedSubject(desc), attachment.NamedFor(tagOf(desc)))
+	return cmp.Or(annotatedSubject(desc), attachment.NamedFor(tagOf(desc))), err
 }
 
 // reachable returns the manifests that the entries lead to.
-func (s *snapshot) reachable(l *Layout) map[digest.Digest]bool {
-	s.walk.Do(func() {
-		s.reached = oci.DigestSet(s.entries)
-		l.walkManifests(s.entries, func(m *oci.Manifest) []oci.Descriptor {
-			maps.Copy(s.reached, oci.DigestSet(m.Entries))
+func (s *snapshot) reachable(l *Layout) (map[digest.Digest]bool, error) {
+	return s.reached.get(func() (map[digest.Digest]bool, error) {
+		reached := oci.DigestSet(s.entries)
+		return reached, l.walkManifests(s.entries, func(m *oci.Manifest) []oci.Descriptor {
+			maps.Copy(reached, oci.DigestSet(m.Entries))
 			return m.Children
 		})
 	})
-	return s.reached
 }
 
-// Leads reports whether the manifest d is root, or is listed by it at any depth.
+// Leads reports whether the manifest d is root, or is listed by it at any depth. It is false if a read fails.
 func (l *Layout) Leads(root, d digest.Digest) bool {
 	leads := root == d
-	l.walkManifests([]oci.Descriptor{{Digest: root}}, func(m *oci.Manifest) []oci.Descriptor {
+	_ = l.walkManifests([]oci.Descriptor{{Digest: root}}, func(m *oci.Manifest) []oci.Descriptor {
 		leads = leads || oci.Lists(m.Children, d)
 		return m.Children
 	})
@@ -218,13 +229,9 @@ func (l *Layout) Narrow(name string) *Layout {
 	return part
 }
 
-// walkManifests skips what cannot be read. That fails later, when it is needed.
-func (l *Layout) walkManifests(roots []oci.Descriptor, visit func(*oci.Manifest) []oci.Descriptor) {
-	read := func(desc oci.Descriptor) (*oci.Manifest, error) {
-		m, _ := l.load(desc)
-		return m, nil
-	}
-	_ = traverse(context.Background(), roots, read, visit) // only read can fail
+// walkManifests skips what is missing or damaged. That fails later, when it is needed.
+func (l *Layout) walkManifests(roots []oci.Descriptor, visit func(*oci.Manifest) []oci.Descriptor) error {
+	return traverse(context.Background(), roots, l.loadIfSound, visit)
 }
 
 // addBundled adds the staged entries of repositories. An entry whose name moves stays in its repository without a name.

@@ -10,9 +10,9 @@ import (
 	"sync"
 
 	"github.com/opencontainers/go-digest"
-	"github.com/sirupsen/logrus"
 
 	"github.com/affix-oci/affix/internal/fault"
+	"github.com/affix-oci/affix/internal/notice"
 	"github.com/affix-oci/affix/internal/oci"
 	"github.com/affix-oci/affix/internal/parallel"
 )
@@ -27,38 +27,43 @@ func (l *Layout) Referrers(ctx context.Context, subject digest.Digest, _ string)
 	if err != nil {
 		return nil, err
 	}
-	snap.scan.Do(func() {
-		if snap.candidates, snap.scanErr = l.findCandidates(ctx, snap); errors.Is(snap.scanErr, errOvertaken) {
-			l.forgetSnapshot()
-		}
-	})
-	if errors.Is(snap.scanErr, errOvertaken) {
+	candidates, err := snap.candidates.get(func() (map[digest.Digest][]oci.Descriptor, error) { return l.findCandidates(ctx, snap) })
+	if errors.Is(err, errOvertaken) {
+		l.forgetSnapshot()
 		return l.Referrers(ctx, subject, "")
 	}
+	if err == nil {
+		_, err = l.listed(snap) // for ListingState, which cannot fail
+	}
+	if err != nil {
+		return nil, err
+	}
 	var entries []oci.Descriptor
-	for _, desc := range snap.candidates[subject] {
-		m, err := l.load(desc)
-		if err != nil {
+	for _, desc := range candidates[subject] {
+		switch m, err := l.load(desc); {
+		case failure(err) != nil:
+			return nil, err
+		case err != nil:
 			snap.hasHoles.Store(true)
-			warnUnreadable(desc, err)
-		} else if m.RefersTo(subject) {
+			warnUnreadable(ctx, desc, err)
+		case m.RefersTo(subject):
 			entries = append(entries, m.Entry())
 		}
 	}
 	slices.SortFunc(entries, func(a, b oci.Descriptor) int { return cmp.Compare(a.Digest, b.Digest) })
-	return oci.Unique(entries), snap.scanErr
+	return oci.Unique(entries), nil
 }
 
-func warnUnreadable(desc oci.Descriptor, err error) {
+func warnUnreadable(ctx context.Context, desc oci.Descriptor, err error) {
 	if !fault.NotFound.Matches(err) && oci.IsManifestType(desc.MediaType) {
-		logrus.Warnf("skipping an unreadable manifest: %v", err)
+		notice.Warnf(ctx, "skipping an unreadable manifest: %v", err)
 	}
 }
 
 // findCandidates parses only indexes, and manifests with escapes in their text.
 // The rest, which in a large layout is nearly all, is searched as bytes.
 func (l *Layout) findCandidates(ctx context.Context, snap *snapshot) (map[digest.Digest][]oci.Descriptor, error) {
-	isCurrent := sync.OnceValue(func() bool { return l.isCurrent(snap) })
+	isCurrent := sync.OnceValues(func() (bool, error) { return l.isCurrent(snap) })
 	var mu sync.Mutex
 	candidates := map[digest.Digest][]oci.Descriptor{}
 	note := func(desc oci.Descriptor, subjects ...digest.Digest) {
@@ -70,8 +75,13 @@ func (l *Layout) findCandidates(ctx context.Context, snap *snapshot) (map[digest
 	}
 	read := func(desc oci.Descriptor) (m *oci.Manifest, _ error) {
 		raw, err := l.readManifest(desc.Digest)
-		if fault.NotFound.Matches(err) && oci.IsIndexType(desc.MediaType) && !isCurrent() {
-			return nil, errOvertaken
+		if failure(err) != nil {
+			return nil, err
+		}
+		if fault.NotFound.Matches(err) && oci.IsIndexType(desc.MediaType) {
+			if current, err := isCurrent(); err != nil || !current {
+				return nil, cmp.Or(err, errOvertaken)
+			}
 		}
 		if err != nil || int64(len(raw)) != desc.Size {
 			snap.hasHoles.Store(true)
@@ -82,7 +92,7 @@ func (l *Layout) findCandidates(ctx context.Context, snap *snapshot) (map[digest
 			note(desc, digestsAfterSubject(raw)...)
 		}
 		if err != nil {
-			warnUnreadable(desc, err)
+			warnUnreadable(ctx, desc, err)
 		}
 		return m, nil
 	}

@@ -12,6 +12,7 @@ import (
 
 	"github.com/affix-oci/affix/internal/attachment"
 	"github.com/affix-oci/affix/internal/oci"
+	"github.com/affix-oci/affix/internal/parallel"
 )
 
 // snapshot is index.json as it was when first needed.
@@ -21,24 +22,26 @@ type snapshot struct {
 	names    names
 	byDigest map[digest.Digest]*oci.Descriptor
 
-	scan       sync.Once
-	candidates map[digest.Digest][]oci.Descriptor // for each subject, what may refer to it
-	scanErr    error
+	candidates lazy[map[digest.Digest][]oci.Descriptor] // for each subject, what may refer to it
 	// hasHoles says that the scan has met a manifest that is missing or damaged.
 	hasHoles atomic.Bool
 
 	readLinks sync.Once
 	links     map[digest.Digest][]attachment.Link // what only entries tie to each subject
 
-	readListings sync.Once
-	listed       map[digest.Digest]bool // by a listing in the wanted convention
+	listed lazy[map[digest.Digest]bool] // by a listing in the wanted convention
 
 	sortByRepository sync.Once
 	repositories     map[string][]oci.Descriptor // under "", the entries of no repository
 
-	walk    sync.Once
-	reached map[digest.Digest]bool
+	reached  lazy[map[digest.Digest]bool] // from any entry
+	children lazy[map[digest.Digest]bool] // of the indexes that are no listings, at any depth
 }
+
+// lazy is a value that is found when it is first needed. A failure is not remembered.
+type lazy[V any] struct{ once parallel.Once[struct{}, V] }
+
+func (l *lazy[V]) get(find func() (V, error)) (V, error) { return l.once.Get(struct{}{}, find) }
 
 func (l *Layout) snapshot() (*snapshot, error) {
 	l.mu.Lock()
@@ -92,9 +95,9 @@ func newSnapshot(version digest.Digest, entries []oci.Descriptor) *snapshot {
 }
 
 // isCurrent reports whether index.json is still what snap was read from.
-func (l *Layout) isCurrent(snap *snapshot) bool {
+func (l *Layout) isCurrent(snap *snapshot) (bool, error) {
 	data, err := readFile(l.files, ocispec.ImageIndexFile, maxIndexSize)
-	return err != nil || digest.FromBytes(data) == snap.version
+	return err != nil || digest.FromBytes(data) == snap.version, failure(err)
 }
 
 func (l *Layout) forgetSnapshot() {

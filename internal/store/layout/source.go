@@ -1,6 +1,8 @@
 package layout
 
 import (
+	"context"
+	"errors"
 	"fmt"
 	"io"
 	"io/fs"
@@ -39,6 +41,16 @@ func readFile(files source, name string, limit int64) ([]byte, error) {
 	return data, err
 }
 
+// failure returns err if it says that reading did not work, and so nothing about
+// the file. It returns nil for a file that is missing or damaged.
+func failure(err error) error {
+	if _, system := errors.AsType[*fs.PathError](err); system && !errors.Is(err, fs.ErrNotExist) ||
+		errors.Is(err, context.Canceled) || errors.Is(err, context.DeadlineExceeded) {
+		return err
+	}
+	return nil
+}
+
 type directory string
 
 func (d directory) open(name string) (store.Section, error) {
@@ -59,8 +71,31 @@ func (d directory) open(name string) (store.Section, error) {
 }
 
 func (d directory) blobs() ([]digest.Digest, error) {
-	names, err := fs.Glob(os.DirFS(string(d)), ocispec.ImageBlobsDir+"/*/*")
-	return digestsIn(names), err
+	algorithms, err := d.list(ocispec.ImageBlobsDir)
+	if err != nil {
+		return nil, err
+	}
+	var names []string
+	for _, algorithm := range algorithms {
+		more, err := d.list(algorithm)
+		if err != nil {
+			return nil, err
+		}
+		names = append(names, more...)
+	}
+	return digestsIn(names), nil
+}
+
+// list returns the paths of what dir holds. What is not there, or is no directory, holds nothing.
+func (d directory) list(dir string) (names []string, _ error) {
+	files, err := fs.ReadDir(os.DirFS(string(d)), dir)
+	if errors.Is(err, fs.ErrNotExist) || errors.Is(err, syscall.ENOTDIR) {
+		return nil, nil
+	}
+	for _, file := range files {
+		names = append(names, dir+"/"+file.Name())
+	}
+	return names, err
 }
 
 func digestsIn(names []string) (digests []digest.Digest) {

@@ -12,7 +12,6 @@ import (
 	"sync"
 
 	"github.com/opencontainers/go-digest"
-	"github.com/sirupsen/logrus"
 
 	"github.com/affix-oci/affix/internal/fault"
 	"github.com/affix-oci/affix/internal/notice"
@@ -26,9 +25,9 @@ func (l *Layout) Untagged(ctx context.Context) ([]oci.Descriptor, error) {
 	if err != nil {
 		return nil, err
 	}
-	return slices.DeleteFunc(slices.Clone(snap.entries), func(desc oci.Descriptor) bool {
-		return isNamed(desc) || !oci.IsManifestType(desc.MediaType) || l.asListing(ctx, desc) != nil
-	}), nil
+	return l.withoutListings(ctx, slices.DeleteFunc(slices.Clone(snap.entries), func(desc oci.Descriptor) bool {
+		return isNamed(desc) || !oci.IsManifestType(desc.MediaType)
+	}))
 }
 
 // HasEntry implements store.Store.
@@ -56,7 +55,7 @@ func (l *Layout) UnusedBlobs(ctx context.Context) ([]oci.Descriptor, error) {
 		}
 	}
 	if doubt != nil && len(unused) > 0 {
-		warnBlobsStay(doubt)
+		warnBlobsStay(ctx, doubt)
 		return nil, err
 	}
 	return unused, err
@@ -69,8 +68,8 @@ func (l *Layout) DropUnused(blobs []oci.Descriptor) {
 	l.staged.unused = append(l.staged.unused, blobs...)
 }
 
-func warnBlobsStay(doubt error) {
-	logrus.Warnf("blobs that seem unused stay, since it is not known what this uses: %v", doubt)
+func warnBlobsStay(ctx context.Context, doubt error) {
+	notice.Warnf(ctx, "blobs that seem unused stay, since it is not known what this uses: %v", doubt)
 }
 
 // used returns every digest that the entries lead to, without entering those in
@@ -81,7 +80,11 @@ func (l *Layout) used(ctx context.Context, entries []oci.Descriptor, deleted map
 	needed := oci.DigestSet(entries)
 	listings := map[digest.Digest]bool{}
 	for _, desc := range entries {
-		listings[desc.Digest] = l.asListing(ctx, desc) != nil
+		listing, err := l.asListing(ctx, desc)
+		if err != nil {
+			return nil, nil, err
+		}
+		listings[desc.Digest] = listing != nil
 	}
 	var mu sync.Mutex
 	failed := map[digest.Digest]error{}
@@ -93,6 +96,9 @@ func (l *Layout) used(ctx context.Context, entries []oci.Descriptor, deleted map
 	}
 	read := func(desc oci.Descriptor) (*oci.Manifest, error) {
 		m, err := l.load(desc)
+		if failure(err) != nil {
+			return nil, err
+		}
 		if err != nil && (oci.IsManifestType(desc.MediaType) || fault.NotFound.Matches(err) && oci.MayBeManifest(desc.MediaType)) {
 			mu.Lock()
 			defer mu.Unlock()
@@ -147,7 +153,7 @@ func (l *Layout) sweep(ctx context.Context, staged staging, superseded []digest.
 			return err
 		}
 		if doubt != nil && slices.ContainsFunc(blobs, func(d digest.Digest) bool { return !used[d] }) {
-			warnBlobsStay(doubt)
+			warnBlobsStay(ctx, doubt)
 			blobs = nil
 		}
 		unused := slices.DeleteFunc(slices.Concat(candidates, superseded, blobs), func(d digest.Digest) bool { return used[d] })
