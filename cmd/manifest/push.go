@@ -59,7 +59,7 @@ func (o *pushOptions) run(ctx context.Context, console *display.Console, name, p
 	if err != nil {
 		return err
 	}
-	m, err := artifact.ReadManifest(data, o.mediaType, ref.Digest)
+	m, err := artifact.ReadManifest(ctx, data, o.mediaType, ref.Digest)
 	if err != nil {
 		return fmt.Errorf("%s: %w", path, err)
 	}

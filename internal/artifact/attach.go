@@ -162,7 +162,7 @@ func (r Request) putReferrers(ctx context.Context, s store.Writer, subjects []oc
 	if err != nil {
 		return nil, err
 	}
-	f.announce(first.Form, r.Compatibility)
+	f.announce(ctx, first.Form, r.Compatibility)
 	rest, err := parallel.Map(ctx, subjects[1:], func(ctx context.Context, subject oci.Descriptor) (Attached, error) {
 		return put(ctx, new(*f), subject)
 	})

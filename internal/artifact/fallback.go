@@ -10,6 +10,7 @@ import (
 	"github.com/sirupsen/logrus"
 
 	"github.com/affix-oci/affix/internal/fault"
+	"github.com/affix-oci/affix/internal/notice"
 	"github.com/affix-oci/affix/internal/oci"
 	"github.com/affix-oci/affix/internal/store"
 )
@@ -108,11 +109,11 @@ func (f *fallback) put(ctx context.Context, s store.Writer, c content, tag strin
 }
 
 // announce gives a notice if the form that was stored may surprise the user.
-func (f *fallback) announce(form Form, compatibility Compatibility) {
+func (f *fallback) announce(ctx context.Context, form Form, compatibility Compatibility) {
 	switch {
 	case form == ArtifactForm && compatibility != None:
-		logrus.Info("stored as an artifact manifest, which OCI 1.1 dropped: most registries will refuse a copy; --compatibility max avoids that")
+		notice.Infof(ctx, "stored as an artifact manifest, which OCI 1.1 dropped: most registries will refuse a copy; --compatibility max avoids that")
 	case form == Image10 && f.first != Image10:
-		logrus.Info("the registry refuses OCI 1.1 manifests; stored as a 1.0 image manifest, with the type in config.mediaType")
+		notice.Infof(ctx, "the registry refuses OCI 1.1 manifests; stored as a 1.0 image manifest, with the type in config.mediaType")
 	}
 }

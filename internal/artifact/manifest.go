@@ -9,9 +9,9 @@ import (
 
 	"github.com/opencontainers/go-digest"
 	ocispec "github.com/opencontainers/image-spec/specs-go/v1"
-	"github.com/sirupsen/logrus"
 
 	"github.com/affix-oci/affix/internal/fault"
+	"github.com/affix-oci/affix/internal/notice"
 	"github.com/affix-oci/affix/internal/oci"
 	"github.com/affix-oci/affix/internal/progress"
 	"github.com/affix-oci/affix/internal/store"
@@ -24,7 +24,7 @@ var ErrNoMediaType = fault.Usage.Errorf("the manifest has no mediaType field")
 // ReadManifest takes a manifest as a user saved it. The bytes stay as they are,
 // unless they are in an encoding that no registry reads as JSON. If want is
 // set, they must have that digest.
-func ReadManifest(data []byte, mediaType string, want digest.Digest) (*oci.Manifest, error) {
+func ReadManifest(ctx context.Context, data []byte, mediaType string, want digest.Digest) (*oci.Manifest, error) {
 	var fields struct { // typed, so that a wrong value is reported with its place
 		ocispec.Manifest
 		Manifests, Blobs []oci.Descriptor
@@ -51,10 +51,10 @@ func ReadManifest(data []byte, mediaType string, want digest.Digest) (*oci.Manif
 		return nil, fault.Usage.Wrap(err)
 	}
 	if fields.SchemaVersion != 2 && oci.IsManifestType(m.MediaType) && m.MediaType != oci.MediaTypeArtifactManifest {
-		logrus.Warnf(`the manifest lacks "schemaVersion": 2, without which registries refuse it`)
+		notice.Warnf(ctx, `the manifest lacks "schemaVersion": 2, without which registries refuse it`)
 	}
 	if !bytes.Equal(text, data) {
-		logrus.Infof("the manifest was saved as UTF-16 or with a byte-order mark; pushing it as plain UTF-8, with the digest %s", m.Digest)
+		notice.Infof(ctx, "the manifest was saved as UTF-16 or with a byte-order mark; pushing it as plain UTF-8, with the digest %s", m.Digest)
 	}
 	if want != "" {
 		err = oci.Verify(want, m.Digest)
@@ -76,7 +76,7 @@ type ManifestOptions struct {
 // store refuses, in an image form. It returns what was stored.
 func PushManifest(ctx context.Context, s store.Writer, m *oci.Manifest, opts ManifestOptions) (*oci.Manifest, error) {
 	if m.DraftField != "" && m.Subject == nil {
-		logrus.Warnf("the manifest has the draft field %q; only \"subject\" makes a referrer", m.DraftField)
+		notice.Warnf(ctx, "the manifest has the draft field %q; only \"subject\" makes a referrer", m.DraftField)
 	}
 	// A referrer is tagged only once it is listed.
 	first, rest := "", opts.Tags
@@ -127,6 +127,6 @@ func putOrConvert(ctx context.Context, s store.Writer, m *oci.Manifest, tag stri
 	if err != nil {
 		return nil, err
 	}
-	logrus.Infof("the registry refuses artifact manifests; converted to the %s form, so the digest is %s instead of %s", form, converted.Digest, m.Digest)
+	notice.Infof(ctx, "the registry refuses artifact manifests; converted to the %s form, so the digest is %s instead of %s", form, converted.Digest, m.Digest)
 	return converted, nil
 }

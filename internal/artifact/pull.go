@@ -13,11 +13,11 @@ import (
 
 	"github.com/opencontainers/go-digest"
 	ocispec "github.com/opencontainers/image-spec/specs-go/v1"
-	"github.com/sirupsen/logrus"
 
 	"github.com/affix-oci/affix/internal/fault"
 	"github.com/affix-oci/affix/internal/files"
 	"github.com/affix-oci/affix/internal/graph"
+	"github.com/affix-oci/affix/internal/notice"
 	"github.com/affix-oci/affix/internal/oci"
 	"github.com/affix-oci/affix/internal/progress"
 	"github.com/affix-oci/affix/internal/store"
@@ -202,7 +202,7 @@ func (p *puller) add(ctx context.Context, root *oci.Manifest, folder string, orU
 		}
 	}
 	if configWanted {
-		logrus.Warnf("%s is not written, as %s has no such config", p.opts.Config.Path, root.Digest)
+		notice.Warnf(ctx, "%s is not written, as %s has no such config", p.opts.Config.Path, root.Digest)
 	}
 	return nil
 }

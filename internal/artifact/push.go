@@ -94,7 +94,7 @@ func Push(ctx context.Context, s store.Target, r Request, tags []string, want di
 	if err := store.PutTags(ctx, s, m, rest); err != nil {
 		return Stored{}, err
 	}
-	f.announce(form, r.Compatibility)
+	f.announce(ctx, form, r.Compatibility)
 	return Stored{m, form}, s.Commit(ctx)
 }
 

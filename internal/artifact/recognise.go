@@ -11,11 +11,11 @@ import (
 	"strings"
 
 	ocispec "github.com/opencontainers/image-spec/specs-go/v1"
-	"github.com/sirupsen/logrus"
 
 	"github.com/affix-oci/affix/internal/fault"
 	"github.com/affix-oci/affix/internal/files"
 	"github.com/affix-oci/affix/internal/kind"
+	"github.com/affix-oci/affix/internal/notice"
 	"github.com/affix-oci/affix/internal/oci"
 	"github.com/affix-oci/affix/internal/store"
 	"github.com/affix-oci/affix/internal/textfile"
@@ -48,7 +48,7 @@ func (r Request) Recognise(ctx context.Context, loader *files.Loader, args []fil
 	if !slices.ContainsFunc(layers, func(l typedLayer) bool { return !kind.IsBundle(l.content.Type) }) {
 		var requests []Request
 		for _, layer := range layers {
-			requests = append(requests, r.withLayers(layer))
+			requests = append(requests, r.withLayers(ctx, layer))
 		}
 		return requests, nil
 	}
@@ -59,11 +59,11 @@ func (r Request) Recognise(ctx context.Context, loader *files.Loader, args []fil
 				oci.Title(first.Descriptor), first.content, oci.Title(other.Descriptor), other.content)
 		}
 	}
-	return []Request{r.withLayers(layers...)}, nil
+	return []Request{r.withLayers(ctx, layers...)}, nil
 }
 
 // withLayers returns r for these layers, which are alike, and says what type it chose.
-func (r Request) withLayers(layers ...typedLayer) Request {
+func (r Request) withLayers(ctx context.Context, layers ...typedLayer) Request {
 	content := layers[0].content
 	annotations := content.Annotations()
 	maps.Copy(annotations, r.Annotations)
@@ -71,7 +71,7 @@ func (r Request) withLayers(layers ...typedLayer) Request {
 	for _, layer := range layers {
 		r.Layers = append(r.Layers, layer.Blob)
 	}
-	logrus.Infof("recognised %s; the artifact type is %s", content, r.Type)
+	notice.Infof(ctx, "recognised %s; the artifact type is %s", content, r.Type)
 	return r
 }
 
@@ -135,18 +135,18 @@ func (r Request) AdviseOnTypes(ctx context.Context, args []files.Argument) {
 		}
 		content := parts[0].Content
 		if args[i].MediaType == "" {
-			logrus.Infof("%s is stored with the media type of a tar archive, as oras does, and tools such as cosign and Trivy reject that; give it as %s:%s, or leave out --artifact-type",
+			notice.Infof(ctx, "%s is stored with the media type of a tar archive, as oras does, and tools such as cosign and Trivy reject that; give it as %s:%s, or leave out --artifact-type",
 				args[i].Path, args[i].Path, content.LayerType)
 		}
 		if content.Type != content.LayerType && content.Type != r.Type {
-			logrus.Infof("%s is %s, which --require vex finds only with the artifact type %s", args[i].Path, content, content.Type)
+			notice.Infof(ctx, "%s is %s, which --require vex finds only with the artifact type %s", args[i].Path, content, content.Type)
 		}
 		if kind.IsBundle(content.Type) {
 			bundles += len(parts)
 		}
 	}
 	if bundles > 1 {
-		logrus.Infof("cosign cannot read %d bundles from one referrer; leave out --artifact-type to get a referrer for each", bundles)
+		notice.Infof(ctx, "cosign cannot read %d bundles from one referrer; leave out --artifact-type to get a referrer for each", bundles)
 	}
 }
 

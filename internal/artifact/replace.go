@@ -6,12 +6,12 @@ import (
 	"slices"
 
 	"github.com/opencontainers/go-digest"
-	"github.com/sirupsen/logrus"
 
 	"github.com/affix-oci/affix/internal/attachment"
 	"github.com/affix-oci/affix/internal/fault"
 	"github.com/affix-oci/affix/internal/graph"
 	"github.com/affix-oci/affix/internal/kind"
+	"github.com/affix-oci/affix/internal/notice"
 	"github.com/affix-oci/affix/internal/oci"
 	"github.com/affix-oci/affix/internal/parallel"
 	"github.com/affix-oci/affix/internal/removal"
@@ -58,7 +58,7 @@ func (p *replacer) sameSeries(ctx context.Context, subject oci.Descriptor) ([]*o
 		}
 		series, err := removal.Series(ctx, p.store, m)
 		if err != nil && ctx.Err() == nil {
-			logrus.Warnf("%s is not replaced, as it may be another kind of document: %v", m.Digest, err)
+			notice.Warnf(ctx, "%s is not replaced, as it may be another kind of document: %v", m.Digest, err)
 		}
 		return series != p.series
 	}), err
@@ -73,7 +73,7 @@ func (p *replacer) replace(ctx context.Context, attached []Attached) (err error)
 		return recognise(ctx, p.request.Layers[layer])
 	})
 	if errors.Is(err, kind.ErrNoPredicate) {
-		logrus.Warnf("%s replaces nothing, as %v", attached[0].Digest, err)
+		notice.Warnf(ctx, "%s replaces nothing, as %v", attached[0].Digest, err)
 		return nil
 	}
 	if err != nil {
@@ -91,7 +91,7 @@ func (p *replacer) replace(ctx context.Context, attached []Attached) (err error)
 		if err := plan.Execute(ctx, p.store); err != nil {
 			return err
 		}
-		noteReplaced(attached, older, plan)
+		noteReplaced(ctx, attached, older, plan)
 	}
 	return p.ensureOneLeft(ctx, attached)
 }
@@ -102,11 +102,11 @@ func (p *replacer) olderThan(ctx context.Context, ours Attached) (older []*oci.M
 		_, dateErr := other.Date()
 		switch {
 		case dateErr != nil:
-			logrus.Warnf("%s stays, as it may be the newer: %v", other.Digest, dateErr)
+			notice.Warnf(ctx, "%s stays, as it may be the newer: %v", other.Digest, dateErr)
 		case supersedes(ours.Manifest, other, p.existed[other.Digest]):
 			older = append(older, other)
 		case p.existed[other.Digest]:
-			logrus.Infof("%s stays, as it is dated later than the new referrer", other.Digest)
+			notice.Infof(ctx, "%s stays, as it is dated later than the new referrer", other.Digest)
 		}
 	}
 	return older, err
@@ -123,9 +123,9 @@ func supersedes(ours, other *oci.Manifest, existed bool) bool {
 	return existed
 }
 
-func noteReplaced(attached []Attached, older []*oci.Manifest, plan *removal.Plan) {
+func noteReplaced(ctx context.Context, attached []Attached, older []*oci.Manifest, plan *removal.Plan) {
 	for _, kept := range plan.Kept {
-		logrus.Infof("%s stays, as %s", kept.Digest, kept.Reason)
+		notice.Infof(ctx, "%s stays, as %s", kept.Digest, kept.Reason)
 	}
 	for _, old := range older {
 		if !slices.ContainsFunc(plan.Removals, func(r removal.Removal) bool { return r.Digest == old.Digest }) {

@@ -14,10 +14,10 @@ import (
 	"strconv"
 	"strings"
 
-	"github.com/sirupsen/logrus"
 	"oras.land/oras-go/v2/registry/remote/auth"
 	"oras.land/oras-go/v2/registry/remote/credentials"
 
+	"github.com/affix-oci/affix/internal/notice"
 	"github.com/affix-oci/affix/internal/safefile"
 	"github.com/affix-oci/affix/internal/textfile"
 )
@@ -109,13 +109,13 @@ func (f Files) Remove(ctx context.Context, name string) error {
 	}
 	for _, key := range slices.Sorted(maps.Keys(cfg.Auths)) {
 		if strings.HasPrefix(scopeOf(key), scope+"/") {
-			logrus.Infof("there is still a login for %s; log out of that name to remove it", key)
+			notice.Infof(ctx, "there is still a login for %s; log out of that name to remove it", key)
 		}
 	}
 	if len(f) == 0 {
 		for _, other := range podmanFiles() {
 			if cfg, _, _ := load(other); len(spellings(cfg.Auths, scope)) > 0 {
-				logrus.Infof("there is still a login in %s; give that file with --registry-config to remove it", other)
+				notice.Infof(ctx, "there is still a login in %s; give that file with --registry-config to remove it", other)
 			}
 		}
 	}

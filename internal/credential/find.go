@@ -8,9 +8,10 @@ import (
 	"slices"
 	"sync"
 
-	"github.com/sirupsen/logrus"
 	"oras.land/oras-go/v2/registry/remote/auth"
 	"oras.land/oras-go/v2/registry/remote/credentials"
+
+	"github.com/affix-oci/affix/internal/notice"
 )
 
 // Finder looks credentials up. It reads each file once and asks each helper once for an
@@ -45,7 +46,7 @@ func (f *Finder) Find(ctx context.Context, files Files, registry, repository str
 		if err != nil && i >= required && ctx.Err() == nil {
 			// A source that the user did not name must not stop an anonymous pull.
 			if !f.warned[source] {
-				logrus.Warn(err)
+				notice.Warnf(ctx, "%v", err)
 			}
 			f.warned[source] = true
 		} else if err != nil || cred != auth.EmptyCredential {

@@ -17,10 +17,10 @@ import (
 
 	"github.com/opencontainers/go-digest"
 	ocispec "github.com/opencontainers/image-spec/specs-go/v1"
-	"github.com/sirupsen/logrus"
 	"golang.org/x/text/unicode/norm"
 
 	"github.com/affix-oci/affix/internal/fault"
+	"github.com/affix-oci/affix/internal/notice"
 	"github.com/affix-oci/affix/internal/oci"
 	"github.com/affix-oci/affix/internal/parallel"
 	"github.com/affix-oci/affix/internal/progress"
@@ -81,7 +81,7 @@ func (l *Loader) Name(arg Argument) string {
 
 // Layers returns a titled blob for each argument.
 func (l *Loader) Layers(ctx context.Context, args []Argument) ([]store.Blob, error) {
-	annotations, err := l.annotate(args)
+	annotations, err := l.annotate(ctx, args)
 	if err != nil {
 		return nil, err
 	}
@@ -110,7 +110,7 @@ func (l *Loader) Layers(ctx context.Context, args []Argument) ([]store.Blob, err
 }
 
 // annotate names each file and gathers the annotations that the user gave it.
-func (l *Loader) annotate(args []Argument) ([]map[string]string, error) {
+func (l *Loader) annotate(ctx context.Context, args []Argument) ([]map[string]string, error) {
 	unused := maps.Clone(l.given)
 	titles := map[string]bool{}
 	var all []map[string]string
@@ -136,13 +136,13 @@ func (l *Loader) annotate(args []Argument) ([]map[string]string, error) {
 		case titles[title]:
 			return nil, fault.Usage.Errorf("two files have the name %q", title)
 		case strings.HasPrefix(title, "../"):
-			logrus.Warnf("the name %s leads outside the output directory, so pulling it needs --allow-path-traversal", title)
+			notice.Warnf(ctx, "the name %s leads outside the output directory, so pulling it needs --allow-path-traversal", title)
 		}
 		titles[title] = true
 		all = append(all, annotations)
 	}
 	for _, path := range slices.Sorted(maps.Keys(unused)) {
-		logrus.Warnf("the annotations for %q match no file", path)
+		notice.Warnf(ctx, "the annotations for %q match no file", path)
 	}
 	return all, nil
 }

@@ -13,9 +13,9 @@ import (
 	"time"
 
 	"github.com/opencontainers/go-digest"
-	"github.com/sirupsen/logrus"
 
 	"github.com/affix-oci/affix/internal/compression"
+	"github.com/affix-oci/affix/internal/notice"
 	"github.com/affix-oci/affix/internal/store"
 )
 
@@ -33,6 +33,7 @@ func (l *Loader) packDirectory(ctx context.Context, dir, title string) (store.Bl
 			return err
 		}
 		p := packer{archive: tar.NewWriter(io.MultiWriter(zip, tarDigest.Hash())), dir: dir, title: title, fixedTime: l.FixedTime, buffer: make([]byte, store.CopyBufferSize)}
+		p.warn = func(format string, args ...any) { notice.Warnf(ctx, format, args...) }
 		// The separator makes the walk enter a directory that is named by a link.
 		err = filepath.WalkDir(dir+string(filepath.Separator), p.add)
 		if err == nil {
@@ -52,7 +53,7 @@ type packer struct {
 	dir, title string
 	fixedTime  *time.Time
 	buffer     []byte
-	quiet      bool
+	warn       func(format string, args ...any)
 }
 
 func (p packer) add(file string, entry fs.DirEntry, err error) error {
@@ -88,13 +89,11 @@ func (p packer) add(file string, entry fs.DirEntry, err error) error {
 			return err
 		}
 		header.Typeflag, header.Linkname = tar.TypeSymlink, filepath.ToSlash(target)
-		if !p.quiet && linkEscapes(header.Name, header.Linkname) {
-			logrus.Warnf("%s links outside, to %s, so pulling it needs --allow-path-traversal", header.Name, target)
+		if linkEscapes(header.Name, header.Linkname) {
+			p.warn("%s links outside, to %s, so pulling it needs --allow-path-traversal", header.Name, target)
 		}
 	default:
-		if !p.quiet {
-			logrus.Warnf("leaving out %s, which is not a file, directory or link", file)
-		}
+		p.warn("leaving out %s, which is not a file, directory or link", file)
 		return nil
 	}
 	return p.archive.WriteHeader(header)

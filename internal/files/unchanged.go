@@ -35,7 +35,7 @@ func (s *stage) holdsDirectory(ctx context.Context, it *item) bool {
 		return len(p), ctx.Err()
 	}))
 	dir := filepath.Join(s.dir, it.name)
-	p := packer{archive: archive, dir: dir, title: oci.Title(it.Descriptor), buffer: make([]byte, store.CopyBufferSize), quiet: true}
+	p := packer{archive: archive, dir: dir, title: oci.Title(it.Descriptor), buffer: make([]byte, store.CopyBufferSize), warn: func(string, ...any) {}}
 	err := filepath.WalkDir(dir, func(file string, entry fs.DirEntry, err error) error {
 		if file == s.dir {
 			entry = fs.FileInfoToDirEntry(s.before) // making the stage has moved its time

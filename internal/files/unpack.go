@@ -14,10 +14,10 @@ import (
 	"time"
 
 	"github.com/opencontainers/go-digest"
-	"github.com/sirupsen/logrus"
 
 	"github.com/affix-oci/affix/internal/compression"
 	"github.com/affix-oci/affix/internal/fault"
+	"github.com/affix-oci/affix/internal/notice"
 	"github.com/affix-oci/affix/internal/oci"
 	"github.com/affix-oci/affix/internal/store"
 )
@@ -87,7 +87,7 @@ func (u *unpacker) unpack(ctx context.Context, compressed io.Reader, tarDigest s
 		if err != nil {
 			return err
 		}
-		if err := u.extract(header, archive); err != nil {
+		if err := u.extract(ctx, header, archive); err != nil {
 			return fmt.Errorf("%q: %w", header.Name, err)
 		}
 	}
@@ -106,7 +106,7 @@ func (u *unpacker) place(name string) (string, error) {
 	return filepath.Join(u.into, relative), nil
 }
 
-func (u *unpacker) extract(header *tar.Header, content io.Reader) error {
+func (u *unpacker) extract(ctx context.Context, header *tar.Header, content io.Reader) error {
 	if header.Size > u.limit-u.spent-entryCost {
 		return u.overLimit()
 	}
@@ -141,7 +141,7 @@ func (u *unpacker) extract(header *tar.Header, content io.Reader) error {
 		}
 		return create(u.tree, name, func() error { return u.tree.Link(target, name) })
 	}
-	logrus.Warnf("leaving out %s, which is not a file, directory or link", header.Name)
+	notice.Warnf(ctx, "leaving out %s, which is not a file, directory or link", header.Name)
 	return nil
 }
 

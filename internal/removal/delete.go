@@ -7,11 +7,11 @@ import (
 	"slices"
 
 	"github.com/opencontainers/go-digest"
-	"github.com/sirupsen/logrus"
 
 	"github.com/affix-oci/affix/internal/attachment"
 	"github.com/affix-oci/affix/internal/fault"
 	"github.com/affix-oci/affix/internal/graph"
+	"github.com/affix-oci/affix/internal/notice"
 	"github.com/affix-oci/affix/internal/oci"
 	"github.com/affix-oci/affix/internal/parallel"
 	"github.com/affix-oci/affix/internal/removal/held"
@@ -72,7 +72,7 @@ func findNamed(ctx context.Context, s Store, reference string) (graph.Root, erro
 	case !byDigest:
 		return graph.Root{}, fmt.Errorf("a damaged manifest can be deleted only by its digest: %w", err)
 	}
-	logrus.Warnf("its subject and blobs are not known: %v", err)
+	notice.Warnf(ctx, "its subject and blobs are not known: %v", err)
 	return graph.Root{Descriptor: oci.Descriptor{Digest: d}}, nil
 }
 
@@ -120,7 +120,7 @@ func PlanDelete(ctx context.Context, s Store, named graph.Root, opts DeleteOptio
 		return nil, err
 	}
 	if err != nil {
-		logrus.Warnf("could not count the referrers that this leaves orphaned: %v", err)
+		notice.Warnf(ctx, "could not count the referrers that this leaves orphaned: %v", err)
 	}
 	root := g.Roots[0]
 	holders, err := holdersFor(ctx, s, root, opts)
@@ -188,7 +188,7 @@ func holdersFor(ctx context.Context, s Store, root *graph.Node, opts DeleteOptio
 		holders, err = held.FindTagged(ctx, s, tags)
 	}
 	if err != nil && !opts.LookUpTags && ctx.Err() == nil {
-		logrus.Warnf("could not look up the tags that this delete affects: %v", err)
+		notice.Warnf(ctx, "could not look up the tags that this delete affects: %v", err)
 		return held.New(nil), nil
 	}
 	return holders, err

@@ -11,11 +11,11 @@ import (
 	"time"
 
 	"github.com/opencontainers/go-digest"
-	"github.com/sirupsen/logrus"
 
 	"github.com/affix-oci/affix/internal/attachment"
 	"github.com/affix-oci/affix/internal/fault"
 	"github.com/affix-oci/affix/internal/graph"
+	"github.com/affix-oci/affix/internal/notice"
 	"github.com/affix-oci/affix/internal/oci"
 	"github.com/affix-oci/affix/internal/parallel"
 	"github.com/affix-oci/affix/internal/store"
@@ -147,7 +147,7 @@ func (e *execution) removeLayer(ctx context.Context, layer []Removal) error {
 	return parallel.Limited(ctx, deletesAtOnce, layer, func(_ context.Context, r Removal) error {
 		err := e.removeOne(e.lasting, e.store, r)
 		if r.unheld && errors.Is(err, store.ErrDeleteWhileListed) {
-			return e.untagInstead(r, err)
+			return e.untagInstead(ctx, r, err)
 		}
 		if r.toDelete().IsIndex() && !fault.Unsupported.Matches(err) && !fault.Unauthorized.Matches(err) {
 			e.deletedIndex.Store(true)
@@ -182,7 +182,7 @@ func (p *Plan) removeOne(ctx context.Context, s Store, r Removal) error {
 	}
 	err := fault.NotFound.Ignore(s.Untag(ctx, r.Link.Tag))
 	if fault.Unsupported.Matches(err) {
-		logrus.Warnf("the tag %s stays, since its manifest has other uses: %v", r.Link.Tag, err)
+		notice.Warnf(ctx, "the tag %s stays, since its manifest has other uses: %v", r.Link.Tag, err)
 		return nil
 	}
 	return err

@@ -5,10 +5,10 @@ import (
 	"slices"
 
 	"github.com/opencontainers/go-digest"
-	"github.com/sirupsen/logrus"
 
 	"github.com/affix-oci/affix/internal/attachment"
 	"github.com/affix-oci/affix/internal/fault"
+	"github.com/affix-oci/affix/internal/notice"
 	"github.com/affix-oci/affix/internal/oci"
 	"github.com/affix-oci/affix/internal/parallel"
 	"github.com/affix-oci/affix/internal/store"
@@ -38,13 +38,13 @@ func (p *Plan) executeTags(ctx context.Context, s Store) error {
 		journals, err = writeJournals(ctx, s, p.Removals)
 	}
 	if err != nil && ctx.Err() == nil {
-		logrus.Warnf("if this run is interrupted, untagged platforms may stay, since they could not be noted down: %v", err)
+		notice.Warnf(ctx, "if this run is interrupted, untagged platforms may stay, since they could not be noted down: %v", err)
 	}
 	deletedIndex, err := p.remove(ctx, s)
 	if err != nil {
 		// The journals are needed only once an index has gone.
 		if len(journals) > 0 && (deletedIndex || len(p.journals) > 0 || deleteJournals(ctx, s, journals) != nil) {
-			logrus.Infof("the tag %s notes what is left to delete, and goes when a run finishes", journalTag(journals[0].Digest))
+			notice.Infof(ctx, "the tag %s notes what is left to delete, and goes when a run finishes", journalTag(journals[0].Digest))
 		}
 		return err
 	}

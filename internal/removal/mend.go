@@ -7,8 +7,6 @@ import (
 	"maps"
 	"slices"
 
-	"github.com/sirupsen/logrus"
-
 	"github.com/affix-oci/affix/internal/inspect"
 	"github.com/affix-oci/affix/internal/notice"
 	"github.com/affix-oci/affix/internal/store"
@@ -48,7 +46,7 @@ func Mend(ctx context.Context, s store.Target, report *inspect.Report) error {
 		return refusals[p.Subject] != nil && p.Kind == inspect.UnlistedReferrer && s.ListingState(p.Digest) == store.LacksEntry
 	})
 	if found > len(report.Problems) {
-		logrus.Infof("the referrers tags cannot be changed; referrers that only affix finds, by their own tags: %d", found-len(report.Problems))
+		notice.Infof(ctx, "the referrers tags cannot be changed; referrers that only affix finds, by their own tags: %d", found-len(report.Problems))
 	}
 	for i, p := range report.Problems {
 		report.Problems[i].Fixed = p.Fixable && failed[p.Subject] == nil

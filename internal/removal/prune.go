@@ -8,10 +8,10 @@ import (
 	"time"
 
 	"github.com/opencontainers/go-digest"
-	"github.com/sirupsen/logrus"
 
 	"github.com/affix-oci/affix/internal/attachment"
 	"github.com/affix-oci/affix/internal/graph"
+	"github.com/affix-oci/affix/internal/notice"
 	"github.com/affix-oci/affix/internal/oci"
 	"github.com/affix-oci/affix/internal/removal/held"
 	"github.com/affix-oci/affix/internal/store"
@@ -47,7 +47,7 @@ func PlanPrune(ctx context.Context, s Store, retention Retention, now time.Time,
 			live = append(live, subject)
 		}
 		for _, a := range subject.Attachments {
-			if isLost(subject.Digest) && !a.Link.Convention.Standalone && hasWaited(a, now) {
+			if isLost(subject.Digest) && !a.Link.Convention.Standalone && hasWaited(ctx, a, now) {
 				p.propose(a, "its subject "+oci.Short(subject.Digest)+" is gone", "")
 			}
 		}
@@ -125,10 +125,10 @@ func holdersIn(v *graph.Survey, tags []store.Tag) (*held.Holders, error) {
 }
 
 // hasWaited reports whether an orphan has had its time. An undated one has.
-func hasWaited(a graph.Attachment, now time.Time) bool {
+func hasWaited(ctx context.Context, a graph.Attachment, now time.Time) bool {
 	date, err := a.Date()
 	if err != nil {
-		logrus.Warnf("%s has lost its subject, and stays: %v", a.Digest, err)
+		notice.Warnf(ctx, "%s has lost its subject, and stays: %v", a.Digest, err)
 	}
 	return err == nil && now.Sub(date.Time) >= orphanGrace
 }

@@ -7,9 +7,9 @@ import (
 	"strings"
 
 	"github.com/opencontainers/go-digest"
-	"github.com/sirupsen/logrus"
 
 	"github.com/affix-oci/affix/internal/attachment"
+	"github.com/affix-oci/affix/internal/notice"
 	"github.com/affix-oci/affix/internal/parallel"
 )
 
@@ -41,18 +41,18 @@ func (e *execution) rollBack(ctx context.Context) error {
 		}
 	}
 	if len(restored) > 0 {
-		logrus.Infof("the registry kept a manifest, so its attachments have been put back (%d in all)", len(restored))
+		notice.Infof(ctx, "the registry kept a manifest, so its attachments have been put back (%d in all)", len(restored))
 	}
 	return err
 }
 
 // untagInstead is for a manifest that the registry keeps for an index without a tag, which the plan could not see.
-func (e *execution) untagInstead(r Removal, refusal error) error {
+func (e *execution) untagInstead(ctx context.Context, r Removal, refusal error) error {
 	u := Untagging{Tags: slices.DeleteFunc(slices.Clone(r.Tags), attachment.IsDigestTag), survivors: []backup{{Manifest: r.Manifest}}}
 	if err := u.execute(e.lasting, e.store); err != nil {
 		return fmt.Errorf("tag %s: %w", strings.Join(u.Tags, ", "), err)
 	}
-	logrus.Warnf("%s stays, with its attachments: %v", r.Digest, refusal)
+	notice.Warnf(ctx, "%s stays, with its attachments: %v", r.Digest, refusal)
 	e.spare(r)
 	return nil
 }

@@ -10,9 +10,9 @@ import (
 	"time"
 
 	"github.com/opencontainers/go-digest"
-	"github.com/sirupsen/logrus"
 
 	"github.com/affix-oci/affix/internal/fault"
+	"github.com/affix-oci/affix/internal/notice"
 	"github.com/affix-oci/affix/internal/oci"
 	"github.com/affix-oci/affix/internal/parallel"
 	"github.com/affix-oci/affix/internal/store"
@@ -45,7 +45,7 @@ func restore(ctx context.Context, s store.Target, backups []backup, list bool) (
 	var failures []error
 	fail := func(b backup, err error) {
 		if b.optional {
-			logrus.Warnf("the registry has deleted %s too, and does not take it back: %v", b.Digest, err)
+			notice.Warnf(ctx, "the registry has deleted %s too, and does not take it back: %v", b.Digest, err)
 		} else {
 			failures = append(failures, fmt.Errorf("%s is gone, and %w: %w", b.describe(), ErrNotRestored, err))
 		}
@@ -143,7 +143,7 @@ func exists(ctx context.Context, s store.ManifestReader, reference string) (bool
 func guard(ctx context.Context, s store.Target, survivors []backup, list bool) error {
 	restored, err := restore(ctx, s, survivors, list)
 	for _, m := range restored {
-		logrus.Infof("the registry deleted %s too; it has been put back", m.Digest)
+		notice.Infof(ctx, "the registry deleted %s too; it has been put back", m.Digest)
 	}
 	return err
 }

@@ -5,11 +5,10 @@ import (
 	"slices"
 	"time"
 
-	"github.com/sirupsen/logrus"
-
 	"github.com/affix-oci/affix/internal/attachment"
 	"github.com/affix-oci/affix/internal/fault"
 	"github.com/affix-oci/affix/internal/graph"
+	"github.com/affix-oci/affix/internal/notice"
 	"github.com/affix-oci/affix/internal/oci"
 	"github.com/affix-oci/affix/internal/store"
 )
@@ -47,7 +46,7 @@ func (r Retention) expired(ctx context.Context, s store.BlobReader, attachments 
 	for _, a := range slices.Backward(selected) {
 		date, err := a.Date()
 		if err != nil {
-			logrus.Warnf("retention leaves out %s: %v", a.Digest, err)
+			notice.Warnf(ctx, "retention leaves out %s: %v", a.Digest, err)
 		}
 		if date.IsZero() || a.Link.Tie() != attachment.BySubject {
 			continue
@@ -56,7 +55,7 @@ func (r Retention) expired(ctx context.Context, s store.BlobReader, attachments 
 		// Finding the series may read layers, so it is done only where it can change the outcome.
 		if r.Keep != nil && *r.Keep > 0 && ofType[a.Type()] > *r.Keep {
 			if series, err = Series(ctx, s, a.Manifest); err != nil {
-				logrus.Warnf("retention keeps %s, as it may be the only one of its kind: %v", a.Digest, err)
+				notice.Warnf(ctx, "retention keeps %s, as it may be the only one of its kind: %v", a.Digest, err)
 				continue
 			}
 		}

@@ -9,11 +9,11 @@ import (
 	"strings"
 
 	"github.com/opencontainers/go-digest"
-	"github.com/sirupsen/logrus"
 
 	"github.com/affix-oci/affix/internal/attachment"
 	"github.com/affix-oci/affix/internal/fault"
 	"github.com/affix-oci/affix/internal/graph"
+	"github.com/affix-oci/affix/internal/notice"
 	"github.com/affix-oci/affix/internal/parallel"
 	"github.com/affix-oci/affix/internal/removal/held"
 	"github.com/affix-oci/affix/internal/store"
@@ -57,7 +57,7 @@ func locateSubjects(ctx context.Context, v *graph.Survey, repos []SubjectsRepo) 
 		}
 	}
 	if len(unnamed) > 0 {
-		logrus.Infof("what is attached to subjects in %s stays. To prune it, name every repository that uses these attachments with --subjects-repo. "+
+		notice.Infof(ctx, "what is attached to subjects in %s stays. To prune it, name every repository that uses these attachments with --subjects-repo. "+
 			"If this repository is a mirror, name the mirror of the images, and not their origin", strings.Join(slices.Sorted(maps.Keys(unnamed)), ", "))
 	}
 	for _, repo := range repos {

@@ -7,10 +7,10 @@ import (
 	"slices"
 
 	"github.com/opencontainers/go-digest"
-	"github.com/sirupsen/logrus"
 
 	"github.com/affix-oci/affix/internal/fault"
 	"github.com/affix-oci/affix/internal/graph"
+	"github.com/affix-oci/affix/internal/notice"
 	"github.com/affix-oci/affix/internal/oci"
 	"github.com/affix-oci/affix/internal/parallel"
 	"github.com/affix-oci/affix/internal/store"
@@ -98,7 +98,7 @@ func backUp(ctx context.Context, s Store, m *oci.Manifest, except string) ([]bac
 	}
 	g, err := walkFrom(ctx, s, graph.Attachments, graph.RootOf(m))
 	if err != nil && ctx.Err() == nil {
-		logrus.Warnf("could not find what is attached to the manifest: %v", err)
+		notice.Warnf(ctx, "could not find what is attached to the manifest: %v", err)
 	}
 	backups := make([]backup, len(g.Nodes))
 	for i, n := range g.Nodes {

@@ -7,9 +7,9 @@ import (
 	"io"
 
 	"github.com/opencontainers/go-digest"
-	"github.com/sirupsen/logrus"
 
 	"github.com/affix-oci/affix/internal/fault"
+	"github.com/affix-oci/affix/internal/notice"
 	"github.com/affix-oci/affix/internal/oci"
 	"github.com/affix-oci/affix/internal/progress"
 )
@@ -123,7 +123,7 @@ func LeaveOutForeign(ctx context.Context, s BlobReader, desc oci.Descriptor) boo
 	if _, err := s.StatBlob(ctx, desc.Digest); !fault.NotFound.Matches(err) && !fault.Unauthorized.Matches(err) {
 		return false
 	}
-	logrus.Infof("leaving out the non-distributable layer %s, which the source does not have", desc.Digest)
+	notice.Infof(ctx, "leaving out the non-distributable layer %s, which the source does not have", desc.Digest)
 	return true
 }
 

@@ -9,8 +9,8 @@ import (
 	"sync"
 
 	"github.com/opencontainers/go-digest"
-	"github.com/sirupsen/logrus"
 
+	"github.com/affix-oci/affix/internal/notice"
 	"github.com/affix-oci/affix/internal/oci"
 	"github.com/affix-oci/affix/internal/parallel"
 	"github.com/affix-oci/affix/internal/store"
@@ -43,7 +43,7 @@ func Wrap(ctx context.Context, source store.Store, dir string, download layout.D
 	if readErr == nil {
 		return s
 	}
-	logrus.Warnf("not using the cache: %v", err)
+	notice.Warnf(ctx, "not using the cache: %v", err)
 	return source
 }
 
@@ -83,7 +83,7 @@ func (s *Store) fill(ctx context.Context, blob store.Blob) (bool, error) {
 	}
 	_, err := s.cache.PutBlob(ctx, blob)
 	if _, local := errors.AsType[*fs.PathError](err); local {
-		s.warning.Do(func() { logrus.Warnf("not filling the cache: %v", err) })
+		s.warning.Do(func() { notice.Warnf(ctx, "not filling the cache: %v", err) })
 		return false, nil
 	}
 	return err == nil, err

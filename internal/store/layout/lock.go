@@ -8,7 +8,8 @@ import (
 	"time"
 
 	"github.com/gofrs/flock"
-	"github.com/sirupsen/logrus"
+
+	"github.com/affix-oci/affix/internal/notice"
 )
 
 const (
@@ -37,8 +38,8 @@ func lockFile(path string) *flock.Flock {
 }
 
 func await(ctx context.Context, lock *flock.Flock, try func(context.Context, time.Duration) (bool, error)) error {
-	notice := time.AfterFunc(lockNotice, func() { logrus.Infof("waiting for another process to release %s", lock.Path()) })
-	defer notice.Stop()
+	timer := time.AfterFunc(lockNotice, func() { notice.Infof(ctx, "waiting for another process to release %s", lock.Path()) })
+	defer timer.Stop()
 	if _, err := try(ctx, lockPoll); err != nil {
 		return fmt.Errorf("lock %s: %w", lock.Path(), err)
 	}

@@ -81,7 +81,7 @@ func (r *Repository) keep(ctx context.Context, d digest.Digest, saved *oci.Manif
 	case there:
 		return r.keepListed(ctx, saved)
 	case saved == nil && err != nil:
-		logrus.Warnf("could not check that %s is still there after its tag moved: %v", d, err)
+		notice.Warnf(ctx, "could not check that %s is still there after its tag moved: %v", d, err)
 		return nil
 	case saved == nil:
 		err = unread
@@ -93,7 +93,7 @@ func (r *Repository) keep(ctx context.Context, d digest.Digest, saved *oci.Manif
 	case err == nil:
 		return nil
 	case errors.Is(err, ErrContentMissing):
-		logrus.Warnf("the registry deleted %s when its tag moved, and it cannot be put back: %v", d, err)
+		notice.Warnf(ctx, "the registry deleted %s when its tag moved, and it cannot be put back: %v", d, err)
 		return nil
 	}
 	// The cause is only quoted, so that nobody takes it for a refusal of the new manifest.
@@ -108,7 +108,7 @@ func (r *Repository) putBack(ctx context.Context, m *oci.Manifest) error {
 		}
 		child, err := r.dropped(ctx, entry)
 		if fault.NotFound.Matches(err) {
-			logrus.Warnf("the registry has deleted the index %s with its tag, and its child %s is not there either", m.Digest, entry.Digest)
+			notice.Warnf(ctx, "the registry has deleted the index %s with its tag, and its child %s is not there either", m.Digest, entry.Digest)
 			return nil // it may never have been there, and the others can still come back
 		}
 		if err != nil {

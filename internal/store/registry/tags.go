@@ -34,7 +34,7 @@ func (r *Repository) TagPage(ctx context.Context, n int) (tags []string, more bo
 	if err != nil {
 		return nil, false, err
 	}
-	tags, _, err = r.api.TagsIn(page)
+	tags, _, err = r.api.TagsIn(ctx, page)
 	return tags, page.NextLink() != "", err
 }
 
@@ -53,7 +53,7 @@ func (p tagPages) First(ctx context.Context) ([]string, bool, error) {
 	if err != nil {
 		return nil, false, markRefusal(err)
 	}
-	return p.read(page, namesPerPage)
+	return p.read(ctx, page, namesPerPage)
 }
 
 // namesNearSubject is the size of a page that is asked for only to find the own tags of one subject.
@@ -65,12 +65,12 @@ func (p tagPages) After(ctx context.Context, last string) ([]string, bool, error
 	if err != nil {
 		return nil, false, markRefusal(err)
 	}
-	return p.read(page, namesNearSubject)
+	return p.read(ctx, page, namesNearSubject)
 }
 
 // read assumes that a full page has more after it, since some registries send no link.
-func (p tagPages) read(page client.Answer, size int) (tags []string, more bool, err error) {
-	tags, entries, err := p.repo.api.TagsIn(page)
+func (p tagPages) read(ctx context.Context, page client.Answer, size int) (tags []string, more bool, err error) {
+	tags, entries, err := p.repo.api.TagsIn(ctx, page)
 	return tags, page.NextLink() != "" || entries == size, markRefusal(err)
 }
 

@@ -8,6 +8,7 @@ import (
 	"github.com/sirupsen/logrus"
 
 	"github.com/affix-oci/affix/internal/fault"
+	"github.com/affix-oci/affix/internal/notice"
 	"github.com/affix-oci/affix/internal/oci"
 	"github.com/affix-oci/affix/internal/store/registry/client"
 )
@@ -66,7 +67,7 @@ func (r *Repository) endTrial(ctx context.Context, m *oci.Manifest, tags []strin
 			continue
 		}
 		if err := fault.NotFound.Ignore(r.deleteReference(ctx, tag)); err != nil {
-			logrus.Warnf("the trial tag %s could not be removed, and is of no use: %v", tag, err)
+			notice.Warnf(ctx, "the trial tag %s could not be removed, and is of no use: %v", tag, err)
 		}
 	}
 	_ = r.deleteReference(ctx, string(m.Digest)) // a failure leaves only an untagged manifest

@@ -110,7 +110,7 @@ func (c *Client) Open(ctx context.Context, r Request) (*http.Response, error) {
 	c.firstAnswer.markArrived()
 	if err != nil {
 		if answer := Refusal(err); answer.PushesBack() {
-			c.server.slowDown(sent, answer.RetryAfter())
+			c.server.slowDown(ctx, sent, answer.RetryAfter())
 		}
 		release()
 		return nil, err

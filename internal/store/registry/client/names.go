@@ -8,10 +8,10 @@ import (
 	"regexp"
 	"slices"
 
-	"github.com/sirupsen/logrus"
 	"oras.land/oras-go/v2/registry/remote/auth"
 
 	"github.com/affix-oci/affix/internal/fault"
+	"github.com/affix-oci/affix/internal/notice"
 	"github.com/affix-oci/affix/internal/store/registry/transport"
 )
 
@@ -50,23 +50,23 @@ func (c *Client) allNames(ctx context.Context, r Request, last string) ([]string
 // Tags lists the valid tags that sort after last.
 func (r *Repository) Tags(ctx context.Context, last string) ([]string, error) {
 	names, err := r.allNames(ctx, r.Request(http.MethodGet, "tags/list"), last)
-	return r.onlyValidTags(names), err
+	return r.onlyValidTags(ctx, names), err
 }
 
 // TagsIn returns the valid tags of one page, and the number of all its entries, which shows whether the page is full.
-func (r *Repository) TagsIn(page Answer) (tags []string, entries int, err error) {
+func (r *Repository) TagsIn(ctx context.Context, page Answer) (tags []string, entries int, err error) {
 	names, err := page.names()
-	return r.onlyValidTags(names), len(names), err
+	return r.onlyValidTags(ctx, names), len(names), err
 }
 
 // onlyValidTags drops entries such as digests, which some proxies list among the tags.
-func (r *Repository) onlyValidTags(names []string) []string {
+func (r *Repository) onlyValidTags(ctx context.Context, names []string) []string {
 	return slices.DeleteFunc(names, func(name string) bool {
 		if validTag.MatchString(name) {
 			return false
 		}
 		r.invalidTagNotice.Do(func() {
-			logrus.Infof("skipping entries in the tag list of %s/%s that are not valid tags, such as %.140q", r.server.registry, r.Name, name)
+			notice.Infof(ctx, "skipping entries in the tag list of %s/%s that are not valid tags, such as %.140q", r.server.registry, r.Name, name)
 		})
 		return true
 	})
@@ -90,7 +90,7 @@ func (c *Client) logInUnasked(ctx context.Context) bool {
 	}
 	cred, err := c.own.credential(ctx)
 	if err != nil {
-		logrus.Warnf("listing without a login, so private repositories may be missing: %v", err)
+		notice.Warnf(ctx, "listing without a login, so private repositories may be missing: %v", err)
 	}
 	if err != nil || cred == auth.EmptyCredential {
 		return false

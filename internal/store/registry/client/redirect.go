@@ -42,7 +42,7 @@ func (c *Client) send(ctx context.Context, r Request, plain bool) (*http.Respons
 			discard(resp)
 			return c.headByGet(ctx, r, plain)
 		}
-		c.server.warnings.show(c.server.host, resp.Header)
+		c.server.warnings.show(ctx, c.server.host, resp.Header)
 		if resp.StatusCode/100 != 2 {
 			defer resp.Body.Close()
 			return nil, a.withIdentity(readRefusal(resp))

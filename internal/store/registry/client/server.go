@@ -2,15 +2,16 @@ package client
 
 import (
 	"cmp"
+	"context"
 	"net/http"
 	"net/url"
 	"sync"
 	"sync/atomic"
 	"time"
 
-	"github.com/sirupsen/logrus"
 	orasregistry "oras.land/oras-go/v2/registry"
 
+	"github.com/affix-oci/affix/internal/notice"
 	"github.com/affix-oci/affix/internal/parallel"
 	"github.com/affix-oci/affix/internal/store/registry/transport"
 )
@@ -71,13 +72,13 @@ func (s *Server) learnFrom(r Request, resp *http.Response) {
 	}
 }
 
-func (s *Server) slowDown(sent time.Time, asked time.Duration) {
+func (s *Server) slowDown(ctx context.Context, sent time.Time, asked time.Duration) {
 	if asked > MaxRetryAfter {
 		return // the request fails instead
 	}
 	if asked >= 5*time.Second {
 		s.pauseNotice.Do(func() {
-			logrus.Infof("%s limits the request rate; waiting %s as it asks", s.host, asked.Round(time.Second))
+			notice.Infof(ctx, "%s limits the request rate; waiting %s as it asks", s.host, asked.Round(time.Second))
 		})
 	}
 	s.limit.PushedBack(sent, max(asked, pushBackPause))

@@ -1,11 +1,12 @@
 package client
 
 import (
+	"context"
 	"net/http"
 	"strings"
 	"sync"
 
-	"github.com/sirupsen/logrus"
+	"github.com/affix-oci/affix/internal/notice"
 )
 
 const maxWarnings = 10
@@ -16,10 +17,10 @@ type warnings struct {
 	seen map[string]bool
 }
 
-func (w *warnings) show(host string, header http.Header) {
+func (w *warnings) show(ctx context.Context, host string, header http.Header) {
 	for _, value := range header.Values("Warning") {
 		if text, ok := strings.CutPrefix(value, "299 - "); ok && w.isNew(text) {
-			logrus.Warnf("%s says: %s", host, tidyMessage(strings.Trim(text, `"`)))
+			notice.Warnf(ctx, "%s says: %s", host, tidyMessage(strings.Trim(text, `"`)))
 		}
 	}
 }

@@ -12,6 +12,7 @@ import (
 	ocispec "github.com/opencontainers/image-spec/specs-go/v1"
 	"github.com/sirupsen/logrus"
 
+	"github.com/affix-oci/affix/internal/notice"
 	"github.com/affix-oci/affix/internal/oci"
 	"github.com/affix-oci/affix/internal/parallel"
 	"github.com/affix-oci/affix/internal/store"
@@ -72,7 +73,7 @@ func (l *Lists) confirmInAPI(ctx context.Context, subject digest.Digest, change 
 			return true, fmt.Errorf("%w: %s", ErrNotListed, missing[0].Digest)
 		}
 		if round == 6 {
-			logrus.Infof("waiting for the registry to list %s", missing[0].Digest)
+			notice.Infof(ctx, "waiting for the registry to list %s", missing[0].Digest)
 		}
 		deleted, err := l.putAgain(ctx, missing, round, change.Required)
 		if err != nil {

@@ -6,7 +6,6 @@ import (
 	"slices"
 
 	"github.com/opencontainers/go-digest"
-	"github.com/sirupsen/logrus"
 
 	"github.com/affix-oci/affix/internal/notice"
 	"github.com/affix-oci/affix/internal/oci"
@@ -133,12 +132,12 @@ func (l *Lists) readList(ctx context.Context, subject digest.Digest, artifactTyp
 	}
 	index, err := l.tags.Read(ctx, subject)
 	if errors.Is(err, store.ErrTagTaken) {
-		logrus.Warn(err)
+		notice.Warnf(ctx, "%v", err)
 		return list{}, nil
 	}
 	if index.IsSubject {
 		l.subjectWarning.Do(func() {
-			logrus.Warnf("attachments cannot be listed here, and some may be missed: the registry has no referrers API, and the tag %s returns the subject itself", oci.ReferrersTag(subject))
+			notice.Warnf(ctx, "attachments cannot be listed here, and some may be missed: the registry has no referrers API, and the tag %s returns the subject itself", oci.ReferrersTag(subject))
 		})
 	}
 	return list{Index: index}, err

@@ -4,7 +4,6 @@ import (
 	"context"
 
 	"github.com/opencontainers/go-digest"
-	"github.com/sirupsen/logrus"
 
 	"github.com/affix-oci/affix/internal/notice"
 	"github.com/affix-oci/affix/internal/oci"
@@ -59,7 +58,7 @@ func (l *Lists) relistDropped(ctx context.Context, subject digest.Digest, tags t
 			return err
 		}
 		if round == relistRounds {
-			logrus.Warnf("the referrers API does not list %s, so only affix finds it; affix repo check --fix tries again", dropped[0].Digest)
+			notice.Warnf(ctx, "the referrers API does not list %s, so only affix finds it; affix repo check --fix tries again", dropped[0].Digest)
 			return nil
 		}
 		if _, err := l.putAgain(ctx, dropped, round, false); err != nil {

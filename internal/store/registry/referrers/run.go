@@ -9,6 +9,7 @@ import (
 	"github.com/opencontainers/go-digest"
 	"github.com/sirupsen/logrus"
 
+	"github.com/affix-oci/affix/internal/notice"
 	"github.com/affix-oci/affix/internal/parallel"
 )
 
@@ -55,7 +56,7 @@ func (r *run) confirm(ctx context.Context) error {
 	if !errors.Is(err, ErrNoTagList) || ctx.Err() != nil {
 		return err
 	}
-	logrus.Warnf("cannot use own tags, so a stalled job could overwrite this referrer's entry: %v", err)
+	notice.Warnf(ctx, "cannot use own tags, so a stalled job could overwrite this referrer's entry: %v", err)
 	r.ownTags, r.noTagList, r.stability = false, true, stability{}
 	return r.applyByWaiting(ctx)
 }

@@ -1,10 +1,11 @@
 package referrers
 
 import (
+	"context"
 	"sync/atomic"
 	"time"
 
-	"github.com/sirupsen/logrus"
+	"github.com/affix-oci/affix/internal/notice"
 )
 
 // shortestStall is the smallest gap that counts as a stall. A busy machine causes shorter ones all the time.
@@ -30,9 +31,9 @@ func (w *Writer) isStall(gap time.Duration) bool {
 	return gap > max(shortestStall, w.minWait, 2*(read+max(read, w.usualPut)))
 }
 
-func (l *Lists) warnOfStall(gap time.Duration) {
+func (l *Lists) warnOfStall(ctx context.Context, gap time.Duration) {
 	l.stallWarning.Do(func() {
-		logrus.Warnf("%.1f s passed between reading and writing the referrers tag, so what other jobs attached meanwhile "+
+		notice.Warnf(ctx, "%.1f s passed between reading and writing the referrers tag, so what other jobs attached meanwhile "+
 			"may no longer be listed; --tag-referrers prevents that", gap.Seconds())
 	})
 }

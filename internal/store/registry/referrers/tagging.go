@@ -10,6 +10,7 @@ import (
 	"github.com/sirupsen/logrus"
 
 	"github.com/affix-oci/affix/internal/attachment"
+	"github.com/affix-oci/affix/internal/notice"
 	"github.com/affix-oci/affix/internal/oci"
 	"github.com/affix-oci/affix/internal/parallel"
 )
@@ -64,11 +65,11 @@ func (l *Lists) fallBackOnOwnTags(ctx context.Context, subject digest.Digest, re
 	}
 	logrus.Debug(refusal)
 	if len(referrers) == 0 {
-		logrus.Warnf("%s cannot be changed, so other clients will still find deleted referrers listed there", oci.ReferrersTag(subject))
+		notice.Warnf(ctx, "%s cannot be changed, so other clients will still find deleted referrers listed there", oci.ReferrersTag(subject))
 		return nil
 	}
 	l.onlyTagsNotice.Do(func() {
-		logrus.Infof("%s cannot be changed, so only affix will find the new referrers, by their own tags", oci.ReferrersTag(subject))
+		notice.Infof(ctx, "%s cannot be changed, so only affix will find the new referrers, by their own tags", oci.ReferrersTag(subject))
 	})
 	return nil
 }

@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"time"
 
 	"github.com/opencontainers/go-digest"
 
@@ -14,7 +15,7 @@ import (
 // Update applies the changes and confirms them. All subjects proceed at once, so their waits overlap.
 func (l *Lists) Update(ctx context.Context, changes store.Changes) error {
 	writer := NewWriter(l.opts.Wait)
-	writer.usualPut, writer.stalled = l.puts.get(), l.warnOfStall
+	writer.usualPut, writer.stalled = l.puts.get(), func(gap time.Duration) { l.warnOfStall(ctx, gap) }
 	return changes.Each(ctx, func(ctx context.Context, subject digest.Digest, change *store.Change) error {
 		err := parallel.All(ctx,
 			func(ctx context.Context) error { return l.updateSubject(ctx, writer, subject, *change) },
