@@ -18,7 +18,7 @@ import (
 // one by one. That is a round trip sooner than waiting for the list of tags.
 const askDirectly = 4
 
-// View puts each question to a store once, and keeps the answers. It is safe for concurrent use.
+// View puts each question to a store once, and keeps the answers and the failures. It is safe for concurrent use.
 type View struct {
 	Store store.Source
 	// Tags, if set before the first use, saves listing the store's tags.
@@ -86,7 +86,7 @@ func (v *View) know(m *oci.Manifest) {
 
 // read fails only if the store does not answer, or the limit is reached.
 func (v *View) read(ctx context.Context, d digest.Digest) (reading, error) {
-	return v.manifests.Get(d, func() (reading, error) {
+	return v.manifests.Settle(ctx, d, func() (reading, error) {
 		if err := oci.Verifiable(d); err != nil {
 			return reading{err: err}, nil
 		}
@@ -103,9 +103,18 @@ func (v *View) read(ctx context.Context, d digest.Digest) (reading, error) {
 	})
 }
 
+// Lists reports whether the store ties the manifest d to subject. It reads no manifest.
+func (v *View) Lists(ctx context.Context, subject, d digest.Digest) (bool, error) {
+	if oci.Verifiable(subject) != nil {
+		return false, nil
+	}
+	found, err := v.attachedTo(ctx, subject)
+	return slices.ContainsFunc(found.links, func(link attachment.Link) bool { return link.Digest == d }), err
+}
+
 // attachedTo returns the links from a subject, unconfirmed. It reads no manifest, since registries meter those.
 func (v *View) attachedTo(ctx context.Context, subject digest.Digest) (attached, error) {
-	return v.attached.Get(subject, func() (attached, error) {
+	return v.attached.Settle(ctx, subject, func() (attached, error) {
 		var direct []string
 		if v.Tags == nil && v.subjects.Add(1) <= askDirectly {
 			direct, _ = attachment.TagsToTry(subject)
@@ -119,7 +128,11 @@ func (v *View) attachedTo(ctx context.Context, subject digest.Digest) (attached,
 			early, err = v.followTags(ctx, subject, direct)
 			return err
 		}, func(ctx context.Context) (err error) {
-			rest := slices.DeleteFunc(v.tagsNamedFor(ctx, subject), func(tag string) bool { return slices.Contains(direct, tag) })
+			named, err := v.tagsNamedFor(ctx, subject)
+			if err != nil {
+				return err
+			}
+			rest := slices.DeleteFunc(named, func(tag string) bool { return slices.Contains(direct, tag) })
 			late, err = v.followTags(ctx, subject, rest)
 			return err
 		})
@@ -134,21 +147,22 @@ func (v *View) attachedTo(ctx context.Context, subject digest.Digest) (attached,
 	})
 }
 
-// tagsNamedFor returns the tags that subject has or, if there are too many to list, those that it may have.
-func (v *View) tagsNamedFor(ctx context.Context, subject digest.Digest) []string {
-	index := v.Tags
-	if index == nil {
-		index, _ = v.listedTags.Get(struct{}{}, func() (TagIndex, error) {
-			if tags, complete, _ := v.Store.QuickTags(ctx); complete {
-				return IndexTags(tags), nil
-			}
-			return nil, nil
-		})
+// tagsNamedFor returns the tags that subject has or, if they cannot all be listed, those that it may have.
+func (v *View) tagsNamedFor(ctx context.Context, subject digest.Digest) ([]string, error) {
+	if v.Tags != nil {
+		return slices.Clone(v.Tags[subject]), nil
 	}
+	index, err := v.listedTags.Settle(ctx, struct{}{}, func() (TagIndex, error) {
+		tags, complete, err := v.Store.QuickTags(ctx)
+		if !complete {
+			return nil, err
+		}
+		return IndexTags(tags), err
+	})
 	if index == nil {
-		return slices.Concat(attachment.TagsToTry(subject))
+		return slices.Concat(attachment.TagsToTry(subject)), err
 	}
-	return slices.Clone(index[subject])
+	return slices.Clone(index[subject]), err
 }
 
 // followTags resolves those of the tags that may lead to an attachment.

@@ -42,6 +42,27 @@ func Map[T, R any](ctx context.Context, items []T, do func(context.Context, T) (
 	return results, err
 }
 
+// Every calls do for every item, whatever becomes of the others.
+func Every[T any](items []T, do func(T)) {
+	_ = Each(context.Background(), items, func(_ context.Context, item T) error { // nothing can fail
+		do(item)
+		return nil
+	})
+}
+
+// Outcome is the result for one item, or its failure.
+type Outcome[R any] struct {
+	Value R
+	Err   error
+}
+
+// Try is Map where a failure concerns only its own item.
+func Try[T, R any](items []T, do func(T) (R, error)) []Outcome[R] {
+	outcomes := make([]Outcome[R], len(items))
+	Every(Indexes(len(items)), func(i int) { outcomes[i].Value, outcomes[i].Err = do(items[i]) })
+	return outcomes
+}
+
 // Indexes returns 0 to n-1.
 func Indexes(n int) []int {
 	indexes := make([]int, n)
