@@ -10,10 +10,10 @@ import (
 
 	"github.com/opencontainers/go-digest"
 	ocispec "github.com/opencontainers/image-spec/specs-go/v1"
-	"github.com/sirupsen/logrus"
 
 	"github.com/affix-oci/affix/internal/attachment"
 	"github.com/affix-oci/affix/internal/fault"
+	"github.com/affix-oci/affix/internal/notice"
 	"github.com/affix-oci/affix/internal/oci"
 	"github.com/affix-oci/affix/internal/store"
 )
@@ -47,11 +47,11 @@ func (p Pick) apply(ctx context.Context, s store.Source, m *oci.Manifest) (Root,
 	case len(p.Platforms) > 1:
 		root, err := narrow(m, p.Platforms)
 		if err == nil && root.Digest != m.Digest {
-			logrus.Info("these platforms make a new index with a digest of its own, so what is attached to the old index does not come along")
+			notice.Infof(ctx, "these platforms make a new index with a digest of its own, so what is attached to the old index does not come along")
 		}
 		return root, err
 	case m.IsIndex():
-		return pickChild(ctx, s, m, p.Platforms[0])
+		return p.child(ctx, s, m)
 	case len(present) == 0:
 		return Root{}, noPlatform(p.Platforms[0], stated)
 	}
@@ -70,12 +70,13 @@ func isUnstated(entry oci.Descriptor) bool {
 	return entry.Platform == nil && oci.IsManifestType(entry.MediaType) && attachment.IsPlatform(entry)
 }
 
-// pickChild falls back on the entries that state no platform. They may be
+// child falls back on the entries that state no platform. They may be
 // images or indexes that have one, or else content that suits any platform.
-func pickChild(ctx context.Context, s store.Source, index *oci.Manifest, want ocispec.Platform) (Root, error) {
+func (p Pick) child(ctx context.Context, s store.Source, index *oci.Manifest) (Root, error) {
+	want := p.Platforms[0]
 	view, known, entries := NewView(s), statedIn(index), slices.Clone(index.Children)
 	if best := oci.ForPlatform(known, want); len(best) > 0 {
-		return childRoot(ctx, view, best[0], entries)
+		return p.childRoot(ctx, view, best[0], entries)
 	}
 	var count atomic.Int64
 	g, err := view.Walk(ctx, []Root{RootOf(index)}, Walk{
@@ -113,18 +114,22 @@ func pickChild(ctx context.Context, s store.Source, index *oci.Manifest, want oc
 	}
 	switch best := oci.ForPlatform(known, want); {
 	case len(best) > 0:
-		return childRoot(ctx, view, best[0], entries)
+		return p.childRoot(ctx, view, best[0], entries)
 	case len(neutral) == 0:
 		return Root{}, noPlatform(want, known)
 	case len(neutral) > 1:
 		return Root{}, fmt.Errorf("%w; of the %d entries for any platform, name one by digest", noPlatform(want, known), len(neutral))
 	}
-	logrus.Infof("the index lists nothing for %s; taking %s, which names no platform", oci.FormatPlatform(&want), neutral[0].Digest)
-	return childRoot(ctx, view, neutral[0], entries)
+	notice.Infof(ctx, "the index lists nothing for %s; taking %s, which names no platform", oci.FormatPlatform(&want), neutral[0].Digest)
+	return p.childRoot(ctx, view, neutral[0], entries)
 }
 
 // childRoot describes the child as its index does.
-func childRoot(ctx context.Context, view *View, entry oci.Descriptor, entries []oci.Descriptor) (Root, error) {
+func (p Pick) childRoot(ctx context.Context, view *View, entry oci.Descriptor, entries []oci.Descriptor) (Root, error) {
+	root := Root{Descriptor: entry, InIndex: attachment.InIndex(entries)[entry.Digest]}
+	if p.TrustIndex {
+		return root, nil
+	}
 	m, err := view.Manifest(ctx, string(entry.Digest))
 	if err != nil {
 		return Root{}, err
@@ -132,9 +137,9 @@ func childRoot(ctx context.Context, view *View, entry oci.Descriptor, entries []
 	if m.Size != entry.Size {
 		return Root{}, store.SizeMismatch(entry, m.Size)
 	}
-	child := *m
-	child.Descriptor = entry
-	return Root{Descriptor: entry, Manifest: &child, InIndex: attachment.InIndex(entries)[entry.Digest]}, nil
+	root.Manifest = new(*m)
+	root.Manifest.Descriptor = entry
+	return root, nil
 }
 
 // PlatformOf reads the platform in the config of an image. It is nil for anything else.

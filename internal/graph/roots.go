@@ -39,6 +39,8 @@ type Pick struct {
 	AnyOf bool
 	// Read reads the manifest even if no platform is to be picked.
 	Read bool
+	// TrustIndex takes the word of an index for the platform that it lists, and does not read that manifest.
+	TrustIndex bool
 }
 
 // OnePlatform returns the Pick for a platform that may be nil.
@@ -59,7 +61,12 @@ func ResolveRoot(ctx context.Context, s store.Source, reference string, pick Pic
 	if err != nil {
 		return Root{}, err
 	}
-	root, err := pick.apply(ctx, s, m)
+	return pick.From(ctx, s, m)
+}
+
+// From returns the root that stands for m.
+func (p Pick) From(ctx context.Context, s store.Source, m *oci.Manifest) (Root, error) {
+	root, err := p.apply(ctx, s, m)
 	if root.Digest != m.Digest {
 		root.PickedFrom = m.Digest
 	}
