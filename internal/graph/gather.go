@@ -16,7 +16,7 @@ func verifiedWalk(ctx context.Context, s store.Source, root Root, opts Walk) (*G
 	if err != nil {
 		return nil, err
 	}
-	return g, g.Verify()
+	return g, g.Verify(ctx)
 }
 
 // AttachedTo returns what is directly attached to subject and matches, oldest first. Each has been read.

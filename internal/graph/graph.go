@@ -1,15 +1,16 @@
 package graph
 
 import (
+	"context"
 	"fmt"
 	"slices"
 	"strings"
 
 	"github.com/opencontainers/go-digest"
-	"github.com/sirupsen/logrus"
 
 	"github.com/affix-oci/affix/internal/attachment"
 	"github.com/affix-oci/affix/internal/fault"
+	"github.com/affix-oci/affix/internal/notice"
 	"github.com/affix-oci/affix/internal/oci"
 	"github.com/affix-oci/affix/internal/store"
 )
@@ -73,7 +74,7 @@ func (g *Graph) firstError(counts func(error) bool) error {
 
 // Verify fails if the graph has a hole: a manifest that cannot be read, a child that
 // is missing, or a cycle of referrers. It warns of entries that are not referrers.
-func (g *Graph) Verify() error {
+func (g *Graph) Verify(ctx context.Context) error {
 	if err := g.firstError(func(err error) bool { return fault.NotFound.Ignore(err) != nil }); err != nil {
 		return err
 	}
@@ -87,10 +88,10 @@ func (g *Graph) Verify() error {
 			}
 		}
 	}
-	return g.verifyLists()
+	return g.verifyLists(ctx)
 }
 
-func (g *Graph) verifyLists() error {
+func (g *Graph) verifyLists(ctx context.Context) error {
 	subjectOf := map[*Node]*Node{}
 	for _, n := range g.Nodes {
 		for _, a := range n.Attachments {
@@ -107,7 +108,7 @@ func (g *Graph) verifyLists() error {
 				}
 			}
 			if a.Manifest != nil {
-				logrus.Warnf("ignoring %s: it is listed as a referrer of %s and is not one", a.Digest, n.Digest)
+				notice.Warnf(ctx, "ignoring %s: it is listed as a referrer of %s and is not one", a.Digest, n.Digest)
 			}
 		}
 	}

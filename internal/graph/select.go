@@ -133,7 +133,7 @@ func newestOf(found []Attachment) Attachment {
 
 // Direct returns a Walk.Select that applies the selector to what is attached to the roots and their
 // children. What is attached to a chosen attachment comes along.
-func (s Selector) Direct() func(depth int, found []Attachment) []Attachment {
+func (s Selector) Direct() Select {
 	if s.IsZero() {
 		return nil
 	}

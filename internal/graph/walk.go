@@ -44,13 +44,16 @@ type Walk struct {
 	Follow Links
 	// MaxDepth, if set, stops at attachments that are this many levels below a root.
 	MaxDepth int
-	// Select, if set, narrows the attachments of a node. The depth of a root and its children is 0.
-	Select func(depth int, found []Attachment) []Attachment
+	// Select may be nil, for all attachments.
+	Select Select
 	// Skip, if set, names the edges that are not followed at all.
 	Skip func(Edge) bool
 	// Trust, if set, names the edges whose descriptor is enough, so that the manifest is not read.
 	Trust func(context.Context, Edge) (bool, error)
 }
+
+// Select narrows the attachments of a node. The depth of a root and its children is 0.
+type Select func(depth int, found []Attachment) []Attachment
 
 // Relation is what a manifest is to the one from which a walk came to it.
 type Relation int

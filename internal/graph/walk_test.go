@@ -137,8 +137,8 @@ func TestAFalseListLeadsNowhere(t *testing.T) {
 	s.falsely[image.Digest] = stranger
 	g := s.walk(t, graph.Walk{Follow: everything}, image)
 	holdsExactly(t, g, image)
-	if len(g.Roots[0].Stale) != 1 || s.reads[string(farBelow.Digest)] > 0 || g.Verify() != nil {
-		t.Fatal(g.Roots[0].Stale, s.reads, g.Verify())
+	if len(g.Roots[0].Stale) != 1 || s.reads[string(farBelow.Digest)] > 0 || g.Verify(t.Context()) != nil {
+		t.Fatal(g.Roots[0].Stale, s.reads, g.Verify(t.Context()))
 	}
 	// It must not keep the walk from a true way to the same manifests.
 	holdsExactly(t, s.walk(t, graph.Walk{Follow: everything}, image, s.Index("", stranger)), image, s.Index("", stranger), stranger, below, farBelow)
@@ -148,7 +148,7 @@ func TestACycleIsFoundEvenIfListsAreTrusted(t *testing.T) {
 	s := newSource(t)
 	image := s.Put(rig.Artifact{Name: "image"})
 	s.falsely[s.Put(rig.Artifact{Name: "sbom", Subject: image}).Digest] = image
-	if err := s.walk(t, graph.Walk{Follow: everything, Trust: trustAll}, image).Verify(); !fault.Check.Matches(err) {
+	if err := s.walk(t, graph.Walk{Follow: everything, Trust: trustAll}, image).Verify(t.Context()); !fault.Check.Matches(err) {
 		t.Fatal(err)
 	}
 }
@@ -157,7 +157,7 @@ func TestAPartialIndexNamesItsPlatforms(t *testing.T) {
 	s := newSource(t)
 	amd64, arm64 := s.Put(rig.Artifact{Name: "amd64"}), s.Put(rig.Artifact{Name: "arm64"})
 	s.lost[amd64.Digest] = true
-	err := s.walk(t, graph.Walk{Follow: everything}, s.Index("", amd64, arm64)).Verify()
+	err := s.walk(t, graph.Walk{Follow: everything}, s.Index("", amd64, arm64)).Verify(t.Context())
 	if !errors.Is(err, graph.ErrSomePlatforms) || !strings.HasSuffix(err.Error(), ": linux/arm64") {
 		t.Fatal(err)
 	}

@@ -7,12 +7,12 @@ import (
 
 	"github.com/opencontainers/go-digest"
 	ocispec "github.com/opencontainers/image-spec/specs-go/v1"
-	"github.com/sirupsen/logrus"
 
 	"github.com/affix-oci/affix/internal/attachment"
 	"github.com/affix-oci/affix/internal/fault"
 	"github.com/affix-oci/affix/internal/graph"
 	"github.com/affix-oci/affix/internal/kind"
+	"github.com/affix-oci/affix/internal/notice"
 	"github.com/affix-oci/affix/internal/oci"
 	"github.com/affix-oci/affix/internal/parallel"
 	"github.com/affix-oci/affix/internal/store"
@@ -31,13 +31,15 @@ type DiscoverOptions struct {
 	TrustLists bool
 
 	needsKinds bool
+	// counts, if set, narrows the attachments to those that can meet Require.
+	counts graph.Select
 }
 
 // Discover returns the tree of what is attached to reference. A digest need not exist.
 func Discover(ctx context.Context, s store.Source, reference string, opts DiscoverOptions) (*Tree, error) {
 	root, err := opts.findRoot(ctx, s, reference)
 	if d, byDigest := oci.AsDigest(reference); byDigest && opts.Platform == nil && fault.NotFound.Matches(err) {
-		logrus.Infof("%s is not there; showing what refers to it", d)
+		notice.Infof(ctx, "%s is not there; showing what refers to it", d)
 		root, err = graph.Root{Descriptor: oci.Descriptor{Digest: d}}, nil
 	}
 	if err != nil {
@@ -46,7 +48,7 @@ func Discover(ctx context.Context, s store.Source, reference string, opts Discov
 	view := opts.view(s)
 	g, err := view.Walk(ctx, []graph.Root{root}, opts.walk(s))
 	if err == nil {
-		err = g.Verify()
+		err = g.Verify(ctx)
 	}
 	if err != nil {
 		return nil, err
@@ -86,7 +88,7 @@ func (o DiscoverOptions) view(s store.Source) *graph.View {
 }
 
 func (o DiscoverOptions) walk(s store.Source) graph.Walk {
-	walk := graph.Walk{Follow: graph.Attachments | graph.InIndex, MaxDepth: o.Depth}
+	walk := graph.Walk{Follow: graph.Attachments | graph.InIndex, MaxDepth: o.Depth, Select: o.counts}
 	if o.Children {
 		walk.Follow |= graph.Children
 	}
@@ -138,6 +140,7 @@ func (o DiscoverOptions) trees(ctx context.Context, view *graph.View, g *graph.G
 	trees := make([]*Tree, len(roots))
 	var lacking []*Tree
 	var indexes []graph.Root
+	links := graph.InIndex
 	for i, n := range g.Roots {
 		b := treeBuilder{opts: o, path: map[digest.Digest]bool{}}
 		tree := b.build(n, roots[i].Descriptor, 0, true)
@@ -147,10 +150,13 @@ func (o DiscoverOptions) trees(ctx context.Context, view *graph.View, g *graph.G
 		tree.platformsUnknown = tree.Absent && o.Children && len(o.Require) > 0
 		if len(tree.Missing) > 0 && oci.IsIndexType(tree.MediaType) {
 			lacking, indexes = append(lacking, tree), append(indexes, roots[i])
+			if slices.ContainsFunc(tree.Missing, describesPlatform) {
+				links |= graph.Attachments
+			}
 		}
 		trees[i] = tree
 	}
-	below, err := walkIndexes(ctx, view, indexes)
+	below, err := walkIndexes(ctx, view, indexes, links, o.counts)
 	if err != nil {
 		return nil, err
 	}

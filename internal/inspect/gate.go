@@ -9,6 +9,7 @@ import (
 	"github.com/affix-oci/affix/internal/attachment"
 	"github.com/affix-oci/affix/internal/fault"
 	"github.com/affix-oci/affix/internal/graph"
+	"github.com/affix-oci/affix/internal/kind"
 	"github.com/affix-oci/affix/internal/oci"
 )
 
@@ -43,19 +44,31 @@ func (o DiscoverOptions) requiring(artifactType string) graph.Selector {
 	return selector
 }
 
-// walkIndexes returns the graph below the roots, with only what their indexes have attached to the platforms.
-func walkIndexes(ctx context.Context, view *graph.View, roots []graph.Root) (*graph.Graph, error) {
-	return view.Walk(ctx, roots, graph.Walk{Follow: graph.Children | graph.InIndex, MaxDepth: 1, Trust: func(ctx context.Context, e graph.Edge) (bool, error) {
+// walkIndexes returns the graph below the roots, with what the links attach to the platforms and choose leaves of that.
+func walkIndexes(ctx context.Context, view *graph.View, roots []graph.Root, links graph.Links, choose graph.Select) (*graph.Graph, error) {
+	trust := func(ctx context.Context, e graph.Edge) (bool, error) {
 		if e.Relation == graph.IsAttached {
 			return false, nil
 		}
 		return graph.OnlyIndexes(ctx, e)
-	}})
+	}
+	return view.Walk(ctx, roots, graph.Walk{Follow: graph.Children | links, MaxDepth: 1, Select: choose, Trust: trust})
 }
 
-// attestsAll reports whether an index has a matching attachment in it for each of its
-// platforms. BuildKit writes none for the index itself, so that is all it can have.
+// describesPlatform reports whether a required type or name tells of the content of an image, so
+// that an index has it if all its platforms do. A signature is not such: it vouches for the index itself.
+func describesPlatform(required string) bool {
+	names := kind.Of(required, nil, nil)
+	if kind.IsName(required) {
+		names = []string{required}
+	}
+	return len(names) > 0 && !slices.Contains(names, kind.Signature)
+}
+
+// attestsAll reports whether each platform of an index has an attachment that matches the selector's one type.
+// An entry of the index always counts, since BuildKit writes none for the index itself.
 func attestsAll(index *graph.Node, selector graph.Selector) bool {
+	anyTie := describesPlatform(selector.Types[0])
 	// Each nested index is judged once, however often it is listed.
 	verdicts := map[*graph.Node]bool{}
 	var judge func(*graph.Node) bool
@@ -69,9 +82,14 @@ func attestsAll(index *graph.Node, selector graph.Selector) bool {
 				continue
 			}
 			platforms++
-			// Another index may have an attachment for the same platform, and that does not count for this one.
-			matches := func(a graph.Attachment) bool { return slices.Contains(n.Children, a.Node) && selector.Matches(a) }
-			if judge(child) || !oci.IsIndexType(child.MediaType) && slices.ContainsFunc(child.Attachments, matches) {
+			matches := func(a graph.Attachment) bool {
+				if a.Link.Tie() != attachment.ByIndex {
+					return anyTie && selector.Matches(a)
+				}
+				// Another index may have an entry for the same platform, and that does not count for this one.
+				return !oci.IsIndexType(child.MediaType) && slices.Contains(n.Children, a.Node) && selector.Matches(a)
+			}
+			if judge(child) || slices.ContainsFunc(child.Attachments, matches) {
 				attested++
 			}
 		}

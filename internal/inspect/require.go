@@ -45,7 +45,6 @@ func mayOverlap(a, b string) bool {
 }
 
 // Judge fails unless root has what is required, and a copy with the selector takes it along.
-// The copy should use the same view, so that it gets the attachments that were judged.
 func (g Gate) Judge(ctx context.Context, view *graph.View, root graph.Root, selector graph.Selector) error {
 	if len(g.Require) == 0 {
 		return nil
@@ -63,9 +62,8 @@ func (g Gate) Judge(ctx context.Context, view *graph.View, root graph.Root, sele
 
 func (g Gate) judge(ctx context.Context, view *graph.View, root graph.Root, selector graph.Selector) error {
 	opts := DiscoverOptions{Require: g.Require, Children: g.Children, Depth: 1, Selector: graph.Selector{ByKind: true}}
-	walk := opts.walk(view.Store)
 	// Only what a copy carries counts. An entry of the index comes along whatever is selected.
-	walk.Select = func(_ int, found []graph.Attachment) (carried []graph.Attachment) {
+	opts.counts = func(_ int, found []graph.Attachment) (carried []graph.Attachment) {
 		var selectable []graph.Attachment
 		for _, a := range found {
 			switch a.Link.Tie() {
@@ -79,7 +77,7 @@ func (g Gate) judge(ctx context.Context, view *graph.View, root graph.Root, sele
 		return append(carried, selector.Apply(selectable)...)
 	}
 	roots := []graph.Root{root}
-	found, err := view.Walk(ctx, roots, walk)
+	found, err := view.Walk(ctx, roots, opts.walk(view.Store))
 	if err != nil {
 		return err
 	}

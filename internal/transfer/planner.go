@@ -177,7 +177,7 @@ func (p *planner) walk(ctx context.Context, starts []*start) (*graph.Graph, erro
 	for _, s := range starts {
 		s.nodes, nodes = nodes[:len(s.roots)], nodes[len(s.roots):]
 	}
-	return g, g.Verify()
+	return g, g.Verify(ctx)
 }
 
 // skips is true of a child that an earlier batch has copied, and of an attachment that cannot be carried.
