@@ -67,7 +67,7 @@ var remedies = []struct {
 	{removal.ErrPartOfIndex, "delete the index, or build it again without attestations"},
 	{removal.ErrStillListed, "affix repo check --fix removes the entry"},
 	{graph.ErrSomePlatforms, "take only platforms that are there, with --platform"},
-	{transfer.ErrLost, "the tags are in place; make the backup again, or restore without attachments, with --exclude-referrers"},
+	{mirror.ErrLost, "the tags are in place; make the backup again, or restore without attachments, with --exclude-referrers"},
 	{inspect.ErrProblems, "--fix repairs lists of referrers; affix repo prune deletes attachments whose subject is gone; missing content must be pushed or copied again"},
 	{referrers.ErrNoTagList, "use credentials that may list the repository's tags, and make sure that no proxy caches that list"},
 	{store.ErrImmutableListing, "exempt tags that match sha256-* from the registry's immutability rule; or attach with --tag-referrers, in which case only affix will find the referrer"},

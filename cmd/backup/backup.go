@@ -6,11 +6,11 @@ import (
 	"context"
 	"fmt"
 	"io"
+	"maps"
 	"slices"
 	"strings"
 	"time"
 
-	"github.com/sirupsen/logrus"
 	"github.com/spf13/cobra"
 
 	"github.com/affix-oci/affix/internal/bundle"
@@ -19,6 +19,8 @@ import (
 	"github.com/affix-oci/affix/internal/download"
 	"github.com/affix-oci/affix/internal/fault"
 	"github.com/affix-oci/affix/internal/files"
+	"github.com/affix-oci/affix/internal/mirror"
+	"github.com/affix-oci/affix/internal/notice"
 	"github.com/affix-oci/affix/internal/option"
 	"github.com/affix-oci/affix/internal/progress"
 	"github.com/affix-oci/affix/internal/reference"
@@ -112,7 +114,7 @@ func (o *options) run(cmd *cobra.Command, console *display.Console, args []strin
 		return fault.Usage.Errorf("a bundle names each image by its registry, so it cannot be made from a layout")
 	}
 	if (len(refs) > 1 || o.list != "") && !o.take.Recursive {
-		logrus.Info("signatures and other attachments stay behind; add --include-referrers to save them too")
+		notice.Infof(cmd.Context(), "signatures and other attachments stay behind; add --include-referrers to save them too")
 	}
 	if isBundle {
 		return o.saveBundle(cmd.Context(), console, requests)
@@ -166,58 +168,72 @@ func (o *options) saveRepository(ctx context.Context, console *display.Console, 
 		return fault.Usage.Errorf("%s holds several repositories; name one with --oci-layout-path %[1]s REPOSITORY", path)
 	}
 	o.take.DigestTags = true
-	found, err := bundle.Find(ctx, from, request, o.take)
-	if err != nil {
-		return err
+	pair, opts := request.Pair(from, o.output, o.take), mirror.Options{To: &o.target}
+	var found []string
+	opts.Found = func(names []mirror.Name) {
+		for _, name := range names {
+			found = append(found, cmp.Or(name.Tag, string(name.Digest)))
+		}
+		if len(request.Names) == 0 {
+			slices.Sort(found)
+		}
+		console.Linef("Found %d tag(s) in %s: %s", len(found), path, strings.Join(found, ", "))
 	}
-	if len(found.Images) == 0 && (!o.take.Filter.IsZero() || len(o.take.Platforms) > 0) {
-		return bundle.ErrNothingChosen
-	}
-	var names []string
-	for _, image := range found.Images {
-		names = append(names, cmp.Or(image.Tag, string(image.Saved)))
-	}
-	console.Linef("Found %d tag(s) in %s: %s", len(names), path, strings.Join(names, ", "))
 	report, stop := console.Progress(display.BackingUp, false)
-	size, err := o.copyRepository(ctx, found, report)
-	stop()
+	defer stop()
+	var draft layout.Draft
+	if o.isArchive() {
+		pair.To = draft.Repository("")
+	} else {
+		opts.Progress = report
+	}
+	saved, err := bundle.Save(ctx, []mirror.Pair{pair}, opts)
 	if err != nil {
 		return err
 	}
-	for i, name := range names {
-		console.Linef("Pulled tag %s with %d referrer(s)", name, found.Images[i].Attachments)
+	failure, size := saved.Failures(o.isArchive()), int64(0)
+	if o.isArchive() {
+		if failure != nil {
+			return failure
+		}
+		if size, err = o.write(ctx, &draft, report); err != nil {
+			return err
+		}
+	}
+	stop()
+
+	count := showTags(console, "Pulled", found, saved.Images[path], failure == nil)
+	if failure != nil {
+		return failure
 	}
 	if o.isArchive() {
 		console.Linef("Exporting to %s", o.output)
 		console.Linef("Exported to %s (%s)", o.output, display.ArchiveSize(size))
 	}
-	console.Linef("Successfully backed up %d tag(s) from %q to %q in %s.", len(names), path, o.output, display.Duration(time.Since(start)))
+	console.Linef("Successfully backed up %d tag(s) from %q to %q in %s.", count, path, o.output, display.Duration(time.Since(start)))
 	return nil
 }
 
-func (o *options) copyRepository(ctx context.Context, found *bundle.Found, report progress.Func) (size int64, err error) {
-	if o.isArchive() {
-		var draft layout.Draft
-		if err := found.CopyTo(ctx, draft.Repository(""), nil); err != nil {
-			return 0, err
+// showTags prints oras's line for each tag that has arrived, and counts them. A tag that only leads
+// to an attachment has no result of its own, and is known to have arrived if all else has.
+func showTags(console *display.Console, verb string, found []string, results []mirror.Result, allArrived bool) (count int) {
+	attachments := map[string]int{}
+	for _, r := range results {
+		attachments[cmp.Or(r.Tag, string(r.Digest))] = r.Attachments
+	}
+	shown := map[string]bool{}
+	for _, name := range slices.Concat(found, slices.Sorted(maps.Keys(attachments))) {
+		if referrers, hasArrived := attachments[name]; (hasArrived || allArrived) && !shown[name] {
+			shown[name] = true
+			console.Linef("%s tag %s with %d referrer(s)", verb, name, referrers)
 		}
-		return o.write(ctx, &draft, report)
 	}
-	to, err := o.openDirectory(ctx)
-	if err != nil {
-		return 0, err
-	}
-	defer to.Close()
-	return 0, found.CopyTo(ctx, to, report)
+	return len(shown)
 }
 
 func (o *options) isArchive() bool {
 	_, isArchive := layout.ArchiveFormat(o.output)
 	return isArchive || o.output == stream
-}
-
-func (o *options) openDirectory(ctx context.Context) (*layout.Layout, error) {
-	return layout.Open(ctx, o.output, layout.Options{Access: store.Create, Download: download.ToFile})
 }
 
 // write returns the size of the archive, or zero for a directory.
@@ -228,7 +244,7 @@ func (o *options) write(ctx context.Context, draft *layout.Draft, report progres
 	case o.isArchive():
 		return draft.WriteFile(ctx, o.output, report)
 	}
-	to, err := o.openDirectory(ctx)
+	to, err := layout.Open(ctx, o.output, layout.Options{Access: store.Create, Download: download.ToFile})
 	if err != nil {
 		return 0, err
 	}

@@ -3,8 +3,8 @@ package backup
 import (
 	"cmp"
 	"context"
-	"errors"
 	"fmt"
+	"slices"
 	"strings"
 	"time"
 
@@ -96,18 +96,24 @@ func (o *restoreOptions) run(ctx context.Context, console *display.Console, args
 	}
 	defer from.Close()
 	var restore *bundle.Restore
-	switch {
-	case o.routing.Applies(from):
-		restore, err = o.routing.Route(from, &o.target)
-	case o.routing.Rules.NoClobber || len(o.platforms.List) > 0 || o.format.IsData():
-		restore, err = o.routing.Whole(from, o.input)
-	default:
-		return o.restoreRepository(ctx, console, from, refs[0], start)
+	isPlain := !o.routing.Applies(from)
+	if isPlain {
+		restore, err = o.routing.Whole(ctx, from, o.input)
+	} else {
+		restore, err = o.routing.Route(ctx, from, &o.target)
 	}
 	if err != nil {
 		return err
 	}
-	return o.sync(ctx, console, restore)
+	opts := mirror.Options{To: &o.target, ReachOf: registry.ReachOf, DryRun: o.dryRun, Scrutiny: transfer.CheckBlobs}
+	if opts.OwnTags, err = o.target.TagsReferrers(); err != nil {
+		return err
+	}
+	// The lines of oras cannot tell of a tag that was kept or skipped.
+	if isPlain && !o.routing.Rules.NoClobber && len(o.platforms.List) == 0 && !o.format.IsData() {
+		return o.showAsOras(ctx, console, from, restore.Pairs[0], opts, start)
+	}
+	return o.showAsSync(ctx, console, restore, opts)
 }
 
 func (o *restoreOptions) open(ctx context.Context, console *display.Console) (*layout.Layout, error) {
@@ -123,13 +129,8 @@ func (o *restoreOptions) open(ctx context.Context, console *display.Console) (*l
 	return layout.Open(ctx, o.input, layout.Options{Access: store.Read})
 }
 
-// sync restores as the sync command copies, and prints what that prints.
-func (o *restoreOptions) sync(ctx context.Context, console *display.Console, restore *bundle.Restore) (err error) {
-	opts := mirror.Options{From: restore, To: &o.target, ReachOf: registry.ReachOf, DryRun: o.dryRun, Scrutiny: transfer.CheckBlobs}
-	opts.OwnTags, err = o.target.TagsReferrers()
-	if err != nil {
-		return err
-	}
+// showAsSync restores, and prints what sync prints.
+func (o *restoreOptions) showAsSync(ctx context.Context, console *display.Console, restore *bundle.Restore, opts mirror.Options) error {
 	stop := func() {}
 	if !o.dryRun {
 		opts.Progress, opts.Counted, stop = console.Overall(o.format.IsData())
@@ -147,57 +148,50 @@ func (o *restoreOptions) sync(ctx context.Context, console *display.Console, res
 	} else {
 		console.MirrorSummary(report, o.dryRun)
 	}
-	var leftOut []transfer.Omission
-	for _, omitted := range report.LeftOut {
-		leftOut = append(leftOut, omitted.Omission)
-	}
-	return cmp.Or(err, report.Failures(), transfer.Whole(leftOut))
+	return cmp.Or(err, failureOf(report))
 }
 
-// restoreRepository pushes a plain backup, and prints what oras prints.
-func (o *restoreOptions) restoreRepository(ctx context.Context, console *display.Console, from *layout.Layout, ref reference.Reference, start time.Time) error {
-	selection, err := transfer.Select(ctx, from, ref.Tags, o.routing.Rules.ExcludeReferrers)
+// showAsOras restores a plain backup, and prints what oras prints.
+func (o *restoreOptions) showAsOras(ctx context.Context, console *display.Console, from *layout.Layout, pair mirror.Pair, opts mirror.Options, start time.Time) error {
+	tags, err := bundle.TagsToRestore(ctx, pair)
 	if err != nil {
-		return err
-	}
-	tags := selection.Tags()
-	if err := ref.CheckTags(tags); err != nil {
 		return err
 	}
 	if size, isArchive := from.ArchiveSize(); isArchive {
 		console.Linef("Loaded backup archive: %s (%s)", o.input, display.ArchiveSize(size))
 	}
 	console.Linef("Found %d tag(s) in the backup: %s", len(tags), strings.Join(tags, ", "))
-	var to store.Target
-	opts, stop := transfer.Options{Recursive: !o.routing.Rules.ExcludeReferrers, Scrutiny: transfer.CheckBlobs, DryRun: o.dryRun}, func() {}
-	if !o.dryRun {
-		s, err := o.target.Open(ctx, ref, store.Create)
-		if err != nil {
-			return err
-		}
-		defer s.Close()
-		to = s
+	verb, stop := "Pushed", func() {}
+	if o.dryRun {
+		// These lines say nothing of the target, and oras does not ask it.
+		verb, pair.To = "Dry run: would push", layout.Empty(pair.Target.Path())
+	} else {
 		opts.Progress, stop = console.Progress(display.Restoring, false)
 	}
-	copied, leftOut, err := transfer.CopySelection(ctx, from, to, selection, opts)
+	report, err := mirror.Sync(ctx, []mirror.Pair{pair}, opts)
 	stop()
-	if errors.Is(err, transfer.ErrUntagged) {
-		return fmt.Errorf("the tags are restored, but %w", err)
-	}
-	if err = cmp.Or(err, transfer.Whole(leftOut)); err != nil {
+	if err != nil {
 		return err
 	}
-	verb := "Pushed"
-	if o.dryRun {
-		verb = "Dry run: would push"
-	}
-	for i, tag := range tags {
-		console.Linef("%s tag %s with %d referrer(s)", verb, tag, copied[i].Attachments)
-	}
-	if o.dryRun {
-		console.Linef("Dry run complete: %d tag(s) would be restored to %q (no data pushed)", len(tags), ref.Path())
-	} else {
-		console.Linef("Successfully restored %d tag(s) to %q in %s", len(tags), ref.Path(), display.Duration(time.Since(start)))
+	arrived := slices.DeleteFunc(slices.Clone(report.Tags), func(r mirror.Result) bool { return r.Err != nil })
+	failure := failureOf(report)
+	count := showTags(console, verb, tags, arrived, failure == nil)
+	switch {
+	case failure != nil:
+		return failure
+	case o.dryRun:
+		console.Linef("Dry run complete: %d tag(s) would be restored to %q (no data pushed)", count, pair.Target.Path())
+	default:
+		console.Linef("Successfully restored %d tag(s) to %q in %s", count, pair.Target.Path(), display.Duration(time.Since(start)))
 	}
 	return nil
+}
+
+// failureOf returns the error of a restore, or nil.
+func failureOf(report *mirror.Report) error {
+	failure := report.Failures()
+	if failure != nil && len(report.Repositories) == 0 && report.Count(mirror.Failed) == 0 && report.Count(mirror.Copied) > 0 {
+		return fmt.Errorf("the tags are restored, but of the images without a tag, %w", failure)
+	}
+	return cmp.Or(failure, report.Lost())
 }

@@ -6,12 +6,13 @@ import (
 	"fmt"
 	"slices"
 
-	"github.com/sirupsen/logrus"
 	"github.com/spf13/cobra"
 
 	"github.com/affix-oci/affix/internal/display"
 	"github.com/affix-oci/affix/internal/fault"
 	"github.com/affix-oci/affix/internal/graph"
+	"github.com/affix-oci/affix/internal/inspect"
+	"github.com/affix-oci/affix/internal/notice"
 	"github.com/affix-oci/affix/internal/oci"
 	"github.com/affix-oci/affix/internal/option"
 	"github.com/affix-oci/affix/internal/store"
@@ -103,7 +104,7 @@ func (o *options) run(ctx context.Context, console *display.Console, source, tar
 	o.to.Warm(ctx, toRef, store.Create)
 	// A plain copy may find that it need not read the manifest at all.
 	read := o.copy.Recursive || o.force || o.format.IsData() || len(toRef.Tags) == 0 || fromRef.Layout != ""
-	root, err := graph.ResolveRoot(ctx, from, fromRef.Name(), graph.Pick{Platforms: o.platforms.List, Read: read})
+	root, err := graph.ResolveRoot(ctx, from, fromRef.Name(), graph.Pick{Platforms: o.platforms.List, Read: read, TrustIndex: !read})
 	if err != nil {
 		return err
 	}
@@ -111,10 +112,8 @@ func (o *options) run(ctx context.Context, console *display.Console, source, tar
 		return fmt.Errorf("the target names another digest: %w", oci.Verify(toRef.Digest, root.Digest))
 	}
 	view := graph.NewView(from)
-	if err := gate.Judge(ctx, view, root, o.copy.Selector); err != nil {
-		return err
-	}
-	if err := verifier.Verify(ctx, fromRef.At(root.Named())); err != nil {
+	checkpoint := &inspect.Checkpoint{Gate: gate, Selector: o.copy.Selector, Verifier: verifier, Source: fromRef}
+	if err := checkpoint.Admit(ctx, view, root); err != nil {
 		return err
 	}
 	to, err := o.to.Open(ctx, toRef, store.Create)
@@ -125,21 +124,26 @@ func (o *options) run(ctx context.Context, console *display.Console, source, tar
 	report, stop := console.Progress(display.Copying, o.format.IsData())
 	defer stop()
 	o.copy.Progress = report
-	copied, err := transfer.NewCopier(from, to, o.copy).CopyFrom(ctx, view, []transfer.Root{{Root: root, Tags: toRef.Tags}})
-	if err != nil {
-		return err
+	copied := transfer.NewCopier(from, to, o.copy).Copy(ctx, view, []transfer.Root{{Root: root, Tags: toRef.Tags}})[0]
+	if copied.Err != nil {
+		return copied.Err
 	}
 	stop()
 	o.copy.Selector.WarnUnmatched()
-	kept := copied[0].Kept
+	kept := copied.Kept
 	for _, tag := range kept {
-		logrus.Infof("%s:%s names something else, and stays as it is", toRef.Path(), tag)
-	}
-	if o.format.IsData() {
-		return option.Show(console, o.format, result{display.Describe(toRef, root.Manifest.Entry()), fromRef.String(), copied[0].Attachments, kept})
+		notice.Infof(ctx, "%s:%s names something else, and stays as it is", toRef.Path(), tag)
 	}
 	toRef.Tags = slices.DeleteFunc(toRef.Tags, func(tag string) bool { return slices.Contains(kept, tag) })
-	if len(kept) > 0 && len(toRef.Tags) == 0 {
+	allKept := len(kept) > 0 && len(toRef.Tags) == 0
+	if o.format.IsData() {
+		content := display.Describe(toRef, root.Manifest.Entry())
+		if allKept {
+			content.Reference = "" // nothing was copied, so there is nothing to pull
+		}
+		return option.Show(console, o.format, result{content, fromRef.String(), copied.Attachments, kept})
+	}
+	if allKept {
 		return nil
 	}
 	if fromRef.Digest != "" {

@@ -74,7 +74,6 @@ A failure does not stop the rest, and a second run does only what is left.`,
 				}
 				if restore != nil {
 					defer restore.Close()
-					o.sync.From = restore
 					return o.run(cmd.Context(), console, restore.Pairs)
 				}
 			}

@@ -6,6 +6,9 @@ import (
 	"github.com/affix-oci/affix/internal/oci"
 )
 
+// TypeSourceImage is only affix's name for a source image, which has the form of any image.
+const TypeSourceImage = "application/vnd.konflux.source-image"
+
 var konfluxSuffixes = suffixes{".src", ".dockerfile"}
 
 // Konflux, which builds Red Hat's images, keeps the source image and the Dockerfile
@@ -18,10 +21,9 @@ var _ = register(Convention{
 	Accepts:    isOtherManifest,
 	TagsOf:     konfluxSuffixes.tagsOf,
 	Standalone: true,
-	// A source image has the form of any image, so this type is only affix's name for it.
 	Type: func(tag string, _ *oci.Manifest) string {
 		if path.Ext(tag) == ".src" {
-			return "application/vnd.konflux.source-image"
+			return TypeSourceImage
 		}
 		return ""
 	},

@@ -6,146 +6,116 @@ import (
 	"errors"
 	"fmt"
 	"slices"
-	"sync"
 
-	"github.com/opencontainers/go-digest"
-	"github.com/sirupsen/logrus"
+	ocispec "github.com/opencontainers/image-spec/specs-go/v1"
 
-	"github.com/affix-oci/affix/internal/attachment"
 	"github.com/affix-oci/affix/internal/fault"
+	"github.com/affix-oci/affix/internal/graph"
 	"github.com/affix-oci/affix/internal/mirror"
-	"github.com/affix-oci/affix/internal/parallel"
-	"github.com/affix-oci/affix/internal/progress"
+	"github.com/affix-oci/affix/internal/notice"
+	"github.com/affix-oci/affix/internal/reference"
 	"github.com/affix-oci/affix/internal/store"
-	"github.com/affix-oci/affix/internal/store/layout"
+	"github.com/affix-oci/affix/internal/store/registry"
+	"github.com/affix-oci/affix/internal/transfer"
 )
 
-// repositoriesAtOnce bounds memory. How hard a registry is pressed is decided by its host limit.
-const repositoriesAtOnce = 64
-
-// Backup is a bundle whose manifests have all been read, and whose blobs are still to be fetched.
-type Backup struct {
-	Draft        layout.Draft
-	Repositories []Repository
+// Options say what a backup takes from each repository.
+type Options struct {
+	Filter    mirror.Filter
+	Platforms []ocispec.Platform
+	// Recursive brings attachments.
+	Recursive bool
+	// DigestTags takes the tags of attachments with a whole repository even without Recursive, as oras does.
+	DigestTags bool
 }
 
-// Repository is what a backup holds of one repository.
-type Repository struct {
-	// Name is such as ghcr.io/team/web.
-	Name   string
-	Images []Image
-
-	source store.Store
+// Pair returns the way from the open source of a request to a layout.
+func (r *Request) Pair(from store.Store, path string, opts Options) mirror.Pair {
+	isWhole := r.AllTags && opts.Filter.IsZero() && len(opts.Platforms) == 0
+	return mirror.Pair{
+		Source: r.Source, From: from, Target: reference.Reference{Layout: path},
+		Rules: mirror.Rules{Filter: opts.Filter, Platforms: opts.Platforms, ExcludeReferrers: !opts.Recursive},
+		Names: r.Names, OnlyNames: !r.AllTags, AttachmentTags: isWhole && (opts.Recursive || opts.DigestTags),
+	}
 }
 
-// Collect reads the manifests of all requests. It reports every reference that fails in one error.
-func Collect(ctx context.Context, from mirror.Side, requests []*Request, opts Options) (*Backup, error) {
-	b := &Backup{Repositories: make([]Repository, len(requests))}
-	errs := make([]error, len(requests))
-	err := parallel.Limited(ctx, repositoriesAtOnce, parallel.Indexes(len(requests)), func(ctx context.Context, i int) error {
-		errs[i] = b.collect(ctx, from, requests[i], opts, &b.Repositories[i])
-		return ctx.Err()
-	})
-	var failed failures
-	for i, err := range errs {
-		if several, ok := errors.AsType[failures](err); ok {
-			failed = append(failed, several...)
-		} else if err != nil {
-			failed = append(failed, fmt.Errorf("%s: %w", requests[i].Source.Path(), err))
+// Saved is the outcome of a backup.
+type Saved struct {
+	// Images holds, for each source, the tags that have arrived and the digests that were asked for.
+	Images map[string][]mirror.Result
+	failed []mirror.Result
+}
+
+// Save takes the pairs to their layouts, or drafts. opts need to say only how to open those, and how to show progress.
+func Save(ctx context.Context, pairs []mirror.Pair, opts mirror.Options) (*Saved, error) {
+	saved, asked := &Saved{Images: map[string][]mirror.Result{}}, map[string][]mirror.Name{}
+	for _, pair := range pairs {
+		asked[pair.Source.Path()] = pair.Names
+	}
+	opts.ReachOf, opts.Scrutiny = registry.ReachOf, transfer.CheckBlobs
+	opts.Finished = func(r mirror.Result) {
+		byName := slices.ContainsFunc(asked[r.Source], r.Answers)
+		switch {
+		case r.Status == mirror.Skipped && byName:
+			r.Err = graph.ErrNoPlatform
+			saved.failed = append(saved.failed, r)
+		case r.Status == mirror.Skipped:
+			notice.Infof(ctx, "leaving out %s, which has none of the platforms", r.In(r.Source))
+		case r.Err == nil && (r.Tag != "" || byName):
+			saved.Images[r.Source] = append(saved.Images[r.Source], r)
 		}
 	}
-	err = cmp.Or(err, failed.orNil())
-	if err == nil && b.Images() == 0 {
-		err = ErrNothingChosen
-	}
+	report, err := mirror.Sync(ctx, pairs, opts)
 	if err != nil {
-		b.Close()
 		return nil, err
 	}
-	if slices.ContainsFunc(b.Repositories, func(r Repository) bool { return slices.ContainsFunc(r.Images, Image.isNarrowed) }) {
-		logrus.Info("--platform gives an index a new digest, so what is attached to the index itself is not saved")
+	saved.failed = append(report.Failed(), saved.failed...)
+	for source, images := range saved.Images {
+		saved.Images[source] = inOrder(images, asked[source])
 	}
-	return b, nil
+	narrows := func(pair mirror.Pair) bool { return !pair.IsZero() || len(pair.Platforms) > 0 }
+	if len(saved.Images)+len(saved.failed) == 0 && slices.ContainsFunc(pairs, narrows) {
+		return nil, ErrNothingChosen
+	}
+	return saved, nil
+}
+
+// inOrder sorts images as they were asked for, and the others by their tag. It drops repeats.
+func inOrder(images []mirror.Result, asked []mirror.Name) []mirror.Result {
+	position := func(r mirror.Result) int {
+		if i := slices.IndexFunc(asked, r.Answers); i >= 0 {
+			return i
+		}
+		return len(asked)
+	}
+	slices.SortStableFunc(images, func(a, b mirror.Result) int {
+		return cmp.Or(cmp.Compare(position(a), position(b)), cmp.Compare(a.Tag, b.Tag))
+	})
+	return slices.CompactFunc(images, func(a, b mirror.Result) bool { return a.Tag == b.Tag && a.SourceDigest == b.SourceDigest })
 }
 
 // ErrNothingChosen reports a backup that would be empty.
 var ErrNothingChosen = fault.NotFound.Errorf("no image passes the filters, so nothing was saved")
 
-func (i Image) isNarrowed() bool { return i.Saved != i.Source }
-
-func (b *Backup) collect(ctx context.Context, from mirror.Side, request *Request, opts Options, repo *Repository) (err error) {
-	repo.Name = request.Source.Path()
-	repo.source, err = from.Open(ctx, request.Source, store.Read)
-	if err != nil {
-		return err
+// Failures returns an error with a line for each image that has failed, or nil.
+// With allOrNothing, the caller is going to save nothing unless it is nil.
+func (s *Saved) Failures(allOrNothing bool) error {
+	var lines []error
+	for _, r := range s.failed {
+		lines = append(lines, fmt.Errorf("%s: %w", r.In(r.Source), r.Err))
 	}
-	found, err := Find(ctx, repo.source, request, opts)
-	if err != nil {
-		return err
+	if len(lines) < 2 {
+		return cmp.Or(lines...)
 	}
-	to := b.Draft.Repository(repo.Name)
-	if err := found.CopyTo(ctx, to, nil); err != nil {
-		return err
+	kind, outcome := fault.KindOf(lines[0]), "and running this again does only what is left"
+	if slices.ContainsFunc(lines, fault.NotFound.Matches) {
+		kind = fault.NotFound
 	}
-	for _, image := range found.Images {
-		if request.AllTags && attachment.IsDigestTag(image.Tag) {
-			continue
-		}
-		to.Note(layout.Image{Tag: image.Tag, Digest: image.Saved, Source: image.Source})
-		repo.Images = append(repo.Images, image)
+	if allOrNothing {
+		outcome = "so nothing was saved"
 	}
-	return nil
-}
-
-// Images counts the images of all repositories.
-func (b *Backup) Images() (count int) {
-	for _, repo := range b.Repositories {
-		count += len(repo.Images)
+	for i, line := range lines {
+		lines[i] = fmt.Errorf("  %w", line)
 	}
-	return count
-}
-
-// Count returns a report that passes events on, and calls counted whenever the
-// last blob of a repository is written. Either function may be nil.
-func (b *Backup) Count(report progress.Func, counted func(progress.Count)) progress.Func {
-	if report == nil || counted == nil {
-		return report
-	}
-	var mu sync.Mutex
-	count := progress.Count{Known: b.Images(), Begun: b.Images()}
-	owner, blobsLeft, images := map[digest.Digest]string{}, map[string]int{}, map[string]int{}
-	for _, blob := range b.Draft.Blobs() {
-		owner[blob.Digest] = blob.Repository
-		blobsLeft[blob.Repository]++
-	}
-	for _, repo := range b.Repositories {
-		images[repo.Name] = len(repo.Images)
-		if blobsLeft[repo.Name] == 0 {
-			count.Done += len(repo.Images)
-		}
-	}
-	counted(count)
-	return func(e progress.Event) {
-		report(e)
-		if e.Stage < progress.Done {
-			return
-		}
-		mu.Lock()
-		defer mu.Unlock()
-		repository := owner[e.Descriptor.Digest]
-		blobsLeft[repository]--
-		if blobsLeft[repository] == 0 {
-			count.Done += images[repository]
-			counted(count)
-		}
-	}
-}
-
-// Close closes the sources.
-func (b *Backup) Close() {
-	for _, repo := range b.Repositories {
-		if repo.source != nil {
-			_ = repo.source.Close()
-		}
-	}
+	return kind.Errorf("%d references failed, %s:\n%w", len(lines), outcome, errors.Join(lines...))
 }

@@ -7,14 +7,14 @@ import (
 
 	"github.com/opencontainers/go-digest"
 
+	"github.com/affix-oci/affix/internal/attachment"
 	"github.com/affix-oci/affix/internal/mirror"
 	"github.com/affix-oci/affix/internal/parallel"
-	"github.com/affix-oci/affix/internal/reference"
 	"github.com/affix-oci/affix/internal/store"
 	"github.com/affix-oci/affix/internal/store/layout"
 )
 
-// Restore is the way from a bundle to its destinations. Give Pairs to mirror.Sync, with the Restore as their source side.
+// Restore is the way from a bundle to its destinations. Give Pairs to mirror.Sync.
 type Restore struct {
 	Pairs []mirror.Pair
 
@@ -28,25 +28,35 @@ type Restore struct {
 	lenders  parallel.Once[string, store.Store]
 }
 
-// Open implements mirror.Side.
-func (s *Restore) Open(_ context.Context, ref reference.Reference, _ store.Access) (store.Store, error) {
-	if ref.Layout != "" {
-		return s.bundle, nil
-	}
-	repository := s.bundle.Repository(ref.Path())
+// source returns one repository of the bundle.
+func (s *Restore) source(name string) store.Store {
+	repository := s.bundle.Repository(name)
 	if s.bundle.Base() == nil {
-		return repository, nil
+		return repository
 	}
-	return &delta{Layout: repository, name: ref.Path(), restore: s}, nil
-}
-
-// Repositories implements mirror.Side. No pair of a bundle has a wildcard, so there is nothing to list.
-func (s *Restore) Repositories(context.Context, reference.Reference) ([]string, error) {
-	return nil, nil
+	return &delta{Layout: repository, name: name, restore: s}
 }
 
 // Close closes the bundle.
 func (s *Restore) Close() { _ = s.bundle.Close() }
+
+// TagsToRestore returns the tags of a plain backup as oras lists them: those of attachments and listings too, unless they are excluded.
+func TagsToRestore(ctx context.Context, pair mirror.Pair) (names []string, _ error) {
+	for _, name := range pair.Names {
+		names = append(names, name.Tag)
+	}
+	if pair.OnlyNames {
+		return names, nil
+	}
+	tags, err := pair.From.Tags(ctx, "")
+	return slices.DeleteFunc(tags, func(name string) bool {
+		if !attachment.IsDigestTag(name) {
+			return false
+		}
+		tag, _ := store.ReadTag(ctx, pair.From, name) // the restore says why it cannot be read
+		return tag.Role == attachment.RoleOwn || pair.ExcludeReferrers && tag.Role != attachment.RoleUser
+	}), err
+}
 
 // Mapping says where an image of the bundle is after a restore.
 type Mapping struct {
@@ -63,7 +73,7 @@ func (s *Restore) Mappings(report *mirror.Report) []Mapping {
 	mappings := []Mapping{}
 	if s.images == nil { // a plain backup
 		for _, r := range slices.Concat(report.Tags, report.Untagged) {
-			mappings = append(mappings, Mapping{r.In(r.Source), s.sourceDigest(r), r.In(r.Target), r.Digest, r.Status})
+			mappings = append(mappings, Mapping{r.In(r.Source), r.SourceDigest, r.In(r.Target), r.Digest, r.Status})
 		}
 		return mappings
 	}
@@ -76,7 +86,7 @@ func (s *Restore) Mappings(report *mirror.Report) []Mapping {
 		from, to := pair.Source.Path(), pair.Target.Path()
 		for _, image := range s.images[i] {
 			result := s.resultFor(image, results[[2]string{from, to}])
-			source, target, d := Name{Tag: image.Tag}, Name{Tag: image.Tag}, cmp.Or(result.Digest, image.Digest)
+			source, target, d := mirror.Name{Tag: image.Tag}, mirror.Name{Tag: image.Tag}, cmp.Or(result.Digest, image.Digest)
 			if image.Tag == "" {
 				source.Digest, target.Digest, d = image.Source, image.Digest, image.Digest
 			}
@@ -84,11 +94,6 @@ func (s *Restore) Mappings(report *mirror.Report) []Mapping {
 		}
 	}
 	return mappings
-}
-
-func (s *Restore) sourceDigest(r mirror.Result) digest.Digest {
-	desc, _ := s.bundle.Resolve(context.Background(), r.Tag) // without a tag, the digest cannot have changed
-	return cmp.Or(desc.Digest, r.Digest)
 }
 
 // resultFor finds an image among the results of its repository.

@@ -10,12 +10,12 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/sirupsen/logrus"
-
 	"github.com/affix-oci/affix/internal/attachment"
 	"github.com/affix-oci/affix/internal/fault"
 	"github.com/affix-oci/affix/internal/mirror"
+	"github.com/affix-oci/affix/internal/notice"
 	"github.com/affix-oci/affix/internal/reference"
+	"github.com/affix-oci/affix/internal/store"
 	"github.com/affix-oci/affix/internal/store/layout"
 )
 
@@ -97,7 +97,7 @@ func (r Routing) Applies(l *layout.Layout) bool {
 
 // Route works out which repository of l goes where. It writes nothing, and asks no registry.
 // to opens the destinations.
-func (r Routing) Route(l *layout.Layout, to mirror.Side) (*Restore, error) {
+func (r Routing) Route(ctx context.Context, l *layout.Layout, to mirror.Side) (*Restore, error) {
 	repositories, err := l.Repositories()
 	if err != nil {
 		return nil, err
@@ -121,12 +121,12 @@ func (r Routing) Route(l *layout.Layout, to mirror.Side) (*Restore, error) {
 		return nil, err
 	}
 	if base := l.Base(); base != nil {
-		logrus.Infof("this is a delta: it relies on %s, which must have been restored to the same place", base.Name)
+		notice.Infof(ctx, "this is a delta: it relies on %s, which must have been restored to the same place", base.Name)
 	}
 	if len(repositories) == 1 || slices.ContainsFunc(r.Destinations, func(d Destination) bool { return d.IsPrefix }) {
 		strays, err := l.Strays()
 		if len(strays) > 0 {
-			logrus.Warnf("leaving out what has no repository in its name; affix copy can take it: %s", strings.Join(strays, ", "))
+			notice.Warnf(ctx, "leaving out what has no repository in its name; affix copy can take it: %s", strings.Join(strays, ", "))
 		}
 		return restore, err
 	}
@@ -134,21 +134,21 @@ func (r Routing) Route(l *layout.Layout, to mirror.Side) (*Restore, error) {
 }
 
 // Whole is the way from a plain backup, which is called name, to the one destination.
-func (r Routing) Whole(l *layout.Layout, name string) (*Restore, error) {
+func (r Routing) Whole(ctx context.Context, l *layout.Layout, name string) (*Restore, error) {
 	d := r.Destinations[0]
 	for _, tag := range d.Tags {
-		if _, err := l.Resolve(context.Background(), tag); err != nil {
+		if _, err := l.Resolve(ctx, tag); err != nil {
 			return nil, err
 		}
 	}
-	return &Restore{bundle: l, Pairs: []mirror.Pair{r.pair(reference.Reference{Layout: name}, d.below(""), d.Tags)}}, nil
+	return &Restore{bundle: l, Pairs: []mirror.Pair{r.pair(l, reference.Reference{Layout: name}, d.below(""), d.Tags)}}, nil
 }
 
 // pair takes the given tags, or all.
-func (r Routing) pair(source, target reference.Reference, tags []string) mirror.Pair {
-	pair := mirror.Pair{Source: source, Target: target, Rules: r.Rules}
+func (r Routing) pair(from store.Store, source, target reference.Reference, tags []string) mirror.Pair {
+	pair := mirror.Pair{From: from, Source: source, Target: target, Rules: r.Rules, OnlyNames: len(tags) > 0}
 	for _, tag := range tags {
-		pair.Include = append(slices.Clip(pair.Include), regexp.MustCompile("^"+regexp.QuoteMeta(tag)+"$"))
+		pair.Names = append(pair.Names, mirror.Name{Tag: tag})
 	}
 	return pair
 }
@@ -209,10 +209,14 @@ func (s *Restore) addPair(repository string, target reference.Reference, tags []
 		return nil, err
 	}
 	host, name, _ := strings.Cut(repository, "/")
-	pair := s.routing.pair(reference.Reference{Registry: host, Repository: name}, target, tags)
 	images = slices.DeleteFunc(images, func(image layout.Image) bool {
-		return attachment.IsDigestTag(image.Tag) && !slices.Contains(tags, image.Tag)
+		return !slices.Contains(tags, image.Tag) && (len(tags) > 0 || attachment.IsDigestTag(image.Tag))
 	})
+	// Another repository with the same path may have the other tags.
+	present := slices.DeleteFunc(slices.Clone(tags), func(tag string) bool {
+		return !slices.ContainsFunc(images, func(image layout.Image) bool { return image.Tag == tag })
+	})
+	pair := s.routing.pair(s.source(repository), reference.Reference{Registry: host, Repository: name}, target, present)
 	if !pair.IsZero() {
 		var all []string
 		for _, image := range images {
@@ -236,7 +240,7 @@ func (s *Restore) checkTags() error {
 	sources := map[string]string{}
 	for i, pair := range s.Pairs {
 		for _, image := range s.images[i] {
-			name := Name{Tag: image.Tag}
+			name := mirror.Name{Tag: image.Tag}
 			target, source := name.In(pair.Target.Path()), name.In(pair.Source.Path())
 			if other, taken := sources[target]; taken && other != source && image.Tag != "" {
 				clashes = append(clashes, fmt.Errorf("  %s and %s would both become %s", other, source, target))

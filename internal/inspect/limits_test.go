@@ -28,7 +28,8 @@ func TestAnIndexThatListsItsOwnSubject(t *testing.T) {
 	from.Manifest(index, "")
 	from.Commit()
 
-	_, err = transfer.Copy(t.Context(), from.Store, to.Store, []transfer.Root{{Root: graph.RootOf(subject), Tags: []string{"v1"}}}, transfer.Options{Recursive: true})
+	c := transfer.NewCopier(from.Store, to.Store, transfer.Options{Recursive: true})
+	err = c.Copy(t.Context(), c.NewView(), []transfer.Root{{Root: graph.RootOf(subject), Tags: []string{"v1"}}})[0].Err
 	rig.Must(t, err)
 	tree, err := inspect.Discover(t.Context(), to.Store, "v1", inspect.DiscoverOptions{Children: true})
 	rig.Must(t, err)

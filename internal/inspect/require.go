@@ -44,8 +44,8 @@ func mayOverlap(a, b string) bool {
 	return len(kinds) == 0 && slices.Contains(kind.Types(), b) || slices.Contains(kinds, a)
 }
 
-// Judge fails unless root has what is required, and a copy with the selector takes it along.
-func (g Gate) Judge(ctx context.Context, view *graph.View, root graph.Root, selector graph.Selector) error {
+// check fails unless root has what is required, and a copy with the selector takes it along.
+func (g Gate) check(ctx context.Context, view *graph.View, root graph.Root, selector graph.Selector) error {
 	if len(g.Require) == 0 {
 		return nil
 	}

@@ -3,27 +3,30 @@ package mirror
 import (
 	"cmp"
 	"context"
+	"errors"
 	"slices"
+	"strings"
 
-	"github.com/sirupsen/logrus"
+	"github.com/opencontainers/go-digest"
 
 	"github.com/affix-oci/affix/internal/graph"
-	"github.com/affix-oci/affix/internal/parallel"
+	"github.com/affix-oci/affix/internal/inspect"
+	"github.com/affix-oci/affix/internal/notice"
 	"github.com/affix-oci/affix/internal/progress"
 	"github.com/affix-oci/affix/internal/transfer"
 )
 
-const (
-	// batchSize bounds memory, and what a sync that is killed has left untagged.
-	batchSize = 128
-	// aloneAtOnce is how many roots of a failed batch are tried on their own at a time.
-	aloneAtOnce = 16
-)
+// batchSize bounds memory, and what a sync that is killed has left untagged.
+const batchSize = 128
 
-// isDropped is true of the zero root, which stands for one that has been dealt with.
-func isDropped(root transfer.Root) bool { return root.Digest == "" }
-
+// copyInBatches fails only if it gives up.
 func (p *pairRun) copyInBatches(ctx context.Context, roots []transfer.Root) error {
+	// The tags of one manifest go together, so that it is asked for once.
+	first := map[digest.Digest]int{}
+	for i, root := range slices.Backward(roots) {
+		first[root.Digest] = i
+	}
+	slices.SortStableFunc(roots, func(a, b transfer.Root) int { return first[a.Digest] - first[b.Digest] })
 	for batch := range slices.Chunk(roots, batchSize) {
 		if err := p.copyBatch(ctx, batch); err != nil {
 			return err
@@ -37,82 +40,97 @@ func (p *pairRun) copyBatch(ctx context.Context, batch []transfer.Root) error {
 		return err
 	}
 	defer p.roots.Release(int64(len(batch)))
-	p.begin(batch...)
 	view := p.copier.NewView()
-	batch, err := p.pickPlatforms(ctx, batch)
-	if err == nil {
-		batch, err = p.admit(ctx, view, batch)
-	}
+	batch, err := p.sift(ctx, batch, func(ctx context.Context, root *transfer.Root) error { return p.checkpoint.Admit(ctx, view, root.Root) })
 	if err != nil {
 		return err
 	}
-	return p.copy(ctx, view, batch)
+	batch = slices.DeleteFunc(batch, func(root transfer.Root) bool {
+		if p.NoClobber {
+			return false // it moves no tag, and reports the ones that it leaves
+		}
+		conflict := p.owners.claim(p.result(root))
+		if conflict != nil {
+			p.finishEarly(ctx, root, conflict)
+		}
+		return conflict != nil
+	})
+	for _, root := range batch {
+		p.advance(progress.Count{Begun: len(root.Tags)})
+	}
+
+	var stopped error
+	for i, copied := range p.copier.Copy(ctx, view, batch) {
+		if copied.Err != nil && (ctx.Err() != nil || errors.As(copied.Err, new(givenUp))) {
+			stopped = copied.Err
+		} else {
+			p.finish(ctx, batch[i], copied)
+		}
+	}
+	return cmp.Or(ctx.Err(), stopped)
 }
 
-// begin counts the tags of the roots as under way.
-func (p *pairRun) begin(roots ...transfer.Root) {
-	tags := 0
-	for _, root := range roots {
-		tags += len(root.Tags)
-	}
-	p.begun.Add(int64(tags))
-	p.advance(func(c *progress.Count) { c.Begun += tags })
-}
-
-func (p *pairRun) finish(result Result) {
-	p.done.Add(1)
-	if result.Status != Skipped {
-		p.hasSelected.Store(true)
-	}
-	p.mu.Lock()
-	if result.Tag != "" && (result.Status == Kept || result.Status == Failed) {
-		p.notCopied = append(p.notCopied, result.Tag)
-	}
-	p.failed = p.failed || result.Status == Failed && !result.Refused
-	p.mu.Unlock()
-	p.run.finish(result)
-}
-
-// fail finishes a root with its failure, unless that is a reason to give up, which it returns.
+// fail finishes a root that has not reached the copier, unless its failure is a reason to give up, which it returns.
 func (p *pairRun) fail(ctx context.Context, root transfer.Root, failure error) error {
-	if ctx.Err() != nil {
-		return ctx.Err()
-	}
-	if err := cmp.Or(p.outage.behind(ctx, failure), ctx.Err()); err != nil {
+	if err := cmp.Or(p.outage.Behind(ctx, failure), ctx.Err()); err != nil {
 		return err
 	}
-	p.finish(p.result(root).failed(failure))
+	p.finishEarly(ctx, root, failure)
 	return nil
 }
 
-// copy takes the roots in one walk. If that fails, it takes each on its own, to find which are at fault.
-func (p *pairRun) copy(ctx context.Context, view *graph.View, roots []transfer.Root) error {
-	copied, err := p.copier.CopyFrom(ctx, view, roots)
-	switch {
-	case err == nil:
-		for i, root := range roots {
-			result := p.result(root)
-			result.Status, result.Attachments, result.Bytes = p.status(copied[i]), copied[i].Attachments, copied[i].Bytes
-			p.finish(result)
-			if result.Status == Copied {
-				p.outage.wrote()
-			}
-		}
-	case ctx.Err() != nil:
-	case len(roots) == 1:
-		return p.fail(ctx, roots[0], err)
-	default:
-		if cause := p.outage.behind(ctx, err); cause != nil {
-			return cause
-		}
-		logrus.Debugf("taking %d tags one by one: %v", len(roots), err)
-		return parallel.Limited(ctx, aloneAtOnce, roots, func(ctx context.Context, root transfer.Root) error { return p.copy(ctx, view, []transfer.Root{root}) })
+func (p *pairRun) finishEarly(ctx context.Context, root transfer.Root, failure error) {
+	p.advance(progress.Count{Begun: len(root.Tags)})
+	p.finish(ctx, root, transfer.Result{Err: failure})
+}
+
+func (p *pairRun) result(root transfer.Root) Result {
+	return Result{Source: p.Source.Path(), Target: p.Target.Path(), Tag: strings.Join(root.Tags, ""), Digest: root.Digest, SourceDigest: root.Named()}
+}
+
+// finish reports what has become of a root.
+func (p *pairRun) finish(ctx context.Context, root transfer.Root, copied transfer.Result) {
+	result := p.result(root)
+	result.Status, result.Attachments, result.Bytes = p.status(copied), copied.Attachments, copied.Bytes
+	if result.Status == Failed {
+		result = result.failed(copied.Err)
+		result.Refused = inspect.IsRefusal(copied.Err)
 	}
-	return ctx.Err()
+	// An old image without a tag must not fail every run, if nobody has asked for it by name.
+	if result.Tag == "" && !slices.ContainsFunc(p.Names, result.Answers) {
+		if result.Refused {
+			notice.Infof(ctx, "leaving out %s, which has no tag and does not pass the gate", p.Source.At(root.Digest))
+		}
+		if result.Refused || result.Status == Skipped {
+			return
+		}
+	}
+	p.advance(progress.Count{Done: len(root.Tags)})
+	if result.Status != Skipped {
+		p.hasSelected.Store(true)
+	}
+
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	switch {
+	case result.Status == Kept, result.Refused:
+		p.unwanted = append(p.unwanted, root.Tags...)
+	case result.Status == Failed:
+		p.failed, p.failedTags = true, append(p.failedTags, root.Tags...)
+	}
+	p.attachments += result.Attachments
+	p.report.add(result)
+	if p.Finished != nil {
+		p.Finished(result)
+	}
 }
 
 func (p *pairRun) status(copied transfer.Result) Status {
 	switch {
+	case errors.Is(copied.Err, graph.ErrNoPlatform):
+		return Skipped
+	case copied.Err != nil:
+		return Failed
 	case len(copied.Kept) > 0:
 		return Kept
 	case copied.Changes == 0:

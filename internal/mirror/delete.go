@@ -7,10 +7,10 @@ import (
 	"strings"
 
 	"github.com/opencontainers/go-digest"
-	"github.com/sirupsen/logrus"
 
 	"github.com/affix-oci/affix/internal/attachment"
 	"github.com/affix-oci/affix/internal/fault"
+	"github.com/affix-oci/affix/internal/notice"
 	"github.com/affix-oci/affix/internal/parallel"
 	"github.com/affix-oci/affix/internal/reference"
 	"github.com/affix-oci/affix/internal/removal"
@@ -51,12 +51,14 @@ func (r *run) syncTarget(ctx context.Context, pairs []Pair) {
 		listErr = d.listTarget(ctx)
 	}
 	for _, pair := range pairs {
-		o := &outcome{Pair: pair, goneSubjects: map[digest.Digest]bool{}}
-		d.outcomes = append(d.outcomes, o)
-		err := r.syncPair(ctx, o)
+		d.outcomes = append(d.outcomes, &outcome{Pair: pair, goneSubjects: map[digest.Digest]bool{}})
+	}
+	owners := tagOwners{}
+	for _, o := range inTurn(d.outcomes) {
+		err := r.syncPair(ctx, o, owners)
 		o.failed = o.failed || err != nil
 		if err != nil && ctx.Err() == nil {
-			r.failRepository(pair, err)
+			r.failRepository(o.Pair, err)
 		}
 	}
 	if !slices.ContainsFunc(d.outcomes, (*outcome).mayDelete) || r.mayHaveUnknownSource(d.target) {
@@ -88,7 +90,7 @@ func (d *deletion) listTarget(ctx context.Context) error {
 	})
 	// Some registries deny access to a repository that is not there yet.
 	if fault.Unauthorized.Matches(err) {
-		logrus.Warnf("no tag of %s is deleted, since its tags cannot be listed: %v", d.target.Path(), err)
+		notice.Warnf(ctx, "no tag of %s is deleted, since its tags cannot be listed: %v", d.target.Path(), err)
 		return nil
 	}
 	return fault.NotFound.Ignore(err)
@@ -140,7 +142,7 @@ func staleTags(ctx context.Context, target store.ManifestReader, scopes map[stri
 		}
 		desc, err := target.Resolve(ctx, tag)
 		role, _ := attachment.RoleOf(tag, desc)
-		return err == nil && role == attachment.RoleUser, ctx.Err()
+		return err == nil && role == attachment.RoleUser, ignoreBroken(err)
 	})
 	stale := map[string]bool{}
 	for i, tag := range released {
@@ -149,6 +151,14 @@ func staleTags(ctx context.Context, target store.ManifestReader, scopes map[stri
 		}
 	}
 	return stale, err
+}
+
+// ignoreBroken returns err unless it is the store's answer that a manifest is missing or damaged.
+func ignoreBroken(err error) error {
+	if store.IsUnreadable(err) {
+		return nil
+	}
+	return fault.NotFound.Ignore(err)
 }
 
 func (d *deletion) execute(ctx context.Context) error {
@@ -190,7 +200,7 @@ func (d *deletion) execute(ctx context.Context) error {
 		d.reportDeleted(plan, scopes)
 	}
 	if err == nil && !d.DryRun && target != opened && len(plan.Removals) > 0 {
-		logrus.Infof("the referrers repository keeps the attachments of the deleted images; remove them with affix repo prune --subjects-repo %s", d.target.Path())
+		notice.Infof(ctx, "the referrers repository keeps the attachments of the deleted images; remove them with affix repo prune --subjects-repo %s", d.target.Path())
 	}
 	return err
 }
@@ -210,11 +220,11 @@ func (d *deletion) confirmGone(ctx context.Context, o *outcome, due []removal.Ve
 	if len(due) == 0 {
 		return nil
 	}
-	source, err := d.From.Open(ctx, o.Source, store.Read)
+	source, release, err := d.openSource(ctx, o.Pair)
 	if err != nil {
 		return err
 	}
-	defer source.Close()
+	defer release()
 	return parallel.Each(ctx, due, func(ctx context.Context, v removal.Verdict) error {
 		_, err := store.ForSubjects(source).Resolve(ctx, v.Tag)
 		if err == nil {

@@ -1,5 +1,5 @@
-// Package mirror copies whole repositories: it chooses the tags, hands them to one
-// copier in batches, and keeps a failure from stopping the rest.
+// Package mirror is the one engine of sync, backup and restore. It chooses the roots of each
+// repository, hands them to one copier in batches, and reports what became of each.
 package mirror
 
 import (
@@ -11,13 +11,14 @@ import (
 	"sync"
 	"sync/atomic"
 
+	"github.com/opencontainers/go-digest"
 	ocispec "github.com/opencontainers/image-spec/specs-go/v1"
-	"github.com/sirupsen/logrus"
 	"golang.org/x/sync/semaphore"
 
 	"github.com/affix-oci/affix/internal/fault"
 	"github.com/affix-oci/affix/internal/graph"
 	"github.com/affix-oci/affix/internal/inspect"
+	"github.com/affix-oci/affix/internal/notice"
 	"github.com/affix-oci/affix/internal/parallel"
 	"github.com/affix-oci/affix/internal/progress"
 	"github.com/affix-oci/affix/internal/reference"
@@ -54,10 +55,36 @@ type Pair struct {
 	Wildcard       bool
 	Rules
 
+	// Names are asked for one by one, so each has to be there. With OnlyNames, no other tag is taken.
+	Names     []Name
+	OnlyNames bool
+	// AttachmentTags takes the tags of attachments and listings like any others, as oras does in a backup.
+	AttachmentTags bool
+	// From and To, if set, are the open stores of Source and Target. The caller closes them.
+	From store.Store
+	To   store.Target
+
 	// inCatalog marks a pair that a wildcard stood for.
 	inCatalog bool
 	// hasSelected is shared by the pairs of one wildcard. It is set once one of them has found something to mirror.
 	hasSelected *atomic.Bool
+}
+
+// Name is a tag, a digest, or both. With both, the digest is copied under the tag.
+type Name struct {
+	Tag    string
+	Digest digest.Digest
+}
+
+// In returns the reference to the name in a repository.
+func (n Name) In(repository string) string {
+	if n.Tag != "" {
+		repository += ":" + n.Tag
+	}
+	if n.Digest != "" {
+		repository += "@" + string(n.Digest)
+	}
+	return repository
 }
 
 // Side opens the stores of the sources, or of the targets.
@@ -69,6 +96,7 @@ type Side interface {
 
 // Options hold for all pairs.
 type Options struct {
+	// From and To open the stores that a pair does not bring.
 	From, To Side
 	ReachOf  ReachFunc
 	// DryRun writes nothing, and tells what differs.
@@ -83,7 +111,9 @@ type Options struct {
 	Progress progress.Func
 	// Counted, if set, hears how many tags are known, begun and done.
 	Counted func(progress.Count)
-	// Finished, if set, hears of each tag as soon as it is done.
+	// Found, if set, hears which names of a pair are going to be copied, before any is.
+	Found func([]Name)
+	// Finished, if set, hears of each root as soon as it is done.
 	Finished func(Result)
 }
 
@@ -98,8 +128,6 @@ type run struct {
 	// unexpanded holds the wildcards whose catalog could not be read.
 	unexpanded []Pair
 	roots      *semaphore.Weighted
-
-	narrowingNotice sync.Once
 }
 
 // Sync mirrors the pairs. What fails is in the report, and does not stop the rest.
@@ -109,12 +137,12 @@ func Sync(ctx context.Context, pairs []Pair, opts Options) (*Report, error) {
 	for i := range pairs {
 		pairs[i].hasSelected = new(atomic.Bool)
 	}
-	// Pairs with one target go in turn, so that the later has the last word on a tag.
+	// Pairs with one target go in turn, so that they can agree on its tags.
 	var queues [][]Pair
 	position := map[string]int{}
 	for _, pair := range r.expand(ctx, pairs) {
 		target := placeOf(pair.Target)
-		if _, known := position[target]; !known {
+		if _, known := position[target]; !known || pair.To != nil {
 			position[target], queues = len(queues), append(queues, nil)
 		}
 		queues[position[target]] = append(queues[position[target]], pair)
@@ -128,7 +156,7 @@ func Sync(ctx context.Context, pairs []Pair, opts Options) (*Report, error) {
 	})
 	for _, pair := range pairs {
 		if !pair.hasSelected.Load() && err == nil {
-			logrus.Warnf("no tag of %s passes the filters", pair.name(pair.Source))
+			notice.Warnf(ctx, "no tag of %s passes the filters", pair.name(pair.Source))
 			r.report.unselected = append(r.report.unselected, pair.name(pair.Source))
 		} else if err == nil && r.Shard.Count <= 1 && len(r.report.Repositories) == 0 { // a type may be in what this run has not seen
 			pair.Selector.WarnUnmatched()
@@ -146,6 +174,15 @@ func placeOf(ref reference.Reference) string {
 	return ref.Path()
 }
 
+// openSource returns the source of a pair, and what closes it.
+func (r *run) openSource(ctx context.Context, pair Pair) (_ store.Store, release func(), _ error) {
+	if pair.From != nil {
+		return pair.From, func() {}, nil
+	}
+	s, err := r.From.Open(ctx, pair.Source, store.Read)
+	return s, func() { _ = s.Close() }, err
+}
+
 // expand turns each wildcard into the pairs that the catalog of its registry has for it.
 func (r *run) expand(ctx context.Context, pairs []Pair) (expanded []Pair) {
 	var catalogs parallel.Once[string, []string]
@@ -158,7 +195,7 @@ func (r *run) expand(ctx context.Context, pairs []Pair) (expanded []Pair) {
 		if fault.NotFound.Matches(err) || fault.Unsupported.Matches(err) {
 			err = fault.Unsupported.Errorf("the registry has no catalog, so list its repositories in a --config file: %w", err)
 		}
-		found := pair.below(names)
+		found := pair.below(ctx, names)
 		if err == nil && len(found) == 0 {
 			err = fault.NotFound.Errorf("the catalog has no repository below it")
 		}
@@ -171,7 +208,7 @@ func (r *run) expand(ctx context.Context, pairs []Pair) (expanded []Pair) {
 	return expanded
 }
 
-func (p Pair) below(names []string) (pairs []Pair) {
+func (p Pair) below(ctx context.Context, names []string) (pairs []Pair) {
 	under := func(name string, ref reference.Reference) (string, bool) {
 		return strings.CutPrefix(name, strings.TrimPrefix(ref.Repository+"/", "/"))
 	}
@@ -184,7 +221,7 @@ func (p Pair) below(names []string) (pairs []Pair) {
 			continue
 		}
 		if !reference.IsRepository(name) {
-			logrus.Warnf("leaving out %q, which the catalog lists and is no repository name", name)
+			notice.Warnf(ctx, "leaving out %q, which the catalog lists and is no repository name", name)
 			continue
 		}
 		pair := p
@@ -212,28 +249,4 @@ func (r *run) failRepository(pair Pair, err error) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	r.report.Repositories = append(r.report.Repositories, Result{Source: pair.name(pair.Source), Target: pair.name(pair.Target)}.failed(err))
-}
-
-// advance changes the count of tags.
-func (r *run) advance(change func(*progress.Count)) {
-	r.mu.Lock()
-	defer r.mu.Unlock()
-	change(&r.count)
-	if r.Counted != nil {
-		r.Counted(r.count)
-	}
-}
-
-func (r *run) finish(result Result) {
-	if result.Tag != "" {
-		r.advance(func(c *progress.Count) { c.Done++ })
-	} else if result.Status == Unchanged {
-		return
-	}
-	r.mu.Lock()
-	defer r.mu.Unlock()
-	r.report.add(result)
-	if r.Finished != nil {
-		r.Finished(result)
-	}
 }

@@ -27,8 +27,8 @@ type ReachFunc func(error) store.Reach
 // behind it from ever being copied.
 type outage struct {
 	reachOf ReachFunc
-	from    store.Source
-	to      store.Target // nil if a dry run has found no layout
+	from    store.Source // nil unless its tags have been listed
+	to      store.Target // nil while there is no layout
 	// lastTag keeps short the list of tags that the source is asked for.
 	lastTag string
 
@@ -37,18 +37,25 @@ type outage struct {
 	inARow int
 }
 
-// behind returns the reason to give up, if there is one behind the failure of a tag.
-func (o *outage) behind(ctx context.Context, failure error) error {
+// Behind implements transfer.Outage.
+func (o *outage) Behind(ctx context.Context, failure error) error {
 	o.mu.Lock()
 	defer o.mu.Unlock()
 	if o.cause == nil {
-		o.cause = o.diagnose(ctx, failure)
+		if cause := o.diagnose(ctx, failure); cause != nil && ctx.Err() == nil {
+			o.cause = givenUp{cause}
+		}
 	}
 	return o.cause
 }
 
-// wrote notes that the target has taken something.
-func (o *outage) wrote() {
+// givenUp is the error of the roots that an outage has left undone.
+type givenUp struct{ error }
+
+func (g givenUp) Unwrap() error { return g.error }
+
+// Wrote implements transfer.Outage.
+func (o *outage) Wrote() {
 	o.mu.Lock()
 	defer o.mu.Unlock()
 	o.inARow = 0
@@ -69,6 +76,9 @@ func (o *outage) diagnose(ctx context.Context, failure error) error {
 	}
 	if err := o.reachOf.answers(ctx, o.to); err != nil {
 		return fmt.Errorf("the target fails: %w", err)
+	}
+	if o.from == nil {
+		return nil
 	}
 	if _, err := o.from.Tags(ctx, o.lastTag); o.reachOf(err) != store.OnlyThis {
 		return fmt.Errorf("the source fails: %w", err)

@@ -1,24 +1,17 @@
 package mirror
 
 import (
-	"cmp"
 	"context"
+	"errors"
 	"fmt"
-	"slices"
-	"strings"
-	"sync"
-	"sync/atomic"
 
-	"github.com/opencontainers/go-digest"
 	"github.com/sirupsen/logrus"
 
-	"github.com/affix-oci/affix/internal/attachment"
 	"github.com/affix-oci/affix/internal/fault"
-	"github.com/affix-oci/affix/internal/graph"
+	"github.com/affix-oci/affix/internal/inspect"
+	"github.com/affix-oci/affix/internal/notice"
 	"github.com/affix-oci/affix/internal/oci"
-	"github.com/affix-oci/affix/internal/parallel"
 	"github.com/affix-oci/affix/internal/progress"
-	"github.com/affix-oci/affix/internal/reference"
 	"github.com/affix-oci/affix/internal/store"
 	"github.com/affix-oci/affix/internal/transfer"
 )
@@ -27,186 +20,157 @@ import (
 type pairRun struct {
 	*run
 	*outcome
-	from store.Source
+	from store.Store
 	// images is the source without its referrers repository.
 	images store.Source
+	// attachmentTags holds the tags of the store that keeps the attachments of the source. It is nil unless they are listed.
+	attachmentTags []string
 	// hasReferrersRepo says that the target keeps its attachments in another repository.
 	hasReferrersRepo bool
-	// notCopied holds the tags that were kept or have failed. The lock of the run guards it.
-	notCopied []string
-	outage    outage
-	// Of this pair's tags:
-	begun, done atomic.Int64
+	checkpoint       *inspect.Checkpoint
+	owners           tagOwners
+	outage           outage
+
+	// The lock of the run guards the rest.
+	// unwanted holds the tags that were kept or refused, and failedTags those that have failed otherwise.
+	unwanted, failedTags []string
+	attachments          int
+	// tally counts this pair's tags.
+	tally progress.Count
 }
 
-func (r *run) syncPair(ctx context.Context, o *outcome) error {
-	pair := o.Pair
-	from, err := r.From.Open(ctx, pair.Source, store.Read)
+func (r *run) syncPair(ctx context.Context, o *outcome, owners tagOwners) error {
+	from, release, err := r.openSource(ctx, o.Pair)
 	if err != nil {
 		return err
 	}
-	defer from.Close()
-	var to store.Store
-	var targetTags map[string]bool
-	openTarget := sync.OnceValue(func() error {
-		return r.dead.try(pair.Target, func() (err error) { to, targetTags, err = r.openTarget(ctx, pair.Target); return err })
-	})
-	var opening sync.WaitGroup
-	defer func() {
-		opening.Wait()
-		if to != nil {
-			_ = to.Close()
-		}
-	}()
-	if pair.Target.Layout == "" { // a layout is not made for a source that fails
-		opening.Go(func() { _ = openTarget() })
+	defer release()
+	p := &pairRun{run: r, outcome: o, from: from, images: store.ForSubjects(from), owners: owners, outage: outage{reachOf: r.ReachOf}}
+	p.checkpoint = &inspect.Checkpoint{Gate: o.Gate, Selector: o.Selector, Verifier: r.Verifier, Source: o.Source}
+
+	target := p.newTarget(ctx)
+	defer target.close()
+	if o.Target.Layout == "" { // a layout is not made for a source that fails
+		target.opening.Go(func() { _ = target.open() })
 	}
-	images := store.ForSubjects(from)
+	err = p.listSource(ctx)
+	if o.inCatalog && fault.NotFound.Matches(err) {
+		logrus.Debugf("leaving out %s: %v", o.Source.Path(), err)
+		return nil // a catalog goes on listing a repository that was emptied
+	}
+	if err == nil && o.Target.Layout == "" {
+		err = p.useTarget(target)
+	}
+	if err != nil {
+		return err
+	}
+	err = p.copyAll(ctx, target)
+	p.reportLeftOut()
+	if err != nil {
+		return p.giveUp(err)
+	}
+	if _, isSplit := from.(store.Split); isSplit && len(p.attachmentTags)+p.attachments == 0 && !o.ExcludeReferrers {
+		notice.Warnf(ctx, "the referrers repository of the source has no tags, and no attachment was found in it; check its name")
+	}
+	return nil
+}
+
+// listSource reads the tags of the source, unless only some names are wanted.
+func (p *pairRun) listSource(ctx context.Context) error {
+	if p.OnlyNames {
+		return nil
+	}
 	var tags []string
-	err = r.dead.try(pair.Source, func() (err error) { tags, err = images.Tags(ctx, ""); return err })
+	err := p.dead.try(p.Source, func() (err error) { tags, err = p.images.Tags(ctx, ""); return err })
 	var untagged []oci.Descriptor
 	if err == nil && len(tags) == 0 {
-		untagged, err = from.Untagged(ctx)
+		untagged, err = p.from.Untagged(ctx)
 	}
 	// Some registries list no tags for a name that is mistyped.
 	if err == nil && len(tags)+len(untagged) == 0 {
 		err = fault.NotFound.Errorf("the source has no tags")
 	}
-	if pair.inCatalog && fault.NotFound.Matches(err) {
-		logrus.Debugf("leaving out %s: %v", pair.Source.Path(), err)
-		return nil // a catalog goes on listing a repository that was emptied
-	}
-	if err == nil {
-		err = openTarget()
-	}
 	if err != nil {
 		return err
 	}
-	linkTags, err := tagsOfAttachments(ctx, from, tags)
-	if err != nil {
-		return err
-	}
-	o.sourceTags = tags
-	p := &pairRun{run: r, outcome: o, from: from, images: images, outage: outage{reachOf: r.ReachOf, from: images, to: to}}
-	_, p.hasReferrersRepo = to.(store.Split)
+	p.sourceTags, p.outage.from = tags, p.images
 	if len(tags) > 0 {
 		p.outage.lastTag = tags[len(tags)-1]
 	}
-	p.copier = transfer.NewCopier(from, to, transfer.Options{
-		Recursive: !pair.ExcludeReferrers, Selector: pair.Selector, NoClobber: pair.NoClobber, DryRun: r.DryRun, Scrutiny: r.Scrutiny,
-		OwnTagsSuffice: r.OwnTags, SourceTags: linkTags, TargetTags: targetTags, Mounts: r.mounts[pair.Target.Registry], Progress: r.Progress,
-	})
-	defer p.reportLeftOut()
-
-	// The plain tags go first. They lead to nearly all that the other tags name.
-	plain := pair.Apply(slices.DeleteFunc(slices.Clone(tags), attachment.IsDigestTag))
-	digestTags := pair.Apply(slices.DeleteFunc(slices.Clone(tags), func(tag string) bool { return !attachment.IsDigestTag(tag) }))
-	// A share may be empty, and so may all the tags of a layout, without that being the user's mistake.
-	inOtherShares := r.Shard.Count > 1 && (len(plain) > 0 || len(digestTags) > 0 && len(pair.Include) > 0)
-	if inOtherShares || pair.IsZero() && len(pair.Platforms) == 0 {
-		pair.hasSelected.Store(true)
+	if split, ok := p.from.(store.Split); ok {
+		tags, err = split.Attachments().Tags(ctx, "")
 	}
-	if err := p.syncTags(ctx, p.own(plain)); err != nil {
+	p.attachmentTags = append([]string{}, tags...)
+	return fault.NotFound.Ignore(err)
+}
+
+// copyAll fails only if it gives up. The plain tags go first, since they lead to nearly all that the other tags name.
+func (p *pairRun) copyAll(ctx context.Context, target *target) error {
+	names, digestTags := p.choose()
+	roots, err := p.lookUp(ctx, names)
+	if err != nil {
+		return err
+	}
+	if len(roots) == 0 && (p.OnlyNames || len(digestTags) == 0 && !p.hasSelected.Load() && !p.takesUntagged()) {
+		return nil
+	}
+	p.announce(roots, digestTags)
+	if err := p.useTarget(target); err != nil {
+		return err
+	}
+	if err := p.copyInBatches(ctx, roots); err != nil {
 		return err
 	}
 	if err := p.syncDigestTags(ctx, digestTags); err != nil || !p.takesUntagged() {
 		return err
 	}
-	return p.syncUntagged(ctx, from, tags)
+	return p.syncUntagged(ctx)
 }
 
-// tagsOfAttachments returns the tags of the store that keeps the attachments of from, whose own tags are given.
-func tagsOfAttachments(ctx context.Context, from store.Store, own []string) ([]string, error) {
-	split, ok := from.(store.Split)
-	if !ok {
-		return append([]string{}, own...), nil
+// useTarget waits until the target is open, and makes the copier if there is none yet.
+func (p *pairRun) useTarget(t *target) error {
+	if err := t.open(); err != nil || p.copier != nil {
+		return err
 	}
-	tags, err := split.Attachments().Tags(ctx, "")
-	err = fault.NotFound.Ignore(err)
-	if err == nil && len(tags) == 0 {
-		logrus.Warn("the referrers repository of the source has no tags, so it may hold no attachments; check its name")
+	p.outage.to = t.store
+	_, p.hasReferrersRepo = t.store.(store.Split)
+	p.copier = transfer.NewCopier(p.from, t.store, transfer.Options{
+		Recursive: !p.ExcludeReferrers, Selector: p.Selector, NoClobber: p.NoClobber, DryRun: p.DryRun, Scrutiny: p.Scrutiny,
+		OwnTagsSuffice: p.OwnTags, SourceTags: p.attachmentTags, TargetTags: t.tags, Mounts: p.mounts[p.Target.Registry],
+		Outage: &p.outage, Progress: p.Progress,
+	})
+	return nil
+}
+
+// giveUp takes the tags that are left out of the count, and returns the error of the pair.
+func (p *pairRun) giveUp(cause error) error {
+	all, left := p.tally.Known, p.tally.Known-p.tally.Done
+	p.advance(progress.Count{Known: -left, Begun: p.tally.Done - p.tally.Begun})
+	if left == 0 || !errors.As(cause, new(givenUp)) {
+		return cause
 	}
-	return append([]string{}, tags...), err
+	return fmt.Errorf("gave up with %d of %d tags left: %w", left, all, cause)
+}
+
+// advance adds to the counts of tags.
+func (p *pairRun) advance(by progress.Count) {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	for _, c := range []*progress.Count{&p.tally, &p.count} {
+		c.Known, c.Begun, c.Done = c.Known+by.Known, c.Begun+by.Begun, c.Done+by.Done
+	}
+	if p.Counted != nil {
+		p.Counted(p.count)
+	}
 }
 
 func (p *pairRun) reportLeftOut() {
+	if p.copier == nil {
+		return
+	}
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	for _, omission := range p.copier.LeftOut() {
 		p.report.LeftOut = append(p.report.LeftOut, LeftOut{p.Source.Path(), omission})
 	}
-}
-
-// openTarget returns no store for a layout that a dry run does not find, and no tags if they are not told.
-func (r *run) openTarget(ctx context.Context, ref reference.Reference) (store.Store, map[string]bool, error) {
-	access := store.Create
-	if r.DryRun {
-		access = store.Read
-	}
-	to, err := r.To.Open(ctx, ref, access)
-	if err != nil {
-		return nil, nil, fault.NotFound.Ignore(err)
-	}
-	tags, err := store.ForSubjects(to).Tags(ctx, "")
-	switch {
-	case fault.Unauthorized.Matches(err), fault.Unsupported.Matches(err):
-		return to, nil, r.ReachOf.answers(ctx, to) // some registries say so of a repository that is not there yet
-	case ref.Layout != "":
-		return to, nil, err // asking is free, and an entry may have more names than its tag
-	}
-	set := make(map[string]bool, len(tags))
-	for _, tag := range tags {
-		set[tag] = true
-	}
-	return to, set, fault.NotFound.Ignore(err)
-}
-
-// own returns the names that are this shard's.
-func (p *pairRun) own(names []string) []string {
-	// Without the host or a layout's path, which may differ from job to job.
-	return slices.DeleteFunc(slices.Clone(names), func(name string) bool { return !p.Shard.owns(p.Source.Repository, name) })
-}
-
-func (p *pairRun) result(root transfer.Root) Result {
-	return Result{Source: p.Source.Path(), Target: p.Target.Path(), Tag: strings.Join(root.Tags, ""), Digest: root.Digest}
-}
-
-// syncTags fails only if it gives up.
-func (p *pairRun) syncTags(ctx context.Context, tags []string) error {
-	p.advance(func(c *progress.Count) { c.Known += len(tags) })
-	before := p.done.Load()
-	err := p.copyTags(ctx, tags)
-	if err == nil {
-		return nil
-	}
-	left := len(tags) - int(p.done.Load()-before)
-	p.advance(func(c *progress.Count) { c.Known, c.Begun = c.Known-left, c.Begun-int(p.begun.Load()-p.done.Load()) })
-	return fmt.Errorf("gave up with %d of %d tags left: %w", left, len(tags), err)
-}
-
-func (p *pairRun) copyTags(ctx context.Context, tags []string) error {
-	roots, err := parallel.Map(ctx, tags, func(ctx context.Context, tag string) (transfer.Root, error) {
-		desc, err := p.images.Resolve(ctx, tag)
-		root := transfer.Root{Root: graph.Root{Descriptor: oci.Plain(desc)}, Tags: []string{tag}}
-		if err = cmp.Or(err, p.Target.CheckTags(root.Tags)); err != nil {
-			p.begin(root)
-			return transfer.Root{}, p.fail(ctx, root, err)
-		}
-		if role, _ := attachment.RoleOf(tag, desc); role == attachment.RoleMark && p.hasReferrersRepo {
-			m, _ := p.images.Manifest(ctx, string(desc.Digest)) // if it cannot be read, its copy says so
-			root.IsAttachment = m != nil && attachment.IsMark(m)
-		}
-		return root, nil
-	})
-	if err != nil {
-		return err
-	}
-	// The tags of one manifest go together, so that it is asked for once.
-	roots = slices.DeleteFunc(roots, isDropped)
-	first := map[digest.Digest]int{}
-	for i, root := range slices.Backward(roots) {
-		first[root.Digest] = i
-	}
-	slices.SortStableFunc(roots, func(a, b transfer.Root) int { return first[a.Digest] - first[b.Digest] })
-	return p.copyInBatches(ctx, roots)
 }

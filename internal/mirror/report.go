@@ -46,12 +46,19 @@ type Result struct {
 	// Refused marks a failed tag that did not pass the gate. Nothing of it was written.
 	Refused bool `json:"refused,omitempty"`
 
-	err error
+	// SourceDigest differs from Digest if platforms were picked.
+	SourceDigest digest.Digest `json:"-"`
+	Err          error         `json:"-"`
 }
 
 func (r Result) failed(err error) Result {
-	r.Status, r.Error, r.err = Failed, err.Error(), err
+	r.Status, r.Error, r.Err = Failed, err.Error(), err
 	return r
+}
+
+// Answers reports whether the result is that of a name.
+func (r Result) Answers(name Name) bool {
+	return name.Tag == r.Tag && (r.Tag != "" || name.Digest == r.SourceDigest)
 }
 
 // In names what the result is about, in one of its two repositories.
@@ -92,7 +99,7 @@ func (r *Report) add(result Result) {
 	r.Bytes += result.Bytes
 	if result.Tag != "" {
 		r.Tags = append(r.Tags, result)
-	} else {
+	} else if result.Status != Unchanged {
 		r.Untagged = append(r.Untagged, result)
 	}
 }
@@ -117,24 +124,29 @@ func (r *Report) Count(status Status) (count int) {
 	return count
 }
 
+// Failed returns the results of all that has failed.
+func (r *Report) Failed() []Result {
+	return slices.DeleteFunc(slices.Concat(r.Repositories, r.Tags, r.Untagged), func(result Result) bool { return result.Err == nil })
+}
+
 // Failures returns an error that lists each failure, or nil. It has the kind that they share, if they do.
 func (r *Report) Failures() error {
 	var failures []error
-	failed := slices.DeleteFunc(slices.Concat(r.Repositories, r.Tags, r.Untagged), func(result Result) bool { return result.err == nil })
+	failed := r.Failed()
 	// A registry that is out of reach is told of once, however many repositories it has.
 	sharing := map[*unreachableError]int{}
 	for _, result := range failed {
-		if dead, ok := errors.AsType[*unreachableError](result.err); ok {
+		if dead, ok := errors.AsType[*unreachableError](result.Err); ok {
 			sharing[dead]++
 		}
 	}
 	for _, result := range failed {
-		dead, _ := errors.AsType[*unreachableError](result.err)
+		dead, _ := errors.AsType[*unreachableError](result.Err)
 		switch count := sharing[dead]; {
 		case count > 1:
 			failures, sharing[dead] = append(failures, fmt.Errorf("  %d repositories: %w", count, dead)), 0
 		case count == 1 || dead == nil:
-			failures = append(failures, fmt.Errorf("  %s to %s: %w", result.In(result.Source), result.Target, result.err))
+			failures = append(failures, fmt.Errorf("  %s to %s: %w", result.In(result.Source), result.Target, result.Err))
 		}
 	}
 	if len(failures) == 0 {
@@ -155,7 +167,7 @@ func (r *Report) StoppedAtOnce() error {
 	if len(r.Repositories) != 1 || len(r.Tags)+len(r.Untagged) > 0 {
 		return nil
 	}
-	return r.Repositories[0].err
+	return r.Repositories[0].Err
 }
 
 // Differences is for a dry run. It fails if a target lacks something, or has something else under a tag.
@@ -170,4 +182,21 @@ func (r *Report) Differences() error {
 		return fault.Check.Errorf("there is nothing to check, since no tag of %s passes the filters", strings.Join(r.unselected, ", "))
 	}
 	return nil
+}
+
+// ErrLost reports that a source does not hold all that it names.
+var ErrLost = fault.NotFound.Errorf("the source has lost manifests")
+
+// Lost fails if an attachment was left out because its source has lost it.
+func (r *Report) Lost() error {
+	var lost []string
+	for _, o := range r.LeftOut {
+		if o.Reason == transfer.Lost {
+			lost = append(lost, string(o.Digest))
+		}
+	}
+	if len(lost) == 0 {
+		return nil
+	}
+	return fmt.Errorf("%w, so attachments may be missing: %s", ErrLost, strings.Join(lost, ", "))
 }

@@ -70,7 +70,7 @@ func (r *Rules) Route(ctx context.Context, from, to *Target, source, target stri
 	}
 	var restore *bundle.Restore
 	if routing.Rules, err = r.value(); err == nil {
-		restore, err = routing.Route(l, to)
+		restore, err = routing.Route(ctx, l, to)
 	}
 	if err != nil {
 		_ = l.Close()

@@ -2,6 +2,7 @@ package transfer
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"slices"
 	"sync"
@@ -15,44 +16,33 @@ import (
 	"github.com/affix-oci/affix/internal/store"
 )
 
-// run is one plan on its way to the target.
-type run struct {
-	*Copier
-	*Plan
-
-	mu   sync.Mutex
-	sent map[digest.Digest]bool
-	// taken holds the new tags that another writer has set meanwhile.
-	taken map[string]bool
-}
-
-func (c *Copier) newRun(plan *Plan) *run {
-	r := &run{Copier: c, Plan: plan, sent: map[digest.Digest]bool{}, taken: map[string]bool{}}
-	for _, m := range plan.Manifests {
-		r.sent[m.Digest] = true
-	}
-	return r
-}
-
-// Apply carries a plan out and commits it. Tags move last, so that each leads to content that is whole.
-func (c *Copier) Apply(ctx context.Context, plan *Plan) ([]Result, error) {
-	r := c.newRun(plan)
+// Apply carries a plan out, commits it, and returns a result for each root.
+// Tags move last, so that each leads to content that is whole.
+func (c *Copier) Apply(ctx context.Context, plan *Plan) []Result {
+	r, sending := c.newRun(ctx, plan)
+	defer r.abort()
 	r.announcePlan()
-	for _, step := range []parallel.Job{r.putMarksAndBlobs, r.putManifests, r.listReferrers, r.moveTags, r.commit} {
-		if err := step(ctx); err != nil {
-			return nil, err
-		}
-	}
-	return plan.results(r.sent, r.taken), nil
+	var marking sync.WaitGroup
+	marking.Go(func() { runSteps(sending, r, r.Marks, r.putMark) })
+	r.eachBlob(sending, r.putBlob)
+	marking.Wait()
+	r.putManifests(sending)
+	parallel.Every([]Side{Images, ReferrersRepo}, func(side Side) { r.listReferrers(sending, side) })
+	// A move that has begun is seen to its end, or nobody would know where the tag is.
+	runSteps(ctx, r, r.Tags, r.moveTag)
+	r.commit(ctx)
+	return r.results()
 }
 
 // Estimate returns what Apply would return. It asks the target which blobs it has, and writes nothing.
-func (c *Copier) Estimate(ctx context.Context, plan *Plan) ([]Result, error) {
-	r := c.newRun(plan)
-	if err := r.eachBlob(ctx, r.lookForBlob); err != nil {
-		return nil, err
+func (c *Copier) Estimate(ctx context.Context, plan *Plan) []Result {
+	r, asking := c.newRun(ctx, plan)
+	defer r.abort()
+	r.eachBlob(asking, r.lookForBlob)
+	for _, m := range plan.Manifests {
+		r.sent[m.Digest] = r.isNeeded(m.Step)
 	}
-	return plan.results(r.sent, nil), nil
+	return r.results()
 }
 
 func (r *run) announcePlan() {
@@ -69,18 +59,16 @@ func (r *run) announcePlan() {
 	}
 }
 
-func (r *run) putMarksAndBlobs(ctx context.Context) error {
-	return parallel.All(ctx, func(ctx context.Context) error {
-		return parallel.Each(ctx, r.Marks, func(ctx context.Context, subject digest.Digest) error { return r.split.PutMark(ctx, subject) })
-	}, func(ctx context.Context) error { return r.eachBlob(ctx, r.putBlob) })
+func (r *run) putMark(ctx context.Context, mark Mark) error {
+	return r.split.PutMark(ctx, mark.Subject)
 }
 
 // eachBlob calls send for the blobs that the target may lack and that the source is meant to have.
-func (r *run) eachBlob(ctx context.Context, send func(context.Context, Blob, progress.Func) error) error {
-	return parallel.Each(ctx, r.Blobs, func(ctx context.Context, blob Blob) error {
+func (r *run) eachBlob(ctx context.Context, send func(context.Context, Blob, progress.Func) error) {
+	runSteps(ctx, r, r.Blobs, func(ctx context.Context, blob Blob) error {
 		report := r.reporter(blob)
 		r.Copier.mu.Lock()
-		done := r.done.blobs[place{blob.Digest, blob.Side}]
+		done := r.blobs[place{blob.Digest, blob.Side}]
 		r.Copier.mu.Unlock()
 		switch {
 		case done:
@@ -101,13 +89,11 @@ func (r *run) reporter(blob Blob) progress.Func {
 	return func(e progress.Event) {
 		if e.Stage >= progress.Done {
 			r.Copier.mu.Lock()
-			r.done.blobs[place{blob.Digest, blob.Side}] = true
+			r.blobs[place{blob.Digest, blob.Side}] = true
 			r.Copier.mu.Unlock()
 		}
 		if e.Stage == progress.Done {
-			r.mu.Lock()
-			r.sent[blob.Digest] = true
-			r.mu.Unlock()
+			r.wrote(blob.Digest)
 		}
 		if r.opts.Progress != nil && (!blob.Expected || e.Stage != progress.Exists) {
 			r.opts.Progress(e)
@@ -145,28 +131,17 @@ func (r *run) lookForBlob(ctx context.Context, blob Blob, report progress.Func) 
 	return nil
 }
 
-// inRounds does all steps of one round at once, and the rounds one after another.
-func inRounds[T any](ctx context.Context, steps []T, roundOf func(T) int, do func(context.Context, T) error) error {
-	for round, left := 0, len(steps); left > 0; round++ {
-		due := slices.DeleteFunc(slices.Clone(steps), func(step T) bool { return roundOf(step) != round })
-		if err := parallel.Each(ctx, due, do); err != nil {
-			return err
-		}
-		left -= len(due)
-	}
-	return nil
-}
-
-func (r *run) putManifests(ctx context.Context) error {
+func (r *run) putManifests(ctx context.Context) {
 	report, titles := r.opts.Progress, make(map[digest.Digest]string, len(r.Blobs))
 	for _, blob := range r.Blobs {
 		titles[blob.Digest] = oci.Title(blob.Descriptor)
 	}
-	return inRounds(ctx, r.Manifests, func(m Manifest) int { return m.Round }, func(ctx context.Context, m Manifest) error {
+	runSteps(ctx, r, r.Manifests, func(ctx context.Context, m Manifest) error {
 		report.Report(oci.Plain(m.Descriptor), progress.Started)
 		if err := r.to[m.Side].PutManifest(ctx, m.Manifest, ""); err != nil {
 			return fmt.Errorf("manifest %s (%s): %w", m.Digest, m.MediaType, err)
 		}
+		r.wrote(m.Digest)
 		// As oras does, report a file as skipped if its content went under another name.
 		for _, blob := range m.Blobs() {
 			if titles[blob.Digest] != oci.Title(blob) {
@@ -178,37 +153,43 @@ func (r *run) putManifests(ctx context.Context) error {
 	})
 }
 
-func (r *run) listReferrers(ctx context.Context) error {
-	changes := [2]store.Changes{{}, {}}
-	for _, m := range r.Listings {
-		changes[m.Side].Add(m.Manifest)
+// listReferrers updates all subjects of a side in one call, so that their waits overlap.
+func (r *run) listReferrers(ctx context.Context, side Side) {
+	due := slices.DeleteFunc(slices.Clone(r.Listings), func(m Manifest) bool { return m.Side != side || !r.isNeeded(m.Step) })
+	if len(due) == 0 {
+		return
 	}
-	return parallel.Each(ctx, []Side{Images, ReferrersRepo}, func(ctx context.Context, side Side) error {
-		if len(changes[side]) == 0 {
-			return nil
+	changes := store.Changes{}
+	for _, m := range due {
+		changes.Add(m.Manifest)
+	}
+	err := r.unlessStopped(ctx, func() error { return r.to[side].UpdateReferrers(ctx, changes) })
+	failed, bySubject := errors.AsType[store.FailedSubjects](err)
+	for _, m := range due {
+		if bySubject {
+			err = failed[m.Subject.Digest]
 		}
-		return r.to[side].UpdateReferrers(ctx, changes[side])
-	})
+		r.fail(ctx, m.Step, err)
+	}
 }
 
-func (r *run) moveTags(ctx context.Context) error {
-	return inRounds(ctx, r.Tags, func(move TagMove) int { return move.Round }, func(ctx context.Context, planned TagMove) error {
-		move, err := r.recheck(ctx, planned)
-		if move == nil {
-			return err
-		}
-		if err := store.PutTags(ctx, r.to[move.Side], move.To, []string{move.Tag}); err != nil {
-			return err
-		}
-		move.announce()
-		return nil
-	})
+func (r *run) moveTag(ctx context.Context, planned TagMove) error {
+	move, err := r.recheck(ctx, planned)
+	if move == nil {
+		return err
+	}
+	if err := store.PutTags(ctx, r.to[move.Side], move.To, []string{move.Tag}); err != nil {
+		return err
+	}
+	r.wrote("")
+	move.announce(ctx)
+	return nil
 }
 
 // recheck looks again at a tag where another writer's change must not be lost, since
 // the copy may have taken long. It returns the move that is due now, or nil.
 func (r *run) recheck(ctx context.Context, move TagMove) (*TagMove, error) {
-	if move.source == nil && (!r.opts.NoClobber || move.From != "") {
+	if !move.isAttachment() && (!r.opts.NoClobber || move.From != "") {
 		return &move, nil
 	}
 	current, err := taggedNow(ctx, r.to[move.Side], move.Tag)
@@ -217,7 +198,7 @@ func (r *run) recheck(ctx context.Context, move TagMove) (*TagMove, error) {
 		return nil, err
 	case current == move.From:
 		return &move, nil
-	case move.source != nil:
+	case move.isAttachment():
 		return r.moveAttachmentTag(ctx, move, current)
 	}
 	r.mu.Lock()
@@ -226,14 +207,23 @@ func (r *run) recheck(ctx context.Context, move TagMove) (*TagMove, error) {
 	return nil, nil
 }
 
-func (r *run) commit(ctx context.Context) error {
-	if len(r.sent)+len(r.Marks)+len(r.Listings)+len(r.Tags) == 0 {
-		return nil
+// commit is a last step for the roots that have changed something. It is done even after giving up.
+func (r *run) commit(ctx context.Context) {
+	var step Step
+	for i, result := range r.results() {
+		if result.Err == nil && result.Changes > 0 {
+			step.NeededBy = append(step.NeededBy, i)
+		}
+	}
+	// A listing that own tags make up for counts as no change.
+	if len(step.NeededBy) == 0 && !slices.ContainsFunc(r.Listings, func(m Manifest) bool { return r.isNeeded(m.Step) }) {
+		return
 	}
 	if r.split != nil {
 		if err := r.to[ReferrersRepo].Commit(ctx); err != nil {
-			return err
+			r.fail(ctx, step, err)
+			return
 		}
 	}
-	return r.to[Images].Commit(ctx)
+	r.fail(ctx, step, r.to[Images].Commit(ctx))
 }

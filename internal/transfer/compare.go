@@ -2,9 +2,7 @@ package transfer
 
 import (
 	"context"
-	"slices"
 
-	"github.com/affix-oci/affix/internal/attachment"
 	"github.com/affix-oci/affix/internal/graph"
 	"github.com/affix-oci/affix/internal/oci"
 	"github.com/affix-oci/affix/internal/parallel"
@@ -18,58 +16,45 @@ type gap struct {
 	foundByOwnTag bool
 }
 
-// compare asks the target about the shares, and writes the plan.
-func (p *planner) compare(ctx context.Context, shares []*share) (*Plan, error) {
-	var manifests []placement
-	var tags []wantedTag
-	var subjects []*graph.Node
-	for _, s := range shares {
-		manifests, tags, subjects = append(manifests, s.manifests...), append(tags, s.wantedTags...), append(subjects, s.marked...)
-	}
-	var gaps map[placement]gap
-	var moves map[wantedTag]*TagMove
-	var marked map[*graph.Node]bool
+// compare asks the target about the share, and writes its plan.
+func (s *share) compare(ctx context.Context) (*Plan, error) {
+	var gaps []gap
+	var moves []*TagMove
+	var hasMark []bool
 	err := parallel.All(ctx, func(ctx context.Context) (err error) {
-		manifests, gaps, err = askEach(ctx, manifests, p.gapOf)
+		gaps, err = parallel.Map(ctx, s.manifests, s.gapOf)
 		return err
 	}, func(ctx context.Context) (err error) {
-		tags, moves, err = askEach(ctx, tags, p.moveFor)
+		moves, err = parallel.Map(ctx, s.wantedTags, s.moveFor)
 		return err
 	}, func(ctx context.Context) (err error) {
-		subjects, marked, err = askEach(ctx, subjects, func(ctx context.Context, n *graph.Node) (bool, error) { return p.split.HasMark(ctx, n.Digest) })
+		hasMark, err = parallel.Map(ctx, s.marked, s.hasMark)
 		return err
 	})
 	if err != nil {
 		return nil, err
 	}
 
-	plan := &Plan{LeftOut: p.leftOut}
-	for _, n := range subjects {
-		if !marked[n] {
-			plan.Marks = append(plan.Marks, n.Digest)
+	plan := &Plan{LeftOut: s.omissions(), Roots: []RootPlan{{Attachments: s.attachments, Kept: s.kept, seen: s.seen}}}
+	for i, subject := range s.marked {
+		if !hasMark[i] {
+			plan.Marks = append(plan.Marks, Mark{Subject: subject.Digest})
+			plan.Roots[0].Links++
 		}
 	}
-	p.planContent(plan, manifests, gaps)
-	planTags(plan, tags, moves)
-	for _, s := range shares {
-		plan.Roots = append(plan.Roots, p.planRoot(s, gaps, moves, marked))
+	for i, at := range s.manifests {
+		s.planManifest(plan, at, gaps[i])
+	}
+	for i, wanted := range s.wantedTags {
+		if moves[i] != nil {
+			planMove(plan, wanted, *moves[i])
+		}
 	}
 	return plan, nil
 }
 
-// askEach asks once about each distinct key. It returns those keys in their order, and the answers.
-func askEach[K comparable, V any](ctx context.Context, keys []K, ask func(context.Context, K) (V, error)) ([]K, map[K]V, error) {
-	answers := make(map[K]V, len(keys))
-	keys = slices.DeleteFunc(keys, func(key K) bool {
-		_, repeated := answers[key]
-		answers[key] = *new(V)
-		return repeated
-	})
-	values, err := parallel.Map(ctx, keys, ask)
-	for i, key := range keys {
-		answers[key] = values[i]
-	}
-	return keys, answers, err
+func (p *planner) hasMark(ctx context.Context, subject *graph.Node) (bool, error) {
+	return p.marks.Settle(ctx, subject.Digest, func() (bool, error) { return p.split.HasMark(ctx, subject.Digest) })
 }
 
 func (p *planner) gapOf(ctx context.Context, at placement) (gap, error) {
@@ -90,117 +75,38 @@ func (p *planner) gapOf(ctx context.Context, at placement) (gap, error) {
 	return gap{unlisted: !listed, foundByOwnTag: p.opts.OwnTagsSuffice && t.store.ListingState(at.Digest) == store.LacksEntry}, err
 }
 
-// blobsToSend returns the blobs that a manifest may need in the target.
-func (p *planner) blobsToSend(at placement, g gap) []oci.Descriptor {
-	if at.Manifest == nil || !g.missing && p.opts.Scrutiny < CheckBlobs {
-		return nil
+// planManifest adds the steps that close a gap to the plan of one root.
+func (p *planner) planManifest(plan *Plan, at placement, g gap) {
+	root, step := &plan.Roots[0], Manifest{Manifest: at.Manifest, Side: at.side}
+	if g.missing {
+		plan.Manifests, root.Content = append(plan.Manifests, step), append(root.Content, oci.Plain(at.Descriptor))
+	} else {
+		plan.Present = append(plan.Present, oci.Plain(at.Descriptor))
 	}
-	return at.Manifest.Blobs()
-}
-
-func (p *planner) planContent(plan *Plan, manifests []placement, gaps map[placement]gap) {
-	roundOf := rounds(func(at placement) bool { return gaps[at].missing }, true)
-	var needed, expected []Blob
-	for _, at := range manifests {
-		g := gaps[at]
-		for _, desc := range p.blobsToSend(at, g) {
-			if g.missing {
-				needed = append(needed, Blob{Descriptor: desc, Side: at.side})
-			} else {
-				expected = append(expected, Blob{Descriptor: desc, Side: at.side, Expected: true})
-			}
-		}
-		if g.missing {
-			plan.Manifests = append(plan.Manifests, Manifest{at.Manifest, at.side, roundOf(at)})
-		} else {
-			plan.Present = append(plan.Present, oci.Plain(at.Descriptor))
-		}
-		if g.unlisted {
-			plan.Listings = append(plan.Listings, Manifest{Manifest: at.Manifest, Side: at.side})
+	if g.missing || p.opts.Scrutiny >= CheckBlobs {
+		for _, desc := range at.Manifest.Blobs() {
+			plan.Blobs, root.Content = append(plan.Blobs, Blob{Descriptor: desc, Side: at.side, Expected: !g.missing}), append(root.Content, desc)
 		}
 	}
-	planned := map[place]bool{}
-	for _, blob := range append(needed, expected...) {
-		if at := (place{blob.Digest, blob.Side}); !planned[at] {
-			planned[at] = true
-			plan.Blobs = append(plan.Blobs, blob)
-		}
+	if g.unlisted {
+		plan.Listings = append(plan.Listings, step)
 	}
-}
-
-func planTags(plan *Plan, tags []wantedTag, moves map[wantedTag]*TagMove) {
-	tags = slices.DeleteFunc(tags, func(w wantedTag) bool { return moves[w] == nil })
-	moved := map[placement]bool{}
-	for _, w := range tags {
-		moved[w.placement] = true
-	}
-	// distribution 2.8 can refuse an index while one of its children is being put again under a tag.
-	roundOf := rounds(func(at placement) bool { return moved[at] }, false)
-	for _, w := range tags {
-		move := *moves[w]
-		if move.link.Tie() != attachment.ByTag {
-			move.Round = 1 + roundOf(w.placement)
-		}
-		plan.Tags = append(plan.Tags, move)
-	}
-}
-
-// rounds returns a function that counts, along the longest path, the writes that have to come before a manifest's own.
-func rounds(isWritten func(placement) bool, afterSubject bool) func(placement) int {
-	known := map[placement]int{}
-	var roundOf func(placement) int
-	roundOf = func(at placement) int {
-		if round, ok := known[at]; ok {
-			return round
-		}
-		round, before := 0, at.Children
-		if afterSubject && at.Subject != nil {
-			before = append(slices.Clip(before), at.Subject)
-		}
-		for _, n := range before {
-			earlier := placement{n, at.side}
-			if isWritten(earlier) {
-				round = max(round, roundOf(earlier)+1)
-			} else {
-				round = max(round, roundOf(earlier))
-			}
-		}
-		known[at] = round
-		return round
-	}
-	return roundOf
-}
-
-func (p *planner) planRoot(s *share, gaps map[placement]gap, moves map[wantedTag]*TagMove, marked map[*graph.Node]bool) RootPlan {
-	root := RootPlan{Attachments: s.attachments, Kept: s.kept}
-	for _, at := range s.manifests {
-		g := gaps[at]
-		if g.missing {
-			root.Content = append(root.Content, oci.Plain(at.Descriptor))
-		}
-		root.Content = append(root.Content, p.blobsToSend(at, g)...)
-		if g.unlisted && !g.foundByOwnTag {
-			root.Links++
-		}
-	}
-	for _, n := range s.marked {
-		if !marked[n] {
-			root.Links++
-		}
-	}
-	for _, w := range s.wantedTags {
-		move := moves[w]
-		if move == nil {
-			continue
-		}
+	if g.unlisted && !g.foundByOwnTag {
 		root.Links++
-		switch {
-		case move.link.Tie() == attachment.ByTag, move.From == w.Digest:
-		case move.From == "":
-			root.Created = append(root.Created, w.tag)
-		default:
-			root.Moved = append(root.Moved, w.tag)
-		}
 	}
-	return root
+}
+
+// planMove adds a move to the plan of one root.
+func planMove(plan *Plan, wanted wantedTag, move TagMove) {
+	move.depth = wanted.depth
+	plan.Tags = append(plan.Tags, move)
+	root := &plan.Roots[0]
+	root.Links++
+	switch {
+	case move.isAttachment(), move.From == wanted.Digest:
+	case move.From == "":
+		root.Created = append(root.Created, move.Tag)
+	default:
+		root.Moved = append(root.Moved, move.Tag)
+	}
 }

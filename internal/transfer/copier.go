@@ -1,6 +1,7 @@
 package transfer
 
 import (
+	"cmp"
 	"context"
 	"maps"
 	"slices"
@@ -8,9 +9,9 @@ import (
 	"sync"
 
 	"github.com/opencontainers/go-digest"
-	"github.com/sirupsen/logrus"
 
 	"github.com/affix-oci/affix/internal/graph"
+	"github.com/affix-oci/affix/internal/notice"
 	"github.com/affix-oci/affix/internal/parallel"
 	"github.com/affix-oci/affix/internal/progress"
 	"github.com/affix-oci/affix/internal/store"
@@ -50,8 +51,20 @@ type Options struct {
 	// TargetTags, if set, holds all tags of the target, which saves asking for those that are not there.
 	TargetTags map[string]bool
 	// Mounts, if set, lets copies to several repositories of a registry mount each other's blobs.
-	Mounts   *Mounts
+	Mounts *Mounts
+	// Admit, if set, sees all that a root brings along, and fails the root if some of it must not arrive.
+	Admit func(context.Context, *graph.View, *graph.Graph) error
+	// Outage, if set, can make the copier give up.
+	Outage   Outage
 	Progress progress.Func
+}
+
+// Outage tells the failure of one root from one that every root would meet.
+type Outage interface {
+	// Behind hears why a root has failed, and returns the reason to give up, if there is one.
+	Behind(ctx context.Context, failure error) error
+	// Wrote hears that the target has taken something.
+	Wrote()
 }
 
 // Mounts remembers, for the repositories of one registry, which was the first to get each blob.
@@ -77,21 +90,29 @@ type Copier struct {
 	opts       Options
 	sourceTags graph.TagIndex
 
+	// givenUp ends, with the reason as its cause, when the copier gives up.
+	givenUp context.Context
+	giveUp  context.CancelCauseFunc
+
 	mu   sync.Mutex
 	done history
+	// blobs holds those that the target is known to have.
+	blobs   map[place]bool
+	leftOut map[Omission]bool
 }
 
-// history is what earlier plans have dealt with.
+// history is what the copy of some roots has dealt with.
 type history struct {
 	// children holds those that need not be entered again, and how many attachments each has.
 	children map[digest.Digest]int
 	// reached holds every manifest. It is false for one that came only as the subject of a referrer.
 	reached map[digest.Digest]bool
-	// tags holds those of the source that have led to an attachment.
+	// tags holds those of the source that were copied, or have led to an attachment.
 	tags map[string]bool
-	// blobs holds those that the target is known to have.
-	blobs   map[place]bool
-	leftOut map[Omission]bool
+}
+
+func newHistory() history {
+	return history{children: map[digest.Digest]int{}, reached: map[digest.Digest]bool{}, tags: map[string]bool{}}
 }
 
 // place is content on one side of the target.
@@ -102,10 +123,8 @@ type place struct {
 
 // NewCopier returns a copier that has done nothing yet.
 func NewCopier(from store.Source, to store.Target, opts Options) *Copier {
-	c := &Copier{from: from, to: [2]store.Target{to, to}, opts: opts, done: history{
-		children: map[digest.Digest]int{}, reached: map[digest.Digest]bool{}, tags: map[string]bool{},
-		blobs: map[place]bool{}, leftOut: map[Omission]bool{},
-	}}
+	c := &Copier{from: from, to: [2]store.Target{to, to}, opts: opts, done: newHistory(), blobs: map[place]bool{}, leftOut: map[Omission]bool{}}
+	c.givenUp, c.giveUp = context.WithCancelCause(context.Background())
 	if split, ok := to.(store.Split); ok {
 		c.split, c.to = split, [2]store.Target{split.Subjects(), split.Attachments()}
 	}
@@ -115,45 +134,45 @@ func NewCopier(from store.Source, to store.Target, opts Options) *Copier {
 	return c
 }
 
-// Copy is Copier.Copy for a single use.
-func Copy(ctx context.Context, from store.Source, to store.Target, roots []Root, opts Options) ([]Result, error) {
-	return NewCopier(from, to, opts).Copy(ctx, roots)
+// Copy plans the copy of the roots and applies the plan or, in a dry run, only estimates it. It returns a result
+// for each root. A caller that has looked at the source passes that view, so that the copy gets what it has seen.
+func (c *Copier) Copy(ctx context.Context, view *graph.View, roots []Root) []Result {
+	plan, finish := c.Plan(ctx, view, roots), c.Apply
+	if c.opts.DryRun {
+		finish = c.Estimate
+	}
+	results := finish(ctx, plan)
+	for i, result := range results {
+		if result.Err == nil {
+			c.remember(plan.Roots[i].seen)
+		}
+	}
+	c.leaveOut(ctx, plan.LeftOut...)
+	return results
 }
 
-// Copy plans the copy of the roots and applies the plan or, in a dry run, only
-// estimates it. It says on the log what it leaves out, unless a flag has asked for that.
-func (c *Copier) Copy(ctx context.Context, roots []Root) ([]Result, error) {
-	return c.CopyFrom(ctx, c.NewView(), roots)
+// untilGivenUp returns a context that also ends when the copier gives up.
+func (c *Copier) untilGivenUp(ctx context.Context) (_ context.Context, release func()) {
+	ctx, cancel := context.WithCancel(ctx)
+	stop := context.AfterFunc(c.givenUp, cancel)
+	return ctx, func() { stop(); cancel() }
+}
+
+// failure returns what a root fails with that has met err: the reason to give up if there is one, and else err.
+func (c *Copier) failure(ctx context.Context, err error) error {
+	if err == nil {
+		return nil
+	}
+	if c.opts.Outage != nil && ctx.Err() == nil {
+		if cause := c.opts.Outage.Behind(ctx, err); cause != nil {
+			c.giveUp(cause)
+		}
+	}
+	return cmp.Or(context.Cause(c.givenUp), err)
 }
 
 // NewView returns a fresh view of the source.
 func (c *Copier) NewView() *graph.View { return &graph.View{Store: c.from, Tags: c.sourceTags} }
-
-// CopyFrom is Copy through a view that the caller has used, so that the copy gets what the caller has seen.
-func (c *Copier) CopyFrom(ctx context.Context, view *graph.View, roots []Root) ([]Result, error) {
-	p := newPlanner(c, view)
-	plan, err := p.plan(ctx, roots)
-	if err != nil {
-		return nil, err
-	}
-	finish := c.Apply
-	if c.opts.DryRun {
-		finish = c.Estimate
-	}
-	results, err := finish(ctx, plan)
-	if err != nil {
-		return nil, err
-	}
-	c.remember(p.seen)
-	c.leaveOut(plan.LeftOut...)
-	return results, nil
-}
-
-// Plan compares the roots, with all that belongs to them, with the target. It writes nothing.
-// It reads only the manifests that the target lacks, and the indexes.
-func (c *Copier) Plan(ctx context.Context, roots []Root) (*Plan, error) {
-	return newPlanner(c, c.NewView()).plan(ctx, roots)
-}
 
 func (c *Copier) remember(seen history) {
 	c.mu.Lock()
@@ -167,18 +186,19 @@ func (c *Copier) remember(seen history) {
 	}
 }
 
-func (c *Copier) leaveOut(omissions ...Omission) {
+// leaveOut tells of what is left out, unless a flag has asked for that.
+func (c *Copier) leaveOut(ctx context.Context, omissions ...Omission) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	for _, o := range omissions {
-		if o.Reason == Excluded || c.done.leftOut[o] {
+		if o.Reason == Excluded || c.leftOut[o] {
 			continue
 		}
-		c.done.leftOut[o] = true
+		c.leftOut[o] = true
 		if o.Reason == Lost {
-			logrus.Warn(o.Message)
+			notice.Warnf(ctx, "%s", o.Message)
 		} else {
-			logrus.Info(o.Message)
+			notice.Infof(ctx, "%s", o.Message)
 		}
 	}
 }
@@ -187,7 +207,7 @@ func (c *Copier) leaveOut(omissions ...Omission) {
 func (c *Copier) LeftOut() []Omission {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	return slices.SortedFunc(maps.Keys(c.done.leftOut), func(a, b Omission) int { return strings.Compare(a.Message, b.Message) })
+	return slices.SortedFunc(maps.Keys(c.leftOut), func(a, b Omission) int { return strings.Compare(a.Message, b.Message) })
 }
 
 // Reached reports whether a copy has dealt with a manifest and its attachments. That includes a subject that is gone.

@@ -3,8 +3,6 @@
 package transfer
 
 import (
-	"slices"
-
 	"github.com/opencontainers/go-digest"
 
 	"github.com/affix-oci/affix/internal/attachment"
@@ -23,7 +21,7 @@ const (
 // Plan is what a copy has to do, in the order in which it is done, and what it leaves out.
 type Plan struct {
 	// Marks are the subjects that the referrers repository has no mark for.
-	Marks []digest.Digest
+	Marks []Mark
 	// Blobs are sent unless the target has them, which is only asked at that point.
 	Blobs []Blob
 	// Manifests are those that the target lacks.
@@ -40,37 +38,54 @@ type Plan struct {
 	Roots []RootPlan
 }
 
+// Step is what all steps of a plan have in common.
+type Step struct {
+	// NeededBy holds the positions in Plan.Roots of the roots that fail if the step does.
+	NeededBy []int
+	// Round orders the steps of one kind. A step comes after all those of lower rounds.
+	Round int
+}
+
+func (s *Step) step() *Step { return s }
+
+// Mark is a mark to put.
+type Mark struct {
+	Step
+	Subject digest.Digest
+}
+
 // Blob is a blob to send.
 type Blob struct {
+	Step
 	oci.Descriptor
 	Side Side
 	// Expected says that the target has a manifest that uses it, and so most likely has the blob too.
 	Expected bool
 }
 
-// Manifest is a manifest to put, or to list.
+// Manifest is a manifest to put, or to list. It is put after its children and its subject.
 type Manifest struct {
+	Step
 	*oci.Manifest
 	Side Side
-	// Round orders the puts: a manifest comes after its children and its subject.
-	Round int
 }
 
-// TagMove points a tag to a manifest.
+// TagMove points a tag to a manifest. The tags of attachments move first, from the
+// deepest up, and a child's tag moves before its index's.
 type TagMove struct {
+	Step
 	Tag  string
 	Side Side
 	// From is what the tag points to now. It is empty for a new tag.
 	From digest.Digest
 	To   *oci.Manifest
-	// Round orders the moves: the tags of attachments come first, and a child's tag before its index's.
-	Round int
-
 	// link and source are set for the tag of an attachment, where To may be merged from both sides.
 	link   attachment.Link
 	source *oci.Manifest
 	// replaces says that the tag held a document which cannot be merged with that of the source.
 	replaces bool
+	// depth counts the attachments between a root and To, itself included.
+	depth int
 }
 
 // Reason says why something is left out.
@@ -98,6 +113,8 @@ type Omission struct {
 
 // RootPlan is the share of a plan that one root needs.
 type RootPlan struct {
+	// Err says why the root cannot be copied. It then needs no step.
+	Err error
 	// Attachments counts all that the root has, new or not.
 	Attachments int
 	// Content holds the root's manifests and blobs among those of the plan.
@@ -106,42 +123,20 @@ type RootPlan struct {
 	Links int
 	// Created holds the root's tags that are new, Moved those that point to something else, and Kept those that NoClobber leaves.
 	Created, Moved, Kept []string
+
+	seen history
 }
 
 // Result is what a copy did for one root or, in a dry run, would do.
 type Result struct {
+	// Err is set if the root has failed. The other fields then tell only how far it came.
+	Err error
 	// Attachments counts all that the root has, new or not.
 	Attachments int
 	// Changes counts the manifests, blobs, listings and tags that the target lacked.
 	Changes int
-	// Bytes is what was sent. Content that roots share counts for the first of them.
+	// Bytes is what was sent. Content that roots share counts for the first of them that arrives.
 	Bytes int64
 	// Created, Moved and Kept are as in RootPlan.
 	Created, Moved, Kept []string
-}
-
-// results adds up each root's share of what was sent. taken holds the new tags that another writer set first.
-func (p *Plan) results(sent map[digest.Digest]bool, taken map[string]bool) []Result {
-	results, counted := make([]Result, len(p.Roots)), map[digest.Digest]bool{}
-	for i, root := range p.Roots {
-		r := Result{Attachments: root.Attachments, Changes: root.Links, Moved: root.Moved, Kept: slices.Clone(root.Kept)}
-		for _, tag := range root.Created {
-			if taken[tag] {
-				r.Kept = append(r.Kept, tag)
-			} else {
-				r.Created = append(r.Created, tag)
-			}
-		}
-		for _, desc := range root.Content {
-			if sent[desc.Digest] {
-				r.Changes++
-			}
-			if sent[desc.Digest] && !counted[desc.Digest] {
-				counted[desc.Digest] = true
-				r.Bytes += desc.Size
-			}
-		}
-		results[i] = r
-	}
-	return results
 }

@@ -27,8 +27,10 @@ func planOf(t *testing.T, from *rig.Seeder, to store.Target, opts transfer.Optio
 	t.Helper()
 	from.Commit()
 	c := transfer.NewCopier(from.Store, to, opts)
-	plan, err := c.Plan(t.Context(), roots)
-	rig.Must(t, err)
+	plan := c.Plan(t.Context(), c.NewView(), roots)
+	for _, root := range plan.Roots {
+		rig.Must(t, root.Err)
+	}
 	return c, plan
 }
 
@@ -50,10 +52,9 @@ func TestAPlanIsEmptyOnceItIsApplied(t *testing.T) {
 		if tags, _ := to.Tags(t.Context(), ""); steps(plan) != want || len(tags) > 0 {
 			t.Fatalf("planned %s, want %s; the target has %v", steps(plan), want, tags)
 		}
-		estimated, err := transfer.NewCopier(from.Store, to, opts).Estimate(t.Context(), plan)
-		rig.Must(t, err)
-		applied, err := c.Apply(t.Context(), plan)
-		rig.Must(t, err)
+		estimated := transfer.NewCopier(from.Store, to, opts).Estimate(t.Context(), plan)
+		applied := c.Apply(t.Context(), plan)
+		rig.Must(t, applied[0].Err)
 		if fmt.Sprint(estimated) != fmt.Sprint(applied) || applied[0].Attachments != 6 {
 			t.Errorf("estimated %+v, and applied %+v", estimated, applied)
 		}
@@ -114,8 +115,8 @@ func TestApplyKeepsWhatAnotherWriterHasAddedSinceThePlan(t *testing.T) {
 	to.Put(rig.Artifact{Name: "their signature", Tag: signatureTag})
 	theirs := to.Put(rig.Artifact{Name: "their image", Tag: "v1"})
 	to.Commit()
-	results, err := c.Apply(t.Context(), plan)
-	rig.Must(t, err)
+	results := c.Apply(t.Context(), plan)
+	rig.Must(t, results[0].Err)
 	merged, err := to.Store.Manifest(t.Context(), signatureTag)
 	rig.Must(t, err)
 	if now, _ := to.Store.Resolve(t.Context(), "v1"); now.Digest != theirs.Digest || len(merged.Layers) != 2 || !slices.Equal(results[0].Kept, []string{"v1"}) {

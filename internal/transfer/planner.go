@@ -2,6 +2,7 @@ package transfer
 
 import (
 	"context"
+	"slices"
 
 	"github.com/opencontainers/go-digest"
 
@@ -13,17 +14,14 @@ import (
 	"github.com/affix-oci/affix/internal/store"
 )
 
-// planner makes one plan: it walks the source, places what it found on the sides
-// of the target, and compares that with what is there.
+// planner makes one plan. For each root by itself, it walks the source, places what it found on the
+// sides of the target, and compares that with what is there. The roots share the answers of both stores.
 type planner struct {
 	*Copier
 	view    *graph.View
 	targets [2]*target
-	// tagsOf holds the tags that each root is to have.
-	tagsOf map[digest.Digest][]string
-
-	seen    history
-	leftOut []Omission
+	moves   parallel.Once[taggedPlace, *TagMove]
+	marks   parallel.Once[digest.Digest, bool]
 }
 
 // start is a root, as the manifests that it stands for and the tags that are to be set.
@@ -31,40 +29,51 @@ type start struct {
 	roots      []graph.Root
 	side       Side
 	tags, kept []string
-	// nodes are those of the roots, after the walk.
-	nodes []*graph.Node
+	// graph is what the walk from the roots has found.
+	graph *graph.Graph
 }
 
-func newPlanner(c *Copier, view *graph.View) *planner {
-	p := &planner{Copier: c, view: view, tagsOf: map[digest.Digest][]string{}}
-	p.targets[Images] = &target{store: c.to[Images], dryRun: c.opts.DryRun, allTags: c.opts.TargetTags}
-	p.targets[ReferrersRepo] = &target{store: c.to[ReferrersRepo], dryRun: c.opts.DryRun}
-	p.seen = history{children: map[digest.Digest]int{}, reached: map[digest.Digest]bool{}, tags: map[string]bool{}}
-	return p
+// Plan compares the roots, with all that belongs to them, with the target. It writes nothing. Through
+// the view, it reads only the manifests that the target lacks, and the indexes.
+// A root that cannot be planned has its failure in the plan, and does not concern the others.
+func (c *Copier) Plan(ctx context.Context, view *graph.View, roots []Root) *Plan {
+	p := &planner{Copier: c, view: view}
+	p.targets[Images] = &target{store: c.to[Images], allTags: c.opts.TargetTags}
+	p.targets[ReferrersRepo] = &target{store: c.to[ReferrersRepo]}
+
+	ctx, release := c.untilGivenUp(ctx)
+	defer release()
+	plan := merge(parallel.Try(roots, func(root Root) (*Plan, error) {
+		plan, err := p.planRoot(ctx, root)
+		return plan, c.failure(ctx, err)
+	}))
+	lost, err := p.lostEntries(ctx, plan)
+	if err != nil {
+		return merge(slices.Repeat([]parallel.Outcome[*Plan]{{Err: err}}, len(roots)))
+	}
+	plan.LeftOut = append(plan.LeftOut, lost...)
+	plan.dropNeedlessOmissions()
+	return plan
 }
 
-func (p *planner) plan(ctx context.Context, roots []Root) (*Plan, error) {
-	var starts []*start
-	var g *graph.Graph
+// planRoot returns a plan for one root alone.
+func (p *planner) planRoot(ctx context.Context, root Root) (*Plan, error) {
+	var from *start
 	err := parallel.All(ctx, func(ctx context.Context) error {
-		return parallel.Each(ctx, roots, p.askAhead)
+		return p.askAhead(ctx, root)
 	}, func(ctx context.Context) (err error) {
-		if starts, err = parallel.Map(ctx, roots, p.startOf); err == nil {
-			g, err = p.walk(ctx, starts)
+		if from, err = p.startOf(ctx, root); err == nil {
+			from.graph, err = p.walk(ctx, from)
 		}
 		return err
 	})
+	if err == nil && p.opts.Admit != nil {
+		err = p.opts.Admit(ctx, p.view, from.graph)
+	}
 	if err != nil {
 		return nil, err
 	}
-	shares := make([]*share, len(starts))
-	for i, s := range starts {
-		shares[i] = p.shareOf(s)
-	}
-	if err := p.findOmissions(ctx, g, starts); err != nil {
-		return nil, err
-	}
-	return p.compare(ctx, shares)
+	return p.shareOf(from).compare(ctx)
 }
 
 // askAhead asks the target about a root while the source is still being read.
@@ -149,35 +158,38 @@ func (p *planner) listedBy(ctx context.Context, tag string, root graph.Root) (li
 	return listed, true, nil
 }
 
-func (p *planner) walk(ctx context.Context, starts []*start) (*graph.Graph, error) {
-	var roots []graph.Root
-	for _, s := range starts {
-		roots = append(roots, s.roots...)
-		for _, root := range s.roots {
-			p.tagsOf[root.Digest] = append(p.tagsOf[root.Digest], s.tags...)
-		}
-	}
+func (p *planner) walk(ctx context.Context, from *start) (*graph.Graph, error) {
 	walk := graph.Walk{Follow: graph.Children | graph.Subjects, Select: p.opts.Selector.Direct(), Skip: p.skips}
 	if p.opts.Recursive {
 		walk.Follow |= graph.Attachments
 	}
-	if p.opts.Scrutiny < CheckBlobs {
-		walk.Trust = p.isInPlace
+	if p.takesSubjectsWhole() {
+		walk.Follow |= graph.Siblings
 	}
-	g, err := p.view.Walk(ctx, roots, walk)
+	if p.opts.Scrutiny < CheckBlobs {
+		walk.Trust = func(ctx context.Context, e graph.Edge) (bool, error) { return p.isInPlace(ctx, from, e) }
+	}
+	g, err := p.view.Walk(ctx, from.roots, walk)
 	if err != nil {
 		return nil, err
 	}
 	for i, n := range g.Roots {
-		if n.IsGone() && roots[i].MediaType != "" {
+		if n.IsGone() && from.roots[i].MediaType != "" {
 			return nil, fault.NotFound.Errorf("the manifest %s is not there", n.Digest)
 		}
 	}
-	nodes := g.Roots
-	for _, s := range starts {
-		s.nodes, nodes = nodes[:len(s.roots)], nodes[len(s.roots):]
-	}
 	return g, g.Verify(ctx)
+}
+
+// takesSubjectsWhole is true behind a gate: a subject must not arrive without what has let it pass.
+func (p *planner) takesSubjectsWhole() bool { return p.opts.Admit != nil && p.opts.Recursive }
+
+// tagsOf returns the tags that d is to have.
+func (s *start) tagsOf(d digest.Digest) []string {
+	if len(s.roots) == 1 && s.roots[0].Digest == d {
+		return s.tags
+	}
+	return nil
 }
 
 // skips is true of a child that an earlier batch has copied, and of an attachment that cannot be carried.
@@ -192,15 +204,14 @@ func (p *planner) skips(e graph.Edge) bool {
 }
 
 // isInPlace reports whether the target has all that an edge leads to, so that the manifest need not be read.
-func (p *planner) isInPlace(ctx context.Context, e graph.Edge) (bool, error) {
+func (p *planner) isInPlace(ctx context.Context, from *start, e graph.Edge) (bool, error) {
 	needsContent := e.Relation == graph.IsAttached && e.Depth == 1 && !p.opts.Selector.IsZero()
 	leadsOn := oci.IsIndexType(e.MediaType) && (p.opts.Recursive || p.opts.Scrutiny != TrustTags)
 	if needsContent || leadsOn || e.Relation == graph.IsSubject || !oci.IsManifestType(e.MediaType) || oci.Verifiable(e.Digest) != nil {
 		return false, nil
 	}
 	if e.Relation == graph.IsRoot {
-		tags := p.tagsOf[e.Digest]
-		return p.targets[p.sideOf(Root{Root: graph.Root{Descriptor: e.Descriptor}, Tags: tags})].hasTagged(ctx, e.Digest, tags)
+		return p.targets[from.side].hasTagged(ctx, e.Digest, from.tagsOf(e.Digest))
 	}
 	t := p.targets[Images]
 	if e.Depth > 0 {
@@ -216,7 +227,7 @@ func (p *planner) isInPlace(ctx context.Context, e graph.Edge) (bool, error) {
 		return t.lists(ctx, e.From, e.Digest)
 	case e.Platform == nil && e.ArtifactType != "" || !attachment.IsPlatform(e.Descriptor):
 		// This child may be a referrer too. The tag of its index moves last, so only then is it sure to be listed.
-		return t.hasTagged(ctx, e.From, p.tagsOf[e.From])
+		return t.hasTagged(ctx, e.From, from.tagsOf(e.From))
 	}
 	return true, nil
 }

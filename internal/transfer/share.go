@@ -7,14 +7,21 @@ import (
 	"github.com/affix-oci/affix/internal/store"
 )
 
-// share is all that the target is to have for one root.
+// share is all that the target is to have for one root. Collecting it asks nothing of any store.
 type share struct {
+	*planner
 	*start
+
 	manifests []placement
 	// marked are the subjects that need a mark in the referrers repository.
 	marked      []*graph.Node
 	wantedTags  []wantedTag
 	attachments int
+	seen        history
+
+	// visited is true where the attachments were taken too.
+	visited map[placement]bool
+	counted map[*graph.Node]bool
 }
 
 // placement is a manifest on one side of the target.
@@ -26,97 +33,95 @@ type placement struct {
 // wantedTag is a tag and what it is to point to.
 type wantedTag struct {
 	placement
-	tag string
+	tag   string
+	depth int
 }
 
-// sharer collects a share from the graph. It asks nothing of any store.
-type sharer struct {
-	*planner
-	*share
-	// visited is true where the attachments were taken too.
-	visited map[placement]bool
-	counted map[*graph.Node]bool
-}
-
-func (p *planner) shareOf(s *start) *share {
-	c := sharer{p, &share{start: s}, map[placement]bool{}, map[*graph.Node]bool{}}
-	for _, n := range s.nodes {
-		c.add(placement{n, s.side}, true, s.side != Images)
+func (p *planner) shareOf(from *start) *share {
+	s := &share{planner: p, start: from, seen: newHistory(), visited: map[placement]bool{}, counted: map[*graph.Node]bool{}}
+	depth := 0
+	if s.side != Images {
+		depth = 1
+	}
+	for _, n := range s.graph.Roots {
+		s.add(placement{n, s.side}, true, depth)
 	}
 	for _, tag := range s.tags {
-		c.wantedTags = append(c.wantedTags, wantedTag{placement{s.nodes[0], s.side}, tag})
+		s.wantedTags = append(s.wantedTags, wantedTag{placement{s.graph.Roots[0], s.side}, tag, depth})
+		s.seen.tags[tag] = true
 	}
-	return c.share
+	return s
 }
 
 // add takes a manifest with its children and its subject and, if whole, with what is attached to it.
-func (c sharer) add(at placement, whole, belowAttachment bool) {
-	wasWhole, visited := c.visited[at]
+// depth counts the attachments between the root and the manifest, itself included.
+func (s *share) add(at placement, whole bool, depth int) {
+	wasWhole, visited := s.visited[at]
 	if visited && (wasWhole || !whole) {
 		return
 	}
-	c.visited[at] = whole
+	s.visited[at] = whole
 	if at.Skipped {
-		c.mu.Lock()
-		defer c.mu.Unlock()
-		c.attachments += c.done.children[at.Digest]
+		s.mu.Lock()
+		defer s.mu.Unlock()
+		s.attachments += s.done.children[at.Digest]
 		return
 	}
 	if !visited && at.Err == nil {
-		c.manifests = append(c.manifests, at)
+		s.manifests = append(s.manifests, at)
 	}
 	if whole || at.Err == nil {
-		c.seen.reached[at.Digest] = c.seen.reached[at.Digest] || whole
+		s.seen.reached[at.Digest] = s.seen.reached[at.Digest] || whole
 	}
 	if whole {
-		c.addAttachments(at)
+		s.addAttachments(at, depth+1)
 	}
 	for _, child := range at.Children {
-		_, known := c.visited[placement{child, at.side}]
-		before := c.attachments
-		c.add(placement{child, at.side}, whole, belowAttachment)
-		if whole && !belowAttachment && !known && !child.Skipped {
-			c.seen.children[child.Digest] = c.attachments - before
+		_, known := s.visited[placement{child, at.side}]
+		before := s.attachments
+		s.add(placement{child, at.side}, whole, depth)
+		if whole && depth == 0 && !known && !child.Skipped {
+			s.seen.children[child.Digest] = s.attachments - before
 		}
 	}
 	// A referrers repository holds no subjects.
 	if at.Subject != nil && at.side == Images {
-		c.add(placement{at.Subject, Images}, false, belowAttachment)
+		s.add(placement{at.Subject, Images}, whole && s.takesSubjectsWhole(), depth)
 	}
 }
 
-func (c sharer) addAttachments(subject placement) {
-	needsMark := c.split != nil && subject.side == Images
+func (s *share) addAttachments(subject placement, depth int) {
+	needsMark := s.split != nil && subject.side == Images
 	for _, a := range subject.Attachments {
-		at := placement{a.Node, c.attachmentSide()}
+		at := placement{a.Node, s.attachmentSide()}
 		switch a.Link.Tie() {
 		case attachment.ByTag:
-			c.wantedTags = append(c.wantedTags, wantedTag{at, a.Link.Tag})
-			c.seen.tags[a.Link.Tag] = true
+			s.wantedTags = append(s.wantedTags, wantedTag{at, a.Link.Tag, depth})
+			s.seen.tags[a.Link.Tag] = true
 		case attachment.BySubject:
-			c.noteListingTags(a)
+			s.noteListingTags(a)
 		default:
 			continue
 		}
 		if needsMark {
 			needsMark = false
-			c.marked = append(c.marked, subject.Node)
+			s.marked = append(s.marked, subject.Node)
 		}
-		if !c.counted[a.Node] {
-			c.counted[a.Node] = true
-			c.attachments++
+		if !s.counted[a.Node] {
+			s.counted[a.Node] = true
+			s.attachments++
 		}
-		c.add(at, true, true)
+		s.add(at, true, depth)
 	}
 }
 
 // noteListingTags notes the tags of the source that have listed a referrer.
-func (c sharer) noteListingTags(a graph.Attachment) {
-	if c.sourceTags == nil {
+func (s *share) noteListingTags(a graph.Attachment) {
+	if s.sourceTags == nil {
 		return // nobody is going to ask
 	}
-	c.seen.tags[attachment.OwnTag(a.Link.Subject, a.Digest)] = true
-	if !c.from.DerivesReferrers() && c.from.ListingState(a.Digest) != store.LacksEntry {
-		c.seen.tags[oci.ReferrersTag(a.Link.Subject)] = true
+	s.seen.tags[attachment.OwnTag(a.Link.Subject, a.Digest)] = true
+	if !s.from.DerivesReferrers() && s.from.ListingState(a.Digest) != store.LacksEntry {
+		s.seen.tags[oci.ReferrersTag(a.Link.Subject)] = true
 	}
 }

@@ -6,11 +6,11 @@ import (
 	"slices"
 
 	"github.com/opencontainers/go-digest"
-	"github.com/sirupsen/logrus"
 
 	"github.com/affix-oci/affix/internal/attachment"
 	"github.com/affix-oci/affix/internal/fault"
 	"github.com/affix-oci/affix/internal/kind"
+	"github.com/affix-oci/affix/internal/notice"
 	"github.com/affix-oci/affix/internal/oci"
 	"github.com/affix-oci/affix/internal/store"
 )
@@ -18,11 +18,23 @@ import (
 // ErrTagIsListing reports a tag that the target needs for its own listing.
 var ErrTagIsListing = fault.Unsupported.Errorf("the target lists referrers under this tag, and they would be lost")
 
+// taggedPlace is a manifest under one tag.
+type taggedPlace struct {
+	place
+	tag string
+}
+
+func (m TagMove) isAttachment() bool { return m.source != nil }
+
 // moveFor returns the move that a tag needs, or nil if it needs none.
 func (p *planner) moveFor(ctx context.Context, w wantedTag) (*TagMove, error) {
 	if w.Manifest == nil {
 		return nil, nil // it was not read because the target has it under this tag
 	}
+	return p.moves.Settle(ctx, taggedPlace{place{w.Digest, w.side}, w.tag}, func() (*TagMove, error) { return p.findMove(ctx, w) })
+}
+
+func (p *planner) findMove(ctx context.Context, w wantedTag) (*TagMove, error) {
 	t, move := p.targets[w.side], &TagMove{Tag: w.tag, Side: w.side, To: w.Manifest}
 	link, isAttachment := attachment.ByTagLink(w.tag, w.Descriptor)
 	if isAttachment {
@@ -42,8 +54,12 @@ func (p *planner) moveFor(ctx context.Context, w wantedTag) (*TagMove, error) {
 		return nil, nil
 	}
 	if _, mayList := oci.ParseReferrersTag(w.tag); mayList && current != "" {
-		if there, _ := store.ReadTag(ctx, t.store, w.tag); there.Role == attachment.RoleListing {
-			return nil, fmt.Errorf("tag %s: %w", w.tag, ErrTagIsListing)
+		there, err := store.ReadTag(ctx, t.store, w.tag)
+		if there.Role == attachment.RoleListing {
+			err = ErrTagIsListing
+		}
+		if fault.NotFound.Ignore(err) != nil && !store.IsUnreadable(err) {
+			return nil, fmt.Errorf("tag %s: %w", w.tag, err)
 		}
 	}
 	move.From = current
@@ -82,7 +98,7 @@ func (c *Copier) moveAttachmentTag(ctx context.Context, move TagMove, current di
 		}
 	}
 	if c.opts.NoClobber {
-		logrus.Infof("%s holds another %s in the target, and stays", move.Tag, move.content())
+		notice.Infof(ctx, "%s holds another %s in the target, and stays", move.Tag, move.content())
 		return nil, nil
 	}
 	move.replaces = true
@@ -98,11 +114,11 @@ func (m TagMove) content() string {
 }
 
 // announce says so if the move of an attachment's tag has changed what the target held.
-func (m TagMove) announce() {
+func (m TagMove) announce(ctx context.Context) {
 	switch {
 	case m.replaces:
-		logrus.Infof("%s held another %s in the target, %s; it now holds the source's", m.Tag, m.content(), m.From)
-	case m.source != nil && m.To != m.source:
-		logrus.Infof("%s held other layers in the target; it now holds those of both sides", m.Tag)
+		notice.Infof(ctx, "%s held another %s in the target, %s; it now holds the source's", m.Tag, m.content(), m.From)
+	case m.isAttachment() && m.To != m.source:
+		notice.Infof(ctx, "%s held other layers in the target; it now holds those of both sides", m.Tag)
 	}
 }

@@ -14,8 +14,7 @@ import (
 // target tells what one side of the target has. It reads no manifest, and asks each question once.
 type target struct {
 	// store is nil for a target that does not exist yet.
-	store  store.Target
-	dryRun bool
+	store store.Target
 	// allTags, if set, holds every tag of the store.
 	allTags map[string]bool
 
@@ -28,25 +27,15 @@ type target struct {
 const unknownDigest digest.Digest = "unknown"
 
 func (t *target) has(ctx context.Context, d digest.Digest) (bool, error) {
-	return t.manifests.Get(d, func() (bool, error) {
-		switch {
-		case t.store == nil:
-			return false, nil
-		case !t.dryRun:
-			return t.store.HasManifest(ctx, d)
-		}
-		// HasManifest is also false for a manifest that a layout has without an entry, and a check does not mind that.
-		_, err := t.store.Resolve(ctx, string(d))
-		if store.IsUnreadable(err) {
-			return false, nil
-		}
-		return err == nil, fault.NotFound.Ignore(err)
-	})
+	if t.store == nil {
+		return false, nil
+	}
+	return t.manifests.Settle(ctx, d, func() (bool, error) { return t.store.HasManifest(ctx, d) })
 }
 
 // tagged returns what a tag pointed to when it was first asked about, or "".
 func (t *target) tagged(ctx context.Context, tag string) (digest.Digest, error) {
-	return t.tags.Get(tag, func() (digest.Digest, error) {
+	return t.tags.Settle(ctx, tag, func() (digest.Digest, error) {
 		if t.allTags != nil && !t.allTags[tag] {
 			return "", nil
 		}
@@ -81,7 +70,7 @@ func (t *target) hasTagged(ctx context.Context, d digest.Digest, tags []string) 
 // lists may be asked only about a referrer that the target has. A registry may
 // cache the answer, which would then hide what the copy adds.
 func (t *target) lists(ctx context.Context, subject, referrer digest.Digest) (bool, error) {
-	listed, err := t.listed.Get(subject, func() (map[digest.Digest]bool, error) {
+	listed, err := t.listed.Settle(ctx, subject, func() (map[digest.Digest]bool, error) {
 		entries, err := t.store.Referrers(ctx, subject, "")
 		return oci.DigestSet(entries), err
 	})

@@ -5,10 +5,12 @@ import (
 	"fmt"
 	"maps"
 	"slices"
+	"sync"
 
 	"github.com/opencontainers/go-digest"
 
 	"github.com/affix-oci/affix/internal/attachment"
+	"github.com/affix-oci/affix/internal/fault"
 	"github.com/affix-oci/affix/internal/graph"
 	"github.com/affix-oci/affix/internal/oci"
 	"github.com/affix-oci/affix/internal/parallel"
@@ -22,71 +24,81 @@ type Rest struct {
 	// NotCopied are the tags that this copier has not taken as they are. What they
 	// lead to does not count as untagged.
 	NotCopied []string
+	// Failed are the tags that were wanted as they are, and have failed. What they lead to
+	// does not count as untagged either, but it is no mistake to copy it where that cannot be told.
+	Failed []string
 	// Owns, if set, picks this copier's share of the manifests.
 	Owns func(digest.Digest) bool
 }
 
+// Failure is a manifest that could not be looked into.
+type Failure struct {
+	Digest digest.Digest
+	Err    error
+}
+
 // Untagged returns the roots that no tag leads to: the untagged entries of a layout, and the
 // subjects that only their attachments tell of. A subject that is gone stands for its attachments.
-func (c *Copier) Untagged(ctx context.Context, s store.Inventory, rest Rest) ([]Root, error) {
+func (c *Copier) Untagged(ctx context.Context, s store.Inventory, rest Rest) ([]Root, []Failure, error) {
 	all, err := c.candidates(ctx, s, rest)
 	if err != nil {
-		return nil, err
+		return nil, nil, err
 	}
 	own := slices.DeleteFunc(slices.Clone(all.descs), func(desc oci.Descriptor) bool {
 		return rest.Owns != nil && !rest.Owns(desc.Digest) && !all.seenHere[desc.Digest]
 	})
 	if len(own) == 0 {
-		return nil, nil
+		return nil, nil, nil
 	}
 	view := c.NewView()
 	covered, err := c.covered(ctx, view, rest, all.descs)
 	if err != nil {
-		return nil, err
+		return nil, nil, err
 	}
-	var starts []graph.Root
-	for _, desc := range own {
-		if !covered[desc.Digest] {
-			starts = append(starts, graph.Root{Descriptor: desc})
-		}
-	}
-	g, err := view.Walk(ctx, starts, graph.Walk{Follow: graph.Subjects})
-	if err != nil {
-		return nil, err
-	}
+	own = slices.DeleteFunc(own, func(desc oci.Descriptor) bool { return covered[desc.Digest] })
+	chains := parallel.Try(own, func(desc oci.Descriptor) (*graph.Graph, error) {
+		return view.Walk(ctx, []graph.Root{{Descriptor: desc}}, graph.Walk{Follow: graph.Subjects})
+	})
 
 	// A referrer comes with the image at the end of its chain of subjects.
 	var roots []Root
+	var failures []Failure
 	var referrers []*graph.Node
-	taken := oci.DigestSet(all.descs)
-	for i, n := range g.Roots {
-		top := topOf(n)
+	take := func(n *graph.Node, desc oci.Descriptor) {
 		switch {
+		case n.Manifest != nil:
+			roots = append(roots, Root{Root: graph.RootOf(n.Manifest)})
+		case c.opts.Recursive || desc.MediaType != "" || !n.IsGone(): // else it would bring nothing
+			roots = append(roots, Root{Root: graph.Root{Descriptor: desc}})
+		}
+	}
+	taken := oci.DigestSet(all.descs)
+	for i, chain := range chains {
+		if chain.Err != nil {
+			failures = append(failures, Failure{own[i].Digest, chain.Err})
+			continue
+		}
+		n := chain.Value.Roots[0]
+		switch top := topOf(n); {
 		case c.isAnotherRepositorys(top):
-		case n.Err != nil && !n.IsGone() && starts[i].MediaType == "":
+		case n.Err != nil && !n.IsGone() && own[i].MediaType == "":
 			// Any tag can have a digest in its name, such as that of a blob.
-			c.leaveOut(Omission{Digest: n.Digest, Reason: UnknownTag, Message: fmt.Sprintf("leaving out %s, which a tag is named for: %v", n.Digest, n.Err)})
+			c.leaveOut(ctx, Omission{Digest: n.Digest, Reason: UnknownTag, Message: fmt.Sprintf("leaving out %s, which a tag is named for: %v", n.Digest, n.Err)})
 		case top == n:
-			roots = append(roots, Root{Root: graph.Root{Descriptor: starts[i].Descriptor, Manifest: n.Manifest}})
+			take(n, own[i])
 		default:
 			referrers = append(referrers, n)
 			if !taken[top.Digest] && !covered[top.Digest] && !c.Reached(top.Digest) {
 				taken[top.Digest] = true
-				roots = append(roots, Root{Root: graph.Root{Descriptor: oci.Descriptor{Digest: top.Digest}, Manifest: top.Manifest}})
+				take(top, oci.Descriptor{Digest: top.Digest})
 			}
 		}
 	}
-	for i, root := range roots {
-		if root.Manifest != nil {
-			roots[i].Descriptor = root.Manifest.Descriptor
-		}
-	}
 	if !c.opts.Recursive {
-		// A subject that is gone would bring nothing.
-		return slices.DeleteFunc(roots, func(root Root) bool { return root.MediaType == "" && g.Node(root.Digest).IsGone() }), nil
+		return roots, failures, nil
 	}
-	unlisted, err := c.unlisted(ctx, view, referrers)
-	return append(roots, unlisted...), err
+	unlisted, unknown := c.unlisted(ctx, view, referrers)
+	return append(roots, unlisted...), append(failures, unknown...), nil
 }
 
 // candidateSet holds the manifests that a store tells of, and that the copier has not reached.
@@ -137,33 +149,45 @@ func (c *Copier) covered(ctx context.Context, view *graph.View, rest Rest, candi
 			}
 		}
 	}
-	tagged, err := parallel.Map(ctx, tags, func(ctx context.Context, tag string) (graph.Root, error) {
-		desc, _ := c.from.Resolve(ctx, tag) // a failure is reported where the tag is copied
-		return graph.Root{Descriptor: desc}, ctx.Err()
-	})
-	if err != nil {
-		return nil, err
-	}
-	roots, covered := slices.DeleteFunc(tagged, func(root graph.Root) bool { return root.Digest == "" }), map[digest.Digest]bool{}
-	for _, root := range roots {
-		covered[root.Digest] = true
-	}
-	for _, desc := range candidates {
-		if oci.IsIndexType(desc.MediaType) {
-			roots = append(roots, graph.Root{Descriptor: desc})
+	var mu sync.Mutex
+	covered := map[digest.Digest]bool{}
+	coverChildren := func(ctx context.Context, desc oci.Descriptor) error {
+		g, err := view.Walk(ctx, []graph.Root{{Descriptor: desc}}, graph.Walk{Follow: graph.Children, Trust: graph.OnlyIndexes})
+		if err != nil {
+			return err
 		}
-	}
-	g, err := view.Walk(ctx, roots, graph.Walk{Follow: graph.Children, Trust: graph.OnlyIndexes})
-	if err != nil {
-		return nil, err
-	}
-	for _, n := range g.Nodes {
-		for _, child := range n.Children {
-			// An index that is attached to an image may list that image.
-			covered[child.Digest] = covered[child.Digest] || !n.Manifest.RefersTo(child.Digest)
+		mu.Lock()
+		defer mu.Unlock()
+		for _, n := range g.Nodes {
+			for _, child := range n.Children {
+				// An index that is attached to an image may list that image.
+				covered[child.Digest] = covered[child.Digest] || !n.Manifest.RefersTo(child.Digest)
+			}
 		}
+		return nil
 	}
-	return covered, nil
+	coverTag := func(ctx context.Context, tag string) error {
+		desc, err := c.from.Resolve(ctx, tag)
+		if fault.NotFound.Matches(err) || store.IsUnreadable(err) || fault.Usage.Matches(err) {
+			return nil // it leads nowhere, which is reported where the tag is copied
+		}
+		if err == nil {
+			mu.Lock()
+			covered[desc.Digest] = true
+			mu.Unlock()
+			err = coverChildren(ctx, desc)
+		}
+		if err != nil {
+			return fmt.Errorf("tell the untagged images from those of the tag %s: %w", tag, err)
+		}
+		return nil
+	}
+	indexes := slices.DeleteFunc(slices.Clone(candidates), func(desc oci.Descriptor) bool { return !oci.IsIndexType(desc.MediaType) })
+	parallel.Every(rest.Failed, func(tag string) { _ = coverTag(ctx, tag) })
+	err := parallel.All(ctx,
+		func(ctx context.Context) error { return parallel.Each(ctx, tags, coverTag) },
+		func(ctx context.Context) error { return parallel.Each(ctx, indexes, coverChildren) })
+	return covered, err
 }
 
 func topOf(n *graph.Node) *graph.Node {
@@ -180,30 +204,26 @@ func (c *Copier) isAnotherRepositorys(subject *graph.Node) bool {
 }
 
 // unlisted returns roots for those of the referrers that their subjects do not lead to.
-func (c *Copier) unlisted(ctx context.Context, view *graph.View, referrers []*graph.Node) (roots []Root, _ error) {
-	var subjects []graph.Root
+func (c *Copier) unlisted(ctx context.Context, view *graph.View, referrers []*graph.Node) (roots []Root, failures []Failure) {
+	var open []*graph.Node
+	taken := map[digest.Digest]bool{}
 	for _, n := range referrers {
-		for ; n.Subject != nil; n = n.Subject {
-			subjects = append(subjects, graph.Root{Descriptor: n.Subject.Descriptor})
+		for ; n.Subject != nil && !taken[n.Digest] && !c.Reached(n.Digest); n = n.Subject {
+			taken[n.Digest], open = true, append(open, n)
 		}
 	}
-	g, err := view.Walk(ctx, subjects, graph.Walk{Follow: graph.Attachments, MaxDepth: 1, Trust: func(context.Context, graph.Edge) (bool, error) { return true, nil }})
-	if err != nil {
-		return nil, err
-	}
-	taken := map[*graph.Node]bool{}
-	for _, n := range referrers {
-		for ; n.Subject != nil && !taken[n] && !c.Reached(n.Digest); n = n.Subject {
-			taken[n] = true
-			switch {
-			case slices.ContainsFunc(g.Node(n.Subject.Digest).Attachments, func(a graph.Attachment) bool { return a.Digest == n.Digest }):
-			case c.opts.Selector.IsZero():
-				roots = append(roots, Root{Root: graph.RootOf(n.Manifest), IsAttachment: true})
-			default:
-				c.leaveOut(Omission{Digest: n.Digest, Reason: NotCarried, Message: fmt.Sprintf(
-					"leaving out %s: the source does not list it as a referrer of %s, so it cannot be selected; affix repo check --fix lists it", n.Digest, n.Subject.Digest)})
-			}
+	answers := parallel.Try(open, func(n *graph.Node) (bool, error) { return view.Lists(ctx, n.Subject.Digest, n.Digest) })
+	for i, n := range open {
+		switch isListed := answers[i]; {
+		case isListed.Err != nil:
+			failures = append(failures, Failure{n.Digest, isListed.Err})
+		case isListed.Value:
+		case c.opts.Selector.IsZero():
+			roots = append(roots, Root{Root: graph.RootOf(n.Manifest), IsAttachment: true})
+		default:
+			c.leaveOut(ctx, Omission{Digest: n.Digest, Reason: NotCarried, Message: fmt.Sprintf(
+				"leaving out %s: the source does not list it as a referrer of %s, so it cannot be selected; affix repo check --fix lists it", n.Digest, n.Subject.Digest)})
 		}
 	}
-	return roots, nil
+	return roots, failures
 }

@@ -1,0 +1,99 @@
+package mirror
+
+import (
+	"context"
+	"io"
+	"slices"
+	"sync"
+
+	"github.com/affix-oci/affix/internal/attachment"
+	"github.com/affix-oci/affix/internal/fault"
+	"github.com/affix-oci/affix/internal/store"
+)
+
+// target is the target of a pair. It is opened when it is first needed.
+type target struct {
+	open    func() error
+	opening sync.WaitGroup
+	// store is nil for a layout that a dry run does not find.
+	store store.Target
+	// tags is nil unless all tags are known.
+	tags map[string]bool
+	// opened is set if the store has to be closed.
+	opened io.Closer
+}
+
+func (p *pairRun) newTarget(ctx context.Context) *target {
+	t := &target{store: p.Pair.To}
+	t.open = sync.OnceValue(func() error {
+		if t.store != nil {
+			return nil
+		}
+		return p.dead.try(p.Target, func() error { return p.openTarget(ctx, t) })
+	})
+	return t
+}
+
+func (p *pairRun) openTarget(ctx context.Context, t *target) error {
+	access := store.Create
+	if p.DryRun {
+		access = store.Read
+	}
+	to, err := p.run.To.Open(ctx, p.Target, access)
+	if p.DryRun && fault.NotFound.Matches(err) {
+		return nil
+	}
+	if err != nil {
+		return err
+	}
+	t.store, t.opened = to, to
+	tags, err := store.ForSubjects(to).Tags(ctx, "")
+	switch {
+	case fault.Unauthorized.Matches(err), fault.Unsupported.Matches(err):
+		return p.ReachOf.answers(ctx, to) // some registries say so of a repository that is not there yet
+	case p.Target.Layout != "":
+		return err // asking is free, and an entry may have more names than its tag
+	}
+	t.tags = make(map[string]bool, len(tags))
+	for _, tag := range tags {
+		t.tags[tag] = true
+	}
+	return fault.NotFound.Ignore(err)
+}
+
+func (t *target) close() {
+	t.opening.Wait()
+	if t.opened != nil {
+		_ = t.opened.Close()
+	}
+}
+
+// tagOwners holds, for each tag of one target, the first root that is to have it.
+type tagOwners map[string]Result
+
+// inTurn orders the pairs of one target, of which the first gets a tag that several have.
+// The last pair that may move tags has the last word, and else the first that may not.
+func inTurn(pairs []*outcome) (ordered []*outcome) {
+	for _, o := range pairs {
+		if o.NoClobber {
+			ordered = append(ordered, o)
+		} else {
+			ordered = slices.Insert(ordered, 0, o)
+		}
+	}
+	return ordered
+}
+
+// claim fails if another root has claimed the tag for something else. Without that, each run would move the tag to and fro.
+func (owners tagOwners) claim(root Result) error {
+	owner, claimed := owners[root.Tag]
+	switch role, _ := attachment.RoleByName(root.Tag); {
+	case root.Tag == "", role == attachment.RoleAttachment, role == attachment.RoleListing:
+	case !claimed:
+		owners[root.Tag] = root
+	case owner.Digest != root.Digest:
+		return fault.Usage.Errorf("conflict: two digests are meant for the tag %s: %s@%s, which gets it, and %s@%s",
+			root.Tag, owner.Source, owner.Digest, root.Source, root.Digest)
+	}
+	return nil
+}
