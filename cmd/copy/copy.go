@@ -123,7 +123,7 @@ func (o *options) run(ctx context.Context, console *display.Console, source, tar
 	defer to.Close()
 	report, stop := console.Progress(display.Copying, o.format.IsData())
 	defer stop()
-	o.copy.Progress = report
+	o.copy.Progress, o.copy.Admit = report, checkpoint.Passengers()
 	copied := transfer.NewCopier(from, to, o.copy).Copy(ctx, view, []transfer.Root{{Root: root, Tags: toRef.Tags}})[0]
 	if copied.Err != nil {
 		return copied.Err

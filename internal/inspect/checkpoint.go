@@ -3,7 +3,10 @@ package inspect
 import (
 	"context"
 	"errors"
+	"slices"
 	"sync"
+
+	"github.com/opencontainers/go-digest"
 
 	"github.com/affix-oci/affix/internal/fault"
 	"github.com/affix-oci/affix/internal/graph"
@@ -59,4 +62,23 @@ func (c *Checkpoint) judge(ctx context.Context, view *graph.View, root graph.Roo
 		return Refusal{err}
 	}
 	return err
+}
+
+// Passengers returns the function that judges what admitted roots bring along, or nil if everything passes.
+func (c *Checkpoint) Passengers() func(context.Context, *graph.View, *graph.Graph) error {
+	if c.IsOpen() {
+		return nil
+	}
+	return func(ctx context.Context, view *graph.View, g *graph.Graph) error {
+		return (&passengers{Checkpoint: c, view: view, graph: g, cleared: map[*graph.Node]bool{}}).admit(ctx)
+	}
+}
+
+// vouchesFor reports whether d is listed by an index that has been admitted.
+func (c *Checkpoint) vouchesFor(ctx context.Context, view *graph.View, d digest.Digest) (bool, error) {
+	c.mu.Lock()
+	admitted := slices.Clone(c.admitted)
+	c.mu.Unlock()
+	g, err := view.Walk(ctx, admitted, graph.Walk{Follow: graph.Children, Trust: graph.OnlyIndexes})
+	return err == nil && g.Node(d) != nil, err
 }
