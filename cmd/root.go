@@ -23,6 +23,7 @@ import (
 	synccmd "github.com/affix-oci/affix/cmd/sync"
 	"github.com/affix-oci/affix/cmd/tag"
 	"github.com/affix-oci/affix/cmd/version"
+	"github.com/affix-oci/affix/internal/budget"
 	"github.com/affix-oci/affix/internal/display"
 	"github.com/affix-oci/affix/internal/fault"
 	"github.com/affix-oci/affix/internal/notice"
@@ -46,7 +47,7 @@ func Run(ctx context.Context, args []string, in io.Reader, out, errOut io.Writer
 		accepted = err == nil
 		return err
 	}
-	ran, err := root.ExecuteContextC(notice.To(ctx, console.Notify))
+	ran, err := root.ExecuteContextC(budget.To(notice.To(ctx, console.Notify), budget.ForProcess()))
 	if err != nil && !accepted {
 		err = fault.Usage.Wrap(usageError{err})
 	}

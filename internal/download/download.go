@@ -7,10 +7,12 @@ import (
 	"errors"
 	"io"
 	"os"
+	"sync"
 
 	"github.com/opencontainers/go-digest"
 	"golang.org/x/sync/errgroup"
 
+	"github.com/affix-oci/affix/internal/budget"
 	"github.com/affix-oci/affix/internal/fault"
 	"github.com/affix-oci/affix/internal/oci"
 	"github.com/affix-oci/affix/internal/parallel"
@@ -24,7 +26,7 @@ const (
 	connections = 16
 )
 
-// ToFile makes f hold exactly the verified content of blob.
+// ToFile makes f hold exactly the verified content of blob. The caller has taken the blob's share of the budget, before it opened f.
 func ToFile(ctx context.Context, blob store.Blob, f *os.File) error {
 	if err := blob.Verifiable(); err != nil {
 		return err
@@ -94,6 +96,7 @@ func fetchPieces(ctx context.Context, file *partial) error {
 	// For a very large blob, skip that wait: a few wasted requests hardly matter there.
 	cautious := len(missing) <= connections
 	rangesWork := make(chan struct{})
+	shares := &shares{budget: budget.From(ctx)}
 	return parallel.Limited(ctx, connections, missing, func(ctx context.Context, p *piece) error {
 		if cautious && p != missing[0] {
 			select {
@@ -102,6 +105,7 @@ func fetchPieces(ctx context.Context, file *partial) error {
 				return ctx.Err()
 			}
 		}
+		defer shares.take()()
 		r, err := file.blob.Open(ctx, p.next, p.end)
 		if err != nil {
 			return err
@@ -112,6 +116,24 @@ func fetchPieces(ctx context.Context, file *partial) error {
 		}
 		return file.receive(ctx, p, r)
 	})
+}
+
+// shares gives each range that is fetched its part of the budget.
+type shares struct {
+	budget *budget.Budget
+	own    sync.Mutex
+}
+
+// take finds a share that is free, or else waits for the download's own, so that downloads cannot block each other.
+func (s *shares) take() (release func()) {
+	if s.own.TryLock() {
+		return s.own.Unlock
+	}
+	if release, ok := s.budget.TryBlob(store.CopyBufferSize); ok {
+		return release
+	}
+	s.own.Lock()
+	return s.own.Unlock
 }
 
 func fetchInOneStream(ctx context.Context, file *partial) error {

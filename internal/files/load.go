@@ -55,6 +55,11 @@ type Loader struct {
 
 	given map[string]map[string]string // annotations, by clean name
 
+	// packing allows one directory at a time, since each uses all cores and large
+	// buffers. They all go into packed, so that any number of them take one open file.
+	packing sync.Mutex
+	packed  *os.File
+
 	mu        sync.Mutex
 	temporary []*os.File
 }
@@ -213,23 +218,35 @@ func HashIfSmall(ctx context.Context, blob *store.Blob) error {
 
 // Spool returns what is left of r as a blob.
 func (l *Loader) Spool(ctx context.Context, r io.Reader) (store.Blob, error) {
-	return l.spool(ctx, func(w io.Writer) error {
+	f, err := l.temporaryFile()
+	if err != nil {
+		return store.Blob{}, err
+	}
+	return spool(ctx, f, func(w io.Writer) error {
 		_, err := io.Copy(w, r)
 		return err
 	})
 }
 
-// spool keeps what produce writes in a temporary file, so that an upload can be repeated.
-func (l *Loader) spool(ctx context.Context, produce func(io.Writer) error) (store.Blob, error) {
+// temporaryFile returns a file that lasts until Close.
+func (l *Loader) temporaryFile() (*os.File, error) {
 	f, err := os.CreateTemp("", "affix-")
 	if err != nil {
-		return store.Blob{}, err
+		return nil, err
 	}
 	_ = os.Remove(f.Name()) // unlinked at once where the system allows, so that even a kill leaves nothing
 	l.mu.Lock()
+	defer l.mu.Unlock()
 	l.temporary = append(l.temporary, f)
-	l.mu.Unlock()
+	return f, nil
+}
 
+// spool adds what produce writes to the end of f, so that an upload can be repeated.
+func spool(ctx context.Context, f *os.File, produce func(io.Writer) error) (store.Blob, error) {
+	start, err := f.Seek(0, io.SeekEnd)
+	if err != nil {
+		return store.Blob{}, err
+	}
 	digester := digest.Canonical.Digester()
 	var size int64
 	err = produce(store.WriterFunc(func(p []byte) (int, error) {
@@ -240,7 +257,7 @@ func (l *Loader) spool(ctx context.Context, produce func(io.Writer) error) (stor
 	return store.Blob{
 		Descriptor: oci.Descriptor{Digest: digester.Digest(), Size: size},
 		Open: func(_ context.Context, from, to int64) (io.ReadCloser, error) {
-			return io.NopCloser(io.NewSectionReader(f, from, to-from)), nil
+			return io.NopCloser(io.NewSectionReader(f, start+from, to-from)), nil
 		},
 	}, err
 }

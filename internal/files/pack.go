@@ -19,15 +19,18 @@ import (
 	"github.com/affix-oci/affix/internal/store"
 )
 
-// compressing allows one directory at a time, since each uses all cores and large buffers.
-var compressing = make(chan struct{}, 1)
-
 // packDirectory makes a gzipped tar whose entries start with title.
 func (l *Loader) packDirectory(ctx context.Context, dir, title string) (store.Blob, error) {
-	compressing <- struct{}{}
-	defer func() { <-compressing }()
+	l.packing.Lock()
+	defer l.packing.Unlock()
+	if l.packed == nil {
+		var err error
+		if l.packed, err = l.temporaryFile(); err != nil {
+			return store.Blob{}, fmt.Errorf("pack %s: %w", dir, err)
+		}
+	}
 	tarDigest := digest.Canonical.Digester()
-	blob, err := l.spool(ctx, func(w io.Writer) error {
+	blob, err := spool(ctx, l.packed, func(w io.Writer) error {
 		zip, err := compression.Gzip.NewWriter(w)
 		if err != nil {
 			return err

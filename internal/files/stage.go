@@ -16,6 +16,7 @@ import (
 	"github.com/gofrs/flock"
 	"github.com/opencontainers/go-digest"
 
+	"github.com/affix-oci/affix/internal/budget"
 	"github.com/affix-oci/affix/internal/compression"
 	"github.com/affix-oci/affix/internal/download"
 	"github.com/affix-oci/affix/internal/parallel"
@@ -193,6 +194,11 @@ func (s *stage) inspect(ctx context.Context, it *item) error {
 }
 
 func (s *stage) fetch(ctx context.Context, it *item) error {
+	ctx, release, err := budget.Blob(ctx, it.BufferSize())
+	if err != nil {
+		return err
+	}
+	defer release()
 	f, err := s.root.OpenFile(s.blobPath(it.Digest), os.O_RDWR|os.O_CREATE, 0o666)
 	if err != nil {
 		return err

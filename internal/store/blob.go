@@ -8,6 +8,7 @@ import (
 
 	"github.com/opencontainers/go-digest"
 
+	"github.com/affix-oci/affix/internal/budget"
 	"github.com/affix-oci/affix/internal/fault"
 	"github.com/affix-oci/affix/internal/notice"
 	"github.com/affix-oci/affix/internal/oci"
@@ -69,12 +70,20 @@ func (b Blob) Verifiable() error {
 	return oci.Verifiable(b.Digest)
 }
 
+// BufferSize is the memory that Stream takes.
+func (b Blob) BufferSize() int64 { return min(max(b.Size, 1), CopyBufferSize) }
+
 // Stream copies the content to w and returns its digest. It fails, after
 // writing, if the content is not what the descriptor says.
 func (b Blob) Stream(ctx context.Context, w io.Writer) (digest.Digest, error) {
 	if err := b.Verifiable(); err != nil {
 		return "", err
 	}
+	ctx, release, err := budget.Blob(ctx, b.BufferSize())
+	if err != nil {
+		return "", err
+	}
+	defer release()
 	r, err := b.Open(ctx, 0, b.Size)
 	if err != nil {
 		return "", err
@@ -90,7 +99,7 @@ func (b Blob) Stream(ctx context.Context, w io.Writer) (digest.Digest, error) {
 		b.Progress.Moved(b.Descriptor, done)
 		return len(p), ctx.Err()
 	})
-	buffer := make([]byte, min(max(b.Size, 1), CopyBufferSize))
+	buffer := make([]byte, b.BufferSize())
 	if _, err := io.CopyBuffer(io.MultiWriter(w, digester.Hash(), count), io.LimitReader(r, b.Size), buffer); err != nil {
 		return "", err
 	}
@@ -108,9 +117,14 @@ func (b Blob) Bytes(ctx context.Context, limit int64) ([]byte, error) {
 	if b.Size > limit {
 		return nil, fmt.Errorf("%s has %d bytes, above the limit of %d for content held in memory", b.Digest, b.Size, limit)
 	}
+	ctx, release, err := budget.Blob(ctx, b.Size)
+	if err != nil {
+		return nil, err
+	}
+	defer release()
 	b.Progress = nil
 	data := bytes.NewBuffer(make([]byte, 0, b.Size))
-	_, err := b.Stream(ctx, data)
+	_, err = b.Stream(ctx, data)
 	return data.Bytes(), err
 }
 

@@ -11,6 +11,7 @@ import (
 	"github.com/opencontainers/go-digest"
 	ocispec "github.com/opencontainers/image-spec/specs-go/v1"
 
+	"github.com/affix-oci/affix/internal/budget"
 	"github.com/affix-oci/affix/internal/fault"
 	"github.com/affix-oci/affix/internal/notice"
 	"github.com/affix-oci/affix/internal/oci"
@@ -45,6 +46,7 @@ func (l *Layout) missing(d digest.Digest, err error) error {
 
 // StatBlob implements store.Store.
 func (l *Layout) StatBlob(_ context.Context, d digest.Digest) (int64, error) {
+	defer l.budget.Read()()
 	f, err := l.files.open(blobName(d))
 	if err != nil {
 		return 0, l.missing(d, err)
@@ -111,6 +113,11 @@ func (l *Layout) PutBlob(ctx context.Context, blob store.Blob) (d digest.Digest,
 	if l.opts.Access == store.Read {
 		return "", errReadOnly
 	}
+	ctx, release, err := budget.Blob(ctx, blob.BufferSize())
+	if err != nil {
+		return "", err
+	}
+	defer release()
 	if !l.needs(ctx, blob.Descriptor) {
 		blob.Progress.Report(blob.Descriptor, progress.Exists)
 		return blob.Digest, nil

@@ -43,6 +43,7 @@ func (l *Layout) spellOut(entries []oci.Descriptor) ([]oci.Descriptor, error) {
 
 // referrerIn returns the blob d if it is a manifest with a subject.
 func (l *Layout) referrerIn(d digest.Digest) (*oci.Manifest, error) {
+	defer l.budget.Read()()
 	f, err := l.files.open(blobName(d))
 	if errors.Is(err, fs.ErrNotExist) {
 		return nil, nil // removed since it was listed

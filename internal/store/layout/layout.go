@@ -19,6 +19,7 @@ import (
 
 	ocispec "github.com/opencontainers/image-spec/specs-go/v1"
 
+	"github.com/affix-oci/affix/internal/budget"
 	"github.com/affix-oci/affix/internal/fault"
 	"github.com/affix-oci/affix/internal/oci"
 	"github.com/affix-oci/affix/internal/safefile"
@@ -58,10 +59,11 @@ type Download func(ctx context.Context, blob store.Blob, f *os.File) error
 
 // Layout is a store in an image layout.
 type Layout struct {
-	path  string
-	opts  Options
-	files source
-	locks locks
+	path   string
+	opts   Options
+	files  source
+	locks  locks
+	budget *budget.Budget
 	// base is set if the layout is a delta.
 	base *Base
 	// repository and whole are set if this is one repository of a bundle.
@@ -81,7 +83,7 @@ var _ store.Store = (*Layout)(nil)
 
 // Open opens the layout at path, and makes it first if the access is store.Create.
 func Open(ctx context.Context, path string, opts Options) (*Layout, error) {
-	l := &Layout{path: path, opts: opts, files: directory(path), locks: newLocks(filepath.Join(path, workDir))}
+	l := &Layout{path: path, opts: opts, files: directory(path), budget: budget.From(ctx), locks: newLocks(filepath.Join(path, workDir))}
 	return l.opened(l.open(ctx))
 }
 

@@ -87,6 +87,7 @@ func (l *Layout) readManifest(d digest.Digest) ([]byte, error) {
 	if err := d.Validate(); err != nil {
 		return nil, fault.Check.Errorf("digest %q: %w", d, err)
 	}
+	defer l.budget.Read()()
 	raw, err := readFile(l.files, blobName(d), oci.MaxManifestSize)
 	return raw, l.missing(d, err)
 }

@@ -88,7 +88,7 @@ func (l *Layout) IsBundle() bool {
 // Repository returns one of Repositories as a store for reading. It has plain tags,
 // and only the attachments of that repository. Closing it leaves l open.
 func (l *Layout) Repository(name string) *Layout {
-	return &Layout{path: l.path, opts: Options{Access: store.Read}, files: l.files, base: l.base, repository: name, whole: l}
+	return &Layout{path: l.path, opts: Options{Access: store.Read}, files: l.files, budget: l.budget, base: l.base, repository: name, whole: l}
 }
 
 // Image is a tag of a repository, or a manifest that is named by its digest.

@@ -1,9 +1,13 @@
 package readahead
 
-import "time"
+import (
+	"time"
+
+	"github.com/affix-oci/affix/internal/budget"
+)
 
 const (
-	maxWidth = budgetSize / pieceSize
+	maxWidth = budget.AheadMemory / pieceSize
 	// sampleTime is how long reading is watched for one decision.
 	sampleTime = 80 * time.Millisecond
 	// fastEnough is the rate, in bytes a second, from which more streams only cost CPU time.

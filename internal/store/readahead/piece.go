@@ -3,29 +3,13 @@ package readahead
 import (
 	"context"
 	"io"
-	"runtime/debug"
-	"sync"
 	"sync/atomic"
 
-	"golang.org/x/sync/semaphore"
+	"github.com/affix-oci/affix/internal/budget"
 )
 
-const (
-	// pieceSize is large enough that a range takes longer to arrive than to ask for.
-	pieceSize = 4 << 20
-	// budgetSize is the most that all readers of the process hold together.
-	budgetSize = 64 << 20
-	// leastCost is what a tiny piece counts as, which bounds the requests in flight.
-	leastCost = budgetSize / 256
-)
-
-var (
-	budget  = semaphore.NewWeighted(budgetSize)
-	buffers = sync.Pool{New: func() any { return new([pieceSize]byte) }}
-	// By default Go lets garbage grow as large as the live heap, which would
-	// double the budget. The buffers hold no pointers, so collecting more often is cheap.
-	collectSooner = sync.OnceFunc(func() { debug.SetGCPercent(40) })
-)
+// pieceSize is large enough that a range takes longer to arrive than to ask for.
+const pieceSize = 4 << 20
 
 // piece is a range of a blob that is fetched into memory. It can be read while it arrives.
 type piece struct {
@@ -34,6 +18,7 @@ type piece struct {
 	data   []byte
 	filled atomic.Int64
 
+	free   func() // gives data back to the system and the budget
 	cancel context.CancelFunc
 	grown  chan struct{}
 	done   chan struct{} // closed when the fetch has ended, with or without all the data
@@ -41,20 +26,14 @@ type piece struct {
 
 // startPiece fetches the next range of s. It returns nil if the budget is spent.
 // It never waits for the budget, so readers cannot block each other.
-func startPiece(ctx context.Context, s *span) *piece {
+func startPiece(ctx context.Context, from *budget.Budget, s *span) *piece {
 	size := min(pieceSize, s.blob.Size-s.next)
-	if !budget.TryAcquire(max(size, leastCost)) {
+	release, ok := from.TryAhead(size)
+	if !ok {
 		return nil
 	}
-	p := &piece{span: s, start: s.next, grown: make(chan struct{}, 1), done: make(chan struct{})}
-	if size > leastCost {
-		collectSooner()
-	}
-	if size == pieceSize {
-		p.data = buffers.Get().(*[pieceSize]byte)[:]
-	} else {
-		p.data = make([]byte, size)
-	}
+	data, free := allocate(int(size))
+	p := &piece{span: s, start: s.next, data: data, free: func() { free(); release() }, grown: make(chan struct{}, 1), done: make(chan struct{})}
 	s.next += size
 	ctx, p.cancel = context.WithCancel(ctx)
 	go p.fetch(ctx)
@@ -126,8 +105,5 @@ func (p *piece) release() {
 	}
 	<-p.done
 	p.cancel()
-	if len(p.data) == pieceSize {
-		buffers.Put((*[pieceSize]byte)(p.data))
-	}
-	budget.Release(max(int64(len(p.data)), leastCost))
+	p.free()
 }

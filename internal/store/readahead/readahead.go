@@ -1,7 +1,7 @@
 // Package readahead reads blobs in order for a consumer that cannot seek, such as
 // an upload or an archive. It starts with one stream. If the consumer spends most
 // of its time waiting, it fetches the ranges ahead over more connections. All
-// readers of a process share one fixed budget of memory.
+// readers of a run share one fixed budget of memory.
 package readahead
 
 import (
@@ -12,6 +12,7 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/affix-oci/affix/internal/budget"
 	"github.com/affix-oci/affix/internal/store"
 )
 
@@ -21,7 +22,8 @@ const socketBuffers = 6 << 20
 // Reader returns the content of its blobs one after the other, unverified. It is
 // not safe for concurrent use; cancel its context to interrupt a Read.
 type Reader struct {
-	ctx context.Context
+	ctx    context.Context
+	budget *budget.Budget
 	// spans holds what is left to read. The first is being read.
 	spans []*span
 	// planned is the number of spans for which no more pieces are to be started.
@@ -58,14 +60,14 @@ func ForUpload(blob store.Blob) store.Blob {
 		if to < blob.Size {
 			return blob.Open(ctx, from, to)
 		}
-		return &Reader{ctx: ctx, spans: []*span{{blob: blob, at: from, next: from}}, pace: pace{firstWidth: 4, skip: socketBuffers}}, nil
+		return &Reader{ctx: ctx, budget: budget.From(ctx), spans: []*span{{blob: blob, at: from, next: from}}, pace: pace{firstWidth: 4, skip: socketBuffers}}, nil
 	}
 	return ahead
 }
 
 // ForArchive reads many blobs. Small ones are always fetched ahead, each with one request.
 func ForArchive(ctx context.Context, blobs []store.Blob) *Reader {
-	r := &Reader{ctx: ctx, pace: pace{firstWidth: maxWidth}}
+	r := &Reader{ctx: ctx, budget: budget.From(ctx), pace: pace{firstWidth: maxWidth}}
 	for _, blob := range blobs {
 		if blob.Size > 0 {
 			r.spans = append(r.spans, &span{blob: blob})
@@ -149,7 +151,7 @@ func (r *Reader) fetchAhead() {
 			if !s.isSmall() && (len(r.pieces) >= r.pace.width || started && !s.servesRanges.Load()) {
 				return
 			}
-			p := startPiece(r.ctx, s)
+			p := startPiece(r.ctx, r.budget, s)
 			if p == nil {
 				return
 			}

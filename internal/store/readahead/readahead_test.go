@@ -12,6 +12,7 @@ import (
 	"testing/synctest"
 	"time"
 
+	"github.com/affix-oci/affix/internal/budget"
 	"github.com/affix-oci/affix/internal/fault"
 	"github.com/affix-oci/affix/internal/oci"
 	"github.com/affix-oci/affix/internal/store"
@@ -89,8 +90,11 @@ func (b *body) Close() error {
 	return nil
 }
 
+// shared is the budget of all readers in these tests.
+var shared = budget.New(1 << 20)
+
 func upload(t *testing.T, blob store.Blob, from int64) io.ReadCloser {
-	r, err := ForUpload(blob).Open(t.Context(), from, blob.Size)
+	r, err := ForUpload(blob).Open(budget.To(t.Context(), shared), from, blob.Size)
 	if err != nil {
 		t.Fatal(err)
 	}
@@ -122,10 +126,11 @@ func consume(t *testing.T, r io.ReadCloser, rate time.Duration, want []byte) (to
 // simulate also requires that the whole budget is free afterwards.
 func simulate(t *testing.T, test func(t *testing.T)) {
 	synctest.Test(t, test)
-	if !budget.TryAcquire(budgetSize) {
+	release, ok := shared.TryAhead(budget.AheadMemory)
+	if !ok {
 		t.Fatal("a part of the budget was not given back")
 	}
-	budget.Release(budgetSize)
+	release()
 }
 
 func TestStreamsAreAddedOnlyWhereTheyHelp(t *testing.T) {
@@ -175,7 +180,7 @@ func TestManyBlobsComeInOrder(t *testing.T) {
 				blobs = append(blobs, s.blob(noise()[at:at+size]))
 				at += size
 			}
-			if _, err := consume(t, ForArchive(t.Context(), blobs), 1000, noise()[:at]); err != nil {
+			if _, err := consume(t, ForArchive(budget.To(t.Context(), shared), blobs), 1000, noise()[:at]); err != nil {
 				t.Error(err)
 			}
 		})
@@ -191,7 +196,7 @@ func TestFailuresAreReported(t *testing.T) {
 		short := store.Blob{Descriptor: oci.Descriptor{Size: 10}, Open: func(_ context.Context, from, _ int64) (io.ReadCloser, error) {
 			return io.NopCloser(bytes.NewReader(noise()[from:9])), nil
 		}}
-		if _, err := consume(t, ForArchive(t.Context(), []store.Blob{short}), 1000, noise()); !fault.Check.Matches(err) {
+		if _, err := consume(t, ForArchive(budget.To(t.Context(), shared), []store.Blob{short}), 1000, noise()); !fault.Check.Matches(err) {
 			t.Errorf("a source that ends early: %v", err)
 		}
 	})

@@ -10,6 +10,7 @@ import (
 	"github.com/affix-oci/affix/internal/oci"
 	"github.com/affix-oci/affix/internal/store"
 	"github.com/affix-oci/affix/internal/store/readahead"
+	"github.com/affix-oci/affix/internal/store/registry/upload"
 )
 
 // StatBlob implements store.Store. The size is -1 if the registry does not tell it.
@@ -41,15 +42,15 @@ func (r *Repository) PutBlob(ctx context.Context, blob store.Blob) (digest.Diges
 	if borrower, ok := blob.Origin.(store.Borrower); ok && blob.MountFrom == nil {
 		blob.MountFrom = borrower.Lender(ctx, blob.Digest)
 	}
-	var mountFrom string
+	var from upload.From
 	for _, holder := range []store.BlobReader{blob.MountFrom, blob.Origin} {
 		if other, ok := holder.(*Repository); ok && other.api.Host() == r.api.Host() && other.api.Name != r.api.Name {
-			mountFrom = other.api.Name
+			from.Mount = other.api.Name
 		}
 	}
 	// Within one registry the download shares the upload's slot of the host's limit, and so stays one stream.
 	if origin, ok := blob.Origin.(*Repository); ok && origin.api.Host() != r.api.Host() {
-		blob = readahead.ForUpload(blob)
+		blob, from.Registry = readahead.ForUpload(blob), origin.api.Client
 	}
-	return r.uploads.Put(ctx, blob, mountFrom)
+	return r.uploads.Put(ctx, blob, from)
 }

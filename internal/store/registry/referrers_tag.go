@@ -65,6 +65,12 @@ func (t referrersTag) Read(ctx context.Context) (referrers.Index, error) {
 	if err != nil || m == nil || index.Unique {
 		return index, err
 	}
+	// The slot comes first, since a writer that has one may wait here for this answer.
+	ctx, release, err := t.Reserve(ctx)
+	if err != nil {
+		return referrers.Index{}, err
+	}
+	defer release()
 	writable, err := t.repo.listings.Get(m.Digest, func() (bool, error) {
 		if m.Digest == t.subject {
 			// Some registries read a tag that is absent as a digest. Only their list of tags tells.

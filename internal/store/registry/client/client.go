@@ -128,6 +128,14 @@ func (c *Client) Reserve(ctx context.Context) (reserved context.Context, release
 	return c.server.limit.Acquire(ctx)
 }
 
+// ReserveWith is Reserve for requests whose bodies come from source, which may be nil. It takes a slot of both hosts at once.
+func (c *Client) ReserveWith(ctx context.Context, source *Client) (reserved context.Context, release func(), err error) {
+	if source == nil {
+		return c.Reserve(ctx)
+	}
+	return c.server.limit.AcquireWith(ctx, source.server.limit)
+}
+
 // Ping checks that the registry answers and accepts the credentials.
 func (c *Client) Ping(ctx context.Context) error {
 	_, err := c.Call(ctx, Request{Method: http.MethodGet, URL: "/v2/"}, 0)

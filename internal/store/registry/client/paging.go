@@ -6,6 +6,7 @@ import (
 	"errors"
 	"fmt"
 
+	"github.com/affix-oci/affix/internal/budget"
 	"github.com/affix-oci/affix/internal/store/registry/transport"
 )
 
@@ -16,19 +17,16 @@ const (
 	maxListBytes = 64 << 20
 	// maxIdlePages ends a listing whose links all differ but lead to nothing new.
 	maxIdlePages = 50
-	// A list above shortList has to wait for longListTurn.
+	// A list above shortList has to wait for its turn.
 	shortList = 256 << 10
 )
-
-// longListTurn lets one list at a time grow long, so that many at once take no more memory than one.
-var longListTurn = make(chan struct{}, 1)
 
 // Pages follows Link headers from r, and then hands each page to read. Parsed, a
 // list takes many times its size, so nothing is parsed until it is known to be within the limits.
 func (c *Client) Pages(ctx context.Context, r Request, read func(Answer) error) error {
-	l := listing{client: c}
+	l := listing{client: c, turn: budget.From(ctx).LongList()}
 	select {
-	case longListTurn <- struct{}{}:
+	case l.turn <- struct{}{}:
 		l.hasTurn = true
 	default:
 	}
@@ -50,12 +48,13 @@ type listing struct {
 	client  *Client
 	pages   []Answer
 	size    int64
+	turn    chan struct{}
 	hasTurn bool
 }
 
 func (l *listing) giveUpTurn() {
 	if l.hasTurn {
-		<-longListTurn
+		<-l.turn
 	}
 }
 
@@ -107,13 +106,14 @@ func (l *listing) collect(ctx context.Context, r Request) error {
 }
 
 func (l *listing) fetch(ctx context.Context, r Request) (Answer, error) {
-	if !l.hasTurn {
+	// The list that has the turn may be waiting for a slot, so one that holds a slot must not wait for it.
+	if !l.hasTurn && !transport.HoldsSlot(ctx) {
 		page, err := l.client.Call(ctx, r, max(1, shortList-l.size))
 		if !errors.Is(err, ErrBodyTooLarge) {
 			return page, err
 		}
 		select {
-		case longListTurn <- struct{}{}:
+		case l.turn <- struct{}{}:
 			l.hasTurn = true
 		case <-ctx.Done():
 			return Answer{}, ctx.Err()

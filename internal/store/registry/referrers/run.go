@@ -19,6 +19,8 @@ type run struct {
 	tag  Tag
 	edit Edit
 	view *view
+	// disposable tells which indexes of others a write may delete, if it empties the list.
+	disposable Disposable
 
 	// ownTags is set while they are in use, and noTagList once they cannot be.
 	ownTags, noTagList bool
@@ -41,6 +43,7 @@ type run struct {
 func (w *Writer) newRun(tag Tag, edit Edit) *run {
 	return &run{
 		Writer: w, tag: tag, edit: edit, view: newView(edit), ownTags: edit.OwnTags,
+		disposable: func(digest.Digest) bool { return false },
 		superseded: map[digest.Digest]bool{}, written: map[digest.Digest]bool{},
 	}
 }
@@ -102,7 +105,7 @@ func (r *run) write(ctx context.Context, over Index) (err error) {
 	var written digest.Digest
 	// Deleting an index removes its tag. If the index must stay, or another client may write it again,
 	// move the tag first.
-	removable := len(entries) == 0 && over.Unique && r.isDisposable(ctx, over.Digest)
+	removable := len(entries) == 0 && over.Unique && (r.written[over.Digest] || r.disposable(over.Digest))
 	if !removable || r.tag.Remove(ctx, over.Digest) != nil {
 		if written, err = r.tag.Write(ctx, entries, over); err != nil {
 			r.replaced = &over

@@ -152,7 +152,8 @@ func (w *Writer) observe(readPlusWrite time.Duration) {
 func (w *Writer) Apply(ctx context.Context, tag Tag, edit Edit) error {
 	r := w.newRun(tag, edit)
 	if edit.Tidy {
-		tag.Disposable(ctx) // look this up now, so that it does not widen the gap between a read and its write
+		// Look this up now. Between a read and its write it would widen the gap, and wait while it holds a slot.
+		r.disposable = tag.Disposable(ctx)
 	}
 	err := r.confirm(ctx)
 	if !r.ownTags && w.isStall(r.longestGap) {

@@ -36,6 +36,8 @@ type lanes struct {
 	shared map[string]*lane
 	// registry is the first lane. Token services and storage come later.
 	registry *lane
+	// clones holds the transports of all lanes, the abandoned ones too.
+	clones []*http.Transport
 }
 
 // lane is the shared connection to a host, or a pool if the host has no HTTP/2.
@@ -58,6 +60,7 @@ func (l *lanes) to(host string) *lane {
 		transport, dialed := l.own.Clone(), make(chan struct{})
 		transport.ForceAttemptHTTP2, transport.TLSNextProto = true, nil
 		l.shared[host] = &lane{transport: transport, dialed: dialed, endDial: sync.OnceFunc(func() { close(dialed) })}
+		l.clones = append(l.clones, transport)
 		if l.registry == nil {
 			l.registry = l.shared[host]
 		} else if l.registry.noHTTP2.Load() {
@@ -65,6 +68,17 @@ func (l *lanes) to(host string) *lane {
 		}
 	}
 	return l.shared[host]
+}
+
+// CloseIdleConnections implements budget.ConnectionPool.
+func (l *lanes) CloseIdleConnections() {
+	l.mu.Lock()
+	clones := l.clones
+	l.mu.Unlock()
+	for _, transport := range clones {
+		transport.CloseIdleConnections()
+	}
+	l.own.CloseIdleConnections()
 }
 
 // abandon makes the next request to host dial anew.

@@ -2,6 +2,7 @@
 package transport
 
 import (
+	"cmp"
 	"context"
 	"crypto/tls"
 	"crypto/x509"
@@ -12,6 +13,8 @@ import (
 	"time"
 
 	"github.com/sirupsen/logrus"
+
+	"github.com/affix-oci/affix/internal/budget"
 )
 
 // DefaultStallTimeout is how long a connection may stay silent.
@@ -38,14 +41,11 @@ var loadRoots = sync.OnceFunc(func() {
 
 // New returns a transport without connections.
 func New(cfg Config) *Transport {
-	dialer := &net.Dialer{KeepAlive: 30 * time.Second}
-	base := &http.Transport{
+	l := &lanes{shared: map[string]*lane{}}
+	l.own = &http.Transport{
 		Proxy: http.ProxyFromEnvironment,
 		DialContext: func(ctx context.Context, network, address string) (net.Conn, error) {
-			if mapped, ok := cfg.Resolve[address]; ok {
-				address = mapped
-			}
-			return dialer.DialContext(ctx, network, address)
+			return dial(ctx, l, network, cmp.Or(cfg.Resolve[address], address))
 		},
 		TLSClientConfig:        cfg.TLS,
 		MaxIdleConnsPerHost:    2 * DefaultConcurrency,
@@ -57,8 +57,31 @@ func New(cfg Config) *Transport {
 	if cfg.StallTimeout == 0 {
 		cfg.StallTimeout = DefaultStallTimeout
 	}
-	l := &lanes{own: base, shared: map[string]*lane{}}
 	return &Transport{logging{stallGuard{l, cfg.StallTimeout}}, l}
+}
+
+// dial opens a connection that counts against the budget until it is closed.
+func dial(ctx context.Context, pool budget.ConnectionPool, network, address string) (net.Conn, error) {
+	release, err := budget.From(ctx).Connection(ctx, pool)
+	if err != nil {
+		return nil, err
+	}
+	conn, err := (&net.Dialer{KeepAlive: 30 * time.Second}).DialContext(ctx, network, address)
+	if err != nil {
+		release()
+		return nil, err
+	}
+	return &countedConn{conn, release}, nil
+}
+
+type countedConn struct {
+	net.Conn
+	release func()
+}
+
+func (c *countedConn) Close() error {
+	defer c.release()
+	return c.Conn.Close()
 }
 
 // Redact drops the parts of a URL that can hold secrets: user, query and fragment.

@@ -9,6 +9,7 @@ import (
 
 	"github.com/sirupsen/logrus"
 
+	"github.com/affix-oci/affix/internal/budget"
 	"github.com/affix-oci/affix/internal/oci"
 	"github.com/affix-oci/affix/internal/progress"
 	"github.com/affix-oci/affix/internal/store"
@@ -38,7 +39,7 @@ type large struct {
 	chunked bool
 }
 
-func (up *Uploader) uploadLarge(ctx context.Context, blob *store.Blob, opened *Session) (progress.Stage, error) {
+func (up *Uploader) uploadLarge(ctx context.Context, blob *store.Blob, from From, opened *Session) (progress.Stage, error) {
 	u := &large{up: up, session: opened}
 	defer func() { u.session.Cancel(ctx) }()
 	if err := blob.Verifiable(); err != nil {
@@ -50,11 +51,17 @@ func (up *Uploader) uploadLarge(ctx context.Context, blob *store.Blob, opened *S
 	case <-ctx.Done():
 		return 0, ctx.Err()
 	}
-	ctx, release, err := up.api.Reserve(ctx)
+	ctx, releaseShare, err := budget.Blob(ctx, 0)
+	if err != nil {
+		return 0, err
+	}
+	defer releaseShare()
+	reserved, release, err := up.api.ReserveWith(ctx, from.Registry)
 	if err != nil {
 		return 0, err
 	}
 	defer release()
+	ctx = reserved
 	blob.Progress.Report(blob.Descriptor, progress.Started)
 
 	sending, stop := context.WithCancelCause(ctx)

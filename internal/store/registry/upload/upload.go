@@ -16,6 +16,7 @@ import (
 	"github.com/sirupsen/logrus"
 	"oras.land/oras-go/v2/registry/remote/auth"
 
+	"github.com/affix-oci/affix/internal/budget"
 	"github.com/affix-oci/affix/internal/fault"
 	"github.com/affix-oci/affix/internal/oci"
 	"github.com/affix-oci/affix/internal/progress"
@@ -53,8 +54,16 @@ func New(api *client.Repository, stat StatFunc, chunkSize int64) *Uploader {
 	return &Uploader{api: api, stat: stat, largeSlots: make(chan struct{}, maxLargeUploads), habits: habits{chunkSize: chunkSize}}
 }
 
-// Put stores blob unless it is there. mountFrom, if set, is a repository of the same registry that has it.
-func (up *Uploader) Put(ctx context.Context, blob store.Blob, mountFrom string) (digest.Digest, error) {
+// From says where else a blob is. Both fields are optional.
+type From struct {
+	// Mount is a repository of the same registry that has it.
+	Mount string
+	// Registry is the other registry that its content is read from.
+	Registry *client.Client
+}
+
+// Put stores blob unless it is there.
+func (up *Uploader) Put(ctx context.Context, blob store.Blob, from From) (digest.Digest, error) {
 	if blob.Digest == "" && blob.Size <= smallBlob {
 		var err error
 		blob.Digest, err = hash(ctx, blob, io.Discard)
@@ -62,7 +71,7 @@ func (up *Uploader) Put(ctx context.Context, blob store.Blob, mountFrom string) 
 			return "", err
 		}
 	}
-	stage, err := up.put(ctx, &blob, mountFrom)
+	stage, err := up.put(ctx, &blob, from)
 	if err != nil {
 		return "", err
 	}
@@ -84,7 +93,7 @@ func (up *Uploader) hasBlob(ctx context.Context, d digest.Digest) (bool, error) 
 	return err == nil, err
 }
 
-func (up *Uploader) put(ctx context.Context, blob *store.Blob, mountFrom string) (progress.Stage, error) {
+func (up *Uploader) put(ctx context.Context, blob *store.Blob, from From) (progress.Stage, error) {
 	var session *Session
 	if blob.Digest != "" {
 		if !blob.Absent {
@@ -93,16 +102,19 @@ func (up *Uploader) put(ctx context.Context, blob *store.Blob, mountFrom string)
 			}
 		}
 		var mounted bool
-		mounted, session = up.mount(ctx, blob.Descriptor, mountFrom)
+		mounted, session = up.mount(ctx, blob.Descriptor, from.Mount)
 		if mounted {
 			return progress.Mounted, nil
 		}
 	}
 	if blob.Size > smallBlob {
-		return up.uploadLarge(ctx, blob, session)
+		return up.uploadLarge(ctx, blob, from, session)
 	}
-	blob.Progress.Report(blob.Descriptor, progress.Started)
-	return progress.Done, up.uploadSmall(ctx, *blob, session)
+	err := up.uploadSmall(ctx, *blob, session)
+	if answer := client.Refusal(err); answer.HasStatus(http.StatusRequestEntityTooLarge) && !answer.OverQuota() {
+		return up.uploadLarge(ctx, blob, from, nil)
+	}
+	return progress.Done, err
 }
 
 // mount links a blob from another repository of this registry. A registry that
@@ -129,6 +141,12 @@ func (up *Uploader) mount(ctx context.Context, blob oci.Descriptor, from string)
 
 func (up *Uploader) uploadSmall(ctx context.Context, blob store.Blob, s *Session) error {
 	defer func() { s.Cancel(ctx) }()
+	ctx, release, err := budget.Blob(ctx, blob.Size)
+	if err != nil {
+		return err
+	}
+	defer release()
+	blob.Progress.Report(blob.Descriptor, progress.Started)
 	data, err := blob.Bytes(ctx, smallBlob)
 	if err != nil {
 		return err
@@ -165,9 +183,6 @@ func (up *Uploader) uploadSmall(ctx context.Context, blob store.Blob, s *Session
 	}
 	if blob.Size == 0 && client.Refusal(err).HasStatus(http.StatusBadRequest, http.StatusNotFound, http.StatusInternalServerError) && !client.Refusal(err).HasCode("NAME_UNKNOWN", "NAME_INVALID") {
 		return fmt.Errorf("%w: %w", ErrEmptyBlobRefused, err)
-	}
-	if client.Refusal(err).HasStatus(http.StatusRequestEntityTooLarge) {
-		_, err = up.uploadLarge(ctx, &blob, nil)
 	}
 	return err
 }

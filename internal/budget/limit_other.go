@@ -1,0 +1,5 @@
+//go:build !unix
+
+package budget
+
+func openFileLimit() int { return plenty }
