@@ -95,7 +95,7 @@ func (o *options) run(ctx context.Context, console *display.Console, name string
 		if err != nil {
 			return nil, err
 		}
-		s, subject, err := o.target.OpenImage(ctx, ref, store.Write)
+		s, subject, err := o.target.Opener().OpenImage(ctx, ref, store.Write)
 		if err != nil {
 			return nil, err
 		}

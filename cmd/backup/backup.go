@@ -15,8 +15,8 @@ import (
 
 	"github.com/affix-oci/affix/internal/bundle"
 	"github.com/affix-oci/affix/internal/compression"
+	"github.com/affix-oci/affix/internal/connect"
 	"github.com/affix-oci/affix/internal/display"
-	"github.com/affix-oci/affix/internal/download"
 	"github.com/affix-oci/affix/internal/fault"
 	"github.com/affix-oci/affix/internal/files"
 	"github.com/affix-oci/affix/internal/mirror"
@@ -104,11 +104,14 @@ func (o *options) run(cmd *cobra.Command, console *display.Console, args []strin
 	if err != nil {
 		return err
 	}
+	for _, ref := range refs {
+		ref.Tell(cmd.Context())
+	}
 	requests, err := bundle.Requests(refs)
 	if err = cmp.Or(err, o.target.CheckOneRegistry(refs)); err != nil {
 		return err
 	}
-	o.take.Filter, o.take.Platforms = o.tags.Value(), o.platforms.List
+	o.take.Filter, o.take.Platforms = o.tags.Value(cmd.Context()), o.platforms.List
 	isBundle := len(requests) > 1 || o.fullReference || o.list != "" || o.base != ""
 	if isBundle && slices.ContainsFunc(refs, func(ref reference.Reference) bool { return ref.Layout != "" }) {
 		return fault.Usage.Errorf("a bundle names each image by its registry, so it cannot be made from a layout")
@@ -159,16 +162,16 @@ func (o *options) references(stdin io.Reader, args []string) (refs []reference.R
 // saveRepository writes a layout whose entries are named by their tag alone, and prints what oras prints.
 func (o *options) saveRepository(ctx context.Context, console *display.Console, request *bundle.Request) error {
 	start, path := time.Now(), request.Source.Path()
-	from, err := o.target.Open(ctx, request.Source, store.Read)
+	from, err := o.target.Opener().Open(ctx, request.Source, store.Read)
 	if err != nil {
 		return err
 	}
 	defer from.Close()
-	if parts, _ := option.Parts(from); len(parts) > 1 {
+	if parts, _ := connect.Parts(from); len(parts) > 1 {
 		return fault.Usage.Errorf("%s holds several repositories; name one with --oci-layout-path %[1]s REPOSITORY", path)
 	}
 	o.take.DigestTags = true
-	pair, opts := request.Pair(from, o.output, o.take), mirror.Options{To: &o.target}
+	pair, opts := request.Pair(from, o.output, o.take), mirror.Options{To: o.target.Opener()}
 	var found []string
 	opts.Found = func(names []mirror.Name) {
 		for _, name := range names {
@@ -244,7 +247,7 @@ func (o *options) write(ctx context.Context, draft *layout.Draft, report progres
 	case o.isArchive():
 		return draft.WriteFile(ctx, o.output, report)
 	}
-	to, err := layout.Open(ctx, o.output, layout.Options{Access: store.Create, Download: download.ToFile})
+	to, err := o.target.Opener().OpenLayout(ctx, o.output, store.Create)
 	if err != nil {
 		return 0, err
 	}

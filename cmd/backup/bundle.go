@@ -21,7 +21,7 @@ func (o *options) saveBundle(ctx context.Context, console *display.Console, requ
 	if err != nil {
 		return err
 	}
-	backup, err := bundle.Collect(ctx, &o.target, requests, o.output, o.take)
+	backup, err := bundle.Collect(ctx, o.target.Opener(), requests, o.output, o.take)
 	if err != nil {
 		return err
 	}

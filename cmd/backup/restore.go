@@ -100,12 +100,12 @@ func (o *restoreOptions) run(ctx context.Context, console *display.Console, args
 	if isPlain {
 		restore, err = o.routing.Whole(ctx, from, o.input)
 	} else {
-		restore, err = o.routing.Route(ctx, from, &o.target)
+		restore, err = o.routing.Route(ctx, from, o.target.Opener())
 	}
 	if err != nil {
 		return err
 	}
-	opts := mirror.Options{To: &o.target, ReachOf: registry.ReachOf, DryRun: o.dryRun, Scrutiny: transfer.CheckBlobs}
+	opts := mirror.Options{To: o.target.Opener(), ReachOf: registry.ReachOf, DryRun: o.dryRun, Scrutiny: transfer.CheckBlobs}
 	if opts.OwnTags, err = o.target.TagsReferrers(); err != nil {
 		return err
 	}

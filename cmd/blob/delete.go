@@ -45,7 +45,7 @@ func (o *deleteOptions) run(ctx context.Context, console *display.Console, name 
 		return err
 	}
 	var desc oci.Descriptor
-	s, err := o.target.Open(ctx, ref, o.confirm.Access())
+	s, err := o.target.Opener().Open(ctx, ref, o.confirm.Access())
 	if err == nil {
 		defer s.Close()
 		desc, err = describe(ctx, s, ref)

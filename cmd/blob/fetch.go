@@ -46,7 +46,7 @@ func (o *fetchOptions) run(ctx context.Context, console *display.Console, name s
 	if ref, err := o.target.ParseOne(name); err != nil || ref.Digest == "" {
 		return cmp.Or(err, needDigest(ref))
 	}
-	s, ref, err := o.target.OpenCached(ctx, name)
+	s, ref, err := o.target.Opener().OpenCached(ctx, name)
 	if err != nil {
 		return err
 	}

@@ -56,7 +56,7 @@ func (o *pushOptions) run(ctx context.Context, console *display.Console, name, p
 	if o.size >= 0 && o.size != blob.Size {
 		return fault.Check.Errorf("size mismatch: %s has %d bytes, not %d", path, blob.Size, o.size)
 	}
-	s, err := o.target.Open(ctx, ref, store.Create)
+	s, err := o.target.Opener().Open(ctx, ref, store.Create)
 	if err != nil {
 		return err
 	}

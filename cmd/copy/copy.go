@@ -84,7 +84,7 @@ func (o *options) run(ctx context.Context, console *display.Console, source, tar
 	if !o.copy.Recursive && (o.from.HasReferrersRepo() || o.to.HasReferrersRepo()) {
 		return fault.Usage.Errorf("a referrers repository needs --recursive")
 	}
-	gate, err := o.gate.Value(o.copy.Recursive, o.copy.Selector)
+	gate, err := o.gate.Value(ctx, o.copy.Recursive, o.copy.Selector)
 	if err != nil {
 		return err
 	}
@@ -96,12 +96,12 @@ func (o *options) run(ctx context.Context, console *display.Console, source, tar
 	if err != nil {
 		return err
 	}
-	from, fromRef, err := o.from.OpenOne(ctx, source, store.Read)
+	from, fromRef, err := o.from.Opener().OpenOne(ctx, source, store.Read)
 	if err != nil {
 		return err
 	}
 	defer from.Close()
-	o.to.Warm(ctx, toRef, store.Create)
+	o.to.Opener().Warm(ctx, toRef, store.Create)
 	// A plain copy may find that it need not read the manifest at all.
 	read := o.copy.Recursive || o.force || o.format.IsData() || len(toRef.Tags) == 0 || fromRef.Layout != ""
 	root, err := graph.ResolveRoot(ctx, from, fromRef.Name(), graph.Pick{Platforms: o.platforms.List, Read: read, TrustIndex: !read})
@@ -116,7 +116,7 @@ func (o *options) run(ctx context.Context, console *display.Console, source, tar
 	if err := checkpoint.Admit(ctx, view, root); err != nil {
 		return err
 	}
-	to, err := o.to.Open(ctx, toRef, store.Create)
+	to, err := o.to.Opener().Open(ctx, toRef, store.Create)
 	if err != nil {
 		return err
 	}

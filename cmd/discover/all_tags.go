@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"context"
 
+	"github.com/affix-oci/affix/internal/connect"
 	"github.com/affix-oci/affix/internal/display"
 	"github.com/affix-oci/affix/internal/fault"
 	"github.com/affix-oci/affix/internal/inspect"
@@ -19,19 +20,19 @@ func (o *options) runAllTags(ctx context.Context, console *display.Console, name
 	if err != nil {
 		return err
 	}
-	s, err := o.target.Open(ctx, ref, store.Read)
+	s, err := o.target.Opener().Open(ctx, ref, store.Read)
 	if err != nil {
 		return err
 	}
 	defer s.Close()
 	o.discover.Selector = o.selector.Value()
-	parts, err := option.Parts(s)
+	parts, err := connect.Parts(s)
 	if err != nil {
 		return err
 	}
 	var rows []inspect.Overview
 	for _, part := range parts {
-		found, err := inspect.DiscoverTags(ctx, part.Store, o.tags.Value().Apply, o.discover)
+		found, err := inspect.DiscoverTags(ctx, part.Store, o.tags.Value(ctx).Apply, o.discover)
 		if err != nil {
 			return err
 		}

@@ -4,12 +4,12 @@ package discover
 import (
 	"context"
 
-	"github.com/sirupsen/logrus"
 	"github.com/spf13/cobra"
 
 	"github.com/affix-oci/affix/internal/display"
 	"github.com/affix-oci/affix/internal/fault"
 	"github.com/affix-oci/affix/internal/inspect"
+	"github.com/affix-oci/affix/internal/notice"
 	"github.com/affix-oci/affix/internal/oci"
 	"github.com/affix-oci/affix/internal/option"
 	"github.com/affix-oci/affix/internal/store"
@@ -55,11 +55,11 @@ referrers, which then show with all that is attached to them.
 			if cmd.Flags().Changed("depth") && o.discover.Depth < 1 {
 				return fault.Usage.Errorf("--depth must be at least 1")
 			}
-			o.discover.Require = option.RequiredTypes(o.discover.Require)
+			o.discover.Require = option.RequiredTypes(cmd.Context(), o.discover.Require)
 			if o.allTags {
 				return o.runAllTags(cmd.Context(), console, args[0])
 			}
-			if !o.tags.Value().IsZero() {
+			if !o.tags.Value(cmd.Context()).IsZero() {
 				return fault.Usage.Errorf("choosing tags needs --all-tags")
 			}
 			return o.run(cmd.Context(), console, args[0])
@@ -86,7 +86,7 @@ referrers, which then show with all that is attached to them.
 }
 
 func (o *options) run(ctx context.Context, console *display.Console, name string) error {
-	s, ref, err := o.target.OpenOne(ctx, name, store.Read)
+	s, ref, err := o.target.Opener().OpenOne(ctx, name, store.Read)
 	if err != nil {
 		return err
 	}
@@ -111,7 +111,7 @@ func (o *options) run(ctx context.Context, console *display.Console, name string
 		return err
 	}
 	if oci.IsIndexType(tree.MediaType) && !o.discover.Children {
-		logrus.Info("this is an index; add --children to see what is attached to its platforms")
+		notice.Infof(ctx, "this is an index; add --children to see what is attached to its platforms")
 	}
 	return tree.Unmet()
 }

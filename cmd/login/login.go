@@ -37,14 +37,14 @@ func run(ctx context.Context, console *display.Console, remote *option.Remote, n
 	if err != nil {
 		return err
 	}
-	cred, err := remote.Given()
+	cred, err := remote.Given(ctx)
 	if err == nil && cred.Password == "" && cred.RefreshToken == "" {
 		cred, err = ask(console, cred)
 	}
 	if err != nil {
 		return err
 	}
-	c, err := remote.ClientAs(ref, cred)
+	c, err := remote.Registries().ClientAs(ref, cred)
 	if err != nil {
 		return err
 	}

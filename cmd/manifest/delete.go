@@ -6,11 +6,11 @@ import (
 	"fmt"
 	"strings"
 
-	"github.com/sirupsen/logrus"
 	"github.com/spf13/cobra"
 
 	"github.com/affix-oci/affix/internal/display"
 	"github.com/affix-oci/affix/internal/fault"
+	"github.com/affix-oci/affix/internal/notice"
 	"github.com/affix-oci/affix/internal/oci"
 	"github.com/affix-oci/affix/internal/option"
 	"github.com/affix-oci/affix/internal/removal"
@@ -66,7 +66,7 @@ func (o *deleteOptions) run(ctx context.Context, console *display.Console, name 
 	o.delete.LookUpTags = o.confirm.Asks() || o.confirm.DryRun
 	var plan *removal.Plan
 	var m oci.Descriptor
-	s, err := o.target.Open(ctx, ref, o.confirm.Access())
+	s, err := o.target.Opener().Open(ctx, ref, o.confirm.Access())
 	if err == nil {
 		defer s.Close()
 		plan, m, err = removal.PlanDeleteOf(ctx, s, ref.Name(), o.delete)
@@ -85,10 +85,10 @@ func (o *deleteOptions) run(ctx context.Context, console *display.Console, name 
 		return err
 	}
 	if plan.Orphans > 0 {
-		logrus.Infof("deleting it leaves %s orphaned; --recursive takes them along", display.Plural(plan.Orphans, "referrer"))
+		notice.Infof(ctx, "deleting it leaves %s orphaned; --recursive takes them along", display.Plural(plan.Orphans, "referrer"))
 	}
 	if len(plan.Breaks) > 0 {
-		logrus.Warnf("an index lists this manifest, so deleting it breaks %s: %s", display.Plural(len(plan.Breaks), "tag"), strings.Join(plan.Breaks, ", "))
+		notice.Warnf(ctx, "an index lists this manifest, so deleting it breaks %s: %s", display.Plural(len(plan.Breaks), "tag"), strings.Join(plan.Breaks, ", "))
 	}
 	question := fmt.Sprintf("Are you sure you want to delete the manifest %q and all tags associated with it?", m.Digest)
 	deleted, err := o.confirm.Execute(ctx, console, s, plan, question, parseable)

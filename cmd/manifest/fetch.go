@@ -59,7 +59,7 @@ func (o *fetchOptions) run(ctx context.Context, console *display.Console, name s
 	if err := o.descriptor.CheckOutput(o.output); err != nil {
 		return err
 	}
-	s, ref, err := o.target.OpenCached(ctx, name)
+	s, ref, err := o.target.Opener().OpenCached(ctx, name)
 	if err != nil {
 		return err
 	}

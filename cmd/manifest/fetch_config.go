@@ -45,7 +45,7 @@ func (o *fetchConfigOptions) run(ctx context.Context, console *display.Console, 
 	if err := o.descriptor.CheckOutput(o.output); err != nil {
 		return err
 	}
-	s, ref, err := o.target.OpenCached(ctx, name)
+	s, ref, err := o.target.Opener().OpenCached(ctx, name)
 	if err != nil {
 		return err
 	}

@@ -114,7 +114,7 @@ func (o *indexOptions) run(ctx context.Context, console *display.Console, ref re
 	if o.output != "" {
 		access = store.Read
 	}
-	s, err := o.target.Open(ctx, ref, access)
+	s, err := o.target.Opener().Open(ctx, ref, access)
 	if err != nil {
 		return err
 	}

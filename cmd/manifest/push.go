@@ -66,7 +66,7 @@ func (o *pushOptions) run(ctx context.Context, console *display.Console, name, p
 	if o.strict {
 		o.target.LeaveListsAlone()
 	}
-	s, err := o.target.Open(ctx, ref, store.Create)
+	s, err := o.target.Opener().Open(ctx, ref, store.Create)
 	if err != nil {
 		return err
 	}

@@ -53,7 +53,7 @@ func (o *options) run(ctx context.Context, console *display.Console, name string
 	if err != nil {
 		return err
 	}
-	c, err := o.remote.Client(ref)
+	c, err := o.remote.Registries().Client(ctx, ref)
 	if err != nil {
 		return err
 	}

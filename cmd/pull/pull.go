@@ -93,7 +93,7 @@ func (o *options) run(ctx context.Context, console *display.Console, name string
 			return fault.Usage.Errorf("--format and --output - both need standard output")
 		}
 	}
-	s, ref, err := o.target.OpenCached(ctx, name)
+	s, ref, err := o.target.Opener().OpenCached(ctx, name)
 	if err != nil {
 		return err
 	}

@@ -64,7 +64,7 @@ func (o *options) run(ctx context.Context, console *display.Console, name string
 	}
 	var pushed artifact.Stored
 	err = o.packing.Pack(ctx, console, &o.target.Remote, paths, o.format.IsData(), func(ctx context.Context, r artifact.Request) (*oci.Manifest, error) {
-		s, err := o.target.Open(ctx, ref, store.Create)
+		s, err := o.target.Opener().Open(ctx, ref, store.Create)
 		if err != nil {
 			return nil, err
 		}

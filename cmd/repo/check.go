@@ -54,7 +54,7 @@ func (o *checkOptions) run(ctx context.Context, console *display.Console, name s
 	if o.fix {
 		access = store.Write
 	}
-	s, err := o.target.Open(ctx, ref, access)
+	s, err := o.target.Opener().Open(ctx, ref, access)
 	if err != nil {
 		return err
 	}

@@ -9,11 +9,11 @@ import (
 	"strings"
 	"time"
 
-	"github.com/sirupsen/logrus"
 	"github.com/spf13/cobra"
 
 	"github.com/affix-oci/affix/internal/display"
 	"github.com/affix-oci/affix/internal/fault"
+	"github.com/affix-oci/affix/internal/notice"
 	"github.com/affix-oci/affix/internal/option"
 	"github.com/affix-oci/affix/internal/parallel"
 	"github.com/affix-oci/affix/internal/reference"
@@ -75,7 +75,7 @@ func (o *expireOptions) expiry(cmd *cobra.Command) (expiry removal.Expiry, err e
 	if err := o.tags.CheckForDelete(); err != nil {
 		return expiry, err
 	}
-	filter := o.tags.Value()
+	filter := o.tags.Value(cmd.Context())
 	switch {
 	case filter.IsZero():
 		return expiry, fault.Usage.Errorf("choose the tags with --include, --exclude or --semver; --include '.*' chooses all")
@@ -102,7 +102,7 @@ type expiring struct {
 func (e *expiring) isIdle() bool { return e.err != nil || e.plan.IsEmpty() }
 
 func (o *expireOptions) run(ctx context.Context, console *display.Console, name string, expiry removal.Expiry) error {
-	refs, isWildcard, err := o.target.ExpandRepositories(ctx, name)
+	refs, isWildcard, err := o.target.Opener().ExpandRepositories(ctx, name)
 	if err != nil {
 		return err
 	}
@@ -128,7 +128,7 @@ func (o *expireOptions) run(ctx context.Context, console *display.Console, name 
 	if err != nil {
 		return err
 	}
-	noteUnjudged(all)
+	noteUnjudged(ctx, all)
 	agreed, err := o.ask(console, all)
 	if err != nil {
 		return err
@@ -143,7 +143,7 @@ func (o *expireOptions) run(ctx context.Context, console *display.Console, name 
 func hasWork(e *expiring) bool { return !e.isIdle() }
 
 func (o *expireOptions) plan(ctx context.Context, e *expiring, expiry removal.Expiry) error {
-	s, err := o.target.Open(ctx, e.ref, o.confirm.Access())
+	s, err := o.target.Opener().Open(ctx, e.ref, o.confirm.Access())
 	if err != nil {
 		return err
 	}
@@ -156,7 +156,7 @@ func (o *expireOptions) plan(ctx context.Context, e *expiring, expiry removal.Ex
 }
 
 // noteUnjudged tells of the tags that the rules could not be applied to.
-func noteUnjudged(all []*expiring) {
+func noteUnjudged(ctx context.Context, all []*expiring) {
 	chosen, undated := 0, 0
 	for _, e := range all {
 		for _, v := range e.plan.Verdicts {
@@ -167,10 +167,10 @@ func noteUnjudged(all []*expiring) {
 		}
 	}
 	if chosen == 0 {
-		logrus.Warn("no tag passes the filters")
+		notice.Warnf(ctx, "no tag passes the filters")
 	}
 	if undated > 0 {
-		logrus.Infof("keeping %s of unknown age: the image has no date, or one that cannot be read or is before 2000", display.Plural(undated, "tag"))
+		notice.Infof(ctx, "keeping %s of unknown age: the image has no date, or one that cannot be read or is before 2000", display.Plural(undated, "tag"))
 	}
 }
 

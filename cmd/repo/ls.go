@@ -6,11 +6,11 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/sirupsen/logrus"
 	"github.com/spf13/cobra"
 
 	"github.com/affix-oci/affix/internal/display"
 	"github.com/affix-oci/affix/internal/fault"
+	"github.com/affix-oci/affix/internal/notice"
 	"github.com/affix-oci/affix/internal/option"
 	"github.com/affix-oci/affix/internal/reference"
 	"github.com/affix-oci/affix/internal/store"
@@ -76,7 +76,7 @@ func (o *listOptions) run(ctx context.Context, console *display.Console, name st
 	if strings.ContainsAny(ref.Repository, ":@") {
 		return fault.Usage.Errorf("%q has a tag or digest; give a registry, and perhaps a namespace", name)
 	}
-	c, err := o.remote.Client(ref)
+	c, err := o.remote.Registries().Client(ctx, ref)
 	if err != nil {
 		return err
 	}
@@ -98,7 +98,7 @@ func (o *listOptions) runLayout(ctx context.Context, console *display.Console, p
 		return err
 	}
 	if len(names) == 0 {
-		logrus.Infof("the entries of %s do not name a repository; affix repo tags lists them", path)
+		notice.Infof(ctx, "the entries of %s do not name a repository; affix repo tags lists them", path)
 	}
 	names = slices.DeleteFunc(append([]string{}, names...), func(name string) bool { return name <= o.last })
 	return o.show(console, "", strings.TrimRight(namespace, "/"), names)

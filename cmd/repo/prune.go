@@ -64,14 +64,14 @@ func (o *pruneOptions) run(ctx context.Context, console *display.Console, name s
 	if err := o.confirm.Check(&o.target.Remote, false); err != nil {
 		return err
 	}
-	s, err := o.target.Open(ctx, ref, o.confirm.Access())
+	s, err := o.target.Opener().Open(ctx, ref, o.confirm.Access())
 	if err != nil {
 		return err
 	}
 	defer s.Close()
 	var subjectsRepos []removal.SubjectsRepo
 	for _, name := range o.subjectsRepos {
-		other, otherRef, err := o.target.OpenOtherRepo(ctx, ref, "subjects-repo", name, store.Read)
+		other, otherRef, err := o.target.Opener().OpenOtherRepo(ctx, ref, "subjects-repo", name, store.Read)
 		if err != nil {
 			return err
 		}

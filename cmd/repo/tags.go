@@ -7,6 +7,7 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/affix-oci/affix/internal/connect"
 	"github.com/affix-oci/affix/internal/display"
 	"github.com/affix-oci/affix/internal/option"
 	"github.com/affix-oci/affix/internal/reference"
@@ -52,7 +53,7 @@ func (o *tagsOptions) run(ctx context.Context, console *display.Console, name st
 	}
 	o.filter.SameAs = ref.Name()
 	// Such a layout may hold several repositories, under tags that are whole image names.
-	if o.target.LayoutPath() != "" && strings.Contains(name, "/") {
+	if o.target.LayoutPath != "" && strings.Contains(name, "/") {
 		image, err := reference.ParseRegistry(name)
 		if err != nil {
 			return err
@@ -62,7 +63,7 @@ func (o *tagsOptions) run(ctx context.Context, console *display.Console, name st
 			ref.Within = "" // as in oras, a repository that is not there has no tags, and is no error
 		}
 	}
-	s, err := o.target.Open(ctx, ref, store.Read)
+	s, err := o.target.Opener().Open(ctx, ref, store.Read)
 	if err != nil {
 		return err
 	}
@@ -86,7 +87,7 @@ func (o *tagsOptions) list(ctx context.Context, s store.Store) ([]string, error)
 			s, o.filter.Prefix = l.Repository(repository), ""
 		}
 	}
-	parts, err := option.Parts(s)
+	parts, err := connect.Parts(s)
 	if err != nil {
 		return nil, err
 	}

@@ -26,7 +26,7 @@ func New(console *display.Console) *cobra.Command {
   affix resolve localhost:5000/app:multi --platform linux/arm64 --full-reference`,
 		Args: option.Args(1, 1, "one reference"),
 		RunE: func(cmd *cobra.Command, args []string) error {
-			s, ref, err := target.OpenOne(cmd.Context(), args[0], store.Read)
+			s, ref, err := target.Opener().OpenOne(cmd.Context(), args[0], store.Read)
 			if err != nil {
 				return err
 			}

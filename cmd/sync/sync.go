@@ -66,18 +66,10 @@ A failure does not stop the rest, and a second run does only what is left.`,
 			if o.config == "" && cmd.Flags().Changed("max-delete") && !cmd.Flags().Changed("delete") {
 				return fault.Usage.Errorf("--max-delete needs --delete")
 			}
-			o.sync.From = &o.from
 			if o.config == "" {
-				restore, err := o.rules.Route(cmd.Context(), &o.from, &o.to, args[0], args[1])
-				if err != nil {
-					return err
-				}
-				if restore != nil {
-					defer restore.Close()
-					return o.run(cmd.Context(), console, restore.Pairs)
-				}
+				return o.runOnePair(cmd.Context(), console, args[0], args[1])
 			}
-			pairs, err := o.pairs(cmd, args)
+			pairs, err := o.readConfig(cmd)
 			if err != nil {
 				return err
 			}
@@ -98,11 +90,7 @@ A failure does not stop the rest, and a second run does only what is left.`,
 	return cmd
 }
 
-func (o *options) pairs(cmd *cobra.Command, args []string) ([]mirror.Pair, error) {
-	if o.config == "" {
-		pair, err := o.rules.Pair(&o.from, &o.to, args[0], args[1])
-		return []mirror.Pair{pair}, err
-	}
+func (o *options) readConfig(cmd *cobra.Command) ([]mirror.Pair, error) {
 	pairs, err := option.ReadPairs(cmd, &o.from, &o.to, o.config)
 	var sources, targets []reference.Reference
 	for _, pair := range pairs {
@@ -113,7 +101,8 @@ func (o *options) pairs(cmd *cobra.Command, args []string) ([]mirror.Pair, error
 
 func (o *options) run(ctx context.Context, console *display.Console, pairs []mirror.Pair) error {
 	opts, stop := o.sync, func() {}
-	opts.To, opts.Shard, opts.DryRun = &o.to, o.shard.Shard, opts.DryRun || o.check
+	opts.From, opts.To = o.from.Opener(), o.to.Opener()
+	opts.Shard, opts.DryRun = o.shard.Shard, opts.DryRun || o.check
 	opts.ReachOf = registry.ReachOf
 	if o.force {
 		opts.Scrutiny = transfer.Rewrite

@@ -49,7 +49,7 @@ func tag(ctx context.Context, console *display.Console, target *option.Target, n
 	if err != nil {
 		return err
 	}
-	s, ref, err := target.OpenImage(ctx, ref, store.Write)
+	s, ref, err := target.Opener().OpenImage(ctx, ref, store.Write)
 	if err != nil {
 		return err
 	}
@@ -70,7 +70,7 @@ func tag(ctx context.Context, console *display.Console, target *option.Target, n
 }
 
 func untag(ctx context.Context, console *display.Console, target *option.Target, name string) error {
-	s, ref, err := target.OpenOne(ctx, name, store.Write)
+	s, ref, err := target.Opener().OpenOne(ctx, name, store.Write)
 	if err != nil {
 		return err
 	}

@@ -37,9 +37,6 @@ func (s *Restore) source(name string) store.Store {
 	return &delta{Layout: repository, name: name, restore: s}
 }
 
-// Close closes the bundle.
-func (s *Restore) Close() { _ = s.bundle.Close() }
-
 // TagsToRestore returns the tags of a plain backup as oras lists them: those of attachments and listings too, unless they are excluded.
 func TagsToRestore(ctx context.Context, pair mirror.Pair) (names []string, _ error) {
 	for _, name := range pair.Names {

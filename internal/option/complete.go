@@ -2,11 +2,9 @@ package option
 
 import (
 	"context"
-	"io"
 	"strings"
 	"time"
 
-	"github.com/sirupsen/logrus"
 	"github.com/spf13/cobra"
 
 	"github.com/affix-oci/affix/internal/attachment"
@@ -19,21 +17,21 @@ const completionTimeout = 3 * time.Second
 // completeTags offers the tags of the store once its name and a colon are typed.
 func (t *Target) completeTags(typed string) ([]string, cobra.ShellCompDirective) {
 	directive := cobra.ShellCompDirectiveNoFileComp
-	if t.isLayout {
+	if t.IsLayout {
 		directive = cobra.ShellCompDirectiveDefault
 	}
-	logrus.SetOutput(io.Discard) // it would land in the command line
 	prefix := typed[:strings.LastIndexAny(typed, ":,")+1]
 	ref, err := t.Parse(prefix + "tag")
-	if t.layoutPath != "" {
+	if t.LayoutPath != "" {
 		prefix = ""
 	}
-	if err != nil || len(ref.Tags) == 0 || strings.Contains(typed[len(prefix):], "/") && t.layoutPath == "" || t.LeaveStdin("") != nil {
+	if err != nil || len(ref.Tags) == 0 || strings.Contains(typed[len(prefix):], "/") && t.LayoutPath == "" || t.LeaveStdin("") != nil {
 		return nil, directive
 	}
+	// This context drops notices, which would land in the command line.
 	ctx, cancel := context.WithTimeout(context.Background(), completionTimeout)
 	defer cancel()
-	s, err := t.Open(ctx, ref, store.Read)
+	s, err := t.Opener().Open(ctx, ref, store.Read)
 	if err != nil {
 		return nil, directive
 	}

@@ -25,6 +25,8 @@ func pair(t *testing.T, flags ...string) (from, to *Target) {
 	cmd, from, to := &cobra.Command{}, &Target{}, &Target{}
 	BindPair(cmd, from, to)
 	rig.Must(t, cmd.ParseFlags(flags))
+	from.Opener()
+	to.Opener() // the tests ask for them from many goroutines
 	return from, to
 }
 
@@ -39,7 +41,7 @@ func put(ctx context.Context, target *Target, name string) error {
 	if err != nil {
 		return err
 	}
-	s, err := target.Open(ctx, ref, store.Create)
+	s, err := target.Opener().Open(ctx, ref, store.Create)
 	if err != nil {
 		return err
 	}
@@ -71,9 +73,9 @@ func TestWarmingGetsOneTokenForWritesAndMounts(t *testing.T) {
 		next.ServeHTTP(w, r)
 	}))
 	from, to := pair(t, "--to-insecure", "--to-username", rig.User, "--to-password", rig.Password)
-	_, _, err := from.OpenOne(t.Context(), h.Host+"/app:v1", store.Read)
+	_, _, err := from.Opener().OpenOne(t.Context(), h.Host+"/app:v1", store.Read)
 	rig.Must(t, err)
-	to.Warm(t.Context(), reference.Reference{Registry: h.Host, Repository: "copy"}, store.Create)
+	to.Opener().Warm(t.Context(), reference.Reference{Registry: h.Host, Repository: "copy"}, store.Create)
 	if got := <-asked; got != "repository:copy:pull,push repository:app:pull" {
 		t.Errorf("the scopes are %q", got)
 	}
@@ -92,5 +94,8 @@ func TestAnotherRegistryGetsOnlyStoredCredentials(t *testing.T) {
 	}))
 	config := fmt.Appendf(nil, `{"auths": {%q: {"username": %q, "password": %q}}}`, p.Host, rig.User, rig.Password)
 	_, to := pair(t, "--to-username", "first", "--to-password", "secret", "--to-header", "X-Key: secret", "--to-registry-config", file(t, config))
-	rig.Must(t, put(t.Context(), to.ForOtherRegistry(), p.Host+"/app"))
+	other, _, err := to.Opener().OpenOtherRepo(t.Context(), reference.Reference{Registry: "localhost:1"}, "flag", p.Host+"/app", store.Create)
+	rig.Must(t, err)
+	_, err = other.PutBlob(t.Context(), store.BytesBlob(oci.Describe("a/b", []byte("blob")), []byte("blob")))
+	rig.Must(t, err)
 }

@@ -1,6 +1,7 @@
 package option
 
 import (
+	"context"
 	"time"
 
 	"github.com/spf13/cobra"
@@ -25,8 +26,8 @@ func (g *Gate) Bind(cmd *cobra.Command) {
 }
 
 // Value returns the gate for a copy that takes the selected attachments or, unless recursive, none.
-func (g *Gate) Value(recursive bool, selector graph.Selector) (inspect.Gate, error) {
-	gate := inspect.Gate{Require: RequiredTypes(g.require), Children: g.children}
+func (g *Gate) Value(ctx context.Context, recursive bool, selector graph.Selector) (inspect.Gate, error) {
+	gate := inspect.Gate{Require: RequiredTypes(ctx, g.require), Children: g.children}
 	switch {
 	case len(gate.Require) == 0 && g.children:
 		return gate, fault.Usage.Errorf("--children needs --require; platforms are always copied")

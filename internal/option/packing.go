@@ -9,7 +9,6 @@ import (
 	"strconv"
 	"time"
 
-	"github.com/sirupsen/logrus"
 	"github.com/spf13/cobra"
 
 	"github.com/affix-oci/affix/internal/artifact"
@@ -17,6 +16,7 @@ import (
 	"github.com/affix-oci/affix/internal/fault"
 	"github.com/affix-oci/affix/internal/files"
 	"github.com/affix-oci/affix/internal/kind"
+	"github.com/affix-oci/affix/internal/notice"
 	"github.com/affix-oci/affix/internal/oci"
 	"github.com/affix-oci/affix/internal/progress"
 	"github.com/affix-oci/affix/internal/safefile"
@@ -126,7 +126,7 @@ func (p *Packing) request(ctx context.Context, remote *Remote, paths []string, r
 		return r, fault.Usage.Errorf("standard input can be read only once")
 	}
 	if !readsStdin && p.cmd.Flags().Changed("stdin-name") {
-		logrus.Warn("--stdin-name has no effect, as no file is given as -")
+		notice.Warnf(p.cmd.Context(), "--stdin-name has no effect, as no file is given as -")
 	}
 	if readsStdin || config.Path == files.Stdin {
 		if err := remote.LeaveStdin("a file"); err != nil {

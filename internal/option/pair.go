@@ -38,8 +38,8 @@ func (r *Rules) Bind(cmd *cobra.Command) {
 }
 
 // Pair reads a source and a target, which the flags of each side may call layouts.
-func (r *Rules) Pair(from, to *Target, source, target string) (mirror.Pair, error) {
-	return r.pair(from.end(source), to.end(target))
+func (r *Rules) Pair(ctx context.Context, from, to *Target, source, target string) (mirror.Pair, error) {
+	return r.pair(ctx, from.end(source), to.end(target))
 }
 
 // end is one side of a pair as it was written.
@@ -49,27 +49,28 @@ type end struct {
 }
 
 func (t *Target) end(text string) end {
-	return end{cmp.Or(t.layoutPath, text), t.isLayout || t.layoutPath != ""}
+	return end{cmp.Or(t.LayoutPath, text), t.IsLayout || t.LayoutPath != ""}
 }
 
-func (r *Rules) value() (mirror.Rules, error) {
+// Value returns the rules that the flags describe.
+func (r *Rules) Value(ctx context.Context) (mirror.Rules, error) {
 	if err := r.tags.CheckForDelete(); r.delete && err != nil {
 		return mirror.Rules{}, err
 	}
 	rules := mirror.Rules{
-		Filter: r.tags.Value(), Platforms: r.platforms.List, Selector: r.selector.Value(), ExcludeReferrers: r.excludeReferrers, NoClobber: r.noClobber,
+		Filter: r.tags.Value(ctx), Platforms: r.platforms.List, Selector: r.selector.Value(), ExcludeReferrers: r.excludeReferrers, NoClobber: r.noClobber,
 		Delete: r.delete, MaxDelete: r.maxDelete.Value,
 	}
 	if r.excludeReferrers && !rules.Selector.IsZero() {
 		return rules, fault.Usage.Errorf("referrers cannot be both chosen and excluded")
 	}
 	var err error
-	rules.Gate, err = r.gate.Value(!r.excludeReferrers, rules.Selector)
+	rules.Gate, err = r.gate.Value(ctx, !r.excludeReferrers, rules.Selector)
 	return rules, err
 }
 
-func (r *Rules) pair(source, target end) (pair mirror.Pair, err error) {
-	pair.Rules, err = r.value()
+func (r *Rules) pair(ctx context.Context, source, target end) (pair mirror.Pair, err error) {
+	pair.Rules, err = r.Value(ctx)
 	pair.Wildcard = strings.HasSuffix(source.text, "/*")
 	switch {
 	case err != nil:
@@ -104,15 +105,6 @@ func (e end) parse() (ref reference.Reference, err error) {
 		err = fault.Usage.Errorf("sync takes whole repositories; write %s, and choose tags with --include", ref.Path())
 	}
 	return ref, err
-}
-
-// Repositories lists the repositories in the registry of ref.
-func (t *Target) Repositories(ctx context.Context, ref reference.Reference) ([]string, error) {
-	c, err := t.Client(ref)
-	if err != nil {
-		return nil, err
-	}
-	return c.Repositories(ctx, "")
 }
 
 // CheckOneRegistry fails if a secret in the flags would go to more than one registry.

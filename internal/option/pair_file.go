@@ -2,6 +2,7 @@ package option
 
 import (
 	"cmp"
+	"context"
 	"errors"
 	"fmt"
 	"maps"
@@ -37,14 +38,14 @@ func ReadPairs(cmd *cobra.Command, from, to *Target, path string) ([]mirror.Pair
 	if err != nil {
 		return nil, err
 	}
-	pairs, err := readPairs(data, cmd.Flags(), from, to)
+	pairs, err := readPairs(cmd.Context(), data, cmd.Flags(), from, to)
 	if err != nil {
 		return nil, fault.Usage.Errorf("%s: %w", path, err)
 	}
 	return pairs, nil
 }
 
-func readPairs(data []byte, flags *pflag.FlagSet, from, to *Target) (pairs []mirror.Pair, err error) {
+func readPairs(ctx context.Context, data []byte, flags *pflag.FlagSet, from, to *Target) (pairs []mirror.Pair, err error) {
 	top, err := parseYAML(data)
 	if err != nil {
 		return nil, err
@@ -84,13 +85,13 @@ func readPairs(data []byte, flags *pflag.FlagSet, from, to *Target) (pairs []mir
 		if f.source.text == "" || f.target.text == "" {
 			return nil, fmt.Errorf("line %d: a pair needs a source and a target", node.Line)
 		}
-		pair, err := f.rules.pair(f.source, f.target)
+		pair, err := f.rules.pair(ctx, f.source, f.target)
 		if err != nil {
 			return nil, fmt.Errorf("line %d: %w", node.Line, err)
 		}
 		pairs = append(pairs, pair)
 	}
-	if from.layoutPath+to.layoutPath != "" {
+	if from.LayoutPath+to.LayoutPath != "" {
 		return nil, errors.New("the file names the layouts; leave out --from-oci-layout-path and --to-oci-layout-path")
 	}
 	return pairs, nil

@@ -1,20 +1,5 @@
 package option
 
-import (
-	"context"
-	"fmt"
-
-	"github.com/opencontainers/go-digest"
-
-	"github.com/affix-oci/affix/internal/fault"
-	"github.com/affix-oci/affix/internal/reference"
-	"github.com/affix-oci/affix/internal/store"
-	"github.com/affix-oci/affix/internal/store/split"
-)
-
-// layoutInMark stands for any layout in a mark, since its path means nothing to others.
-const layoutInMark = "an image layout"
-
 // BindReferrersRepo adds the flag that keeps attachments in another repository. Open then joins the two.
 func (t *Target) BindReferrersRepo() {
 	defer Connecting.Collect(t.cmd)()
@@ -23,55 +8,3 @@ func (t *Target) BindReferrersRepo() {
 
 // HasReferrersRepo reports whether that flag was given.
 func (t *Target) HasReferrersRepo() bool { return t.referrersRepo != "" }
-
-// OpenOtherRepo opens the repository that a flag names. The flags for connecting
-// hold for it unless they are meant for another registry, that of ref.
-func (t *Target) OpenOtherRepo(ctx context.Context, ref reference.Reference, flag, text string, access store.Access) (store.Store, reference.Reference, error) {
-	other, err := reference.ParseRegistry(text)
-	if err == nil && other.Name() != "" {
-		err = fault.Usage.Errorf("it takes a repository, without a tag or digest; write %s", other.Path())
-	}
-	if err != nil {
-		return nil, other, fmt.Errorf("--%s: %w", flag, err)
-	}
-	via := t
-	if ref.Layout == "" && other.Registry != ref.Registry {
-		via = t.ForOtherRegistry()
-	} else if ref.PlainHTTP {
-		other.PlainHTTP = true
-	}
-	s, err := via.openRegistry(ctx, other, access)
-	return s, other, err
-}
-
-// subjectsAccess is Read where a command only attaches, and to another repository.
-func (t *Target) subjectsAccess(ref reference.Reference, access store.Access) store.Access {
-	if t.prefix != "to-" && t.usesReferrersRepo(ref) {
-		return store.Read
-	}
-	return access
-}
-
-func (t *Target) usesReferrersRepo(ref reference.Reference) bool {
-	other, _ := reference.ParseRegistry(t.referrersRepo)
-	return t.HasReferrersRepo() && (ref.Layout != "" || other.Path() != ref.Path() || other.Name() != "")
-}
-
-// join adds the referrers repository, if there is one, to the store of ref, and lets ref tell what lies there.
-func (t *Target) join(ctx context.Context, subjects store.Store, ref *reference.Reference, access store.Access) (store.Store, error) {
-	if !t.usesReferrersRepo(*ref) {
-		return subjects, nil
-	}
-	attachments, other, err := t.OpenOtherRepo(ctx, *ref, t.prefix+"referrers-repo", t.referrersRepo, access)
-	if err != nil {
-		_ = subjects.Close()
-		return nil, err
-	}
-	subjectsRepo := ref.Path()
-	if ref.Layout != "" {
-		subjectsRepo = layoutInMark
-	}
-	joined := split.New(subjects, attachments, subjectsRepo, other.Path())
-	ref.FoundIn = func(d digest.Digest) (string, bool) { return other.Path(), joined.IsAttachment(d) }
-	return joined, nil
-}

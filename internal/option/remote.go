@@ -2,38 +2,30 @@ package option
 
 import (
 	"cmp"
+	"context"
 	"fmt"
 	"io"
-	"net"
-	"net/http"
-	"regexp"
-	"strconv"
 	"strings"
-	"sync/atomic"
 
-	"github.com/sirupsen/logrus"
 	"github.com/spf13/cobra"
 	"github.com/spf13/pflag"
 	"oras.land/oras-go/v2/registry/remote/auth"
 
+	"github.com/affix-oci/affix/internal/connect"
 	"github.com/affix-oci/affix/internal/fault"
-	"github.com/affix-oci/affix/internal/reference"
+	"github.com/affix-oci/affix/internal/notice"
 	"github.com/affix-oci/affix/internal/store/registry/transport"
 	"github.com/affix-oci/affix/internal/textfile"
-	"github.com/affix-oci/affix/internal/version"
 )
 
 // Remote is the flags that say how to reach a registry and log in to it.
 type Remote struct {
 	Configs []string
 
-	cmd     *cobra.Command
-	prefix  string // "from-" or "to-" where a command has two
-	network *network
-	opened  *connections
-	// isOtherRegistry says that the flags of cmd are for another registry.
-	isOtherRegistry bool
-
+	cmd                       *cobra.Command
+	prefix                    string // "from-" or "to-" where a command has two
+	network                   *connect.Network
+	registries                *connect.Registries
 	username, password, token string
 	passwordStdin, tokenStdin bool
 	plainHTTP                 bool
@@ -41,24 +33,14 @@ type Remote struct {
 	headers, resolve          []string
 }
 
-// network holds the flags that both sides of a copy share.
-type network struct {
-	hosts   transport.Hosts
-	stall   Span
-	resolve []string
-	configs []string
-	// lastSource is the repository that blobs will most likely be mounted from.
-	lastSource atomic.Pointer[reference.Reference]
-}
-
 const resolveUsage = "`rule` for connecting to another address: host:port:address[:address_port]"
 
-func bindNetwork(flags *pflag.FlagSet) *network {
-	n := &network{stall: Span(transport.DefaultStallTimeout)}
-	flags.IntVar(&n.hosts.Concurrency, "concurrency", 0, fmt.Sprintf("maximum number of parallel requests to one registry; lowered after a 429 or 503 (default %d, or %d over HTTP/2)",
+func bindNetwork(flags *pflag.FlagSet) *connect.Network {
+	n := &connect.Network{StallTimeout: transport.DefaultStallTimeout}
+	flags.IntVar(&n.Hosts.Concurrency, "concurrency", 0, fmt.Sprintf("maximum number of parallel requests to one registry; lowered after a 429 or 503 (default %d, or %d over HTTP/2)",
 		transport.DefaultConcurrency, transport.MultiplexedConcurrency))
-	flags.Var(&n.stall, "stall-timeout", "give up on a connection that is silent for this long, and try again")
-	flags.StringArrayVar(&n.resolve, "resolve", nil, resolveUsage)
+	flags.Var((*Span)(&n.StallTimeout), "stall-timeout", "give up on a connection that is silent for this long, and try again")
+	flags.StringArrayVar(&n.Resolve, "resolve", nil, resolveUsage)
 	return n
 }
 
@@ -68,12 +50,11 @@ func (r *Remote) Bind(cmd *cobra.Command) {
 	r.bind(cmd, "", bindNetwork(cmd.Flags()))
 }
 
-func (r *Remote) bind(cmd *cobra.Command, prefix string, shared *network) {
+func (r *Remote) bind(cmd *cobra.Command, prefix string, shared *connect.Network) {
 	r.cmd, r.prefix, r.network = cmd, prefix, shared
-	r.resetConnections()
 	flags := cmd.Flags()
 	if prefix == "from-" {
-		flags.StringArrayVar(&shared.configs, "registry-config", nil, "Docker config `file` to take credentials from, for both sides")
+		flags.StringArrayVar(&shared.Configs, "registry-config", nil, "Docker config `file` to take credentials from, for both sides")
 	}
 	short := func(letter string) string {
 		if prefix != "" {
@@ -112,10 +93,10 @@ func (r *Remote) LeaveStdin(need string) error {
 }
 
 // Given returns the credential in the flags, which may be empty or lack its password.
-func (r *Remote) Given() (auth.Credential, error) {
+func (r *Remote) Given(ctx context.Context) (auth.Credential, error) {
 	secret := cmp.Or(r.password, r.token)
 	if secret != "" {
-		logrus.Warn("a secret on the command line can be seen by other users; prefer standard input or affix login")
+		notice.Warnf(ctx, "a secret on the command line can be seen by other users; prefer standard input or affix login")
 	}
 	if r.passwordStdin || r.tokenStdin {
 		data, err := io.ReadAll(io.LimitReader(r.cmd.InOrStdin(), 1<<20))
@@ -133,51 +114,14 @@ func (r *Remote) Given() (auth.Credential, error) {
 	return auth.Credential{Username: r.username, Password: secret}, nil
 }
 
-// scheme allows an automatic switch to plain HTTP only on loopback addresses, and only if no flag asks for TLS.
-func (r *Remote) scheme(ref reference.Reference) (plain, either bool) {
-	if !r.isOtherRegistry && r.cmd.Flags().Changed(r.prefix+"plain-http") || ref.PlainHTTP {
-		return r.plainHTTP || ref.PlainHTTP, false
-	}
-	host, _, err := net.SplitHostPort(ref.Registry)
-	if err != nil {
-		host = strings.Trim(ref.Registry, "[]")
-	}
-	if host == "localhost" {
-		return r.tls == transport.TLSFiles{}, true
-	}
-	return false, net.ParseIP(host).IsLoopback() && r.tls.CA == "" && r.tls.Cert == ""
-}
-
-var headerName = regexp.MustCompile("^[\\w!#$%&'*+.^`|~-]+$")
-
-func parseHeaders(lines []string) (http.Header, error) {
-	header := http.Header{}
-	for i, line := range lines {
-		name, value, found := strings.Cut(line, ":")
-		name = strings.TrimSpace(name)
-		if !found || !headerName.MatchString(name) || strings.ContainsAny(value, "\r\n") {
-			// Not echoed, as it may be a secret.
-			return nil, fault.Usage.Errorf("header number %d does not have the form \"Name: value\"", i+1)
+// Registries returns the one set of connections that the parsed flags describe.
+func (r *Remote) Registries() *connect.Registries {
+	if r.registries == nil {
+		settings := connect.Settings{Given: r.Given, Configs: r.Configs, Headers: r.headers, Resolve: r.resolve, TLS: r.tls}
+		if r.cmd.Flags().Changed(r.prefix + "plain-http") {
+			settings.PlainHTTP = &r.plainHTTP
 		}
-		header.Add(name, strings.TrimSpace(value))
+		r.registries = connect.NewRegistries(r.network, settings)
 	}
-	if header.Get("User-Agent") == "" {
-		header.Set("User-Agent", "affix/"+version.Get().Version)
-	}
-	return header, nil
-}
-
-var resolveRule = regexp.MustCompile(`^([^:]+):(\d{1,5}):(\[[^\]]+\]|[^:]+)(?::(\d{1,5}))?$`)
-
-func parseResolve(rules []string) (map[string]string, error) {
-	addresses := map[string]string{}
-	for _, rule := range rules {
-		match := resolveRule.FindStringSubmatch(rule)
-		if match == nil || net.ParseIP(strings.Trim(match[3], "[]")) == nil {
-			return nil, fault.Usage.Errorf("the rule %q does not have the form host:port:address[:address_port], with an IP address", rule)
-		}
-		port, _ := strconv.Atoi(match[2]) // the pattern admits only numbers
-		addresses[net.JoinHostPort(match[1], strconv.Itoa(port))] = net.JoinHostPort(strings.Trim(match[3], "[]"), cmp.Or(match[4], match[2]))
-	}
-	return addresses, nil
+	return r.registries
 }

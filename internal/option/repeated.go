@@ -4,11 +4,11 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/sirupsen/logrus"
 	"github.com/spf13/cobra"
 	"github.com/spf13/pflag"
 
 	"github.com/affix-oci/affix/internal/fault"
+	"github.com/affix-oci/affix/internal/notice"
 )
 
 // The last value of a repeated flag wins, as in oras, and gets a warning. Where that
@@ -30,7 +30,7 @@ func CheckRepeated(cmd *cobra.Command, args []string) error {
 			return fault.Usage.Errorf("--%s takes one value, and is given more than once", name)
 		}
 		// The values are not shown, since they may be secrets.
-		logrus.Warnf("--%s takes one value, and is given more than once; only the last is used", name)
+		notice.Warnf(cmd.Context(), "--%s takes one value, and is given more than once; only the last is used", name)
 	}
 	return nil
 }

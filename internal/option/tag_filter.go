@@ -2,26 +2,25 @@ package option
 
 import (
 	"cmp"
+	"context"
 	"errors"
 	"fmt"
 	"regexp"
 	"strconv"
 	"strings"
-	"sync"
 
 	"github.com/Masterminds/semver/v3"
-	"github.com/sirupsen/logrus"
 	"github.com/spf13/cobra"
 
 	"github.com/affix-oci/affix/internal/fault"
 	"github.com/affix-oci/affix/internal/mirror"
+	"github.com/affix-oci/affix/internal/notice"
 )
 
 // TagFilter is the flags that choose among the tags of a repository.
 type TagFilter struct {
 	include, exclude         []*regexp.Regexp
 	includeFlag, excludeFlag *list
-	globWarning              sync.Once
 	constraint               constraint
 	newest                   positive
 }
@@ -66,9 +65,9 @@ func (f *TagFilter) CheckForDelete() error {
 }
 
 // Value returns the filter. It warns of a pattern that looks like a glob.
-func (f *TagFilter) Value() mirror.Filter {
+func (f *TagFilter) Value(ctx context.Context) mirror.Filter {
 	if problem := cmp.Or(explainGlob("include", f.includeFlag), explainGlob("exclude", f.excludeFlag)); problem != "" {
-		f.globWarning.Do(func() { logrus.Warn(problem) })
+		notice.Warnf(ctx, "%s", problem)
 	}
 	return mirror.Filter{Include: f.include, Exclude: f.exclude, Semver: f.constraint.parsed, Newest: int(f.newest)}
 }

@@ -1,14 +1,14 @@
 package option
 
 import (
+	"context"
 	"slices"
 	"strings"
 	"unicode"
 
-	"github.com/sirupsen/logrus"
-
 	"github.com/affix-oci/affix/internal/graph"
 	"github.com/affix-oci/affix/internal/kind"
+	"github.com/affix-oci/affix/internal/notice"
 )
 
 // SplitTypes reads the values of a flag for artifact types, each of which may be a list with commas.
@@ -32,11 +32,11 @@ func SplitTypes(values []string) (types []string) {
 }
 
 // RequiredTypes is SplitTypes for --require. It warns of a value that looks like a mistyped name.
-func RequiredTypes(values []string) []string {
+func RequiredTypes(ctx context.Context, values []string) []string {
 	types := SplitTypes(values)
 	for _, name := range types {
 		if !kind.IsName(name) && !strings.Contains(name, "/") {
-			logrus.Warnf("--require %q is neither a media type nor a name that affix knows%s", name, graph.Selector{ByKind: true}.Advice(name, nil))
+			notice.Warnf(ctx, "--require %q is neither a media type nor a name that affix knows%s", name, graph.Selector{ByKind: true}.Advice(name, nil))
 		}
 	}
 	return types

@@ -1,8 +1,6 @@
 package option
 
 import (
-	"maps"
-	"net"
 	"testing"
 	"time"
 )
@@ -23,32 +21,13 @@ func TestSizesAndSpans(t *testing.T) {
 	}
 }
 
-func TestParseResolve(t *testing.T) {
-	got, err := parseResolve([]string{"a.test:443:127.0.0.1", "b.test:443:[::1]:5000"})
-	if want := map[string]string{"a.test:443": "127.0.0.1:443", "b.test:443": "[::1]:5000"}; err != nil || !maps.Equal(got, want) {
-		t.Fatal(got, err)
-	}
-}
-
 func FuzzFlagValues(f *testing.F) {
 	f.Add("999999999999999999999d")
-	f.Add("a:1:127.0.0.1:2")
-	f.Add("Name: value")
 	f.Fuzz(func(t *testing.T, text string) {
 		var size Size
 		var span Span
 		if size.Set(text) == nil && size <= 0 || span.Set(text) == nil && span <= 0 {
 			t.Fatal(size, span)
-		}
-		addresses, _ := parseResolve([]string{text})
-		for _, address := range addresses {
-			if host, _, err := net.SplitHostPort(address); err != nil || net.ParseIP(host) == nil {
-				t.Fatal(address)
-			}
-		}
-		header, _ := parseHeaders([]string{text})
-		if len(header) > 2 {
-			t.Fatal(header)
 		}
 	})
 }

@@ -3,18 +3,20 @@ package reference
 
 import (
 	"cmp"
+	"context"
 	"fmt"
 	"os"
 	"path/filepath"
 	"regexp"
+	"slices"
 	"strings"
 
 	"github.com/opencontainers/go-digest"
 	ocispec "github.com/opencontainers/image-spec/specs-go/v1"
-	"github.com/sirupsen/logrus"
 	"oras.land/oras-go/v2/registry"
 
 	"github.com/affix-oci/affix/internal/fault"
+	"github.com/affix-oci/affix/internal/notice"
 	"github.com/affix-oci/affix/internal/oci"
 )
 
@@ -50,6 +52,20 @@ type Reference struct {
 	Within string
 	// tagIsName is set if the layout's path came from a flag. The tag may then be a full image name.
 	tagIsName bool
+	// remarks say how the text was read, where that may surprise.
+	remarks []notice.Notice
+}
+
+// Remark adds a notice for Tell.
+func (r *Reference) Remark(level notice.Level, format string, args ...any) {
+	r.remarks = append(slices.Clip(r.remarks), notice.Notice{Level: level, Message: fmt.Sprintf(format, args...)})
+}
+
+// Tell emits the remarks. That is left to whoever uses the reference, since a text is often read only to try it.
+func (r Reference) Tell(ctx context.Context) {
+	for _, remark := range r.remarks {
+		notice.Emit(ctx, remark)
+	}
 }
 
 // Path names the store.
@@ -201,7 +217,7 @@ func parseRegistry(text string) (Reference, error) {
 		return ref, err
 	}
 	if ref.Repository != repository {
-		logrus.Infof("repository names are lower case; using %s", ref.Path())
+		ref.Remark(notice.Info, "repository names are lower case; using %s", ref.Path())
 	}
 	return ref, nil
 }
@@ -242,7 +258,7 @@ func (r *Reference) setName(tags, digestText string, hasDigest bool) (err error)
 	}
 	r.Tags = strings.FieldsFunc(tags, func(c rune) bool { return c == ',' })
 	if tags != "" && len(r.Tags) <= strings.Count(tags, ",") {
-		logrus.Warnf("%q has an empty tag, which is left out", tags)
+		r.Remark(notice.Warning, "%q has an empty tag, which is left out", tags)
 	}
 	return r.CheckTags(r.Tags)
 }

@@ -1,0 +1,50 @@
+package connect
+
+import (
+	"slices"
+
+	"github.com/affix-oci/affix/internal/fault"
+	"github.com/affix-oci/affix/internal/reference"
+	"github.com/affix-oci/affix/internal/store"
+	"github.com/affix-oci/affix/internal/store/layout"
+)
+
+// narrow returns the repository of l that ref names, or else l. A layout that another
+// tool wrote is narrowed only for a reference to a whole repository.
+func narrow(l *layout.Layout, ref reference.Reference) (store.Store, error) {
+	isWhole := ref.Name() == ""
+	if ref.Within == "" || !isWhole && !l.IsBundle() {
+		return l, nil
+	}
+	repositories, err := l.Repositories()
+	switch {
+	case slices.Contains(repositories, ref.Within):
+		return l.Narrow(ref.Within), nil
+	case err == nil && !isWhole && ref.Digest == "":
+		return l, nil // the name is not found there either, unless someone has added it
+	case err == nil:
+		err = fault.NotFound.Errorf("the layout %s has no repository %s; affix repo ls --oci-layout %[1]s lists them", ref.Layout, ref.Within)
+	}
+	_ = l.Close()
+	return nil, err
+}
+
+// Part is one repository of a store.
+type Part struct {
+	store.Store
+	// Prefix makes a tag of the part a name in the whole store.
+	Prefix string
+}
+
+// Parts returns each repository of a bundle. Any other store is its own only part.
+func Parts(s store.Store) (parts []Part, _ error) {
+	l, isLayout := s.(*layout.Layout)
+	if !isLayout || !l.IsBundle() {
+		return []Part{{Store: s}}, nil
+	}
+	repositories, err := l.Repositories()
+	for _, name := range repositories {
+		parts = append(parts, Part{l.Repository(name), name + ":"})
+	}
+	return parts, err
+}

@@ -1,0 +1,98 @@
+package connect
+
+import (
+	"context"
+	"slices"
+
+	"oras.land/oras-go/v2/registry/remote/auth"
+
+	"github.com/affix-oci/affix/internal/credential"
+	"github.com/affix-oci/affix/internal/fault"
+	"github.com/affix-oci/affix/internal/parallel"
+	"github.com/affix-oci/affix/internal/reference"
+	"github.com/affix-oci/affix/internal/store/registry/client"
+	"github.com/affix-oci/affix/internal/store/registry/transport"
+)
+
+// Registries makes the clients of one side of a command. All repositories of a registry share its connections.
+type Registries struct {
+	network  *Network
+	settings Settings
+	stored   credential.Finder
+
+	given   parallel.Once[struct{}, auth.Credential]
+	servers parallel.Once[address, *client.Server]
+	clients parallel.Once[address, *client.Client]
+}
+
+// address is a registry, or one repository in it.
+type address struct {
+	registry, repository string
+	plainHTTP            bool
+}
+
+// NewRegistries connects to nothing yet.
+func NewRegistries(network *Network, settings Settings) *Registries {
+	return &Registries{network: network, settings: settings}
+}
+
+// forOthers is for registries that the settings are not meant for. They get only their stored
+// credentials: no user, password, header or client certificate, and their own certificate is checked.
+func (r *Registries) forOthers() *Registries {
+	return NewRegistries(r.network, Settings{Configs: r.settings.Configs, Resolve: r.settings.Resolve, TLS: transport.TLSFiles{CA: r.settings.TLS.CA}})
+}
+
+// Client connects with the credential that was given or, failing that, the one stored for the repository.
+func (r *Registries) Client(ctx context.Context, ref reference.Reference) (*client.Client, error) {
+	ref.Tell(ctx)
+	given, err := r.given.Settle(ctx, struct{}{}, func() (auth.Credential, error) {
+		if r.settings.Given == nil {
+			return auth.EmptyCredential, nil
+		}
+		return r.settings.Given(ctx)
+	})
+	if err != nil {
+		return nil, err
+	}
+	return r.clients.Get(address{ref.Registry, ref.Repository, ref.PlainHTTP}, func() (*client.Client, error) { return r.ClientAs(ref, given) })
+}
+
+// ClientAs is Client for a credential that the caller has.
+func (r *Registries) ClientAs(ref reference.Reference, given auth.Credential) (*client.Client, error) {
+	server, err := r.servers.Get(address{registry: ref.Registry, plainHTTP: ref.PlainHTTP}, func() (*client.Server, error) { return r.connect(ref) })
+	if err != nil {
+		return nil, err
+	}
+	identity, err := r.identity(ref, given)
+	return server.As(identity), err
+}
+
+func (r *Registries) connect(ref reference.Reference) (_ *client.Server, err error) {
+	conn := client.Connection{Registry: ref.Registry, Hosts: &r.network.Hosts}
+	conn.Transport.StallTimeout = r.network.StallTimeout
+	if conn.Transport.Resolve, err = parseResolve(slices.Concat(r.network.Resolve, r.settings.Resolve)); err != nil {
+		return nil, err
+	}
+	if conn.Transport.TLS, err = r.settings.TLS.Config(ref.Registry, credential.DockerDir()); err != nil {
+		return nil, err
+	}
+	conn.PlainHTTP, conn.EitherScheme = r.settings.scheme(ref)
+	return client.Connect(conn), nil
+}
+
+func (r *Registries) identity(ref reference.Reference, given auth.Credential) (client.Identity, error) {
+	files := credential.Files(slices.Concat(r.settings.Configs, r.network.Configs))
+	stored := func(ctx context.Context, registry, repository string) (auth.Credential, error) {
+		return r.stored.Find(ctx, files, registry, repository)
+	}
+	header, err := parseHeaders(r.settings.Headers)
+	return client.Identity{Header: header, Stored: stored, Forget: r.stored.Forget, Credential: func(ctx context.Context) (auth.Credential, error) {
+		switch {
+		case given == auth.EmptyCredential:
+			return stored(ctx, ref.Registry, ref.Repository)
+		case given.Username != "" && given.Password == "":
+			return given, fault.Usage.Errorf("the registry asks for a password, and the one given is missing or empty")
+		}
+		return given, nil
+	}}, err
+}
