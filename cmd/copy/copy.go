@@ -129,7 +129,7 @@ func (o *options) run(ctx context.Context, console *display.Console, source, tar
 		return copied.Err
 	}
 	stop()
-	o.copy.Selector.WarnUnmatched()
+	o.copy.Selector.WarnUnmatched(ctx)
 	kept := copied.Kept
 	for _, tag := range kept {
 		notice.Infof(ctx, "%s:%s names something else, and stays as it is", toRef.Path(), tag)

@@ -41,7 +41,7 @@ func (o *options) runAllTags(ctx context.Context, console *display.Console, name
 			rows = append(rows, row)
 		}
 	}
-	o.discover.Selector.WarnUnmatched()
+	o.discover.Selector.WarnUnmatched(ctx)
 	if result := display.DescribeTags(ref, rows); o.format.IsData() {
 		err = option.Show(console, o.format, result)
 	} else {

@@ -96,7 +96,7 @@ func (o *options) run(ctx context.Context, console *display.Console, name string
 	if err != nil {
 		return err
 	}
-	o.discover.Selector.WarnUnmatched()
+	o.discover.Selector.WarnUnmatched(ctx)
 	switch o.format.Name {
 	case "tree":
 		console.Tree(ref, tree)

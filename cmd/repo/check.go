@@ -66,7 +66,7 @@ func (o *checkOptions) run(ctx context.Context, console *display.Console, name s
 	if o.fix {
 		err = removal.Mend(ctx, s, report)
 	} else if o.immutable {
-		report.AcceptOwnTags(s)
+		report.AcceptOwnTags(ctx, s)
 	}
 	if err != nil && !errors.Is(err, store.ErrImmutableListing) {
 		return err

@@ -82,7 +82,7 @@ func (o *pruneOptions) run(ctx context.Context, console *display.Console, name s
 	if err != nil {
 		return err
 	}
-	o.retention.Selector.WarnUnmatched()
+	o.retention.Selector.WarnUnmatched(ctx)
 	deleted := false
 	if !plan.IsEmpty() {
 		if deleted, err = o.confirm.Execute(ctx, console, s, plan, "Delete these from "+ref.Path()+"?", o.format.IsData()); err != nil {

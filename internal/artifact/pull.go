@@ -125,7 +125,7 @@ func (p *puller) gather(ctx context.Context, reference string) error {
 	}
 	found, err := graph.AttachedTo(ctx, p.store, subject, p.opts.Selector)
 	if err == nil {
-		p.opts.Selector.WarnUnmatched()
+		p.opts.Selector.WarnUnmatched(ctx)
 	}
 	switch {
 	case err != nil:

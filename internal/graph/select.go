@@ -1,14 +1,13 @@
 package graph
 
 import (
+	"context"
 	"slices"
-	"sync"
 	"time"
-
-	"github.com/sirupsen/logrus"
 
 	"github.com/affix-oci/affix/internal/attachment"
 	"github.com/affix-oci/affix/internal/kind"
+	"github.com/affix-oci/affix/internal/notice"
 	"github.com/affix-oci/affix/internal/oci"
 )
 
@@ -39,11 +38,7 @@ func (s Selector) IsZero() bool {
 	return len(s.Types) == 0 && len(s.Annotations) == 0 && s.Before.IsZero() && !s.Latest
 }
 
-// undated holds the digests that have been warned of, since a command may select from one list several times.
-var undated sync.Map
-
-// Matches reports whether the selector picks a, leaving Latest aside.
-func (s Selector) Matches(a Attachment) bool {
+func (s Selector) matchesContent(a Attachment) bool {
 	if !s.matchesType(a) {
 		return false
 	}
@@ -52,14 +47,20 @@ func (s Selector) Matches(a Attachment) bool {
 			return false
 		}
 	}
+	return true
+}
+
+// Matches reports whether the selector picks a, leaving Latest aside.
+func (s Selector) Matches(ctx context.Context, a Attachment) bool {
+	if !s.matchesContent(a) {
+		return false
+	}
 	if s.Before.IsZero() && !s.Latest {
 		return true
 	}
 	date, err := a.Date()
 	if err != nil {
-		if _, warned := undated.LoadOrStore(a.Digest, true); !warned {
-			logrus.Warnf("the age of %s is not known: %v", a.Digest, err)
-		}
+		notice.Warnf(ctx, "the age of %s is not known: %v", a.Digest, err)
 	}
 	return s.Before.IsZero() || err == nil && date.Before(s.Before)
 }
@@ -101,30 +102,30 @@ func (s Selector) Narrow(a Attachment) *oci.Manifest {
 }
 
 // Apply narrows a list that is sorted oldest first.
-func (s Selector) Apply(found []Attachment) []Attachment {
-	found = slices.DeleteFunc(slices.Clone(found), func(a Attachment) bool { return !s.Matches(a) })
+func (s Selector) Apply(ctx context.Context, found []Attachment) []Attachment {
+	found = slices.DeleteFunc(slices.Clone(found), func(a Attachment) bool { return !s.Matches(ctx, a) })
 	if !s.Latest || len(found) < 2 {
 		return found
 	}
 	if len(s.Types) == 0 {
-		return []Attachment{newestOf(found)}
+		return []Attachment{newestOf(ctx, found)}
 	}
 	var newest []Attachment
 	for _, name := range s.Types {
 		if ofType := slices.DeleteFunc(slices.Clone(found), func(a Attachment) bool { return !s.hasType(a, name) }); len(ofType) > 0 {
-			newest = append(newest, newestOf(ofType))
+			newest = append(newest, newestOf(ctx, ofType))
 		}
 	}
 	return tidy(newest)
 }
 
-func newestOf(found []Attachment) Attachment {
+func newestOf(ctx context.Context, found []Attachment) Attachment {
 	newest := found[len(found)-1]
 	newestDate, _ := newest.Date()
 	// A date in whole seconds sorts before the fractions of its second, and may be later than all of them.
 	for _, other := range slices.Backward(found[:len(found)-1]) {
 		if date, _ := other.Date(); !date.OlderThan(newestDate) {
-			logrus.Warnf("no date tells whether %s or %s is newer; taking the first", newest.Digest, other.Digest)
+			notice.Warnf(ctx, "no date tells whether %s or %s is newer; taking the first", newest.Digest, other.Digest)
 			break
 		}
 	}
@@ -137,10 +138,10 @@ func (s Selector) Direct() Select {
 	if s.IsZero() {
 		return nil
 	}
-	return func(depth int, found []Attachment) []Attachment {
+	return func(ctx context.Context, depth int, found []Attachment) []Attachment {
 		if depth > 0 {
 			return found
 		}
-		return s.Apply(found)
+		return s.Apply(ctx, found)
 	}
 }

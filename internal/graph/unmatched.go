@@ -1,6 +1,7 @@
 package graph
 
 import (
+	"context"
 	"fmt"
 	"maps"
 	"slices"
@@ -8,9 +9,9 @@ import (
 	"sync"
 
 	"github.com/agnivade/levenshtein"
-	"github.com/sirupsen/logrus"
 
 	"github.com/affix-oci/affix/internal/kind"
+	"github.com/affix-oci/affix/internal/notice"
 	"github.com/affix-oci/affix/internal/oci"
 )
 
@@ -36,7 +37,7 @@ func (m *Matches) note(a Attachment, matched []string) {
 }
 
 // WarnUnmatched warns of each type that has matched no attachment so far.
-func (s Selector) WarnUnmatched() {
+func (s Selector) WarnUnmatched(ctx context.Context) {
 	if s.Record == nil {
 		return
 	}
@@ -44,7 +45,7 @@ func (s Selector) WarnUnmatched() {
 	defer s.Record.mu.Unlock()
 	for _, name := range s.Types {
 		if !s.Record.matched[name] {
-			logrus.Warnf("no attachment has the type %q%s", name, s.Advice(name, slices.Sorted(maps.Keys(s.Record.seen))))
+			notice.Warnf(ctx, "no attachment has the type %q%s", name, s.Advice(name, slices.Sorted(maps.Keys(s.Record.seen))))
 		}
 	}
 }

@@ -53,7 +53,7 @@ type Walk struct {
 }
 
 // Select narrows the attachments of a node. The depth of a root and its children is 0.
-type Select func(depth int, found []Attachment) []Attachment
+type Select func(ctx context.Context, depth int, found []Attachment) []Attachment
 
 // Relation is what a manifest is to the one from which a walk came to it.
 type Relation int
@@ -320,7 +320,7 @@ func (w *walker) choose(ctx context.Context, depth int, visits []*visit) (kept [
 		tag    string
 	}
 	selected := map[key]bool{}
-	for _, a := range w.Select(depth, tidy(candidates)) {
+	for _, a := range w.Select(ctx, depth, tidy(candidates)) {
 		selected[key{a.Digest, a.Link.Tag}] = true
 	}
 	for _, v := range visits {

@@ -8,11 +8,11 @@ import (
 	"slices"
 
 	"github.com/opencontainers/go-digest"
-	"github.com/sirupsen/logrus"
 
 	"github.com/affix-oci/affix/internal/attachment"
 	"github.com/affix-oci/affix/internal/fault"
 	"github.com/affix-oci/affix/internal/graph"
+	"github.com/affix-oci/affix/internal/notice"
 	"github.com/affix-oci/affix/internal/oci"
 	"github.com/affix-oci/affix/internal/parallel"
 	"github.com/affix-oci/affix/internal/store"
@@ -70,13 +70,13 @@ func (r *Report) Err() error {
 
 // AcceptOwnTags drops the problems of referrers that only their own tag lists. That is
 // the best that a registry with immutable tags can do.
-func (r *Report) AcceptOwnTags(s store.ReferrerLister) {
+func (r *Report) AcceptOwnTags(ctx context.Context, s store.ReferrerLister) {
 	found := len(r.Problems)
 	r.Problems = slices.DeleteFunc(r.Problems, func(p Problem) bool {
 		return p.Kind == UnlistedReferrer && s.ListingState(p.Digest) == store.LacksEntry
 	})
 	if found > len(r.Problems) {
-		logrus.Infof("referrers that only affix finds, by their own tags: %d; --fix lists them too, if the referrers tags can be changed", found-len(r.Problems))
+		notice.Infof(ctx, "referrers that only affix finds, by their own tags: %d; --fix lists them too, if the referrers tags can be changed", found-len(r.Problems))
 	}
 }
 
@@ -226,7 +226,7 @@ func (c *checker) checkContent(ctx context.Context) error {
 	kinds, err := parallel.Map(ctx, blobs, func(ctx context.Context, blob oci.Descriptor) (ProblemKind, error) {
 		err := c.inventory.CheckBlob(ctx, blob)
 		if doubt := oci.Verifiable(blob.Digest); doubt != nil && !fault.NotFound.Matches(err) && ctx.Err() == nil {
-			logrus.Warn(doubt)
+			notice.Warnf(ctx, "%v", doubt)
 			return "", nil
 		}
 		switch {

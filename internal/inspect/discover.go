@@ -128,11 +128,11 @@ func isTelling(entry oci.Descriptor) bool {
 		!oci.IsManifestType(entry.ArtifactType) && !slices.Contains(genericTypes, entry.ArtifactType)
 }
 
-func (o DiscoverOptions) choose(depth int, found []graph.Attachment) []graph.Attachment {
+func (o DiscoverOptions) choose(ctx context.Context, depth int, found []graph.Attachment) []graph.Attachment {
 	if depth > 0 {
-		return graph.Selector{Types: o.Selector.Types, ByKind: o.Selector.ByKind}.Apply(found)
+		return graph.Selector{Types: o.Selector.Types, ByKind: o.Selector.ByKind}.Apply(ctx, found)
 	}
-	return o.Selector.Apply(found)
+	return o.Selector.Apply(ctx, found)
 }
 
 // trees unfolds the graph below each root, and notes which of the required types are missing.
@@ -143,7 +143,7 @@ func (o DiscoverOptions) trees(ctx context.Context, view *graph.View, g *graph.G
 	links := graph.InIndex
 	for i, n := range g.Roots {
 		b := treeBuilder{opts: o, path: map[digest.Digest]bool{}}
-		tree := b.build(n, roots[i].Descriptor, 0, true)
+		tree := b.build(ctx, n, roots[i].Descriptor, 0, true)
 		if b.size > graph.MaxNodes {
 			return nil, graph.ErrTooLarge
 		}
@@ -161,7 +161,7 @@ func (o DiscoverOptions) trees(ctx context.Context, view *graph.View, g *graph.G
 		return nil, err
 	}
 	for i, tree := range lacking {
-		tree.Missing = slices.DeleteFunc(tree.Missing, func(required string) bool { return attestsAll(below.Roots[i], o.requiring(required)) })
+		tree.Missing = slices.DeleteFunc(tree.Missing, func(required string) bool { return attestsAll(ctx, below.Roots[i], o.requiring(required)) })
 	}
 	return trees, nil
 }

@@ -67,7 +67,7 @@ func describesPlatform(required string) bool {
 
 // attestsAll reports whether each platform of an index has an attachment that matches the selector's one type.
 // An entry of the index always counts, since BuildKit writes none for the index itself.
-func attestsAll(index *graph.Node, selector graph.Selector) bool {
+func attestsAll(ctx context.Context, index *graph.Node, selector graph.Selector) bool {
 	anyTie := describesPlatform(selector.Types[0])
 	// Each nested index is judged once, however often it is listed.
 	verdicts := map[*graph.Node]bool{}
@@ -84,10 +84,10 @@ func attestsAll(index *graph.Node, selector graph.Selector) bool {
 			platforms++
 			matches := func(a graph.Attachment) bool {
 				if a.Link.Tie() != attachment.ByIndex {
-					return anyTie && selector.Matches(a)
+					return anyTie && selector.Matches(ctx, a)
 				}
 				// Another index may have an entry for the same platform, and that does not count for this one.
-				return !oci.IsIndexType(child.MediaType) && slices.Contains(n.Children, a.Node) && selector.Matches(a)
+				return !oci.IsIndexType(child.MediaType) && slices.Contains(n.Children, a.Node) && selector.Matches(ctx, a)
 			}
 			if judge(child) || slices.ContainsFunc(child.Attachments, matches) {
 				attested++

@@ -78,7 +78,9 @@ func DiscoverTags(ctx context.Context, s store.Source, choose func(tags []string
 			return err
 		}
 		for i, n := range g.Roots {
-			read[i].Attested = slices.DeleteFunc(kind.Names(), func(name string) bool { return !attestsAll(n, graph.Selector{Types: []string{name}, ByKind: true}) })
+			read[i].Attested = slices.DeleteFunc(kind.Names(), func(name string) bool {
+				return !attestsAll(ctx, n, graph.Selector{Types: []string{name}, ByKind: true})
+			})
 		}
 		return nil
 	})

@@ -63,7 +63,7 @@ func (g Gate) check(ctx context.Context, view *graph.View, root graph.Root, sele
 func (g Gate) judge(ctx context.Context, view *graph.View, root graph.Root, selector graph.Selector) error {
 	opts := DiscoverOptions{Require: g.Require, Children: g.Children, Depth: 1, Selector: graph.Selector{ByKind: true}}
 	// Only what a copy carries counts. An entry of the index comes along whatever is selected.
-	opts.counts = func(_ int, found []graph.Attachment) (carried []graph.Attachment) {
+	opts.counts = func(ctx context.Context, _ int, found []graph.Attachment) (carried []graph.Attachment) {
 		var selectable []graph.Attachment
 		for _, a := range found {
 			switch a.Link.Tie() {
@@ -74,7 +74,7 @@ func (g Gate) judge(ctx context.Context, view *graph.View, root graph.Root, sele
 			default:
 			}
 		}
-		return append(carried, selector.Apply(selectable)...)
+		return append(carried, selector.Apply(ctx, selectable)...)
 	}
 	roots := []graph.Root{root}
 	found, err := view.Walk(ctx, roots, opts.walk(view.Store))

@@ -1,6 +1,7 @@
 package inspect
 
 import (
+	"context"
 	"slices"
 
 	"github.com/opencontainers/go-digest"
@@ -37,7 +38,7 @@ type treeBuilder struct {
 	size int
 }
 
-func (b *treeBuilder) build(n *graph.Node, desc oci.Descriptor, depth int, mustHave bool) *Tree {
+func (b *treeBuilder) build(ctx context.Context, n *graph.Node, desc oci.Descriptor, depth int, mustHave bool) *Tree {
 	tree := &Tree{Descriptor: desc, Absent: n.Size == 0 && n.Manifest == nil}
 	b.size++
 	if b.size > graph.MaxNodes || b.path[n.Digest] {
@@ -46,13 +47,13 @@ func (b *treeBuilder) build(n *graph.Node, desc oci.Descriptor, depth int, mustH
 	b.path[n.Digest] = true
 	defer delete(b.path, n.Digest)
 	for _, required := range b.opts.Require {
-		if mustHave && len(b.opts.requiring(required).Apply(n.Attachments)) == 0 && !slices.Contains(tree.Missing, required) {
+		if mustHave && len(b.opts.requiring(required).Apply(ctx, n.Attachments)) == 0 && !slices.Contains(tree.Missing, required) {
 			tree.Missing = append(tree.Missing, required)
 		}
 	}
 	if b.opts.Depth == 0 || depth < b.opts.Depth {
-		for _, a := range b.opts.choose(depth, n.Attachments) {
-			referrer := b.build(a.Node, a.Listed(), depth+1, false)
+		for _, a := range b.opts.choose(ctx, depth, n.Attachments) {
+			referrer := b.build(ctx, a.Node, a.Listed(), depth+1, false)
 			referrer.Link, referrer.Kinds, referrer.Predicates = a.Link, a.Kinds(), kind.Predicates(nil, a.Layers())
 			tree.Referrers = append(tree.Referrers, referrer)
 		}
@@ -71,7 +72,7 @@ func (b *treeBuilder) build(n *graph.Node, desc oci.Descriptor, depth int, mustH
 			continue
 		}
 		isPlatform := depth == 0 && !oci.IsIndexType(child.MediaType) && attachment.IsPlatform(entry)
-		tree.Children = append(tree.Children, b.build(child, entry, depth, isPlatform))
+		tree.Children = append(tree.Children, b.build(ctx, child, entry, depth, isPlatform))
 	}
 	return tree
 }

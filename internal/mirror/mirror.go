@@ -159,7 +159,7 @@ func Sync(ctx context.Context, pairs []Pair, opts Options) (*Report, error) {
 			notice.Warnf(ctx, "no tag of %s passes the filters", pair.name(pair.Source))
 			r.report.unselected = append(r.report.unselected, pair.name(pair.Source))
 		} else if err == nil && r.Shard.Count <= 1 && len(r.report.Repositories) == 0 { // a type may be in what this run has not seen
-			pair.Selector.WarnUnmatched()
+			pair.Selector.WarnUnmatched(ctx)
 		}
 	}
 	r.report.sort()

@@ -38,7 +38,7 @@ func (r Retention) expired(ctx context.Context, s store.BlobReader, attachments 
 	selector := r.Selector
 	selector.Before = time.Time{}
 	later := map[string][]oci.Date{}
-	selected := selector.Apply(attachments)
+	selected := selector.Apply(ctx, attachments)
 	ofType := map[string]int{}
 	for _, a := range selected {
 		ofType[a.Type()]++
