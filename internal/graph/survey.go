@@ -34,7 +34,7 @@ type Survey struct {
 // Surveyed is a store that can be looked through as a whole.
 type Surveyed interface {
 	store.Source
-	store.Inventory
+	store.Inventoried
 }
 
 // TakeSurvey reads all that can be found in s.
@@ -46,7 +46,7 @@ func TakeSurvey(ctx context.Context, s Surveyed) (_ *Survey, err error) {
 	if v.Listings, err = store.Listings(ctx, s, v.Tags); err != nil {
 		return nil, err
 	}
-	if v.Untagged, err = s.Untagged(ctx); err != nil {
+	if v.Untagged, err = s.Inventory().Untagged(ctx); err != nil {
 		return nil, err
 	}
 	starts, subjects, names := slices.Clone(v.Untagged), []digest.Digest{}, []string{}

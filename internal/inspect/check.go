@@ -82,14 +82,20 @@ func (r *Report) AcceptOwnTags(ctx context.Context, s store.ReferrerLister) {
 
 type checker struct {
 	*graph.Survey
-	inventory store.Inventory
-	report    *Report
-	repairs   store.Changes
-	marks     store.Marks
+	blobs   store.BlobChecker
+	report  *Report
+	repairs store.Changes
+	marks   store.Marks
+}
+
+// Checked is a store that can be checked.
+type Checked interface {
+	graph.Surveyed
+	store.BlobChecker
 }
 
 // Check looks for broken listings and missing content.
-func Check(ctx context.Context, s graph.Surveyed) (*Report, error) {
+func Check(ctx context.Context, s Checked) (*Report, error) {
 	v, err := graph.TakeSurvey(ctx, s)
 	if err != nil {
 		return nil, err
@@ -224,7 +230,7 @@ func (c *checker) checkContent(ctx context.Context) error {
 	}
 	c.report.Blobs = len(blobs)
 	kinds, err := parallel.Map(ctx, blobs, func(ctx context.Context, blob oci.Descriptor) (ProblemKind, error) {
-		err := c.inventory.CheckBlob(ctx, blob)
+		err := c.blobs.CheckBlob(ctx, blob)
 		if doubt := oci.Verifiable(blob.Digest); doubt != nil && !fault.NotFound.Matches(err) && ctx.Err() == nil {
 			notice.Warnf(ctx, "%v", doubt)
 			return "", nil

@@ -64,7 +64,7 @@ func (o DiscoverOptions) findRoot(ctx context.Context, s store.Source, reference
 	pick := graph.OnePlatform(o.Platform)
 	pick.Read = !o.trustsLists() || o.Children
 	root, err := graph.ResolveRoot(ctx, s, reference, pick)
-	if inventory, ok := s.(store.Inventory); ok && err == nil && root.Manifest == nil && inventory.HasEntry(root.Digest) {
+	if whole, ok := s.(store.Inventoried); ok && err == nil && root.Manifest == nil && whole.Inventory().HasEntry(root.Digest) {
 		pick.Read = true // an entry does not show that the content is there
 		return graph.ResolveRoot(ctx, s, reference, pick)
 	}

@@ -84,7 +84,7 @@ func (p *pairRun) listSource(ctx context.Context) error {
 	err := p.dead.try(p.Source, func() (err error) { tags, err = p.images.Tags(ctx, ""); return err })
 	var untagged []oci.Descriptor
 	if err == nil && len(tags) == 0 {
-		untagged, err = p.from.Untagged(ctx)
+		untagged, err = p.from.Inventory().Untagged(ctx)
 	}
 	// Some registries list no tags for a name that is mistyped.
 	if err == nil && len(tags)+len(untagged) == 0 {

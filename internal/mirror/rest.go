@@ -70,7 +70,7 @@ func (p *pairRun) syncUntagged(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	roots, failures, err := p.copier.Untagged(ctx, p.from, rest)
+	roots, failures, err := p.copier.Untagged(ctx, p.from.Inventory(), rest)
 	if err != nil {
 		return err
 	}

@@ -62,7 +62,7 @@ func findNamed(ctx context.Context, s Store, reference string) (graph.Root, erro
 			desc, _ := s.Resolve(ctx, reference)
 			d = desc.Digest
 		}
-		if d == "" || !s.HasEntry(d) {
+		if d == "" || !s.Inventory().HasEntry(d) {
 			return graph.Root{}, fmt.Errorf("%w: %w", ErrNothingToDelete, err)
 		}
 	case err == nil:

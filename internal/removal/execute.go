@@ -42,7 +42,7 @@ func (p *Plan) Execute(ctx context.Context, s Store) error {
 	if _, err := p.remove(ctx, s); err != nil {
 		return err
 	}
-	s.DropUnused(p.Blobs)
+	s.Inventory().DropUnused(p.Blobs)
 	return s.Commit(ctx)
 }
 

@@ -93,7 +93,16 @@ type withUntagged struct {
 	more []oci.Descriptor
 }
 
-func (s withUntagged) Untagged(ctx context.Context) ([]oci.Descriptor, error) {
-	untagged, err := s.Store.Untagged(ctx)
-	return slices.Concat(untagged, s.more), err
+func (s withUntagged) Inventory() store.Inventory {
+	return longerInventory{s.Store.Inventory(), s.more}
+}
+
+type longerInventory struct {
+	store.Inventory
+	more []oci.Descriptor
+}
+
+func (i longerInventory) Untagged(ctx context.Context) ([]oci.Descriptor, error) {
+	untagged, err := i.Inventory.Untagged(ctx)
+	return slices.Concat(untagged, i.more), err
 }

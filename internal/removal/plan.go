@@ -18,7 +18,7 @@ import (
 type Store interface {
 	store.Target
 	store.Remover
-	store.Inventory
+	store.Inventoried
 }
 
 // remote is a store in a registry. It applies each delete at once, and may refuse it or take more.

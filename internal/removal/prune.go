@@ -85,7 +85,7 @@ func PlanPrune(ctx context.Context, s Store, retention Retention, now time.Time,
 			}
 		}
 	}
-	plan.Blobs, err = s.UnusedBlobs(ctx)
+	plan.Blobs, err = s.Inventory().UnusedBlobs(ctx)
 	return plan, err
 }
 

@@ -65,8 +65,8 @@ func IsUnreadable(err error) bool {
 }
 
 // Listings returns the listings among tags, and those that s keeps without one.
-func Listings(ctx context.Context, s Inventory, tags []Tag) ([]Listing, error) {
-	listings, err := s.UntaggedListings(ctx)
+func Listings(ctx context.Context, s Inventoried, tags []Tag) ([]Listing, error) {
+	listings, err := s.Inventory().UntaggedListings(ctx)
 	for _, tag := range tags {
 		if tag.Role == attachment.RoleListing && tag.Subject != "" {
 			listings = append(listings, Listing{tag.Name, tag.Subject, tag.Entries})

@@ -18,7 +18,8 @@ import (
 type Store interface {
 	Target
 	Remover
-	Inventory
+	Inventoried
+	BlobChecker
 	Close() error
 }
 
@@ -127,22 +128,12 @@ type Remover interface {
 	DeleteManifest(ctx context.Context, m *oci.Manifest, mayUnlist bool) error
 	Untag(ctx context.Context, tag string) error
 	DeleteBlob(ctx context.Context, d digest.Digest) error
-	// DropUnused removes the blobs that are still unused at Commit.
-	DropUnused(blobs []oci.Descriptor)
 }
 
-// Inventory shows what a health check needs, as far as the store can enumerate it.
-type Inventory interface {
-	// Untagged returns the manifests that the store lists without a tag.
-	Untagged(ctx context.Context) ([]oci.Descriptor, error)
-	// HasEntry reports whether the store lists a manifest apart from its content, which may be missing.
-	HasEntry(d digest.Digest) bool
-	// UntaggedListings returns the indexes of referrers that the store keeps without a tag.
-	UntaggedListings(ctx context.Context) ([]Listing, error)
+// BlobChecker looks at a blob more closely than a copy does.
+type BlobChecker interface {
 	// CheckBlob fails if the blob is missing or, where that is cheap to tell, corrupt.
 	CheckBlob(ctx context.Context, desc oci.Descriptor) error
-	// UnusedBlobs returns the blobs that no manifest uses.
-	UnusedBlobs(ctx context.Context) ([]oci.Descriptor, error)
 }
 
 // Entries is a store with a list of entries, as a layout has, that can tell more than its lists of referrers.

@@ -288,7 +288,7 @@ func (s *side) snapshot(line string, neutral *strings.Replacer) map[string]strin
 func describeStore(t *testing.T, state map[string]string, name string, s store.Store) {
 	ctx := t.Context()
 	tags, _ := s.Tags(ctx, "") // a repository may not exist yet
-	queue, err := s.Untagged(ctx)
+	queue, err := s.Inventory().Untagged(ctx)
 	rig.Must(t, err)
 	for _, tag := range tags {
 		if _, listing := oci.ParseReferrersTag(tag); !listing {

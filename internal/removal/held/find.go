@@ -27,7 +27,7 @@ var errCostly = errors.New("there are too many indexes to read")
 // Store is what Find looks through.
 type Store interface {
 	store.Source
-	store.Inventory
+	store.Inventoried
 }
 
 // Find resolves every tag of s, and reads every index that the store leads to.
@@ -37,7 +37,7 @@ func Find(ctx context.Context, s Store) (*Holders, error) {
 		return nil, fmt.Errorf("find out what the tags hold: %w", err)
 	}
 	h := New(tags)
-	untagged, err := s.Untagged(ctx)
+	untagged, err := s.Inventory().Untagged(ctx)
 	if err != nil {
 		return nil, err
 	}

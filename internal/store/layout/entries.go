@@ -14,6 +14,9 @@ import (
 
 var _ store.Entries = (*Layout)(nil)
 
+// Inventory implements store.Store.
+func (l *Layout) Inventory() store.Inventory { return l }
+
 // EntryLinks implements store.Entries.
 func (l *Layout) EntryLinks(subject digest.Digest) []attachment.Link {
 	snap, err := l.snapshot()
