@@ -19,8 +19,10 @@ func IsTemp(name string) bool { return strings.HasPrefix(name, tempPrefix) }
 
 // Temp creates a file with a fresh name in dir. Unlike os.CreateTemp it leaves
 // the mode to the umask, since the file is going to be renamed into place.
-func Temp(dir string) (*os.File, error) {
-	return os.OpenFile(filepath.Join(dir, tempPrefix+rand.Text()), os.O_RDWR|os.O_CREATE|os.O_EXCL, 0o666)
+func Temp(dir string) (*os.File, error) { return create(dir, tempPrefix) }
+
+func create(dir, prefix string) (*os.File, error) {
+	return os.OpenFile(filepath.Join(dir, prefix+rand.Text()), os.O_RDWR|os.O_CREATE|os.O_EXCL, 0o666)
 }
 
 // Install syncs and closes f, then renames it to path.
@@ -38,16 +40,17 @@ func Discard(f *os.File) {
 }
 
 // Replace gives path the content that write produces, staged in tempDir. A file
-// that is already there keeps its mode and owner.
+// that is already there keeps its mode and owner. What a killed run left for path is removed.
 func Replace(path, tempDir string, write func(io.Writer) error) error {
 	return replace(path, tempDir, func(f *os.File) error { return write(f) })
 }
 
 func replace(path, tempDir string, write func(*os.File) error) error {
-	f, err := Temp(tempDir)
+	f, release, err := tempFor(path, tempDir)
 	if err != nil {
 		return fmt.Errorf("write %s: %w", path, errors.Unwrap(err)) // without the temporary name
 	}
+	defer release()
 	defer Discard(f)
 	old, err := os.Stat(path)
 	replaces := err == nil

@@ -22,6 +22,8 @@ import (
 
 const (
 	downloadPrefix = "download-"
+	lockSuffix     = ".lock"
+	partialSuffix  = ".partial"
 	// downloadSize is the smallest blob whose partial download is kept for a later run.
 	downloadSize = 1 << 20
 )
@@ -113,6 +115,8 @@ func (l *Layout) PutBlob(ctx context.Context, blob store.Blob) (d digest.Digest,
 	if l.opts.Access == store.Read {
 		return "", errReadOnly
 	}
+	l.locks.writing.RLock()
+	defer l.locks.writing.RUnlock()
 	ctx, release, err := budget.Blob(ctx, blob.BufferSize())
 	if err != nil {
 		return "", err
@@ -151,13 +155,13 @@ func (l *Layout) write(ctx context.Context, blob store.Blob) (digest.Digest, err
 // download keeps its file under the blob's own name, for a later run to continue.
 func (l *Layout) download(ctx context.Context, blob store.Blob) error {
 	name := downloadPrefix + blob.Digest.Encoded()
-	unlock, err := l.locks.lock(ctx, name+".lock")
+	unlock, err := l.locks.lock(ctx, name+lockSuffix)
 	if err != nil {
 		return err
 	}
 	defer unlock()
 	if l.needs(ctx, blob.Descriptor) {
-		f, err := os.OpenFile(filepath.Join(l.work(), name+".partial"), os.O_RDWR|os.O_CREATE, 0o666)
+		f, err := os.OpenFile(filepath.Join(l.work(), name+partialSuffix), os.O_RDWR|os.O_CREATE, 0o666)
 		if err != nil {
 			return err
 		}
@@ -170,7 +174,7 @@ func (l *Layout) download(ctx context.Context, blob store.Blob) error {
 		}
 	}
 	// The lock file can go, since any process that locks this name next finds the blob in place.
-	_ = os.Remove(filepath.Join(l.work(), name+".lock"))
+	_ = os.Remove(filepath.Join(l.work(), name+lockSuffix))
 	return nil
 }
 

@@ -77,11 +77,14 @@ func (l *Layout) Commit(ctx context.Context) error {
 	if l.opts.Access == store.Read {
 		return nil
 	}
+	l.committing.Lock()
+	defer l.committing.Unlock()
 	m := &merge{layout: l}
 	if err := m.commit(ctx); err != nil {
 		return fmt.Errorf("update the layout %s: %w", l.path, err)
 	}
-	if err := l.sweep(ctx, m.staged, m.superseded); err != nil {
+	l.superseded = append(l.superseded, m.superseded...)
+	if err := l.sweep(ctx, m.staged); err != nil {
 		return fmt.Errorf("remove unused blobs from the layout %s: %w", l.path, err)
 	}
 	return nil

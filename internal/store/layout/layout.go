@@ -17,6 +17,7 @@ import (
 	"slices"
 	"sync"
 
+	"github.com/opencontainers/go-digest"
 	ocispec "github.com/opencontainers/image-spec/specs-go/v1"
 
 	"github.com/affix-oci/affix/internal/budget"
@@ -73,6 +74,11 @@ type Layout struct {
 
 	// unsynced holds the directories that have got blobs since the last commit.
 	unsynced sync.Map
+
+	// committing allows one commit at a time, and guards superseded: the listings
+	// that were replaced, and that no sweep has yet had the chance to remove.
+	committing sync.Mutex
+	superseded []digest.Digest
 
 	mu     sync.Mutex
 	loaded *snapshot
@@ -148,10 +154,8 @@ func (l *Layout) open(ctx context.Context) error {
 	if err := l.locks.hold(ctx); err != nil {
 		return err
 	}
-	if len(l.leftovers(false)) > 0 {
-		if err := l.locks.alone(ctx, false, func() error { l.removeLeftovers(false); return nil }); err != nil {
-			return err
-		}
+	if err := l.tidy(ctx); err != nil {
+		return err
 	}
 	return l.initialise(ctx)
 }
@@ -227,6 +231,12 @@ func (l *Layout) Close() error {
 	}
 	if l.whole != nil {
 		return nil
+	}
+	if l.locks.content.RLocked() {
+		// Again, since another writer may have been in the way at the start. What stays does no harm.
+		over, cancel := context.WithCancel(context.Background())
+		cancel() // nothing is worth waiting for now
+		_ = l.tidy(over)
 	}
 	return errors.Join(l.locks.release(), l.files.Close())
 }

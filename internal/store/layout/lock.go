@@ -1,10 +1,12 @@
 package layout
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 	"os"
 	"path/filepath"
+	"sync"
 	"time"
 
 	"github.com/gofrs/flock"
@@ -26,10 +28,12 @@ const (
 type locks struct {
 	dir     string
 	content *flock.Flock
+	// writing does for the goroutines of one Layout, which share the content lock, what that does for processes.
+	writing *sync.RWMutex
 }
 
 func newLocks(dir string) locks {
-	return locks{dir, lockFile(filepath.Join(dir, "content.lock"))}
+	return locks{dir, lockFile(filepath.Join(dir, "content.lock")), new(sync.RWMutex)}
 }
 
 func lockFile(path string) *flock.Flock {
@@ -47,14 +51,24 @@ func await(ctx context.Context, lock *flock.Flock, try func(context.Context, tim
 }
 
 func (l *locks) hold(ctx context.Context) error {
+	// Once without ctx, so that a caller that was cancelled does not leave the others without the lock.
+	if held, _ := l.content.TryRLock(); held {
+		return nil
+	}
 	return await(ctx, l.content, l.content.TryRLockContext)
 }
 
 func (l *locks) release() error { return l.content.Unlock() }
 
-// alone runs do while no other process is writing to the layout. Without wait, do
-// is skipped if one is.
+// alone runs do while nobody else is writing to the layout, in this process or
+// another. Without wait, do is skipped if somebody is.
 func (l *locks) alone(ctx context.Context, wait bool, do func() error) error {
+	if wait {
+		l.writing.Lock()
+	} else if !l.writing.TryLock() {
+		return nil
+	}
+	defer l.writing.Unlock()
 	err := l.release()
 	locked := wait
 	if err == nil && wait {
@@ -65,13 +79,7 @@ func (l *locks) alone(ctx context.Context, wait bool, do func() error) error {
 	if err == nil && locked {
 		err = do()
 	}
-	if err == nil {
-		err = l.release()
-	}
-	if err != nil {
-		return err
-	}
-	return l.hold(ctx)
+	return cmp.Or(err, l.release(), l.hold(ctx))
 }
 
 func (l *locks) lockIndex(ctx context.Context) (unlock func(), err error) {

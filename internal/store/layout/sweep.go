@@ -6,9 +6,7 @@ import (
 	"io/fs"
 	"maps"
 	"os"
-	"path/filepath"
 	"slices"
-	"strings"
 	"sync"
 
 	"github.com/opencontainers/go-digest"
@@ -16,7 +14,6 @@ import (
 	"github.com/affix-oci/affix/internal/fault"
 	"github.com/affix-oci/affix/internal/notice"
 	"github.com/affix-oci/affix/internal/oci"
-	"github.com/affix-oci/affix/internal/safefile"
 )
 
 // Untagged implements store.Store.
@@ -127,7 +124,7 @@ func (l *Layout) used(ctx context.Context, entries []oci.Descriptor, deleted map
 
 // sweep removes the files that a commit made needless, unless another process
 // has come to need them. It does not wait for the lock only to remove old listings.
-func (l *Layout) sweep(ctx context.Context, staged staging, superseded []digest.Digest) error {
+func (l *Layout) sweep(ctx context.Context, staged staging) error {
 	// Manifests go before their blobs: a manifest in place must be whole.
 	var candidates, blobs []digest.Digest
 	for _, m := range staged.deletes {
@@ -140,7 +137,7 @@ func (l *Layout) sweep(ctx context.Context, staged staging, superseded []digest.
 		blobs = append(blobs, blob.Digest)
 	}
 	asked := len(candidates)+len(blobs)+len(staged.blobDeletes) > 0
-	if !asked && len(superseded) == 0 {
+	if !asked && len(l.superseded) == 0 {
 		return nil
 	}
 	err := l.locks.alone(ctx, asked, func() error {
@@ -156,12 +153,13 @@ func (l *Layout) sweep(ctx context.Context, staged staging, superseded []digest.
 			warnBlobsStay(ctx, doubt)
 			blobs = nil
 		}
-		unused := slices.DeleteFunc(slices.Concat(candidates, superseded, blobs), func(d digest.Digest) bool { return used[d] })
+		unused := slices.DeleteFunc(slices.Concat(candidates, l.superseded, blobs), func(d digest.Digest) bool { return used[d] })
 		for _, d := range append(unused, staged.blobDeletes...) {
 			if err := os.Remove(l.blobPath(d)); err != nil && !errors.Is(err, fs.ErrNotExist) {
 				return err
 			}
 		}
+		l.superseded = nil
 		l.removeLeftovers(asked)
 		return nil
 	})
@@ -171,22 +169,4 @@ func (l *Layout) sweep(ctx context.Context, staged staging, superseded []digest.
 		return nil
 	}
 	return err
-}
-
-// leftovers returns the unfinished files. Downloads can be continued, and count only if asked for.
-func (l *Layout) leftovers(downloads bool) (paths []string) {
-	files, _ := os.ReadDir(l.work()) // they do no harm if they stay
-	for _, file := range files {
-		if name := file.Name(); safefile.IsTemp(name) || downloads && strings.HasPrefix(name, downloadPrefix) {
-			paths = append(paths, filepath.Join(l.work(), name))
-		}
-	}
-	return paths
-}
-
-// removeLeftovers needs the content lock exclusively, which shows that no running process is writing them.
-func (l *Layout) removeLeftovers(downloads bool) {
-	for _, path := range l.leftovers(downloads) {
-		_ = os.Remove(path)
-	}
 }
