@@ -12,6 +12,9 @@ import (
 	"github.com/affix-oci/affix/internal/store/registry/client"
 )
 
+// newLinks is how often the registry is asked for another link, when its storage refuses one.
+const newLinks = 2
+
 type blobReader struct {
 	ctx      context.Context
 	repo     *Repository
@@ -31,7 +34,7 @@ func (b *blobReader) Read(p []byte) (int, error) {
 			return n, nil
 		}
 		if err == nil {
-			continue
+			return 0, nil
 		}
 		if errors.Is(err, io.EOF) {
 			return 0, store.SizeMismatch(b.desc, b.at) // a cut would be ErrUnexpectedEOF
@@ -77,7 +80,10 @@ func (b *blobReader) connectOnce() error {
 		return store.ErrNoRanges
 	}
 	resp, err := b.repo.api.Open(b.ctx, request)
-	if ranged && client.Refusal(err).HasStatus(http.StatusBadRequest, http.StatusRequestedRangeNotSatisfiable, http.StatusInternalServerError, http.StatusNotImplemented) {
+	for try := 0; try < newLinks && client.Refusal(err).LinkRefused(); try++ {
+		resp, err = b.repo.api.Open(b.ctx, request)
+	}
+	if ranged && client.Refusal(err).MayRefuseRange() {
 		b.noRanges = true
 		return b.connectOnce()
 	}

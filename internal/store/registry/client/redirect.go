@@ -45,7 +45,9 @@ func (c *Client) send(ctx context.Context, r Request, plain bool) (*http.Respons
 		c.server.warnings.show(ctx, c.server.host, resp.Header)
 		if resp.StatusCode/100 != 2 {
 			defer resp.Body.Close()
-			return nil, a.withIdentity(readRefusal(resp))
+			refusal := readRefusal(resp)
+			refusal.Redirected = hop > 0
+			return nil, a.withIdentity(refusal)
 		}
 		return resp, nil
 	}
@@ -189,8 +191,8 @@ func refusesHead(status int, redirected bool) bool {
 func (c *Client) headByGet(ctx context.Context, r Request, plain bool) (*http.Response, error) {
 	r.Method = http.MethodGet
 	resp, err := c.send(ctx, r.With("Range", "bytes=0-0"), plain)
-	if Refusal(err).HasStatus(http.StatusRequestedRangeNotSatisfiable) {
-		resp, err = c.send(ctx, r, plain) // it is empty
+	if Refusal(err).MayRefuseRange() {
+		resp, err = c.send(ctx, r, plain) // it is empty, or there are no ranges
 	}
 	if err != nil {
 		return nil, err

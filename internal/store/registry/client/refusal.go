@@ -24,6 +24,8 @@ type ResponseError struct {
 	Codes   []string
 	Message string
 	Header  http.Header
+	// Redirected says that the answer is from where the registry has sent us, such as its storage.
+	Redirected bool
 }
 
 func (e *ResponseError) Error() string {
@@ -81,6 +83,17 @@ func (e *ResponseError) Says(phrases ...string) bool {
 // PushesBack reports whether the registry asks for fewer requests.
 func (e *ResponseError) PushesBack() bool {
 	return e.HasStatus(http.StatusTooManyRequests, http.StatusServiceUnavailable)
+}
+
+// LinkRefused reports whether storage has turned down a link of the registry, as it does with one that has expired.
+func (e *ResponseError) LinkRefused() bool {
+	return e.Redirected && e.HasStatus(http.StatusBadRequest, http.StatusForbidden, http.StatusGone)
+}
+
+// MayRefuseRange reports whether a request for a range may work without it.
+func (e *ResponseError) MayRefuseRange() bool {
+	return e.HasStatus(http.StatusBadRequest, http.StatusForbidden, http.StatusMethodNotAllowed,
+		http.StatusRequestedRangeNotSatisfiable, http.StatusInternalServerError, http.StatusNotImplemented)
 }
 
 // Final reports whether the registry refused the request for good, so that a retry is pointless.
