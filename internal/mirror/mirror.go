@@ -15,6 +15,7 @@ import (
 	ocispec "github.com/opencontainers/image-spec/specs-go/v1"
 	"golang.org/x/sync/semaphore"
 
+	"github.com/affix-oci/affix/internal/budget"
 	"github.com/affix-oci/affix/internal/fault"
 	"github.com/affix-oci/affix/internal/graph"
 	"github.com/affix-oci/affix/internal/inspect"
@@ -31,7 +32,7 @@ const (
 	// repositoriesAtOnce hides the round trips of small repositories behind each other.
 	// How many requests a registry gets at once is still up to the limit of its host.
 	repositoriesAtOnce = 64
-	// rootsAtOnce bounds memory and open files, however many repositories are large.
+	// rootsAtOnce bounds memory, however many repositories are large.
 	rootsAtOnce = 4 * batchSize
 )
 
@@ -150,7 +151,7 @@ func Sync(ctx context.Context, pairs []Pair, opts Options) (*Report, error) {
 			r.mounts[pair.Target.Registry] = &transfer.Mounts{}
 		}
 	}
-	err := parallel.Limited(ctx, repositoriesAtOnce, queues, func(ctx context.Context, queue []Pair) error {
+	err := parallel.Limited(ctx, min(repositoriesAtOnce, budget.From(ctx).Stores()), queues, func(ctx context.Context, queue []Pair) error {
 		r.syncTarget(ctx, queue)
 		return nil
 	})

@@ -44,3 +44,21 @@ func TestCopiesFitInFewOpenFiles(t *testing.T) {
 	sh.holds("out/file30/inside", []byte("file30/inside"))
 	sh.holds("out/file3", rig.Noise(3, 1<<20))
 }
+
+func TestManyPairsFitInFewOpenFiles(t *testing.T) {
+	t.Parallel()
+	sh := newShell(t)
+	source := rig.Start(t, rig.Olareg())
+	const repositories = 40
+	for i := range repositories {
+		(&rig.Seeder{T: t, Store: source.Repository(fmt.Sprint("team/app", i))}).Release("v1", 2, 0)
+	}
+	slow := rig.Start(t, source.Behind, rig.Delay(5*time.Millisecond, 10*time.Millisecond))
+	config := "defaults: {to-oci-layout: true}\npairs:\n"
+	for i := range repositories {
+		config += fmt.Sprintf("- {source: %s/team/app%d, target: app%[2]d}\n", slow.Host, i)
+	}
+	sh.write("sync.yaml", []byte(config))
+	sh.exec("sh", "-c", "ulimit -n 64 && exec affix sync --config sync.yaml").ok()
+	sh.affix("sync", "--config", "sync.yaml", "--check")
+}
