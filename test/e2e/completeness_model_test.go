@@ -16,7 +16,7 @@ import (
 	"github.com/affix-oci/affix/test/rig"
 )
 
-// This file is the oracle of TestAMirrorIsComplete. It spells tags by itself and
+// This file is the oracle of TestAMirrorIsComplete and TestFaultSweep. It spells tags by itself and
 // knows what it has generated, so it shares nothing with the product's walk.
 
 // piece is a generated manifest.
@@ -101,11 +101,18 @@ func (g *generator) index() *piece {
 	return g.add(index)
 }
 
-func (g *generator) attach(subject *piece) {
+// byTag has the prefix, the suffix and the kind of each tag that attaches.
+var byTag = [][3]string{{"", ".sig", "signature"}, {"", ".sbom", "sbom"}, {"team-", ".sig", "signature"}, {"", ".src", ""}}
+
+const byPrefixedTag = 2
+
+func (g *generator) attach(subject *piece) { g.attachBy(subject, g.IntN(3*len(byTag))) }
+
+// attachBy makes a referrer unless choice is an index into byTag.
+func (g *generator) attachBy(subject *piece, choice int) {
 	p := &piece{name: g.nextName("attachment"), subject: subject}
-	byTag := [][3]string{{"", ".sig", "signature"}, {"", ".sbom", "sbom"}, {"team-", ".sig", "signature"}, {"", ".src", ""}}
 	artifact := rig.Artifact{Name: p.name}
-	if choice := g.IntN(3 * len(byTag)); choice < len(byTag) {
+	if choice < len(byTag) {
 		p.tieTag, p.kind = byTag[choice][0]+spelled(subject.Digest)+byTag[choice][1], byTag[choice][2]
 		if slices.ContainsFunc(subject.attached, func(other *piece) bool { return other.tieTag == p.tieTag }) {
 			return
@@ -171,6 +178,8 @@ type mirrorContent struct {
 	// images and attachments hold the pieces by why they are wanted. bare holds the subjects that come only with a tagged referrer.
 	images, attachments, bare map[*piece]bool
 	tags                      map[string]*piece
+	// roots maps each root of the source to what it becomes, which is a child if a platform is chosen.
+	roots map[*piece]*piece
 }
 
 // isVisible reports whether anything in a registry tells of an untagged piece.
@@ -178,8 +187,12 @@ func (p *piece) isVisible() bool {
 	return p.told || slices.ContainsFunc(p.attached, func(a *piece) bool { return a.tieTag == "" && a.isVisible() })
 }
 
+func newMirrorContent(r request) mirrorContent {
+	return mirrorContent{r, map[*piece]bool{}, map[*piece]bool{}, map[*piece]bool{}, map[string]*piece{}, map[*piece]*piece{}}
+}
+
 func expect(pieces []*piece, r request, listsAll bool) mirrorContent {
-	e := mirrorContent{r, map[*piece]bool{}, map[*piece]bool{}, map[*piece]bool{}, map[string]*piece{}}
+	e := newMirrorContent(r)
 	isRoot := func(p *piece) bool { return len(p.userTags) > 0 || p.subject == nil && (listsAll || p.isVisible()) }
 	listed := map[*piece]bool{}
 	for _, p := range slices.Backward(pieces) { // an index comes after its children
@@ -202,12 +215,17 @@ func expect(pieces []*piece, r request, listsAll bool) mirrorContent {
 		for _, tag := range p.userTags {
 			e.tags[tag] = root
 		}
-		e.want(root, e.images, true)
-		for above := root; above.subject != nil && above.tieTag == ""; above = above.subject {
-			e.bare[above.subject] = true
-		}
+		e.roots[p] = root
+		e.wantRoot(root)
 	}
 	return e
+}
+
+func (e mirrorContent) wantRoot(root *piece) {
+	e.want(root, e.images, true)
+	for above := root; above.subject != nil && above.tieTag == ""; above = above.subject {
+		e.bare[above.subject] = true
+	}
 }
 
 func (e mirrorContent) want(p *piece, set map[*piece]bool, selecting bool) {

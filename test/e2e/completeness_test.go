@@ -62,46 +62,88 @@ type randomMirror struct {
 	mirrorContent
 }
 
-func newRandomMirror(t *testing.T, seed uint64) *randomMirror {
-	random := rand.New(rand.NewPCG(seed, 1))
-	m, g := &randomMirror{shell: newShell(t), random: random}, &generator{Rand: random}
-	draw := func(oneIn int, flag string) bool {
-		drawn := random.IntN(oneIn) == 0
-		if drawn {
-			m.source = append(m.source, flag)
-		}
-		return drawn
-	}
-	isLayout := seed%4 == 0
-	if isLayout {
-		g.images = &rig.Seeder{T: t, Store: rig.Layout(t, m.path("source"), []layout.Convention{layout.ByEntry, layout.ByTag, layout.ByAnnotation}[random.IntN(3)])}
-		g.attachments, m.source = g.images, []string{"--from-oci-layout", "source"}
+// randomSource is a generated layout, or the repository app of a registry.
+type randomSource struct {
+	*generator
+	layout   string
+	registry *rig.Proxy
+	// isApart says that the attachments are in the repository attached.
+	isApart bool
+}
+
+// newRandomSource makes a layout in dir, a registry without the referrers API, or one with it, by turns.
+func newRandomSource(t *testing.T, random *rand.Rand, turn uint64, dir string, mayBeApart bool) randomSource {
+	g := &generator{Rand: random}
+	s := randomSource{generator: g}
+	if turn%4 == 0 {
+		g.images = &rig.Seeder{T: t, Store: rig.Layout(t, dir, []layout.Convention{layout.ByEntry, layout.ByTag, layout.ByAnnotation}[random.IntN(3)])}
+		g.attachments, s.layout = g.images, dir
 	} else {
-		g.listsByTag = seed%4 == 1
+		g.listsByTag = turn%4 == 1
 		p := rig.Start(t, map[bool]rig.Backend{true: rig.Olareg(rig.NoAPI), false: rig.InTurn(rig.Olareg())}[g.listsByTag])
 		g.images = &rig.Seeder{T: t, Store: p.Repository("app")}
-		g.attachments, m.source = g.images, []string{p.Host + "/app"}
-		if draw(3, "--from-referrers-repo="+p.Host+"/attached") {
+		g.attachments, s.registry = g.images, p
+		if s.isApart = random.IntN(3) == 0 && mayBeApart; s.isApart {
 			both := split.New(g.images.Store, p.Repository("attached"), p.Host+"/app", p.Host+"/attached")
 			g.images, g.attachments, g.listsByTag = &rig.Seeder{T: t, Store: both}, &rig.Seeder{T: t, Store: both.Attachments()}, true
 		}
 	}
 	g.generate()
+	return s
+}
 
-	var r request
-	if draw(3, "--platform=linux/amd64") {
+// args names the source for sync or copy. The suffix is a tag with its colon, or nothing.
+func (s randomSource) args(suffix string) []string {
+	switch {
+	case s.registry == nil:
+		return []string{"--from-oci-layout", s.layout + suffix}
+	case s.isApart:
+		return []string{s.registry.Host + "/app" + suffix, "--from-referrers-repo=" + s.registry.Host + "/attached"}
+	}
+	return []string{s.registry.Host + "/app" + suffix}
+}
+
+func randomRequest(random *rand.Rand) (r request) {
+	if random.IntN(3) == 0 {
 		r.architecture = "amd64"
 	}
-	r.excludeReferrers = draw(4, "--exclude-referrers")
+	r.excludeReferrers = random.IntN(4) == 0
 	for _, kind := range []string{"sbom", "signature"} {
-		if !r.excludeReferrers && draw(4, "--artifact-type="+kind) {
+		if !r.excludeReferrers && random.IntN(4) == 0 {
 			r.kinds = append(r.kinds, kind)
 		}
 	}
-	draw(3, "--tag-referrers")
+	return r
+}
+
+func (r request) flags() (flags []string) {
+	if r.architecture != "" {
+		flags = append(flags, "--platform=linux/"+r.architecture)
+	}
+	if r.excludeReferrers {
+		flags = append(flags, "--exclude-referrers")
+	}
+	for _, kind := range r.kinds {
+		flags = append(flags, "--artifact-type="+kind)
+	}
+	return flags
+}
+
+func randomBackend(random *rand.Rand) rig.Backend {
+	return []rig.Backend{rig.InTurn(rig.Olareg()), rig.Olareg(rig.NoAPI)}[random.IntN(2)]
+}
+
+func newRandomMirror(t *testing.T, seed uint64) *randomMirror {
+	random := rand.New(rand.NewPCG(seed, 1))
+	m := &randomMirror{shell: newShell(t), random: random}
+	source, r := newRandomSource(t, random, seed, m.path("source"), true), randomRequest(random)
+	m.source = append(source.args(""), r.flags()...)
+	if random.IntN(3) == 0 {
+		m.source = append(m.source, "--tag-referrers")
+	}
 	m.hasReferrersRepo = random.IntN(3) == 0
-	m.target = rig.Start(t, []rig.Backend{rig.InTurn(rig.Olareg()), rig.Olareg(rig.NoAPI)}[random.IntN(2)])
-	m.pieces, m.mirrorContent = g.pieces, expect(g.pieces, r, isLayout)
+	m.target = rig.Start(t, randomBackend(random))
+	m.pieces, m.mirrorContent = source.pieces, expect(source.pieces, r, source.registry == nil)
 	t.Log(m.source, ", with a referrers repository in the target: ", m.hasReferrersRepo)
 	return m
 }
