@@ -24,7 +24,7 @@ TESTFLAGS ?=
 FUZZTIME ?= 20s
 ROUNDS ?= 20
 
-.PHONY: build install demo test test-quick test-interop soak fuzz bench lint cross docs snapshot release debian-peers
+.PHONY: build install demo test test-quick test-interop soak sweep fuzz bench lint cross docs snapshot release debian-peers
 
 build:
 	go build -o bin/ .
@@ -49,8 +49,14 @@ test-interop: $(RELEASED) $(PEERS) debian-peers
 	$(WITH_PEERS) go test -count=1 -timeout 40m -tags interop $(TESTFLAGS) ./internal/store -run '/^zot'
 	$(WITH_PEERS) go test -count=1 -timeout 40m -tags interop $(TESTFLAGS) ./internal/removal -run '/^(zot|distribution)' -seeds 2
 
-soak: $(PEERS) debian-peers
+soak: sweep $(PEERS) debian-peers
 	$(WITH_PEERS) go test -count=1 -timeout 40m -tags interop -v ./test/e2e -run TestSoak -parallel 2 -rounds $(ROUNDS)
+
+# Every fault in one scenario of each command, and then a sample in each of twelve.
+SWEEP = go test -count=1 -timeout 3h $(TESTFLAGS) ./test/e2e -run TestFaultSweep -sweep-width 24
+sweep:
+	$(SWEEP) -sweep-runs 0
+	$(SWEEP) -sweep-runs 30 -sweep-rounds 12
 
 fuzz:
 	@set -e; grep -rHo --include='*_test.go' '^func Fuzz[A-Za-z]*' internal | while IFS=': ' read -r file _ name; do \
