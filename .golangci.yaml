@@ -11,6 +11,7 @@ linters:
     - copyloopvar
     - depguard
     - errorlint
+    - forbidigo
     - gocritic
     - misspell
     - nolintlint
@@ -31,6 +32,10 @@ linters:
         - (*github.com/affix-oci/affix/internal/store/layout.Layout).Close
         - fmt.Fprintf
         - os.RemoveAll
+    forbidigo:
+      forbid:
+        - { pattern: '^logrus\.(Info|Warn|Error|Print)', msg: emit a notice }
+        - { pattern: '^debug\.Set(GCPercent|MemoryLimit)$', msg: the budget of the run bounds memory }
     depguard:
       rules:
         operations-and-stores:
@@ -43,6 +48,10 @@ linters:
             - { pkg: github.com/affix-oci/affix/cmd, desc: imports point from commands to operations to stores }
             - { pkg: github.com/affix-oci/affix/internal/option, desc: operations take plain options }
             - { pkg: github.com/affix-oci/affix/internal/display, desc: operations emit events and return results }
+        flags:
+          files: ["**/internal/option/**"]
+          deny:
+            - { pkg: github.com/affix-oci/affix/internal/store/split, desc: connect opens the stores }
         stores:
           files: ["**/internal/store/**"]
           deny:
@@ -56,6 +65,7 @@ linters:
             - { pkg: github.com/affix-oci/affix/internal/transfer, desc: stores know no operations }
             - { pkg: github.com/affix-oci/affix/internal/inspect, desc: stores know no operations }
             - { pkg: github.com/affix-oci/affix/internal/bundle, desc: stores know no operations }
+            - { pkg: github.com/affix-oci/affix/internal/connect, desc: connect stands on the stores }
         attachment:
           files: ["**/internal/attachment/**"]
           list-mode: strict
@@ -105,6 +115,7 @@ linters:
   exclusions:
     rules:
       - { path: _test\.go, linters: [depguard] }
+      - { path: internal/display/, linters: [forbidigo] }
 
 formatters:
   enable: [gofmt, goimports]

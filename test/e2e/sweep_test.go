@@ -78,10 +78,10 @@ type sweep struct {
 	tally map[string]int
 }
 
-func (s *sweep) count(what string, n int) {
+func (s *sweep) count(what string) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	s.tally[what] += n
+	s.tally[what]++
 }
 
 // runClean learns what the command does without a fault, holds that against the model, and returns its steps.
@@ -153,7 +153,7 @@ func (sc *scenario) choose(all []sweepFault, n int) (chosen []sweepFault) {
 	slices.SortFunc(tickets, inOrder)
 	turns := map[string]int{}
 	for i, f := range tickets {
-		sort := particulars.ReplaceAllString(f.step.String(), "")
+		sort := particulars.ReplaceAllString(f.String(), "")
 		if f.side == "file" {
 			sort = f.verb
 		}
@@ -171,18 +171,18 @@ func (s *sweep) try(t *testing.T, sc *scenario, fault sweepFault) {
 	tr := sc.newTrial(t, sc.lot("format", fault)%2 == 0)
 	got, trace := tr.run(fault)
 	a := aftermath{tr, got, trace, tr.read()}
-	s.count(tried, 1)
+	s.count(tried)
 	if trace.struck == 0 {
-		s.count(missed, 1)
+		s.count(missed)
 	}
 	for _, c := range sweepChecks {
 		if wrong := c.check(a); len(wrong) > 0 {
-			s.count("runs failed check "+c.name, 1)
+			s.count("runs failed check "+c.name)
 			t.Errorf("check %s: %.1500s", c.name, sc.readable(strings.Join(wrong, "\n")))
 		}
 	}
 	if t.Failed() {
-		s.count("runs failed", 1)
+		s.count("runs failed")
 		t.Logf("affix %s\nexited %d\nstdout: %.1500s\nstderr: %.1500s", strings.Join(sc.args, " "), got.code, sc.readable(got.stdout), sc.readable(got.stderr))
 		t.Logf("to run it again: go test ./test/e2e -run '^%s$' -sweep-runs 0 -sweep-rounds %d -sweep-binary %s",
 			strings.ReplaceAll(t.Name(), "/", "$/^"), *sweepRounds, *sweepBinary)
