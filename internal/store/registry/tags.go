@@ -71,7 +71,11 @@ func (p tagPages) After(ctx context.Context, last string) ([]string, bool, error
 // read assumes that a full page has more after it, since some registries send no link.
 func (p tagPages) read(ctx context.Context, page client.Answer, size int) (tags []string, more bool, err error) {
 	tags, entries, err := p.repo.api.TagsIn(ctx, page)
-	return tags, page.NextLink() != "" || entries == size, markRefusal(err)
+	more = entries == size
+	if err == nil && !more {
+		more, err = p.repo.api.HasMore(ctx, p.repo.firstTagPage(size), page)
+	}
+	return tags, more, markRefusal(err)
 }
 
 func (p tagPages) All(ctx context.Context) ([]string, error) {

@@ -107,11 +107,7 @@ func bestChallenge(header http.Header) (best challenge, found bool) {
 func (a Answer) NextLink() (unnamed string) {
 	for _, line := range a.Header.Values("Link") {
 		s := scanner{line}
-		for s.take("<") {
-			target := s.until(">")
-			if !s.take(">") {
-				break
-			}
+		for target := s.linkTarget(); target != ""; target = s.linkTarget() {
 			params := s.linkParams()
 			relations, named := params["rel"]
 			switch {
@@ -125,6 +121,20 @@ func (a Answer) NextLink() (unnamed string) {
 		}
 	}
 	return unnamed
+}
+
+// linkTarget returns "" if no link comes next. Some registries leave out the angle brackets.
+func (s *scanner) linkTarget() string {
+	if !s.take("<") {
+		if target := s.value(" \t;,"); strings.ContainsAny(target, "/?") {
+			return target
+		}
+		return ""
+	}
+	if target := s.until(">"); s.take(">") {
+		return target
+	}
+	return ""
 }
 
 // linkParams keeps the first value of each name.

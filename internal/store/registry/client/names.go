@@ -31,6 +31,52 @@ func (a Answer) names() ([]string, error) {
 	return append(list.Tags, list.Repositories...), nil
 }
 
+// guessNextLink returns where a page of names goes on if it has been cut, or "". Some registries
+// send no link to the rest, and then only the round number of names shows it.
+func (a Answer) guessNextLink() string {
+	names, _ := a.names() // whoever reads the page reports that
+	if !isRound(len(names)) {
+		return ""
+	}
+	query := a.URL.Query()
+	query.Set("last", names[len(names)-1])
+	return a.URL.ResolveReference(&url.URL{RawQuery: query.Encode()}).String()
+}
+
+func isRound(n int) bool {
+	isPowerOfTwo := n&(n-1) == 0
+	return n >= 10 && (n%10 == 0 || n%25 == 0 || isPowerOfTwo)
+}
+
+// endsList reports whether err is how a registry says that it has no page at a guessed address.
+func endsList(err error) bool {
+	return Refusal(err).HasStatus(http.StatusBadRequest, http.StatusNotFound)
+}
+
+// HasMore reports whether names follow on a page, which r has asked for.
+func (c *Client) HasMore(ctx context.Context, r Request, page Answer) (bool, error) {
+	if page.NextLink() != "" {
+		return true, nil
+	}
+	if r.URL = page.guessNextLink(); r.URL == "" {
+		return false, nil
+	}
+	next, err := c.Call(ctx, r, MaxPageSize)
+	if endsList(err) {
+		return false, nil
+	}
+	if err != nil {
+		return false, err
+	}
+	known, _ := page.names() // there would be no guess otherwise
+	slices.Sort(known)
+	names, err := next.names()
+	return slices.ContainsFunc(names, func(name string) bool {
+		_, isKnown := slices.BinarySearch(known, name)
+		return !isKnown
+	}), err
+}
+
 // allNames reads a whole list of tags or repositories, sorted. Registries may
 // ignore last and sort in their own way, so it is applied again.
 func (c *Client) allNames(ctx context.Context, r Request, last string) ([]string, error) {
@@ -38,7 +84,7 @@ func (c *Client) allNames(ctx context.Context, r Request, last string) ([]string
 		r.URL += "?last=" + url.QueryEscape(last)
 	}
 	names := []string{}
-	err := c.Pages(ctx, r, func(page Answer) error {
+	err := (&listing{client: c, ofNames: true}).read(ctx, r, func(page Answer) error {
 		listed, err := page.names()
 		names = append(names, slices.DeleteFunc(listed, func(name string) bool { return name <= last })...)
 		return err

@@ -24,7 +24,11 @@ const (
 // Pages follows Link headers from r, and then hands each page to read. Parsed, a
 // list takes many times its size, so nothing is parsed until it is known to be within the limits.
 func (c *Client) Pages(ctx context.Context, r Request, read func(Answer) error) error {
-	l := listing{client: c, turn: budget.From(ctx).LongList()}
+	return (&listing{client: c}).read(ctx, r, read)
+}
+
+func (l *listing) read(ctx context.Context, r Request, read func(Answer) error) error {
+	l.turn = budget.From(ctx).LongList()
 	select {
 	case l.turn <- struct{}{}:
 		l.hasTurn = true
@@ -45,7 +49,9 @@ func (c *Client) Pages(ctx context.Context, r Request, read func(Answer) error) 
 
 // listing is a list on its way in.
 type listing struct {
-	client  *Client
+	client *Client
+	// ofNames says that the pages hold names, so that the list can go on without a link.
+	ofNames bool
 	pages   []Answer
 	size    int64
 	turn    chan struct{}
@@ -65,8 +71,12 @@ func (l *listing) collect(ctx context.Context, r Request) error {
 		defer func() { seen[sum] = true }()
 		return !seen[sum]
 	}
+	isGuess := false
 	for idle := 0; ; idle++ {
 		page, err := l.fetch(ctx, r)
+		if isGuess && endsList(err) {
+			return nil
+		}
 		if err != nil && len(l.pages) > 0 && Refusal(err).Final() {
 			// Not wrapped: a list that breaks off must not pass for one that is absent.
 			return fmt.Errorf("page %d of the list is refused: %s", len(l.pages)+1, err.Error())
@@ -75,6 +85,9 @@ func (l *listing) collect(ctx context.Context, r Request) error {
 			return err
 		}
 		link, name := page.NextLink(), transport.Redact(page.URL)
+		if isGuess = link == "" && l.ofNames; isGuess {
+			link = page.guessNextLink()
+		}
 		l.size += int64(len(page.Body))
 		// Headers and links can be large too, so only the first page keeps its own.
 		kept := page
@@ -100,6 +113,9 @@ func (l *listing) collect(ctx context.Context, r Request) error {
 		next.Fragment = ""
 		r.URL = next.String()
 		if !isNew([]byte(r.URL)) || idle > maxIdlePages {
+			if isGuess {
+				return nil // the registry ignores last
+			}
 			return fmt.Errorf("%s: the registry's Link headers form a loop", name)
 		}
 	}

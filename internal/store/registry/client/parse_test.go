@@ -20,6 +20,9 @@ func TestNextLink(t *testing.T) {
 		`</a>; type="related", </b>;rel="next"`:     "/b",
 		`</a>; rel=next; anchor="/other"`:           "",
 		`</a>; rel="next-archive"`:                  "",
+		`/v2/a?n=1&last=b; rel=next`:                "/v2/a?n=1&last=b",
+		`/a; rel=prev, /b; rel="next"`:              "/b",
+		`nonsense`:                                  "",
 		`</docs>; rel="help"`:                       "",
 		`<https://example.com/a?page=2>`:            "https://example.com/a?page=2",
 		`</a>; rel="nextdoor"; title="<b>"`:         "",
@@ -101,7 +104,7 @@ func FuzzHeaders(f *testing.F) {
 	f.Add("120")
 	f.Add(`Negotiate a==, Bearer realm="x\"",scope=y`)
 	f.Fuzz(func(t *testing.T, value string) {
-		if link := (Answer{Header: http.Header{"Link": {value}}}).NextLink(); link != "" && !strings.Contains(value, "<"+link+">") {
+		if link := (Answer{Header: http.Header{"Link": {value}}}).NextLink(); link != "" && !strings.Contains(strings.ReplaceAll(value, `\`, ""), strings.ReplaceAll(link, `\`, "")) {
 			t.Fatalf("the link %q", link)
 		}
 		if c, found := bestChallenge(http.Header{"Www-Authenticate": {value}}); found && !strings.Contains(strings.ToLower(value), c.scheme) {
