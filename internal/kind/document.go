@@ -7,42 +7,26 @@ import (
 	"regexp"
 	"slices"
 	"strings"
+
+	"github.com/affix-oci/affix/internal/statement"
 )
 
-// maxValue is the longest field name or value that is kept, in bytes.
-const maxValue = 2048
+// document holds the few fields of a file that show its format. Paths that
+// are not from JSON start with "xml:", "yaml:" or "tag:" (SPDX tag-value).
+type document struct{ statement.Document }
 
-// document holds the few fields of a file that show its format.
-type document struct {
-	// fields maps a path such as "runs[].tool" to the first string found there. Paths
-	// that are not from JSON start with "xml:", "yaml:" or "tag:" (SPDX tag-value).
-	fields map[string]string
-	// contexts are the first few values of the JSON-LD field @context.
-	contexts []string
-	// payload is the JSON inside a DSSE envelope, if there is any.
-	payload *document
-}
-
-func newDocument() document { return document{fields: map[string]string{}} }
+func newDocument() document { return document{statement.NewDocument()} }
 
 func (d document) has(path string) bool {
-	_, found := d.fields[path]
+	_, found := d.Fields[path]
 	return found
 }
 
-func (d document) starts(path, prefix string) bool { return strings.HasPrefix(d.fields[path], prefix) }
-
-func (d document) set(path, value string) {
-	if d.fields[path] == "" {
-		d.fields[path] = value
-	}
-}
+func (d document) starts(path, prefix string) bool { return strings.HasPrefix(d.Fields[path], prefix) }
 
 func (d document) hasContext(prefix string) bool {
-	return slices.ContainsFunc(d.contexts, func(context string) bool { return strings.HasPrefix(context, prefix) })
+	return slices.ContainsFunc(d.Contexts, func(context string) bool { return strings.HasPrefix(context, prefix) })
 }
-
-func (d document) isStatement() bool { return d.starts("_type", "https://in-toto.io/Statement/") }
 
 func (d document) isCycloneDX() bool { return d.starts("bomFormat", "CycloneDX") }
 
@@ -60,23 +44,10 @@ func (d document) onlyVulnerabilities(prefix string) bool {
 }
 
 // xmlFields is jsonFields for XML. The elements two levels below the root count as the items of a list.
-var xmlFields = withParents(
+var xmlFields = statement.WithParents(
 	"xml:bom.components[]", "xml:bom.services[]", "xml:bom.vulnerabilities[]",
 	"xml:Document.spdxVersion", "xml:RDF",
 )
-
-// withParents returns the set of the paths, and of all paths that lead to them.
-func withParents(paths ...string) map[string]bool {
-	set := map[string]bool{}
-	for _, path := range paths {
-		for i, c := range path + "." {
-			if c == '.' || c == '[' {
-				set[path[:i]] = true
-			}
-		}
-	}
-	return set
-}
 
 // readXML gives each field the namespace of its element as a value. It stops at the first error.
 func readXML(r io.Reader) document {
@@ -105,11 +76,11 @@ func readXML(r io.Reader) document {
 			}
 			switch {
 			case xmlFields[path]:
-				d.set(path, element.Name.Space)
+				d.Set(path, element.Name.Space)
 			case len(open) == 0:
 				return d
 			case element.Name == xml.Name{Space: "http://spdx.org/rdf/terms#", Local: "SpdxDocument"}:
-				d.set(open[0]+".SpdxDocument", "") // RDF may nest it at any depth
+				d.Set(open[0]+".SpdxDocument", "") // RDF may nest it at any depth
 				return d
 			}
 			open = append(open, path)
@@ -128,17 +99,17 @@ var (
 // text can be neither, so prose that quotes such a line is not taken for an SBOM.
 func readLines(r *bufio.Reader) document {
 	d := newDocument()
-	for maybeTags, maybeYAML := true, true; (maybeTags || maybeYAML) && len(d.fields) == 0; {
+	for maybeTags, maybeYAML := true, true; (maybeTags || maybeYAML) && len(d.Fields) == 0; {
 		line, more := readLine(r)
 		if text := strings.TrimSpace(line); text != "" && text[0] != '#' {
 			tag, key := tagLine.FindStringSubmatch(line), yamlKey.FindStringSubmatch(line)
 			maybeTags = maybeTags && tag != nil
 			maybeYAML = maybeYAML && (key != nil || yamlOther.MatchString(line))
 			if maybeTags && tag[1] == "SPDXVersion" {
-				d.set("tag:SPDXVersion", tag[2])
+				d.Set("tag:SPDXVersion", tag[2])
 			}
 			if maybeYAML && key != nil && key[1] == "spdxVersion" {
-				d.set("yaml:spdxVersion", key[2])
+				d.Set("yaml:spdxVersion", key[2])
 			}
 		}
 		if !more {
@@ -158,7 +129,7 @@ func readLine(r *bufio.Reader) (start string, more bool) {
 			return string(line), false
 		case c == '\n' || c == '\r':
 			return string(line), true
-		case len(line) < maxValue:
+		case len(line) < statement.MaxValue:
 			line = append(line, c)
 		}
 	}

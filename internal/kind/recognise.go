@@ -9,6 +9,7 @@ import (
 	"regexp"
 
 	"github.com/affix-oci/affix/internal/fault"
+	"github.com/affix-oci/affix/internal/statement"
 	"github.com/affix-oci/affix/internal/textfile"
 )
 
@@ -92,7 +93,7 @@ func readParts(file io.Reader) ([]Part, error) {
 	var d document
 	switch start = bytes.TrimSpace(start); {
 	case bytes.HasPrefix(start, []byte("{")):
-		return readJSONParts(&jsonReader{in: in})
+		return readJSONParts(statement.NewReader(in, jsonFields))
 	case bytes.HasPrefix(start, []byte("<")):
 		d = readXML(in)
 	default:
@@ -105,23 +106,23 @@ func readParts(file io.Reader) ([]Part, error) {
 	return []Part{{Content: content}}, nil
 }
 
-func readJSONParts(r *jsonReader) (parts []Part, err error) {
+func readJSONParts(r *statement.Reader) (parts []Part, err error) {
 	for {
-		d, start, err := r.next()
+		d, start, err := r.Next()
 		if errors.Is(err, io.EOF) && len(parts) > 0 {
 			return parts, nil
 		}
 		if err != nil {
 			return nil, fault.Usage.Errorf("it is not valid JSON: %w", err)
 		}
-		content, err := d.content()
+		content, err := document{d}.content()
 		if err != nil {
 			return nil, err
 		}
 		if last := len(parts) - 1; last >= 0 && parts[last].Content == content && !IsBundle(content.Type) {
-			parts[last].End = r.offset
+			parts[last].End = r.Offset()
 		} else {
-			parts = append(parts, Part{content, start, r.offset})
+			parts = append(parts, Part{content, start, r.Offset()})
 		}
 	}
 }
@@ -149,7 +150,7 @@ var bundleVersion = regexp.MustCompile(`(?:\.v|version=)(\d+\.\d+)`)
 func (f format) content(d document) Content {
 	c := Content{Title: f.title, Type: f.types[0], isVEX: f.name == VEX}
 	if c.Type == typeBundle {
-		if match := bundleVersion.FindStringSubmatch(d.fields["mediaType"]); match != nil {
+		if match := bundleVersion.FindStringSubmatch(d.Fields["mediaType"]); match != nil {
 			c.Type = bundleTypes + ".v" + match[1] + "+json"
 		}
 		c.bundleContent = contentSignature
@@ -158,10 +159,9 @@ func (f format) content(d document) Content {
 		}
 	}
 	c.LayerType = cmp.Or(f.layerType, c.Type)
-	if statement := cmp.Or(d.payload, &d); f.isWrapper() && statement.isStatement() {
-		// Some protobuf encoders keep the field's own name.
-		c.Predicate = cmp.Or(statement.fields["predicateType"], statement.fields["predicate_type"])
-		c.isVEX = predicateMayBeVEX(c.Predicate) && statement.onlyVulnerabilities("predicate.")
+	if inner := d.Opened(); f.isWrapper() && inner.IsStatement() {
+		c.Predicate = inner.PredicateType()
+		c.isVEX = predicateMayBeVEX(c.Predicate) && document{inner}.onlyVulnerabilities("predicate.")
 	}
 	return c
 }

@@ -14,9 +14,11 @@ import (
 
 	"golang.org/x/text/encoding"
 	"golang.org/x/text/encoding/unicode"
+
+	"github.com/affix-oci/affix/internal/statement"
 )
 
-func statement(predicateType, predicate string) string {
+func statementOf(predicateType, predicate string) string {
 	return `{"_type":"https://in-toto.io/Statement/v1","subject":[{"name":"app"}],"predicateType":"` + predicateType + `","predicate":` + predicate + `}`
 }
 
@@ -51,7 +53,7 @@ var samples = map[string]sample{
 	"an SBOM with findings": {`{"bomFormat":"CycloneDX","vulnerabilities":[{}],"components":[{}]}`, typeCycloneDX, SBOM},
 	"XML VEX":               {`<bom xmlns="http://cyclonedx.org/schema/bom/1.5"><metadata><component/></metadata><vulnerabilities><vulnerability/></vulnerabilities></bom>`, "application/vnd.cyclonedx.vex+xml", VEX},
 	"XML with findings":     {`<bom xmlns="http://cyclonedx.org/schema/bom/1.5"><vulnerabilities><vulnerability/></vulnerabilities><components><component/></components></bom>`, typeCycloneDXXML, SBOM},
-	"Docker Scout":          {statement("https://scout.docker.com/vulnerabilities/v0.1", "{}"), typeStatement, Scan},
+	"Docker Scout":          {statementOf("https://scout.docker.com/vulnerabilities/v0.1", "{}"), typeStatement, Scan},
 	"tag-value":             {"## Document\n\nDataLicense: CC0-1.0\nSPDXVersion: SPDX-2.2\n", "text/spdx", SBOM},
 	"CycloneDX":             {`{"specVersion":"1.6","version":1,"bomFormat":"CycloneDX"}`, "application/vnd.cyclonedx+json", SBOM},
 	"CycloneDX XML": {
@@ -61,14 +63,14 @@ var samples = map[string]sample{
 	"SARIF":                {`{"version":"2.1.0","runs":[{"results":[],"tool":{"driver":{"name":"lint"}}}]}`, "application/sarif+json", Scan},
 	"SARIF without a run":  {`{"$schema":"https://json.schemastore.org/sarif-2.1.0.json","runs":[]}`, "application/sarif+json", Scan},
 	"OpenVEX":              {`{"@context":"https:\/\/openvex.dev\/ns\/v0.2.0","statements":[]}`, "application/vnd.openvex+json", VEX},
-	"a statement":          {statement(slsa, "{}"), typeStatement, Provenance},
-	"an SBOM in one":       {statement("https://spdx.dev/Document", spdxJSON), typeStatement, SBOM},
-	"an envelope":          {envelope(statement(slsa, `"???>>>"`)), typeEnvelope, Provenance},
-	"URL-safe base64":      {`{"payloadType":"a","payload":"` + base64.RawURLEncoding.EncodeToString([]byte(statement(slsa, `"???>>>"`))) + `"}`, typeEnvelope, Provenance},
+	"a statement":          {statementOf(slsa, "{}"), typeStatement, Provenance},
+	"an SBOM in one":       {statementOf("https://spdx.dev/Document", spdxJSON), typeStatement, SBOM},
+	"an envelope":          {envelope(statementOf(slsa, `"???>>>"`)), typeEnvelope, Provenance},
+	"URL-safe base64":      {`{"payloadType":"a","payload":"` + base64.RawURLEncoding.EncodeToString([]byte(statementOf(slsa, `"???>>>"`))) + `"}`, typeEnvelope, Provenance},
 	"an envelope of text":  {envelope("hello"), typeEnvelope, ""},
-	"lines of envelopes":   {envelope(statement(slsa, "1")) + "\n" + envelope(statement(slsa, "2")) + "\n", typeEnvelope, Provenance},
-	"an attesting bundle":  {bundle(`"dsseEnvelope":` + envelope(statement(slsa, "{}"))), typeBundle, Provenance},
-	"a bundle that signs":  {bundle(`"dsseEnvelope":` + envelope(statement("https://sigstore.dev/cosign/sign/v1", "{}"))), typeBundle, Signature},
+	"lines of envelopes":   {envelope(statementOf(slsa, "1")) + "\n" + envelope(statementOf(slsa, "2")) + "\n", typeEnvelope, Provenance},
+	"an attesting bundle":  {bundle(`"dsseEnvelope":` + envelope(statementOf(slsa, "{}"))), typeBundle, Provenance},
+	"a bundle that signs":  {bundle(`"dsseEnvelope":` + envelope(statementOf("https://sigstore.dev/cosign/sign/v1", "{}"))), typeBundle, Signature},
 	"a bundle of a digest": {bundle(`"messageSignature":{"signature":"AA=="}`), typeBundle, Signature},
 	"an older bundle":      {`{"mediaType":"application/vnd.dev.sigstore.bundle+json;version=0.2","messageSignature":{}}`, bundleTypes + ".v0.2+json", Signature},
 }
@@ -124,7 +126,7 @@ func TestLargeFilesAreReadToTheEndInLittleMemory(t *testing.T) {
 }
 
 func TestEachBundleIsAPart(t *testing.T) {
-	line := bundle(`"dsseEnvelope":` + envelope(statement(slsa, "{}")))
+	line := bundle(`"dsseEnvelope":` + envelope(statementOf(slsa, "{}")))
 	text := " " + line + "\r\n\n" + line + "\n"
 	parts, err := Recognise(strings.NewReader(text))
 	if err != nil || len(parts) != 2 {
@@ -181,9 +183,9 @@ func FuzzRecognise(f *testing.F) {
 		}
 		// The streaming reader must accept the same JSON as the standard one.
 		wrapped := []byte(`{"payload":` + string(data) + "}")
-		r := jsonReader{in: bufio.NewReader(bytes.NewReader(wrapped))}
-		_, _, err := r.next()
-		if valid := err == nil && r.offset == int64(len(wrapped)); valid != json.Valid(wrapped) && len(data) < maxValue {
+		r := statement.NewReader(bufio.NewReader(bytes.NewReader(wrapped)), jsonFields)
+		_, _, err := r.Next()
+		if valid := err == nil && r.Offset() == int64(len(wrapped)); valid != json.Valid(wrapped) && len(data) < statement.MaxValue {
 			t.Fatalf("%q: %v", wrapped, err)
 		}
 	})

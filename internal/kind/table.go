@@ -4,6 +4,7 @@ import (
 	"strings"
 
 	"github.com/affix-oci/affix/internal/attachment"
+	"github.com/affix-oci/affix/internal/statement"
 )
 
 // The short names. Each stands for several artifact types and predicate types.
@@ -90,7 +91,7 @@ var table = []format{
 		types:      []string{"application/vnd.syft+json"},
 		predicates: []string{"https://syft.dev/bom"},
 		recognise: func(d document) bool {
-			return d.has("artifacts") && (d.fields["descriptor.name"] == "syft" || strings.Contains(d.fields["schema.url"], "/anchore/syft/"))
+			return d.has("artifacts") && (d.Fields["descriptor.name"] == "syft" || strings.Contains(d.Fields["schema.url"], "/anchore/syft/"))
 		},
 	},
 	{name: SBOM, title: "Docker Scout SBOM", predicates: []string{"https://scout.docker.com/sbom"}},
@@ -131,7 +132,7 @@ var table = []format{
 		name: VEX, title: "CSAF VEX",
 		types: []string{"application/csaf+json", "application/vnd.csaf+json"},
 		recognise: func(d document) bool {
-			return d.has("document.csaf_version") && d.fields["document.category"] == "csaf_vex"
+			return d.has("document.csaf_version") && d.Fields["document.category"] == "csaf_vex"
 		},
 	},
 
@@ -139,7 +140,7 @@ var table = []format{
 		name: Scan, title: "SARIF",
 		types: []string{"application/sarif+json"},
 		recognise: func(d document) bool {
-			return d.has("runs") && (strings.Contains(strings.ToLower(d.fields["$schema"]), "sarif") || d.has("runs[].tool.driver"))
+			return d.has("runs") && (strings.Contains(strings.ToLower(d.Fields["$schema"]), "sarif") || d.has("runs[].tool.driver"))
 		},
 	},
 	{
@@ -152,7 +153,7 @@ var table = []format{
 	{name: Scan, title: "Vulnerability attestation", predicates: []string{"https://cosign.sigstore.dev/attestation/vuln", "https://in-toto.io/attestation/vulns"}},
 	{name: Scan, title: "Docker Scout scans", predicates: []string{"https://scout.docker.com/vulnerabilities", "https://scout.docker.com/secrets", "https://scout.docker.com/virus"}},
 
-	{title: "in-toto statement", types: []string{typeStatement}, recognise: document.isStatement},
+	{title: "in-toto statement", types: []string{typeStatement}, recognise: document.IsStatement},
 	{title: "DSSE envelope", types: []string{typeEnvelope, "application/vnd.in-toto+dsse"}, recognise: func(d document) bool { return d.has("payload") && d.has("payloadType") }},
 	{
 		title: "Sigstore bundle", types: []string{typeBundle},
@@ -165,7 +166,7 @@ var table = []format{
 
 // jsonFields are the fields of a JSON document that the table looks at. The reader
 // keeps only these and their parents, so its memory does not grow with the file.
-var jsonFields = withParents(
+var jsonFields = statement.WithParents(
 	"spdxVersion", "SPDXID", "@context[]",
 	"bomFormat", "components[]", "services[]", "vulnerabilities[]",
 	"predicate.components[]", "predicate.services[]", "predicate.vulnerabilities[]",
@@ -173,6 +174,5 @@ var jsonFields = withParents(
 	"document.csaf_version", "document.category",
 	"$schema", "runs[].tool.driver",
 	"SchemaVersion", "ArtifactName", "Results[].Target",
-	"_type", "predicateType", "predicate_type",
-	"payload", "payloadType", "mediaType", "dsseEnvelope.payload", "messageSignature",
+	"payloadType", "mediaType", "messageSignature",
 )

@@ -1,4 +1,4 @@
-package kind
+package statement
 
 import (
 	"bufio"
@@ -13,32 +13,39 @@ import (
 const (
 	maxNesting  = 10_000 // as in encoding/json
 	maxContexts = 16
-	// ignored is the path of every value that is not in jsonFields.
+	// ignored is the path of every value that is not asked for.
 	ignored = "-"
 )
 
-// jsonReader reads JSON of any size in constant memory. encoding/json cannot: it
+// Reader reads JSON of any size in constant memory. encoding/json cannot: it
 // holds each string whole, and the payload of an envelope is one string.
-type jsonReader struct {
-	in *bufio.Reader
+type Reader struct {
+	in     *bufio.Reader
+	fields Paths
 	// offset counts the bytes that have been read.
 	offset int64
 	// inPayload keeps an envelope inside an envelope from being opened.
 	inPayload bool
-	doc       document
+	doc       Document
 }
 
-// next reads the next document. It returns io.EOF if only white space is left.
-func (r *jsonReader) next() (d document, start int64, err error) {
+// NewReader returns a reader that keeps these fields of each document, and those that show a statement.
+func NewReader(in *bufio.Reader, fields Paths) *Reader { return &Reader{in: in, fields: fields} }
+
+// Offset returns how many bytes have been read.
+func (r *Reader) Offset() int64 { return r.offset }
+
+// Next reads the next document. It returns io.EOF if only white space is left.
+func (r *Reader) Next() (d Document, start int64, err error) {
 	if _, err := r.peek(); errors.Is(err, io.ErrUnexpectedEOF) {
 		return d, 0, io.EOF
 	}
-	r.doc, start = newDocument(), r.offset
+	r.doc, start = NewDocument(), r.offset
 	err = r.value("", 0)
 	return r.doc, start, err
 }
 
-func (r *jsonReader) readByte() (byte, error) {
+func (r *Reader) readByte() (byte, error) {
 	c, err := r.in.ReadByte()
 	if err == nil {
 		r.offset++
@@ -48,13 +55,13 @@ func (r *jsonReader) readByte() (byte, error) {
 	return c, err
 }
 
-func (r *jsonReader) unreadByte() {
+func (r *Reader) unreadByte() {
 	_ = r.in.UnreadByte() // cannot fail right after a read
 	r.offset--
 }
 
 // peek skips white space, and returns the next byte without reading it.
-func (r *jsonReader) peek() (byte, error) {
+func (r *Reader) peek() (byte, error) {
 	for {
 		c, err := r.readByte()
 		if err != nil {
@@ -68,7 +75,7 @@ func (r *jsonReader) peek() (byte, error) {
 }
 
 // take reads the next byte if it is want.
-func (r *jsonReader) take(want byte) bool {
+func (r *Reader) take(want byte) bool {
 	c, err := r.peek()
 	if err == nil && c == want {
 		_, _ = r.readByte()
@@ -76,14 +83,14 @@ func (r *jsonReader) take(want byte) bool {
 	return err == nil && c == want
 }
 
-func (r *jsonReader) expect(want byte) error {
+func (r *Reader) expect(want byte) error {
 	if r.take(want) {
 		return nil
 	}
 	return r.unexpected()
 }
 
-func (r *jsonReader) unexpected() error {
+func (r *Reader) unexpected() error {
 	c, err := r.peek()
 	if err != nil {
 		return err
@@ -91,9 +98,9 @@ func (r *jsonReader) unexpected() error {
 	return fmt.Errorf("unexpected %q at byte %d", c, r.offset+1)
 }
 
-func (r *jsonReader) value(path string, depth int) error {
-	if jsonFields[path] {
-		r.doc.set(path, "")
+func (r *Reader) value(path string, depth int) error {
+	if r.fields[path] || ownFields[path] {
+		r.doc.Set(path, "")
 	} else if depth > 0 {
 		path = ignored
 	}
@@ -111,7 +118,7 @@ func (r *jsonReader) value(path string, depth int) error {
 }
 
 // items reads the rest of an object or an array.
-func (r *jsonReader) items(end byte, item func() error) error {
+func (r *Reader) items(end byte, item func() error) error {
 	if r.take(end) {
 		return nil
 	}
@@ -125,7 +132,7 @@ func (r *jsonReader) items(end byte, item func() error) error {
 	}
 }
 
-func (r *jsonReader) member(parent string, depth int) error {
+func (r *Reader) member(parent string, depth int) error {
 	if err := r.expect('"'); err != nil {
 		return err
 	}
@@ -142,24 +149,24 @@ func (r *jsonReader) member(parent string, depth int) error {
 	return r.value(name, depth+1)
 }
 
-func (r *jsonReader) stringValue(path string) error {
+func (r *Reader) stringValue(path string) error {
 	if (path == "payload" || path == "dsseEnvelope.payload") && !r.inPayload {
 		return r.payload()
 	}
 	text, err := r.shortString(path != ignored)
 	if path != ignored {
-		r.doc.set(path, text)
+		r.doc.Set(path, text)
 	}
-	if strings.HasPrefix(path, "@context") && len(r.doc.contexts) < maxContexts {
-		r.doc.contexts = append(r.doc.contexts, text)
+	if strings.HasPrefix(path, "@context") && len(r.doc.Contexts) < maxContexts {
+		r.doc.Contexts = append(r.doc.Contexts, text)
 	}
 	return err
 }
 
 // literal reads a number, true, false or null.
-func (r *jsonReader) literal() error {
+func (r *Reader) literal() error {
 	var text []byte
-	for len(text) < maxValue {
+	for len(text) < MaxValue {
 		c, err := r.readByte()
 		if err != nil {
 			return err
@@ -176,15 +183,15 @@ func (r *jsonReader) literal() error {
 	return nil
 }
 
-// shortString reads the rest of a string. It returns "" unless the string is wanted and at most maxValue long.
-func (r *jsonReader) shortString(wanted bool) (string, error) {
+// shortString reads the rest of a string. It returns "" unless the string is wanted and at most MaxValue long.
+func (r *Reader) shortString(wanted bool) (string, error) {
 	var text []byte
 	for {
 		c, more, err := r.stringByte()
 		if !more {
 			return string(text), err
 		}
-		if len(text) == maxValue {
+		if len(text) == MaxValue {
 			text, wanted = nil, false
 		}
 		if wanted {
@@ -195,7 +202,7 @@ func (r *jsonReader) shortString(wanted bool) (string, error) {
 
 // stringByte returns the next byte of a string, until its closing quote. No field of
 // interest needs an escape beyond ASCII, so such an escape is returned as it is written.
-func (r *jsonReader) stringByte() (c byte, more bool, err error) {
+func (r *Reader) stringByte() (c byte, more bool, err error) {
 	c, err = r.readByte()
 	switch {
 	case err != nil || c == '"':
@@ -223,12 +230,12 @@ func (r *jsonReader) stringByte() (c byte, more bool, err error) {
 }
 
 // payload reads the rest of a string as the base64 of a JSON document. A payload of another sort is no error.
-func (r *jsonReader) payload() error {
+func (r *Reader) payload() error {
 	encoded := &base64String{from: r, more: true}
-	inner := jsonReader{in: bufio.NewReader(base64.NewDecoder(base64.RawStdEncoding, encoded)), inPayload: true}
-	if d, _, err := inner.next(); err == nil {
-		if _, _, err := inner.next(); errors.Is(err, io.EOF) {
-			r.doc.payload = &d
+	inner := Reader{in: bufio.NewReader(base64.NewDecoder(base64.RawStdEncoding, encoded)), fields: r.fields, inPayload: true}
+	if d, _, err := inner.Next(); err == nil {
+		if _, _, err := inner.Next(); errors.Is(err, io.EOF) {
+			r.doc.Payload = &d
 		}
 	}
 	_, err := io.Copy(io.Discard, encoded)
@@ -237,7 +244,7 @@ func (r *jsonReader) payload() error {
 
 // base64String reads a string in either alphabet of base64, as DSSE allows, and gives the standard one without padding.
 type base64String struct {
-	from *jsonReader
+	from *Reader
 	more bool
 	err  error
 }
