@@ -56,7 +56,7 @@ func (p *replacer) sameSeries(ctx context.Context, subject oci.Descriptor) ([]*o
 		if p.added[m.Digest] {
 			return true
 		}
-		series, err := removal.Series(ctx, p.store, m)
+		series, err := graph.Series(ctx, p.store, m)
 		if err != nil && ctx.Err() == nil {
 			notice.Warnf(ctx, "%s is not replaced, as it may be another kind of document: %v", m.Digest, err)
 		}

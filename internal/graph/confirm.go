@@ -1,9 +1,11 @@
 package graph
 
 import (
+	"cmp"
 	"context"
 
 	"github.com/affix-oci/affix/internal/attachment"
+	"github.com/affix-oci/affix/internal/kind"
 	"github.com/affix-oci/affix/internal/oci"
 )
 
@@ -29,11 +31,19 @@ func (w *walker) load(ctx context.Context, at *visit) error {
 	at.manifest = got.manifest
 	at.holds = got.err == nil && (got.manifest == nil || at.Relation != IsAttached || at.Link.Holds(got.manifest))
 
+	var opened *payload
+	if w.OpenBundles && at.holds && at.Relation == IsAttached && got.manifest != nil {
+		var err error
+		if opened, err = w.view.openBundle(ctx, got.manifest); err != nil {
+			return err
+		}
+	}
+
 	// A node keeps the most that any edge has shown of it.
 	w.mu.Lock()
 	defer w.mu.Unlock()
 	n := at.node
-	n.Skipped = false
+	n.Skipped, n.payload = false, cmp.Or(opened, n.payload)
 	switch {
 	case n.Manifest != nil:
 	case got.manifest != nil:
@@ -56,6 +66,9 @@ func (w *walker) trusts(ctx context.Context, at *visit) (bool, error) {
 		return true, nil // nothing in the manifest is needed
 	}
 	if w.Trust == nil || at.isListedReferrer() && w.isContradicted(at) {
+		return false, nil
+	}
+	if w.OpenBundles && kind.MayBeMislabelled(at.ArtifactType, at.Annotations, nil) {
 		return false, nil
 	}
 	return w.Trust(ctx, at.Edge)

@@ -21,7 +21,7 @@ func verifiedWalk(ctx context.Context, s store.Source, root Root, opts Walk) (*G
 
 // AttachedTo returns what is directly attached to subject and matches, oldest first. Each has been read.
 func AttachedTo(ctx context.Context, s store.Source, subject Root, selector Selector) ([]Attachment, error) {
-	g, err := verifiedWalk(ctx, s, subject, Walk{Follow: Attachments | InIndex, MaxDepth: 1, Select: selector.Direct()})
+	g, err := verifiedWalk(ctx, s, subject, Walk{Follow: Attachments | InIndex, MaxDepth: 1, Select: selector.Direct(), OpenBundles: selector.HasKind()})
 	if err != nil {
 		return nil, err
 	}

@@ -35,6 +35,9 @@ type Node struct {
 	Stale []Attachment
 	// OtherTags are named for this manifest, but follow no convention that affix knows.
 	OtherTags []string
+
+	// payload is set if the walk has opened the bundle.
+	payload *payload
 }
 
 // NodeOf returns a node without links for a manifest that has been read.
@@ -72,7 +75,12 @@ type Attachment struct {
 func (a Attachment) Type() string { return cmp.Or(a.Link.Type(a.Manifest), a.ArtifactType) }
 
 // Kinds returns the names, such as sbom, that the attachment stands for.
-func (a Attachment) Kinds() []string { return kind.Of(a.Type(), a.Annotations, a.Layers()) }
+func (a Attachment) Kinds() []string {
+	if a.payload != nil {
+		return kind.OfPredicates(a.Type(), a.payload.predicates)
+	}
+	return kind.Of(a.Type(), a.Annotations, a.Layers())
+}
 
 // Listed returns the entry that a list of referrers would have for the attachment.
 func (a Attachment) Listed() oci.Descriptor {

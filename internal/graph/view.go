@@ -28,6 +28,7 @@ type View struct {
 
 	manifests       parallel.Once[digest.Digest, reading]
 	attached        parallel.Once[digest.Digest, attached]
+	payloads        parallel.Once[digest.Digest, *payload]
 	listedTags      parallel.Once[struct{}, TagIndex]
 	bytes, subjects atomic.Int64
 }

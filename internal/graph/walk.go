@@ -46,6 +46,8 @@ type Walk struct {
 	MaxDepth int
 	// Select may be nil, for all attachments.
 	Select Select
+	// OpenBundles reads the payload of an attachment whose annotations may give the wrong kind.
+	OpenBundles bool
 	// Skip, if set, names the edges that are not followed at all.
 	Skip func(Edge) bool
 	// Trust, if set, names the edges whose descriptor is enough, so that the manifest is not read.

@@ -32,7 +32,8 @@ type DiscoverOptions struct {
 
 	needsKinds bool
 	// counts, if set, narrows the attachments to those that can meet Require.
-	counts graph.Select
+	counts       graph.Select
+	countsByKind bool
 }
 
 // Discover returns the tree of what is attached to reference. A digest need not exist.
@@ -76,6 +77,11 @@ func (o DiscoverOptions) trustsLists() bool {
 	return o.TrustLists && len(o.Require) == 0 && !o.Selector.HasKind() && len(o.Selector.Annotations) == 0 && o.Selector.Before.IsZero() && !o.Selector.Latest
 }
 
+// goesByKind reports whether a name such as signature decides what passes or what is picked.
+func (o DiscoverOptions) goesByKind() bool {
+	return o.Selector.HasKind() || slices.ContainsFunc(o.Require, kind.IsName) || o.countsByKind
+}
+
 // selects reports whether the walk can leave out what the selector does not pick. A gate needs all of it.
 func (o DiscoverOptions) selects() bool { return len(o.Require) == 0 && !o.Selector.IsZero() }
 
@@ -88,7 +94,7 @@ func (o DiscoverOptions) view(s store.Source) *graph.View {
 }
 
 func (o DiscoverOptions) walk(s store.Source) graph.Walk {
-	walk := graph.Walk{Follow: graph.Attachments | graph.InIndex, MaxDepth: o.Depth, Select: o.counts}
+	walk := graph.Walk{Follow: graph.Attachments | graph.InIndex, MaxDepth: o.Depth, Select: o.counts, OpenBundles: o.goesByKind()}
 	if o.Children {
 		walk.Follow |= graph.Children
 	}
@@ -156,7 +162,7 @@ func (o DiscoverOptions) trees(ctx context.Context, view *graph.View, g *graph.G
 		}
 		trees[i] = tree
 	}
-	below, err := walkIndexes(ctx, view, indexes, links, o.counts)
+	below, err := o.walkIndexes(ctx, view, indexes, links)
 	if err != nil {
 		return nil, err
 	}

@@ -44,15 +44,15 @@ func (o DiscoverOptions) requiring(artifactType string) graph.Selector {
 	return selector
 }
 
-// walkIndexes returns the graph below the roots, with what the links attach to the platforms and choose leaves of that.
-func walkIndexes(ctx context.Context, view *graph.View, roots []graph.Root, links graph.Links, choose graph.Select) (*graph.Graph, error) {
+// walkIndexes returns the graph below the roots, with what the links attach to the platforms.
+func (o DiscoverOptions) walkIndexes(ctx context.Context, view *graph.View, roots []graph.Root, links graph.Links) (*graph.Graph, error) {
 	trust := func(ctx context.Context, e graph.Edge) (bool, error) {
 		if e.Relation == graph.IsAttached {
 			return false, nil
 		}
 		return graph.OnlyIndexes(ctx, e)
 	}
-	return view.Walk(ctx, roots, graph.Walk{Follow: graph.Children | links, MaxDepth: 1, Select: choose, Trust: trust})
+	return view.Walk(ctx, roots, graph.Walk{Follow: graph.Children | links, MaxDepth: 1, Select: o.counts, Trust: trust, OpenBundles: o.goesByKind()})
 }
 
 // describesPlatform reports whether a required type or name tells of the content of an image, so

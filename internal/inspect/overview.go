@@ -73,7 +73,7 @@ func DiscoverTags(ctx context.Context, s store.Source, choose func(tags []string
 			return nil
 		})
 	}, func(ctx context.Context) error {
-		g, err := walkIndexes(ctx, view, roots, graph.InIndex, nil)
+		g, err := opts.walkIndexes(ctx, view, roots, graph.InIndex)
 		if err != nil {
 			return err
 		}

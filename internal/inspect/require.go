@@ -62,6 +62,7 @@ func (g Gate) check(ctx context.Context, view *graph.View, root graph.Root, sele
 
 func (g Gate) judge(ctx context.Context, view *graph.View, root graph.Root, selector graph.Selector) error {
 	opts := DiscoverOptions{Require: g.Require, Children: g.Children, Depth: 1, Selector: graph.Selector{ByKind: true}}
+	opts.countsByKind = selector.HasKind()
 	// Only what a copy carries counts. An entry of the index comes along whatever is selected.
 	opts.counts = func(ctx context.Context, _ int, found []graph.Attachment) (carried []graph.Attachment) {
 		var selectable []graph.Attachment

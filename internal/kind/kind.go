@@ -44,13 +44,20 @@ func Of(artifactType string, annotations map[string]string, layers []oci.Descrip
 		return []string{f.name}
 	}
 	predicates := Predicates(annotations, layers)
+	if len(predicates) == 0 && annotations[annotationBundleContent] == contentSignature && IsBundle(artifactType) {
+		return []string{Signature}
+	}
+	return OfPredicates(artifactType, predicates)
+}
+
+// OfPredicates returns the names that a statement, an envelope or a bundle with these predicate types stands for.
+func OfPredicates(artifactType string, predicates []string) []string {
 	found := map[string]bool{}
 	for _, f := range table {
 		found[f.name] = found[f.name] || slices.ContainsFunc(predicates, f.covers)
 	}
-	// Annotations can make only a Sigstore bundle a signature, and only one that holds no attestation.
-	signs := found[Signature] && len(predicates) == 1 || len(predicates) == 0 && annotations[annotationBundleContent] == contentSignature
-	found[Signature] = signs && IsBundle(artifactType)
+	// A predicate type can make only a Sigstore bundle a signature, and only one that holds no attestation.
+	found[Signature] = found[Signature] && len(predicates) == 1 && IsBundle(artifactType)
 	return slices.DeleteFunc(Names(), func(name string) bool { return !found[name] })
 }
 

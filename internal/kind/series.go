@@ -15,11 +15,17 @@ var ErrNoPredicate = errors.New("its predicate type is not known")
 // with the same artifact type and the same predicate types.
 //
 // The manifest is not always enough. A wrapper may lack the annotation with its predicate
-// type, and CycloneDX has one type for SBOMs and VEX documents. Series then calls recognise
+// type or have a wrong one, and CycloneDX has one type for SBOMs and VEX documents. Series then calls recognise
 // for each layer, by its index. After an error, the attachment belongs to no series.
 func Series(m *oci.Manifest, recognise func(layer int) ([]Part, error)) (string, error) {
 	f := formatOf(m.Type())
 	predicates := Predicates(m.Annotations, m.Layers)
+	if MayBeMislabelled(m.Type(), m.Annotations, m.Layers) {
+		var err error
+		if predicates, err = PredicatesInside(m, recognise); err != nil {
+			return "", err
+		}
+	}
 	signs := m.Annotations[annotationBundleContent] == contentSignature
 	lacksPredicate := f.isWrapper() && len(predicates) == 0 && !signs
 	mayBeVEX := f.mayBeVEX || slices.ContainsFunc(predicates, predicateMayBeVEX)

@@ -54,7 +54,7 @@ func (r Retention) expired(ctx context.Context, s store.BlobReader, attachments 
 		series := a.Type()
 		// Finding the series may read layers, so it is done only where it can change the outcome.
 		if r.Keep != nil && *r.Keep > 0 && ofType[a.Type()] > *r.Keep {
-			if series, err = Series(ctx, s, a.Manifest); err != nil {
+			if series, err = graph.Series(ctx, s, a.Manifest); err != nil {
 				notice.Warnf(ctx, "retention keeps %s, as it may be the only one of its kind: %v", a.Digest, err)
 				continue
 			}

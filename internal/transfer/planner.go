@@ -160,6 +160,7 @@ func (p *planner) listedBy(ctx context.Context, tag string, root graph.Root) (li
 
 func (p *planner) walk(ctx context.Context, from *start) (*graph.Graph, error) {
 	walk := graph.Walk{Follow: graph.Children | graph.Subjects, Select: p.opts.Selector.Direct(), Skip: p.skips}
+	walk.OpenBundles = p.opts.Selector.HasKind()
 	if p.opts.Recursive {
 		walk.Follow |= graph.Attachments
 	}

@@ -1,0 +1,57 @@
+package graph
+
+import (
+	"context"
+	"fmt"
+	"io"
+
+	"github.com/affix-oci/affix/internal/fault"
+	"github.com/affix-oci/affix/internal/kind"
+	"github.com/affix-oci/affix/internal/notice"
+	"github.com/affix-oci/affix/internal/oci"
+	"github.com/affix-oci/affix/internal/store"
+)
+
+// Series is kind.Series for an attachment in s. It reads layers only if the manifest is not enough.
+func Series(ctx context.Context, s store.BlobReader, m *oci.Manifest) (string, error) {
+	return kind.Series(m, layersIn(ctx, s, m))
+}
+
+// payload is what the layers of a bundle say about it.
+type payload struct{ predicates []string }
+
+// openBundle returns nil for a manifest whose annotations can be believed.
+func (v *View) openBundle(ctx context.Context, m *oci.Manifest) (*payload, error) {
+	if !kind.MayBeMislabelled(m.Type(), m.Annotations, m.Layers) {
+		return nil, nil
+	}
+	return v.payloads.Settle(ctx, m.Digest, func() (*payload, error) {
+		predicates, err := kind.PredicatesInside(m, layersIn(ctx, v.Store, m))
+		if fault.NotFound.Matches(err) || store.IsUnreadable(err) {
+			notice.Warnf(ctx, "%s does not count as a signature, since its content is missing or damaged: %v", m.Digest, err)
+			return &payload{}, nil
+		}
+		if err != nil {
+			return nil, fmt.Errorf("find out whether %s is a signature: %w", m.Digest, err)
+		}
+		return &payload{predicates}, nil
+	})
+}
+
+func layersIn(ctx context.Context, s store.BlobReader, m *oci.Manifest) func(layer int) ([]kind.Part, error) {
+	return func(layer int) ([]kind.Part, error) { return recogniseVerified(ctx, store.BlobIn(s, m.Layers[layer])) }
+}
+
+// recogniseVerified reads all of the blob, since a delete or a gate must not rest on bytes that fail their digest.
+func recogniseVerified(ctx context.Context, blob store.Blob) ([]kind.Part, error) {
+	r, w := io.Pipe()
+	go func() {
+		_, err := blob.Stream(ctx, w)
+		w.CloseWithError(err)
+	}()
+	parts, err := kind.Recognise(r)
+	if _, err := io.Copy(io.Discard, r); err != nil {
+		return nil, err
+	}
+	return parts, err
+}
