@@ -64,7 +64,7 @@ func Platforms(ctx context.Context, s store.Source, index *oci.Manifest) ([]oci.
 
 // OnlyIndexes is a Walk.Trust for finding children: it has every manifest read that may be an index, and no other.
 func OnlyIndexes(_ context.Context, e Edge) (bool, error) {
-	return oci.IsManifestType(e.MediaType) && !oci.IsIndexType(e.MediaType), nil
+	return isKnownImage(e.Descriptor), nil
 }
 
 // CreatedOf returns when m was made, or the zero time if nothing tells. It falls

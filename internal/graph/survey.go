@@ -3,12 +3,16 @@ package graph
 import (
 	"cmp"
 	"context"
+	"errors"
 	"slices"
+	"sync/atomic"
 
 	"github.com/opencontainers/go-digest"
 
 	"github.com/affix-oci/affix/internal/attachment"
+	"github.com/affix-oci/affix/internal/fault"
 	"github.com/affix-oci/affix/internal/oci"
+	"github.com/affix-oci/affix/internal/parallel"
 	"github.com/affix-oci/affix/internal/store"
 )
 
@@ -23,6 +27,8 @@ type Survey struct {
 	Nodes []*Node
 	// Damaged holds the manifests that are there and cannot be read, sorted by digest.
 	Damaged []*Node
+	// Unread holds the manifests that the survey has come to, and that are missing or damaged.
+	Unread []*Node
 	// Absent holds a node for each subject that is gone, with what is attached to it.
 	Absent []*Node
 	// Unlisted holds the referrers that the store does not list. They count among the attachments of their subject.
@@ -37,30 +43,54 @@ type Surveyed interface {
 	store.Inventoried
 }
 
-// TakeSurvey reads all that can be found in s.
-func TakeSurvey(ctx context.Context, s Surveyed) (_ *Survey, err error) {
-	v := &Survey{}
-	if v.Tags, err = store.ReadTags(ctx, s); err != nil {
-		return nil, err
+// Scope says where a survey starts and how much it reads. The zero value is all that can be found.
+type Scope struct {
+	// Tags, unless nil, are looked at in place of the store's own list.
+	Tags []store.Tag
+	// Also holds more manifests to start from. They need not be there.
+	Also []oci.Descriptor
+	// OnlyTags leaves out the untagged entries, and what only listings and the names of tags lead to.
+	OnlyTags bool
+	// OnlyIndexes follows nothing but children, and reads nothing but indexes.
+	OnlyIndexes bool
+	// MaxIndexes, if set with OnlyIndexes, makes the survey fail if there are more.
+	MaxIndexes int64
+}
+
+// TakeSurvey reads what can be found in s.
+func TakeSurvey(ctx context.Context, s Surveyed, scope Scope) (_ *Survey, err error) {
+	v := &Survey{Tags: scope.Tags}
+	if v.Tags == nil {
+		if v.Tags, err = store.ReadTags(ctx, s); err != nil {
+			return nil, err
+		}
 	}
-	if v.Listings, err = store.Listings(ctx, s, v.Tags); err != nil {
-		return nil, err
+	var subjects []digest.Digest
+	var hints []oci.Descriptor
+	if !scope.OnlyTags {
+		if v.Listings, err = store.Listings(ctx, s, v.Tags); err != nil {
+			return nil, err
+		}
+		if v.Untagged, err = s.Inventory().Untagged(ctx); err != nil {
+			return nil, err
+		}
+		subjects, hints = v.hints()
 	}
-	if v.Untagged, err = s.Inventory().Untagged(ctx); err != nil {
-		return nil, err
-	}
-	starts, subjects, names := slices.Clone(v.Untagged), []digest.Digest{}, []string{}
-	for _, listing := range v.Listings {
-		starts, subjects = append(starts, listing.Entries...), append(subjects, listing.Subject)
-	}
+	starts, names := slices.Clone(v.Untagged), []string{}
 	for _, tag := range v.Tags {
 		names = append(names, tag.Name)
 		if tag.Role != attachment.RoleListing && oci.MayBeManifest(tag.MediaType) {
-			starts, subjects = append(starts, tag.Descriptor), append(subjects, tag.Subject)
+			starts = append(starts, tag.Descriptor)
 		}
 	}
-	for _, d := range subjects {
-		starts = append(starts, oci.Descriptor{Digest: d})
+	walk, doubtful := Walk{Follow: Children | Subjects | Siblings | Attachments}, scope.Also
+	if scope.OnlyIndexes {
+		walk, doubtful = walkOfIndexes(scope.MaxIndexes), slices.DeleteFunc(append(hints, doubtful...), isKnownImage)
+	} else {
+		starts = append(starts, hints...) // one that is gone may have left attachments
+	}
+	if starts, err = appendPresent(ctx, s, starts, doubtful); err != nil {
+		return nil, err
 	}
 	var roots []Root
 	for _, desc := range oci.Unique(starts) {
@@ -69,11 +99,55 @@ func TakeSurvey(ctx context.Context, s Surveyed) (_ *Survey, err error) {
 		}
 	}
 	view := &View{Store: s, Tags: IndexTags(names)}
-	if v.graph, err = view.Walk(ctx, roots, Walk{Follow: Children | Subjects | Siblings | Attachments}); err != nil {
+	if v.graph, err = view.Walk(ctx, roots, walk); err != nil {
 		return nil, err
 	}
 	v.sortOut(subjects)
 	return v, nil
+}
+
+// hints returns the subjects that listings and tags are named for. All has those and the entries of the listings.
+func (v *Survey) hints() (subjects []digest.Digest, all []oci.Descriptor) {
+	for _, listing := range v.Listings {
+		all, subjects = append(all, listing.Entries...), append(subjects, listing.Subject)
+	}
+	for _, tag := range v.Tags {
+		subjects = append(subjects, tag.Subject)
+	}
+	for _, d := range subjects {
+		all = append(all, oci.Descriptor{Digest: d})
+	}
+	return subjects, all
+}
+
+func isKnownImage(desc oci.Descriptor) bool {
+	return oci.IsManifestType(desc.MediaType) && !oci.IsIndexType(desc.MediaType)
+}
+
+var errManyIndexes = errors.New("there are too many indexes to read")
+
+func walkOfIndexes(limit int64) Walk {
+	var reads atomic.Int64
+	return Walk{Follow: Children, Trust: func(_ context.Context, e Edge) (bool, error) {
+		if !isKnownImage(e.Descriptor) && limit > 0 && reads.Add(1) > limit {
+			return false, errManyIndexes
+		}
+		return isKnownImage(e.Descriptor), nil
+	}}
+}
+
+// appendPresent adds those of the doubtful manifests that s has. Asking that is not metered, as reading them is.
+func appendPresent(ctx context.Context, s store.ManifestReader, starts, doubtful []oci.Descriptor) ([]oci.Descriptor, error) {
+	known := oci.DigestSet(starts)
+	doubtful = slices.DeleteFunc(oci.Unique(doubtful), func(desc oci.Descriptor) bool { return known[desc.Digest] || desc.Digest.Validate() != nil })
+	found, err := parallel.Map(ctx, doubtful, func(ctx context.Context, desc oci.Descriptor) (oci.Descriptor, error) {
+		resolved, err := s.Resolve(ctx, string(desc.Digest))
+		if store.IsUnreadable(err) {
+			return desc, nil
+		}
+		return resolved, fault.NotFound.Ignore(err)
+	})
+	return append(starts, found...), err
 }
 
 // Node returns the manifest d, or nil if it was not found or cannot be read.
@@ -96,6 +170,8 @@ func (v *Survey) sortOut(subjects []digest.Digest) {
 	for _, n := range v.graph.Nodes {
 		if n.Manifest != nil {
 			v.Nodes = append(v.Nodes, n)
+		} else if n.Err != nil {
+			v.Unread = append(v.Unread, n)
 		}
 		if n.Subject != nil {
 			subjects = append(subjects, n.Subject.Digest)

@@ -96,7 +96,7 @@ type Checked interface {
 
 // Check looks for broken listings and missing content.
 func Check(ctx context.Context, s Checked) (*Report, error) {
-	v, err := graph.TakeSurvey(ctx, s)
+	v, err := graph.TakeSurvey(ctx, s, graph.Scope{})
 	if err != nil {
 		return nil, err
 	}

@@ -185,7 +185,7 @@ func holdersFor(ctx context.Context, s Store, root *graph.Node, opts DeleteOptio
 	tags, err := store.ReadTags(ctx, reader)
 	holders := held.New(tags)
 	if err == nil {
-		holders, err = held.FindTagged(ctx, s, tags)
+		holders, err = held.Find(ctx, s, graph.Scope{Tags: tags, OnlyTags: true})
 	}
 	if err != nil && !opts.LookUpTags && ctx.Err() == nil {
 		notice.Warnf(ctx, "could not look up the tags that this delete affects: %v", err)
@@ -204,10 +204,6 @@ func (s withoutDigestTags) Tags(ctx context.Context, last string) ([]string, err
 
 // findHolders also looks among the siblings of the roots, which no tag need lead to.
 func findHolders(ctx context.Context, s Store, roots []*graph.Node) (*held.Holders, error) {
-	holders, err := held.Find(ctx, s)
-	if err != nil {
-		return nil, err
-	}
 	var subjects []oci.Descriptor
 	for _, root := range roots {
 		if subject := root.RefersTo(); subject != nil {
@@ -220,7 +216,7 @@ func findHolders(ctx context.Context, s Store, roots []*graph.Node) (*held.Holde
 	if err != nil {
 		return nil, err
 	}
-	return holders, holders.Consider(ctx, s, slices.Concat(siblings...))
+	return held.Find(ctx, s, graph.Scope{Also: slices.Concat(siblings...)})
 }
 
 // PlanReplace works out what goes when newer referrers have taken the place of these.

@@ -8,7 +8,6 @@ import (
 	"github.com/opencontainers/go-digest"
 
 	"github.com/affix-oci/affix/internal/fault"
-	"github.com/affix-oci/affix/internal/graph"
 	"github.com/affix-oci/affix/internal/oci"
 	"github.com/affix-oci/affix/internal/parallel"
 	"github.com/affix-oci/affix/internal/store"
@@ -62,47 +61,31 @@ func writeJournals(ctx context.Context, s store.Writer, removals []Removal) (jou
 	return journals, nil
 }
 
-// readJournals returns the journals in a store, and those of their manifests that are still there.
-func readJournals(ctx context.Context, s store.ManifestReader, v *graph.Survey) (journals []*oci.Manifest, leftovers []oci.Descriptor, err error) {
-	var named []string
-	for _, tag := range v.Tags {
-		n := v.Node(tag.Digest)
-		if n != nil && tag.Name == journalTag(n.Digest) && n.Annotations[annotationJournal] != "" {
-			journals, named = append(journals, n.Manifest), append(named, strings.Fields(n.Annotations[annotationJournal])...)
+// readJournals returns the journals among tags, and the manifests that they name.
+func readJournals(ctx context.Context, s store.ManifestReader, tags []store.Tag) (journals []*oci.Manifest, leftovers []oci.Descriptor, _ error) {
+	for _, tag := range tags {
+		if tag.Broken != nil || tag.Name != journalTag(tag.Digest) {
+			continue
+		}
+		m, err := s.Manifest(ctx, string(tag.Digest))
+		if fault.NotFound.Ignore(err) != nil {
+			return nil, nil, err
+		}
+		if err != nil || m.Annotations[annotationJournal] == "" {
+			continue
+		}
+		journals = append(journals, m)
+		for text := range strings.FieldsSeq(m.Annotations[annotationJournal]) {
+			if d, ok := oci.AsDigest(text); ok {
+				leftovers = append(leftovers, oci.Descriptor{Digest: d})
+			}
 		}
 	}
-	leftovers, err = parallel.Map(ctx, named, func(ctx context.Context, text string) (oci.Descriptor, error) {
-		if _, ok := oci.AsDigest(text); !ok {
-			return oci.Descriptor{}, nil
-		}
-		desc, err := s.Resolve(ctx, text)
-		return desc, fault.NotFound.Ignore(err)
-	})
-	return journals, slices.DeleteFunc(leftovers, func(desc oci.Descriptor) bool { return desc.Digest == "" }), err
+	return journals, leftovers, nil
 }
 
 func deleteJournals(ctx context.Context, s store.Remover, journals []*oci.Manifest) error {
 	return parallel.Limited(ctx, 1, journals, func(ctx context.Context, journal *oci.Manifest) error {
 		return fault.NotFound.Ignore(s.DeleteManifest(ctx, journal, false))
 	})
-}
-
-// withUntagged is a store that also shows manifests which it cannot enumerate by itself.
-type withUntagged struct {
-	Store
-	more []oci.Descriptor
-}
-
-func (s withUntagged) Inventory() store.Inventory {
-	return longerInventory{s.Store.Inventory(), s.more}
-}
-
-type longerInventory struct {
-	store.Inventory
-	more []oci.Descriptor
-}
-
-func (i longerInventory) Untagged(ctx context.Context) ([]oci.Descriptor, error) {
-	untagged, err := i.Inventory.Untagged(ctx)
-	return slices.Concat(untagged, i.more), err
 }

@@ -26,7 +26,7 @@ func PlanPrune(ctx context.Context, s Store, retention Retention, now time.Time,
 	if err := retention.validate(); err != nil {
 		return nil, err
 	}
-	v, err := graph.TakeSurvey(ctx, s)
+	v, err := graph.TakeSurvey(ctx, s, graph.Scope{})
 	if err != nil {
 		return nil, err
 	}

@@ -38,15 +38,15 @@ type contents struct {
 }
 
 func readContents(ctx context.Context, s Store) (*contents, error) {
-	survey, err := graph.TakeSurvey(ctx, s)
+	tags, err := store.ReadTags(ctx, s)
 	if err != nil {
 		return nil, err
 	}
-	c := &contents{Survey: survey, store: s}
-	c.journals, c.leftovers, err = readJournals(ctx, s, survey)
-	if err == nil && slices.ContainsFunc(c.leftovers, func(desc oci.Descriptor) bool { return survey.Node(desc.Digest) == nil }) {
-		c.Survey, err = graph.TakeSurvey(ctx, withUntagged{s, c.leftovers})
+	c := &contents{store: s}
+	if c.journals, c.leftovers, err = readJournals(ctx, s, tags); err != nil {
+		return nil, err
 	}
+	c.Survey, err = graph.TakeSurvey(ctx, s, graph.Scope{Tags: tags, Also: c.leftovers})
 	return c, err
 }
 

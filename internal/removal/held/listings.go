@@ -7,9 +7,16 @@ import (
 	"github.com/opencontainers/go-digest"
 
 	"github.com/affix-oci/affix/internal/attachment"
+	"github.com/affix-oci/affix/internal/graph"
 	"github.com/affix-oci/affix/internal/oci"
 	"github.com/affix-oci/affix/internal/parallel"
 	"github.com/affix-oci/affix/internal/store"
+)
+
+// A writer of a listing spends no more than this on finding out whether the old one can go.
+const (
+	cheapTags    = 128
+	cheapIndexes = 32
 )
 
 // Disposable is true of a listing that nothing holds.
@@ -19,7 +26,7 @@ func (h *Holders) Disposable(listing digest.Digest) bool {
 
 // DisposableListings reads all of s, and returns a test for whether a superseded listing can be deleted.
 func DisposableListings(ctx context.Context, s store.Store) (func(listing digest.Digest) bool, error) {
-	h, err := Find(ctx, s)
+	h, err := Find(ctx, s, graph.Scope{})
 	if err != nil {
 		return nil, err
 	}
@@ -39,8 +46,11 @@ func DisposableListingsCheaply(ctx context.Context, s store.Store) (func(listing
 		return none, nil
 	}
 	tags, err := parallel.Map(ctx, names, func(ctx context.Context, name string) (store.Tag, error) { return store.ReadTag(ctx, s, name) })
-	h := New(tags)
-	if err != nil || h.explore(ctx, s, h.tagged(), cheapIndexes) != nil {
+	var h *Holders
+	if err == nil {
+		h, err = Find(ctx, s, graph.Scope{Tags: tags, OnlyTags: true, MaxIndexes: cheapIndexes})
+	}
+	if err != nil {
 		return none, ctx.Err()
 	}
 	return func(listing digest.Digest) bool {
