@@ -170,7 +170,7 @@ func noteUnjudged(ctx context.Context, all []*expiring) {
 		notice.Warnf(ctx, "no tag passes the filters")
 	}
 	if undated > 0 {
-		notice.Infof(ctx, "keeping %s of unknown age: the image has no date, or one that cannot be read or is before 2000", display.Plural(undated, "tag"))
+		notice.Infof(ctx, "keeping %s of unknown age: the image or its last layer has no date, or a fixed one such as 1970 or 2000-01-01", display.Plural(undated, "tag"))
 	}
 }
 

@@ -2,8 +2,6 @@ package graph
 
 import (
 	"context"
-	"encoding/json"
-	"time"
 
 	"github.com/affix-oci/affix/internal/attachment"
 	"github.com/affix-oci/affix/internal/fault"
@@ -65,24 +63,4 @@ func Platforms(ctx context.Context, s store.Source, index *oci.Manifest) ([]oci.
 // OnlyIndexes is a Walk.Trust for finding children: it has every manifest read that may be an index, and no other.
 func OnlyIndexes(_ context.Context, e Edge) (bool, error) {
 	return isKnownImage(e.Descriptor), nil
-}
-
-// CreatedOf returns when m was made, or the zero time if nothing tells. It falls
-// back on the config of an image, and on the first platform of an index.
-func CreatedOf(ctx context.Context, view *View, m *oci.Manifest) time.Time {
-	if created, dated := m.Created(); dated {
-		return created
-	}
-	if len(m.Children) > 0 {
-		if child, _ := view.Manifest(ctx, string(m.Children[0].Digest)); child != nil && !child.IsIndex() {
-			return CreatedOf(ctx, view, child)
-		}
-	}
-	var config struct{ Created string }
-	if m.IsImage() {
-		data, _ := store.BlobIn(view.Store, *m.Config).Bytes(ctx, oci.MaxManifestSize) // an age is not worth failing over
-		_ = json.Unmarshal(data, &config)
-	}
-	created, _ := oci.ParseTime(config.Created)
-	return created
 }

@@ -33,6 +33,8 @@ type Survey struct {
 	Absent []*Node
 	// Unlisted holds the referrers that the store does not list. They count among the attachments of their subject.
 	Unlisted []*Node
+	// View does not read again what the survey has read.
+	View *View
 
 	graph *Graph
 }
@@ -98,8 +100,8 @@ func TakeSurvey(ctx context.Context, s Surveyed, scope Scope) (_ *Survey, err er
 			roots = append(roots, Root{Descriptor: desc})
 		}
 	}
-	view := &View{Store: s, Tags: IndexTags(names)}
-	if v.graph, err = view.Walk(ctx, roots, walk); err != nil {
+	v.View = &View{Store: s, Tags: IndexTags(names)}
+	if v.graph, err = v.View.Walk(ctx, roots, walk); err != nil {
 		return nil, err
 	}
 	v.sortOut(subjects)

@@ -29,6 +29,7 @@ type View struct {
 	manifests       parallel.Once[digest.Digest, reading]
 	attached        parallel.Once[digest.Digest, attached]
 	payloads        parallel.Once[digest.Digest, *payload]
+	ages            parallel.Once[digest.Digest, age] // of manifests, and of configs
 	listedTags      parallel.Once[struct{}, TagIndex]
 	bytes, subjects atomic.Int64
 }

@@ -7,12 +7,11 @@ import (
 	"strings"
 	"time"
 
-	"github.com/opencontainers/go-digest"
-
 	"github.com/affix-oci/affix/internal/attachment"
 	"github.com/affix-oci/affix/internal/fault"
 	"github.com/affix-oci/affix/internal/graph"
 	"github.com/affix-oci/affix/internal/kind"
+	"github.com/affix-oci/affix/internal/notice"
 	"github.com/affix-oci/affix/internal/oci"
 	"github.com/affix-oci/affix/internal/parallel"
 	"github.com/affix-oci/affix/internal/store"
@@ -55,7 +54,6 @@ func DiscoverTags(ctx context.Context, s store.Source, choose func(tags []string
 			roots, read = append(roots, graph.RootOf(row.manifest)), append(read, &rows[i])
 		}
 	}
-	var dates parallel.Once[digest.Digest, time.Time]
 	return rows, parallel.All(ctx, func(ctx context.Context) error {
 		// The graph is not verified: a platform that is missing shows as lacking everything.
 		g, err := view.Walk(ctx, roots, opts.walk(s))
@@ -69,7 +67,10 @@ func DiscoverTags(ctx context.Context, s store.Source, choose func(tags []string
 		return err
 	}, func(ctx context.Context) error {
 		return parallel.Each(ctx, read, func(ctx context.Context, row *Overview) error {
-			row.Created, _ = dates.Get(row.manifest.Digest, func() (time.Time, error) { return graph.CreatedOf(ctx, view, row.manifest), nil })
+			var err error
+			if row.Created, err = view.Created(ctx, row.manifest); err != nil && ctx.Err() == nil {
+				notice.Warnf(ctx, "could not %v", err) // the attachments are worth showing without it
+			}
 			return nil
 		})
 	}, func(ctx context.Context) error {

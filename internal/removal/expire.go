@@ -9,11 +9,8 @@ import (
 	"github.com/opencontainers/go-digest"
 
 	"github.com/affix-oci/affix/internal/fault"
-	"github.com/affix-oci/affix/internal/graph"
-	"github.com/affix-oci/affix/internal/oci"
 	"github.com/affix-oci/affix/internal/parallel"
 	"github.com/affix-oci/affix/internal/reference"
-	"github.com/affix-oci/affix/internal/store"
 )
 
 // Expiry says which tags of a repository go. With both rules, a tag goes only if both agree.
@@ -26,9 +23,6 @@ type Expiry struct {
 	Before time.Time
 	InUse  KeepList
 }
-
-// firstRealDate rules out the dates that reproducible builds write, such as 1970 and 1980.
-var firstRealDate = time.Date(2000, 1, 1, 0, 0, 0, 0, time.UTC)
 
 // PlanExpire works out which tags have expired, and what goes with them. The name of
 // the repository is for the keep list, and is empty for a layout.
@@ -60,31 +54,13 @@ func (c *contents) dated(ctx context.Context, choose func([]string) []string) ([
 		names, targets[tag.Name] = append(names, tag.Name), tag.Digest
 	}
 	chosen := slices.SortedFunc(slices.Values(choose(names)), reference.CompareTags)
-	view := graph.NewView(surveyed{c.store, c.Survey})
-	var dates parallel.Once[digest.Digest, time.Time]
-	return parallel.Map(ctx, chosen, func(ctx context.Context, tag string) (v Verdict, _ error) {
+	return parallel.Map(ctx, chosen, func(ctx context.Context, tag string) (v Verdict, err error) {
 		v = Verdict{Tag: tag, Digest: targets[tag]}
 		if n := c.Node(v.Digest); n != nil {
-			created, _ := dates.Get(v.Digest, func() (time.Time, error) { return graph.CreatedOf(ctx, view, n.Manifest), nil })
-			if !created.Before(firstRealDate) {
-				v.Created = created
-			}
+			v.Created, err = c.View.Created(ctx, n.Manifest)
 		}
-		return v, ctx.Err()
+		return v, err
 	})
-}
-
-// surveyed is a store that does not read again what a survey has read.
-type surveyed struct {
-	store.Source
-	survey *graph.Survey
-}
-
-func (s surveyed) Manifest(ctx context.Context, reference string) (*oci.Manifest, error) {
-	if n := s.survey.Node(digest.Digest(reference)); n != nil {
-		return n.Manifest, nil
-	}
-	return s.Source.Manifest(ctx, reference)
 }
 
 // judge applies the rules of age and number. Tags of the same date share their fate.

@@ -31,7 +31,6 @@ type tagPolicy func(ctx context.Context, c *contents) (verdicts []Verdict, prote
 // contents is everything in a store, read once for a removal of tags.
 type contents struct {
 	*graph.Survey
-	store Store
 	// journals are what interrupted runs have left, and leftovers the manifests that they name.
 	journals  []*oci.Manifest
 	leftovers []oci.Descriptor
@@ -42,7 +41,7 @@ func readContents(ctx context.Context, s Store) (*contents, error) {
 	if err != nil {
 		return nil, err
 	}
-	c := &contents{store: s}
+	c := &contents{}
 	if c.journals, c.leftovers, err = readJournals(ctx, s, tags); err != nil {
 		return nil, err
 	}
