@@ -1,0 +1,122 @@
+package imagelist
+
+import (
+	"bytes"
+	"cmp"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"io"
+	"regexp"
+	"slices"
+	"strings"
+
+	"go.yaml.in/yaml/v3"
+)
+
+// place is where a value stands in a document: under which key, and under which key above that.
+type place struct{ parent, key string }
+
+func (p place) below(key string) place { return place{p.key, cmp.Or(strings.ToLower(key), "?")} }
+
+// isVolume is true of the reference in an image volume, also where kubectl prints only that object.
+func (p place) isVolume() bool {
+	return p.key == "reference" && (p.parent == "image" || p.parent == "")
+}
+
+// entry returns nothing for a value that names no image.
+func (p place) entry(value string, line int) []Entry {
+	value = strings.TrimSpace(value)
+	switch {
+	case value == "":
+	case p.key == "":
+		return []Entry{{value, line, Listed}}
+	case slices.Contains([]string{"image", "images", "imageid", "imageref"}, p.key), p.isVolume():
+		return []Entry{{value, line, InField}}
+	}
+	return nil
+}
+
+// maxNesting is far above that of any list of pods.
+const maxNesting = 1000
+
+// jsonReader goes through tokens, since a list of all pods takes many times its size as a tree.
+type jsonReader struct {
+	*json.Decoder
+	text string
+	// line is that of the offset counted.
+	line, counted int
+	entries       []Entry
+}
+
+// readJSON reads the value that text starts with, and returns its length too.
+func readJSON(text string, line int) (entries []Entry, length int, err error) {
+	r := &jsonReader{Decoder: json.NewDecoder(strings.NewReader(text)), text: text, line: line}
+	if err = r.value(place{}, 0); errors.Is(err, io.EOF) {
+		err = io.ErrUnexpectedEOF
+	}
+	return r.entries, int(r.InputOffset()), err
+}
+
+func (r *jsonReader) value(at place, depth int) error {
+	token, err := r.Token()
+	if text, isText := token.(string); isText {
+		end := int(r.InputOffset())
+		r.line, r.counted = r.line+strings.Count(r.text[r.counted:end], "\n"), end
+		r.entries = append(r.entries, at.entry(text, r.line)...)
+	}
+	opening, opens := token.(json.Delim)
+	if !opens {
+		return err
+	}
+	if depth > maxNesting {
+		return fmt.Errorf("it nests deeper than %d levels", maxNesting)
+	}
+	for r.More() {
+		inner := at
+		if opening == '{' {
+			key, err := r.Token()
+			if err != nil {
+				return err
+			}
+			inner = at.below(fmt.Sprint(key))
+		}
+		if err := r.value(inner, depth+1); err != nil {
+			return err
+		}
+	}
+	_, err = r.Token()
+	return err
+}
+
+// startsAsYAML matches a text whose first line, after any comments, is a separator, a key or an item.
+var startsAsYAML = regexp.MustCompile(`^(\s*#.*\n)*\s*(---|-|[\w.-]+:)\s`)
+
+func readYAML(text []byte) (entries []Entry, _ error) {
+	for decoder := yaml.NewDecoder(bytes.NewReader(text)); ; {
+		var document yaml.Node
+		err := decoder.Decode(&document)
+		if errors.Is(err, io.EOF) {
+			return entries, nil
+		}
+		if err != nil {
+			return nil, fmt.Errorf("it starts as YAML, and is not valid: %s", strings.TrimPrefix(err.Error(), "yaml: "))
+		}
+		entries = appendYAML(entries, &document, place{})
+	}
+}
+
+func appendYAML(entries []Entry, node *yaml.Node, at place) []Entry {
+	if scalar := cmp.Or(node.Alias, node); scalar.Kind == yaml.ScalarNode && scalar.Tag != "!!null" {
+		return append(entries, at.entry(scalar.Value, node.Line)...)
+	}
+	for i, child := range node.Content {
+		switch {
+		case node.Kind != yaml.MappingNode:
+			entries = appendYAML(entries, child, at)
+		case i%2 == 1:
+			entries = appendYAML(entries, child, at.below(node.Content[i-1].Value))
+		}
+	}
+	return entries
+}
