@@ -129,6 +129,7 @@ func (o *expireOptions) run(ctx context.Context, console *display.Console, name 
 		return err
 	}
 	noteUnjudged(ctx, all)
+	noteMatches(ctx, expiry.InUse.Matches())
 	agreed, err := o.ask(console, all)
 	if err != nil {
 		return err
@@ -136,7 +137,7 @@ func (o *expireOptions) run(ctx context.Context, console *display.Console, name 
 	if agreed {
 		o.execute(ctx, all)
 	}
-	err = o.show(console, all)
+	err = o.show(console, all, expiry.InUse.Matches())
 	return cmp.Or(ctx.Err(), failures(all, isWildcard), err)
 }
 
@@ -174,6 +175,16 @@ func noteUnjudged(ctx context.Context, all []*expiring) {
 	}
 }
 
+func noteMatches(ctx context.Context, lists []removal.Matches) {
+	for _, list := range lists {
+		if list.Matched == 0 {
+			notice.Warnf(ctx, "the keep list %s protects nothing here: 0 of its %d entries match a tag or an image", list.File, list.Entries)
+		} else {
+			notice.Infof(ctx, "the keep list %s: %d of its %d entries match a tag or an image", list.File, list.Matched, list.Entries)
+		}
+	}
+}
+
 // ask shows the plans and asks once for all of them, as far as the flags want that.
 func (o *expireOptions) ask(console *display.Console, all []*expiring) (agreed bool, _ error) {
 	if !o.confirm.Asks() || !slices.ContainsFunc(all, hasWork) {
@@ -206,12 +217,13 @@ func (o *expireOptions) execute(ctx context.Context, all []*expiring) {
 	}
 }
 
-func (o *expireOptions) show(console *display.Console, all []*expiring) error {
+func (o *expireOptions) show(console *display.Console, all []*expiring, lists []removal.Matches) error {
 	result := struct {
 		DryRun       bool              `json:"dryRun"`
 		Repositories []display.Expired `json:"repositories"`
 		Bytes        int64             `json:"bytes"`
-	}{DryRun: o.confirm.DryRun}
+		KeepLists    []removal.Matches `json:"keepLists,omitempty"`
+	}{DryRun: o.confirm.DryRun, KeepLists: lists}
 	if o.format.IsData() {
 		for _, e := range all {
 			result.Repositories = append(result.Repositories, display.DescribeExpiry(e.ref, e.plan, e.deleted, e.err))

@@ -18,7 +18,7 @@ type KeepList struct{ paths []string }
 
 // Bind adds the flag.
 func (k *KeepList) Bind(cmd *cobra.Command) {
-	cmd.Flags().StringArrayVar(&k.paths, "keep-list", nil, "`file` of references or digests that are in use and must stay, or - for standard input; repeat it for several")
+	cmd.Flags().StringArrayVar(&k.paths, "keep-list", nil, "`file` of the references, tags or digests that are in use and must stay, or of kubectl's JSON or YAML, or - for standard input; repeat it for several")
 }
 
 // Read reads the files. A prompt or a password may need standard input too.
@@ -34,7 +34,7 @@ func (k *KeepList) Read(cmd *cobra.Command, remote *Remote, confirm Confirm) (li
 	for _, path := range k.paths {
 		data, err := files.ReadSmall(path, cmd.InOrStdin(), maxKeepListSize)
 		if err == nil {
-			err = list.Add(data)
+			err = list.Add(cmd.Context(), path, data)
 		}
 		if err != nil {
 			return list, fault.Usage.Wrap(fmt.Errorf("the keep list %s: %s", path, err.Error()))

@@ -24,3 +24,12 @@ func SplitFullName(name string) (repository, tag string, ok bool) {
 	}
 	return host + "/" + path, tag, true
 }
+
+// SplitEntryName parts what a layout lists among its tags: TAG, or NAME:TAG as in a bundle. Either may end in @DIGEST.
+func SplitEntryName(name string) (repository, tag string) {
+	name, _, _ = strings.Cut(name, "@")
+	if colon := strings.LastIndexByte(name, ':'); colon > strings.LastIndexByte(name, '/') {
+		return name[:colon], name[colon+1:]
+	}
+	return "", name
+}

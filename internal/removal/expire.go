@@ -30,13 +30,17 @@ func PlanExpire(ctx context.Context, s Store, repository string, expiry Expiry) 
 	if expiry.Keep == nil && expiry.Before.IsZero() {
 		return nil, fault.Usage.Errorf("there is no rule for what has expired; give an age or a number to keep")
 	}
-	return planTags(ctx, s, func(ctx context.Context, c *contents) ([]Verdict, map[digest.Digest]string, error) {
+	return planTags(ctx, s, expiry.InUse.manifestsIn(repository), func(ctx context.Context, c *contents) ([]Verdict, map[digest.Digest]string, error) {
 		verdicts, err := c.dated(ctx, expiry.Choose)
 		protected := c.inUse(expiry.InUse)
+		listed := map[string]bool{}
+		for _, tag := range c.userTags() {
+			listed[tag.Name] = expiry.InUse.hasTag(repository, tag.Name)
+		}
 		expiry.judge(verdicts)
 		for i, v := range verdicts {
 			switch {
-			case expiry.InUse.hasTag(repository, v.Tag):
+			case listed[v.Tag]:
 				verdicts[i].Goes, verdicts[i].Reason = false, "the keep list has this tag"
 			case protected[v.Digest] != "":
 				verdicts[i].Goes, verdicts[i].Reason = false, protected[v.Digest]
@@ -99,12 +103,13 @@ func (c *contents) inUse(list KeepList) map[digest.Digest]string {
 	var used []digest.Digest
 	for _, n := range c.Nodes {
 		// A container runtime also names an image by the digest of its config.
-		if list.digests[n.Digest] || n.Manifest.IsImage() && list.digests[n.Manifest.Config.Digest] {
+		hasImageID := n.Manifest.IsImage() && list.hasDigest(n.Manifest.Config.Digest)
+		if list.hasDigest(n.Digest) || hasImageID {
 			protected[n.Digest], used = "the keep list has its digest", append(used, n.Digest)
 		}
 		for _, child := range n.Manifest.Children {
 			listedBy[child.Digest] = append(listedBy[child.Digest], n.Digest)
-			if list.digests[child.Digest] && c.Node(child.Digest) == nil {
+			if c.Node(child.Digest) == nil && list.hasDigest(child.Digest) {
 				used = append(used, child.Digest)
 			}
 		}

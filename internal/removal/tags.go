@@ -36,7 +36,7 @@ type contents struct {
 	leftovers []oci.Descriptor
 }
 
-func readContents(ctx context.Context, s Store) (*contents, error) {
+func readContents(ctx context.Context, s Store, also []oci.Descriptor) (*contents, error) {
 	tags, err := store.ReadTags(ctx, s)
 	if err != nil {
 		return nil, err
@@ -45,7 +45,7 @@ func readContents(ctx context.Context, s Store) (*contents, error) {
 	if c.journals, c.leftovers, err = readJournals(ctx, s, tags); err != nil {
 		return nil, err
 	}
-	c.Survey, err = graph.TakeSurvey(ctx, s, graph.Scope{Tags: tags, Also: c.leftovers})
+	c.Survey, err = graph.TakeSurvey(ctx, s, graph.Scope{Tags: tags, Also: slices.Concat(also, c.leftovers)})
 	return c, err
 }
 
@@ -63,7 +63,7 @@ func (c *contents) userTags() []store.Tag {
 // that nothing else holds, with its children and attachments. A manifest for which
 // stays returns a reason is kept.
 func PlanUntags(ctx context.Context, s Store, isDue func(tag string) bool, stays func(digest.Digest) string) (*Plan, error) {
-	return planTags(ctx, s, func(_ context.Context, c *contents) (verdicts []Verdict, _ map[digest.Digest]string, _ error) {
+	return planTags(ctx, s, nil, func(_ context.Context, c *contents) (verdicts []Verdict, _ map[digest.Digest]string, _ error) {
 		for _, tag := range c.userTags() {
 			if isDue(tag.Name) {
 				verdicts = append(verdicts, Verdict{Tag: tag.Name, Digest: tag.Digest, Goes: true})
@@ -79,8 +79,9 @@ func PlanUntags(ctx context.Context, s Store, isDue func(tag string) bool, stays
 	})
 }
 
-func planTags(ctx context.Context, s Store, policy tagPolicy) (*Plan, error) {
-	c, err := readContents(ctx, s)
+// planTags also looks for the given manifests, which no tag need lead to.
+func planTags(ctx context.Context, s Store, also []oci.Descriptor, policy tagPolicy) (*Plan, error) {
+	c, err := readContents(ctx, s, also)
 	if err != nil {
 		return nil, err
 	}
@@ -101,7 +102,7 @@ func planTags(ctx context.Context, s Store, policy tagPolicy) (*Plan, error) {
 		}
 	}
 	plan.Verdicts, plan.tagsSeen = verdicts, targetsOf(c.Tags)
-	plan.replan = func(ctx context.Context) (*Plan, error) { return planTags(ctx, s, policy.limitedTo(due)) }
+	plan.replan = func(ctx context.Context) (*Plan, error) { return planTags(ctx, s, also, policy.limitedTo(due)) }
 	return plan, nil
 }
 

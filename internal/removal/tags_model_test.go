@@ -236,7 +236,7 @@ func (m images) randomTagCommand(t *testing.T, random *rand.Rand) (plan func(sto
 	if expiry.Keep == nil || random.IntN(2) == 0 {
 		days, expiry.Before = 25, now.AddDate(0, 0, -25)
 	}
-	rig.Must(t, expiry.InUse.Add([]byte(it.Digest)))
+	rig.Must(t, expiry.InUse.Add(t.Context(), "in-use", []byte(it.Digest)))
 	due := m.expired(expiry.Keep, days, it)
 	repeatable = !m.tagsAReferrer(due)
 	m.sweep(due, nil, []*image{it}, true)
