@@ -5,14 +5,18 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"maps"
 	"slices"
 	"strings"
 	"time"
+
+	"github.com/opencontainers/go-digest"
 
 	"github.com/spf13/cobra"
 
 	"github.com/affix-oci/affix/internal/display"
 	"github.com/affix-oci/affix/internal/fault"
+	"github.com/affix-oci/affix/internal/mirror"
 	"github.com/affix-oci/affix/internal/notice"
 	"github.com/affix-oci/affix/internal/option"
 	"github.com/affix-oci/affix/internal/parallel"
@@ -26,13 +30,14 @@ import (
 const readAtOnce = 4
 
 type expireOptions struct {
-	target    option.Target
-	tags      option.TagFilter
-	keepList  option.KeepList
-	confirm   option.Confirm
-	format    option.Format
-	olderThan option.Span
-	keep      option.Count
+	target           option.Target
+	tags             option.TagFilter
+	keepList         option.KeepList
+	confirm          option.Confirm
+	format           option.Format
+	olderThan        option.Span
+	keep, keepImages option.Count
+	groupBy          option.GroupPattern
 }
 
 func newExpire(console *display.Console) *cobra.Command {
@@ -40,15 +45,18 @@ func newExpire(console *display.Console) *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "expire NAME[/*]",
 		Short: "Delete old tags, with the images and attachments that only they use",
-		Long: `--include, --exclude and --semver choose the tags to look at. --older-than and
---keep say which of those go; with both, a tag goes only if both say so. The age
-of an image is the date of its build. A tag whose age is unknown stays.
+		Long: `--include, --exclude and --semver choose the tags to look at. --older-than,
+--keep and --keep-images say which of those go; a tag goes only if all say so. The
+age of an image is the date of its build. A tag whose age is unknown stays.
 
 An image or a platform that a remaining tag also uses stays, with its attachments.`,
 		Example: `  # See which pull request images are older than 30 days, and not among the newest 10
   affix repo expire localhost:5000/app --include 'pr-.*' --older-than 30d --keep 10 --dry-run
 
-  # Delete them in every repository of a registry, without being asked
+  # See what goes if each branch keeps its newest 3 images
+  affix repo expire localhost:5000/app --include '.*' --group-by '(.*)-[0-9]+' --keep-images 3 --dry-run
+
+  # Delete old pull request images in every repository of a registry, without being asked
   affix repo expire 'localhost:5000/*' --include 'pr-.*' --older-than 30d --keep 10 --force`,
 		Args: option.Args(1, 1, "one repository"),
 		RunE: func(cmd *cobra.Command, args []string) error {
@@ -68,6 +76,8 @@ An image or a platform that a remaining tag also uses stays, with its attachment
 	o.keepList.Bind(cmd)
 	cmd.Flags().Var(&o.olderThan, "older-than", "delete only images that were built longer ago than this, such as 12h or 30d")
 	cmd.Flags().Var(&o.keep, "keep", "keep this many of the newest chosen tags")
+	cmd.Flags().Var(&o.keepImages, "keep-images", "keep the chosen tags of this many of the newest images")
+	cmd.Flags().Var(&o.groupBy, "group-by", "count --keep and --keep-images apart for each value of the first group in this regular expression")
 	return cmd
 }
 
@@ -75,14 +85,20 @@ func (o *expireOptions) expiry(cmd *cobra.Command) (expiry removal.Expiry, err e
 	if err := o.tags.CheckForDelete(); err != nil {
 		return expiry, err
 	}
-	filter := o.tags.Value(cmd.Context())
+	filter, counts := o.tags.Value(cmd.Context()), o.keep.Value != nil || o.keepImages.Value != nil
 	switch {
 	case filter.IsZero():
 		return expiry, fault.Usage.Errorf("choose the tags with --include, --exclude or --semver; --include '.*' chooses all")
-	case o.keep.Value == nil && o.olderThan == 0:
-		return expiry, fault.Usage.Errorf("say which tags go, with --older-than or --keep")
+	case !counts && o.groupBy.Value != nil:
+		return expiry, fault.Usage.Errorf("--group-by needs --keep or --keep-images")
+	case !counts && o.olderThan == 0:
+		return expiry, fault.Usage.Errorf("say which tags go, with --older-than, --keep or --keep-images")
 	}
-	expiry = removal.Expiry{Choose: filter.Apply, Keep: o.keep.Value}
+	expiry = removal.Expiry{Keep: o.keep.Value, KeepImages: o.keepImages.Value, GroupBy: o.groupBy.Value}
+	expiry.Choose = func(targets map[string]digest.Digest) ([]string, error) {
+		chosen := filter.ForDelete(targets)
+		return chosen, filter.CheckExcludes(slices.Collect(maps.Keys(targets)), chosen)
+	}
 	if o.olderThan > 0 {
 		expiry.Before = time.Now().Add(-time.Duration(o.olderThan))
 	}
@@ -122,6 +138,9 @@ func (o *expireOptions) run(ctx context.Context, console *display.Console, name 
 		if !isWildcard {
 			return e.err
 		}
+		if errors.Is(e.err, mirror.ErrMisreadExclude) {
+			return fmt.Errorf("%s: %w", e.ref.Path(), e.err) // it may be wrong for the others too
+		}
 		e.err = fault.NotFound.Ignore(e.err) // a catalog goes on listing a repository that was emptied
 		return nil
 	})
@@ -158,17 +177,23 @@ func (o *expireOptions) plan(ctx context.Context, e *expiring, expiry removal.Ex
 
 // noteUnjudged tells of the tags that the rules could not be applied to.
 func noteUnjudged(ctx context.Context, all []*expiring) {
-	chosen, undated := 0, 0
+	chosen, undated, ungrouped := 0, 0, 0
 	for _, e := range all {
 		for _, v := range e.plan.Verdicts {
 			chosen++
 			if v.Created.IsZero() {
 				undated++
 			}
+			if v.Reason == removal.ReasonNoGroup {
+				ungrouped++
+			}
 		}
 	}
 	if chosen == 0 {
 		notice.Warnf(ctx, "no tag passes the filters")
+	}
+	if ungrouped > 0 {
+		notice.Warnf(ctx, "keeping %s that --group-by does not match as a whole", display.Plural(ungrouped, "tag"))
 	}
 	if undated > 0 {
 		notice.Infof(ctx, "keeping %s of unknown age: the image or its last layer has no date, or a fixed one such as 1970 or 2000-01-01", display.Plural(undated, "tag"))

@@ -34,6 +34,11 @@ func WholeTag(pattern string) (*regexp.Regexp, error) {
 	return regexp.Compile("^(?:" + pattern + ")$")
 }
 
+// patternText returns a result of WholeTag as it was typed.
+func patternText(pattern *regexp.Regexp) string {
+	return strings.TrimSuffix(strings.TrimPrefix(pattern.String(), "^(?:"), ")$")
+}
+
 // hasSeparator reports whether a pattern is really a list of patterns, which would match nothing.
 func hasSeparator(pattern *syntax.Regexp) bool {
 	return pattern.Op == syntax.OpLiteral && strings.ContainsAny(string(pattern.Rune), ", \t\r\n") || slices.ContainsFunc(pattern.Sub, hasSeparator)

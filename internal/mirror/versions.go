@@ -40,32 +40,47 @@ func parseVersion(tag string) (v *version, ok bool) {
 	return v, err == nil
 }
 
+// versionSort tells releases from what only reads as a version. The more likely sorts come first.
+type versionSort int
+
+const (
+	release versionSort = iota
+	dateWithDots
+	number
+	date
+	serial
+)
+
+func (v *version) sort() versionSort {
+	switch {
+	case dateStamp.MatchString(v.tag):
+		return date
+	case v.Major() >= 100_000:
+		return serial
+	case dottedDate.MatchString(v.tag):
+		return dateWithDots
+	case bareNumber.MatchString(v.tag), v.Major() >= 1000 && !v.startsWithYear():
+		return number
+	}
+	return release
+}
+
 // versionsOf reads the tags that are versions. Build numbers, dates and commit hashes
 // would outrank every release, so they count only in a repository that has nothing better.
 func versionsOf(tags []string) map[string]*version {
-	var releases, dottedDates, numbers, dates, serials []*version
+	var bySort [serial + 1][]*version
 	for _, tag := range tags {
-		v, ok := parseVersion(tag)
-		switch {
-		case !ok:
-		case dateStamp.MatchString(tag):
-			dates = append(dates, v)
-		case v.Major() >= 100_000:
-			serials = append(serials, v)
-		case dottedDate.MatchString(tag):
-			dottedDates = append(dottedDates, v)
-		case bareNumber.MatchString(tag), v.Major() >= 1000 && !v.startsWithYear():
-			numbers = append(numbers, v)
-		default:
-			releases = append(releases, v)
+		if v, ok := parseVersion(tag); ok {
+			bySort[v.sort()] = append(bySort[v.sort()], v)
 		}
 	}
-	if slices.ContainsFunc(releases, (*version).startsWithYear) {
-		releases = append(releases, dottedDates...)
+	if slices.ContainsFunc(bySort[release], (*version).startsWithYear) {
+		bySort[release] = append(bySort[release], bySort[dateWithDots]...)
 	}
-	releases = append(releases, majorVersions(numbers, releases)...)
+	bySort[release] = append(bySort[release], majorVersions(bySort[number], bySort[release])...)
+
 	byTag := map[string]*version{}
-	for _, best := range [][]*version{releases, dottedDates, numbers, dates, serials} {
+	for _, best := range bySort {
 		for _, v := range best {
 			byTag[v.tag] = v
 		}

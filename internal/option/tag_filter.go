@@ -88,6 +88,26 @@ func patterns(compiled *[]*regexp.Regexp) *list {
 	return &list{kind: "regexp", add: add, reset: func() { *compiled = nil }}
 }
 
+// GroupPattern is a flag for a pattern of whole tags that has a group. Its Value is nil unless the flag is given.
+type GroupPattern struct {
+	Value *regexp.Regexp
+	text  string
+}
+
+func (g *GroupPattern) String() string { return g.text }
+
+// Type implements pflag.Value.
+func (g *GroupPattern) Type() string { return "regexp" }
+
+// Set implements pflag.Value.
+func (g *GroupPattern) Set(text string) (err error) {
+	g.text = text
+	if g.Value, err = mirror.WholeTag(text); err == nil && g.Value.NumSubexp() == 0 {
+		return errors.New("it needs parentheses around the part that names the group, as in '(.*)-[0-9]+'")
+	}
+	return err
+}
+
 type constraint struct {
 	text   string
 	parsed *semver.Constraints

@@ -3,7 +3,9 @@ package removal
 import (
 	"context"
 	"fmt"
+	"regexp"
 	"slices"
+	"strings"
 	"time"
 
 	"github.com/opencontainers/go-digest"
@@ -13,12 +15,14 @@ import (
 	"github.com/affix-oci/affix/internal/reference"
 )
 
-// Expiry says which tags of a repository go. With both rules, a tag goes only if both agree.
+// Expiry says which tags of a repository go. A tag goes only if all its rules agree.
 type Expiry struct {
-	// Choose picks the tags that the rules apply to.
-	Choose func(tags []string) []string
-	// Keep, if set, spares that many of the newest among them.
-	Keep *int
+	// Choose picks the tags that the rules apply to. It is told what each tag points to.
+	Choose func(targets map[string]digest.Digest) ([]string, error)
+	// Keep, if set, spares that many of the newest among them. KeepImages spares the tags of that many of the newest images.
+	Keep, KeepImages *int
+	// GroupBy, if set, has those two count apart for each value of its first group. It spares a tag that it does not match.
+	GroupBy *regexp.Regexp
 	// Before, if set, spares the images that were built since then.
 	Before time.Time
 	InUse  KeepList
@@ -27,11 +31,14 @@ type Expiry struct {
 // PlanExpire works out which tags have expired, and what goes with them. The name of
 // the repository is for the keep list, and is empty for a layout.
 func PlanExpire(ctx context.Context, s Store, repository string, expiry Expiry) (*Plan, error) {
-	if expiry.Keep == nil && expiry.Before.IsZero() {
+	if expiry.Keep == nil && expiry.KeepImages == nil && expiry.Before.IsZero() {
 		return nil, fault.Usage.Errorf("there is no rule for what has expired; give an age or a number to keep")
 	}
 	return planTags(ctx, s, expiry.InUse.manifestsIn(repository), func(ctx context.Context, c *contents) ([]Verdict, map[digest.Digest]string, error) {
 		verdicts, err := c.dated(ctx, expiry.Choose)
+		if err != nil {
+			return nil, nil, err
+		}
 		protected := c.inUse(expiry.InUse)
 		listed := map[string]bool{}
 		for _, tag := range c.userTags() {
@@ -46,18 +53,21 @@ func PlanExpire(ctx context.Context, s Store, repository string, expiry Expiry) 
 				verdicts[i].Goes, verdicts[i].Reason = false, protected[v.Digest]
 			}
 		}
-		return verdicts, protected, err
+		return verdicts, protected, nil
 	})
 }
 
 // dated returns a verdict for each chosen tag that has only its date filled in.
-func (c *contents) dated(ctx context.Context, choose func([]string) []string) ([]Verdict, error) {
-	var names []string
+func (c *contents) dated(ctx context.Context, choose func(map[string]digest.Digest) ([]string, error)) ([]Verdict, error) {
 	targets := map[string]digest.Digest{}
 	for _, tag := range c.userTags() {
-		names, targets[tag.Name] = append(names, tag.Name), tag.Digest
+		targets[tag.Name] = tag.Digest
 	}
-	chosen := slices.SortedFunc(slices.Values(choose(names)), reference.CompareTags)
+	chosen, err := choose(targets)
+	if err != nil {
+		return nil, err
+	}
+	slices.SortFunc(chosen, reference.CompareTags)
 	return parallel.Map(ctx, chosen, func(ctx context.Context, tag string) (v Verdict, err error) {
 		v = Verdict{Tag: tag, Digest: targets[tag]}
 		if n := c.Node(v.Digest); n != nil {
@@ -67,34 +77,75 @@ func (c *contents) dated(ctx context.Context, choose func([]string) []string) ([
 	})
 }
 
+// group is the tags that are counted together. A bundle has several repositories, and each counts by itself.
+type group struct{ repository, value string }
+
 // judge applies the rules of age and number. Tags of the same date share their fate.
 func (e Expiry) judge(verdicts []Verdict) {
-	var dates []time.Time
-	for _, v := range verdicts {
-		dates = append(dates, v.Created)
+	groups := map[group][]*Verdict{}
+	for i := range verdicts {
+		v := &verdicts[i]
+		repository, tag := reference.SplitEntryName(v.Tag)
+		g := group{repository: repository}
+		if e.GroupBy != nil {
+			match := e.GroupBy.FindStringSubmatch(tag)
+			if match == nil {
+				v.Reason = ReasonNoGroup
+				continue
+			}
+			g.value = match[1]
+		}
+		groups[g] = append(groups[g], v)
 	}
-	newestFirst := func(a, b time.Time) int { return b.Compare(a) }
-	slices.SortFunc(dates, newestFirst)
-	for i, v := range verdicts {
-		newer, _ := slices.BinarySearchFunc(dates, v.Created, newestFirst)
-		verdicts[i].Goes, verdicts[i].Reason = e.verdictOn(v.Created, newer)
+	for g, members := range groups {
+		slices.SortFunc(members, func(a, b *Verdict) int { return b.Created.Compare(a.Created) })
+		var newer rank
+		images := map[digest.Digest]bool{}
+		for i, v := range members {
+			if i > 0 && !v.Created.Equal(members[i-1].Created) {
+				newer = rank{tags: i, images: len(images)}
+			}
+			images[v.Digest] = true
+			v.Goes, v.Reason = e.verdictOn(v.Created, newer, g)
+		}
 	}
 }
 
-func (e Expiry) verdictOn(created time.Time, newer int) (goes bool, reason string) {
-	switch {
-	case created.IsZero():
+// ReasonNoGroup is why a tag stays that GroupBy does not match.
+const ReasonNoGroup = "it is in no group"
+
+// rank counts what is newer than a tag.
+type rank struct{ tags, images int }
+
+func (e Expiry) verdictOn(created time.Time, newer rank, g group) (goes bool, reason string) {
+	if created.IsZero() {
 		return false, "its age is unknown"
-	case e.Keep != nil && newer < *e.Keep:
-		return false, fmt.Sprintf("it is among the newest %d", *e.Keep)
-	case !e.Before.IsZero() && !created.Before(e.Before):
-		return false, "it is not old enough"
-	case e.Keep == nil:
-		return true, "it is too old"
-	case e.Before.IsZero():
-		return true, fmt.Sprintf("it is not among the newest %d", *e.Keep)
 	}
-	return true, fmt.Sprintf("it is too old, and not among the newest %d", *e.Keep)
+	var against []string
+	for _, rule := range []struct {
+		keep  *int
+		newer int
+		unit  string
+	}{{e.Keep, newer.tags, ""}, {e.KeepImages, newer.images, " images"}} {
+		if rule.keep == nil {
+			continue
+		}
+		newest := fmt.Sprintf("among the newest %d%s", *rule.keep, rule.unit)
+		if g.value != "" {
+			newest += " of " + g.value
+		}
+		if rule.newer < *rule.keep {
+			return false, "it is " + newest
+		}
+		against = append(against, "not "+newest)
+	}
+	if !e.Before.IsZero() {
+		if !created.Before(e.Before) {
+			return false, "it is not old enough"
+		}
+		against = slices.Insert(against, 0, "too old")
+	}
+	return true, "it is " + strings.Join(against, ", and ")
 }
 
 // inUse returns the manifests that the list names by digest, and the indexes above them.

@@ -1,0 +1,150 @@
+package mirror
+
+import (
+	"fmt"
+	"maps"
+	"regexp"
+	"slices"
+	"strings"
+
+	"github.com/Masterminds/semver/v3"
+	"github.com/opencontainers/go-digest"
+
+	"github.com/affix-oci/affix/internal/fault"
+	"github.com/affix-oci/affix/internal/reference"
+)
+
+// ForDelete is Apply for a command that deletes: in doubt, it leaves a tag out. Targets holds
+// what each tag points to. Newest does not count. In a bundle, the filters see the tag without its repository.
+func (f Filter) ForDelete(targets map[string]digest.Digest) (chosen []string) {
+	aliases := map[digest.Digest][]string{}
+	for name, d := range targets {
+		if d != "" {
+			aliases[d] = append(aliases[d], tagIn(name))
+		}
+	}
+	for _, name := range slices.Sorted(maps.Keys(targets)) {
+		isIncluded := len(f.Include) == 0 || matchesName(name, f.Include...)
+		isInRange := f.Semver == nil || isSurelyInRange(f.Semver, tagIn(name), aliases[targets[name]])
+		if isIncluded && isInRange && !matchesName(name, f.Exclude...) {
+			chosen = append(chosen, name)
+		}
+	}
+	return chosen
+}
+
+func tagIn(name string) string {
+	_, tag := reference.SplitEntryName(name)
+	return tag
+}
+
+func matchesName(name string, patterns ...*regexp.Regexp) bool {
+	return slices.ContainsFunc(patterns, func(p *regexp.Regexp) bool { return p.MatchString(name) || p.MatchString(tagIn(name)) })
+}
+
+var (
+	versionNumbers = regexp.MustCompile(`^v?(\d+(?:\.\d+)*)`)
+	namesAYear     = regexp.MustCompile(`(^|[^\d.])20\d\d(\D|$)`)
+)
+
+// numbersOf returns the numbers that a version starts with, and a dot after each.
+func numbersOf(tag string) string {
+	if match := versionNumbers.FindStringSubmatch(tag); match != nil {
+		return match[1] + "."
+	}
+	return ""
+}
+
+// isSurelyInRange goes by nothing but the tag and the other tags of its image. So what
+// counts as a version does not change when a delete has taken other tags away.
+func isSurelyInRange(wanted *semver.Constraints, tag string, aliases []string) bool {
+	v, ok := parseVersion(tag)
+	if !ok || !wanted.Check(v.Version) {
+		return false
+	}
+	numbers := numbersOf(tag)
+	// A tag such as 3 or 3.20 floats, and stands for the longer version that it points to.
+	longer := slices.DeleteFunc(slices.Clone(aliases), func(alias string) bool {
+		return len(numbersOf(alias)) <= len(numbers) || !strings.HasPrefix(numbersOf(alias), numbers)
+	})
+	isFloating := strings.Count(numbers, ".") < 3
+	if isFloating && len(longer) > 0 {
+		return !slices.ContainsFunc(longer, func(alias string) bool { return !isSurelyInRange(wanted, alias, aliases) })
+	}
+	isVersion := v.sort() == release || v.sort() == dateWithDots && namesAYear.MatchString(wanted.String())
+	if !isFloating || !isVersion {
+		return isVersion
+	}
+	const highest = 1 << 40
+	minor := v.Minor()
+	if strings.Count(numbers, ".") == 1 {
+		minor = highest
+	}
+	return wanted.Check(semver.New(v.Major(), minor, highest, v.Prerelease(), ""))
+}
+
+// ErrMisreadExclude reports an exclusion that was probably written for another tool.
+var ErrMisreadExclude = fault.Usage.Errorf("nothing is deleted")
+
+// CheckExcludes fails if a pattern, read as other tools read it, would protect one of the chosen tags. All holds every tag.
+func (f Filter) CheckExcludes(all, chosen []string) error {
+	for _, pattern := range f.Exclude {
+		text := patternText(pattern)
+		protects := slices.ContainsFunc(all, func(name string) bool { return matchesName(name, pattern) })
+		for _, r := range otherReadings(text, protects) {
+			meant, err := WholeTag(r.pattern)
+			if err != nil {
+				continue
+			}
+			if i := slices.IndexFunc(chosen, func(name string) bool { return matchesName(name, meant) }); i >= 0 {
+				return fmt.Errorf("--exclude %s does not protect the tag %s, as it would %s, so %w. It is a regular expression for the whole tag: write --exclude '%s'%s",
+					quoted(text), chosen[i], r.how, ErrMisreadExclude, r.pattern, r.otherwise)
+			}
+		}
+	}
+	return nil
+}
+
+func quoted(text string) string {
+	if strings.Contains(text, "'") {
+		return `"` + text + `"`
+	}
+	return "'" + text + "'"
+}
+
+// reading is what a pattern means to another tool, as a regular expression for the whole tag.
+type reading struct{ how, pattern, otherwise string }
+
+var globSyntax = regexp.MustCompile(`^[\w.*?!\[\]-]*[*?!][\w.*?!\[\]-]*$`)
+
+// otherReadings leaves out most readings for a pattern that protects a tag as it is. That
+// of a glob still counts: v[0-9]* protects v1, and it was meant for v1.0.0 too.
+func otherReadings(text string, protects bool) (readings []reading) {
+	if bare := strings.Trim(text, "'\"`/‘’“”"); bare != text && !protects {
+		readings = append(readings, reading{how: "without the marks around it", pattern: bare})
+		return append(readings, otherReadings(bare, false)...)
+	}
+	if globSyntax.MatchString(text) {
+		glob := strings.NewReplacer(".", `\.`, "*", ".*", "?", ".", "[!", "[^").Replace(text)
+		readings = append(readings, reading{how: "as a glob", pattern: glob})
+	}
+	if protects {
+		return readings
+	}
+	core, hasStart := strings.CutPrefix(text, "^")
+	core, hasEnd := strings.CutSuffix(core, "$")
+	if strings.Contains(core, "|") {
+		core = "(" + core + ")"
+	}
+	exact := fmt.Sprintf(", or '^%s$' if you mean just that", core)
+	switch {
+	case !hasEnd:
+		readings = append(readings, reading{"as a prefix", core + ".*", exact})
+	case !hasStart:
+		readings = append(readings, reading{"as a suffix", ".*" + core, exact})
+	}
+	if !hasStart && !hasEnd && (strings.HasPrefix(core, "-") || strings.HasPrefix(core, `\.`)) { // no tag starts so
+		readings = append(readings, reading{how: "as part of a tag", pattern: ".*" + core + ".*"})
+	}
+	return readings
+}

@@ -1,0 +1,84 @@
+package mirror
+
+import (
+	"maps"
+	"regexp"
+	"slices"
+	"strings"
+	"testing"
+
+	"github.com/Masterminds/semver/v3"
+	"github.com/opencontainers/go-digest"
+)
+
+// targetsOf reads images that are parted by spaces, each as its tags with commas between them.
+func targetsOf(images string) map[string]digest.Digest {
+	targets := map[string]digest.Digest{}
+	for image := range strings.FieldsSeq(images) {
+		for tag := range strings.SplitSeq(image, ",") {
+			targets[tag] = digest.FromString(image)
+		}
+	}
+	return targets
+}
+
+func TestARangeTakesOnlyWhatIsSurelyInIt(t *testing.T) {
+	for _, c := range []struct{ wanted, images, want string }{
+		{"<3.21", "3.20.1,3.20 3.22.0,3.22,3", "3.20 3.20.1"},
+		{"<3.21", "3.20.1,3.20,3 3.22.0", "3 3.20 3.20.1"},
+		{"<3.21", "3 v3 3.20 v2", "3.20 v2"},
+		{"<3.20.5", "3.20 3.20.4 3.19", "3.19 3.20.4"},
+		{"<3.20.5", "3.20,3.20.9 3.19", "3.19"},
+		{"<3.21-0", "3-alpine,3.22.0-alpine 3.20-alpine,3.20.1-alpine", "3.20-alpine 3.20.1-alpine"},
+		{">=1", "1.0.0 4512 20200101 2020.01.05 1700000000 2", "1.0.0"},
+		{">=1", "4512 4513 20200101", ""},
+		{"<2024.6", "2024.01.05 2024.07.01", "2024.01.05"},
+		{"<2", "h.example/app:1.0.0 h.example/app:2.0.0", "h.example/app:1.0.0"},
+	} {
+		wanted, err := semver.NewConstraint(c.wanted)
+		if err != nil {
+			t.Fatal(err)
+		}
+		filter, targets := Filter{Semver: wanted}, targetsOf(c.images)
+		chosen := filter.ForDelete(targets)
+		if got := strings.Join(chosen, " "); got != c.want {
+			t.Errorf("%s of %s: %s", c.wanted, c.images, got)
+		}
+		maps.DeleteFunc(targets, func(tag string, _ digest.Digest) bool { return slices.Contains(chosen, tag) })
+		if again := filter.ForDelete(targets); len(again) > 0 {
+			t.Errorf("%s of %s, the next night: %s", c.wanted, c.images, again)
+		}
+	}
+}
+
+func TestAnExcludeThatWasWrittenForAnotherTool(t *testing.T) {
+	for _, c := range []struct{ exclude, tags, advice string }{
+		{"v[0-9]*", "v1.0.0 pr-1", "v[0-9].*"},
+		{"v[0-9]*", "v1 v1.0.0", "v[0-9].*"},
+		{"v?.?", "v1.2", `v.\..`},
+		{"'v.*'", "v1", "v.*"},
+		{`"v[0-9]*"`, "v1.0", "v[0-9].*"},
+		{"/^v.*/", "v1", "^v.*"},
+		{"^release-", "release-1", "release-.*"},
+		{"rel|hot", "hotfix-1", "(rel|hot).*"},
+		{"-prod$", "v1-prod", ".*-prod"},
+		{"-rc", "v1-rc1", ".*-rc.*"},
+		{"^release-", "h.example/app:release-1", "release-.*"},
+		{"v[0-9]*", "pr-1", ""},
+		{"v[0-9]*", "v1 v22", ""},
+		{"v1.*", "v1.0 v10 v2", ""},
+		{"main", "main main-1", ""},
+		{"^main$", "main-1", ""},
+		{"v1.*", "h.example/app:v1.0", ""},
+	} {
+		pattern, err := WholeTag(c.exclude)
+		if err != nil {
+			t.Fatal(err)
+		}
+		filter := Filter{Exclude: []*regexp.Regexp{pattern}}
+		err = filter.CheckExcludes(strings.Fields(c.tags), filter.ForDelete(targetsOf(c.tags)))
+		if (err == nil) != (c.advice == "") || err != nil && !strings.Contains(err.Error(), "write --exclude '"+c.advice+"'") {
+			t.Errorf("%s on %s: %v", c.exclude, c.tags, err)
+		}
+	}
+}

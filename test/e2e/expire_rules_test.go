@@ -1,0 +1,89 @@
+//go:build unix
+
+package e2e
+
+import (
+	"fmt"
+	"slices"
+	"strings"
+	"testing"
+	"time"
+
+	"github.com/opencontainers/go-digest"
+
+	"github.com/affix-oci/affix/test/rig"
+)
+
+// pushBuilds pushes an image for each word, each a day newer than the last. A word is the tags of its image.
+func (sh *shell) pushBuilds(at place, builds string) {
+	for i, tags := range strings.Fields(builds) {
+		sh.affix(at.args("push", "@:"+tags, "-a", created+firstBuild.AddDate(0, 0, i).Format(time.RFC3339))...)
+	}
+}
+
+// expiring returns the tags that a dry run finds to be due.
+func (sh *shell) expiring(args ...string) string {
+	sh.t.Helper()
+	return sh.affix(slices.Concat([]string{"repo", "expire", "--dry-run"}, args,
+		[]string{"--format=go-template={{range (first .repositories).tags}}{{if .expired}}{{.tag}} {{end}}{{end}}"})...)
+}
+
+func TestExpireCountsImagesAndGroups(t *testing.T) {
+	eachStore(t, func(t *testing.T, sh *shell, at place) {
+		sh.pushBuilds(at, "fix-1 fix-2 fix-3 main-1 main-2 main-3,main-4,latest")
+		sh.write("in-use", []byte("fix-1"))
+		for flags, want := range map[string]string{
+			"--keep=3":                             "fix-1 fix-2 fix-3 main-1 main-2",
+			"--keep-images=3":                      "fix-1 fix-2 fix-3",
+			"--keep-images=1 --keep=4":             "fix-1 fix-2 fix-3 main-1",
+			"--keep-images=0 --exclude=main-.*":    "fix-1 fix-2 fix-3 latest",
+			"--keep-images=1 --older-than=100000d": "",
+			"--keep-images=3 --keep-list=in-use":   "fix-2 fix-3",
+			"--keep=2 --group-by=(.*)-[0-9]+":      "fix-1 main-1 main-2",
+			"--keep-images=2 --group-by=(.*)-.":    "fix-1 main-1",
+			"--keep=0 --group-by=(fix)-.*":         "fix-1 fix-2 fix-3",
+		} {
+			equal(t, flags, sh.expiring(at.args(append(strings.Fields(flags), "@", "--include=.*")...)...), want)
+		}
+		for flags, want := range map[string]string{
+			"--keep=1 --group-by=.*-[0-9]+":    "needs parentheses",
+			"--keep=1 --group-by=":             "needs parentheses",
+			"--older-than=1d --group-by=(.*)-": "needs --keep or --keep-images",
+			"--keep-images=":                   "keep-images",
+			"--keep=0 --exclude=^main-":        "write --exclude 'main-\\.\\*'",
+		} {
+			sh.try(at.args(append([]string{"repo", "expire", "@", "--include=.*", "-f"}, strings.Fields(flags)...)...)...).exits(2, want)
+		}
+		sh.try(at.args("repo", "expire", "@", "--include=.*", "--keep-images=1", "--group-by=(.*)-[0-9]+", "-f")...).exits(0, "keeping 1 tag that --group-by")
+		equal(t, "tags", sh.userTags(at.args("@")...), "fix-3 latest main-3 main-4")
+	})
+}
+
+func TestExpireCountsInEachRepositoryOfABundle(t *testing.T) {
+	t.Parallel()
+	p, sh := rig.Start(t, rig.Olareg()), newShell(t)
+	sh.pushBuilds(place{name: p.Host + "/a"}, "v1 pr-1 pr-2")
+	sh.pushBuilds(place{name: p.Host + "/b"}, "v1 v2 v3 pr-1 pr-2")
+	signed := sh.affix("resolve", p.Host+"/a:pr-2")
+	sh.affix("push", p.Host+"/a:"+tagOf(signed)+".sig", "-a", created+"2010-01-01T00:00:00Z")
+	sh.affix("backup", "--include-referrers", p.Host+"/a", p.Host+"/b", "-o", "bundle")
+	equal(t, "due", sh.expiring("--oci-layout", "bundle", "--exclude=v.*", "--keep=1"), p.Host+"/a:pr-1 "+p.Host+"/b:pr-1")
+}
+
+func TestAKeepListProtectsWhatHasNoTag(t *testing.T) {
+	eachStore(t, func(t *testing.T, sh *shell, at place) {
+		shared := sh.digest(at.args("push", "@", "-a", created+"2020-01-01T00:00:00Z")...)
+		sh.affix(at.args("manifest", "index", "create", "@:pr-1", shared)...)
+		sh.affix(at.args("manifest", "index", "create", "@:running", shared, "-a", "k=v")...)
+		running := sh.affix(at.args("resolve", "@:running")...)
+		sh.affix(at.args("tag", "--delete", "@:running")...)
+		emptyConfig := digest.FromString("{}")
+		sh.write("in-use", fmt.Appendf(nil, "mirror.example/app@%s other:v1 %s", running, emptyConfig))
+		sh.write("elsewhere", []byte("other:v2"))
+		sh.try(at.args("repo", "expire", "@", "--include=.*", "--keep=0", "--keep-list=in-use", "--keep-list=elsewhere", "-f")...).
+			exits(0, "Notice: the keep list in-use: 1 of its 3 entries match.*Warning: the keep list elsewhere protects nothing")
+		equal(t, "tags", sh.userTags(at.args("@")...), "")
+		sameSet(t, "what runs", sh.discover(at.args("@@"+running, "--children")...).digests(), shared)
+		sh.affix(at.args("resolve", "@@"+shared)...)
+	})
+}
