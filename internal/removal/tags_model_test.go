@@ -65,9 +65,7 @@ func randomImages(random *rand.Rand, seeder *rig.Seeder) images {
 		for _, child := range it.children {
 			children, listed[child] = append(children, child.Manifest), true
 		}
-		if len(it.children[0].children) == 0 {
-			it.days = it.children[0].days
-		}
+		it.days = min(it.children[0].days, it.children[len(it.children)-1].days) // unknown if that of one child is
 		it.Manifest = seeder.Index("", children...)
 		if !slices.ContainsFunc(m.all, func(other *image) bool { return other.Digest == it.Digest }) {
 			m.all = append(m.all, it)
