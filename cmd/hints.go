@@ -62,7 +62,7 @@ var remedies = []struct {
 	{display.ErrNoAnswer, "nothing was changed; to run without a prompt, give the answers as flags, such as --force or --password-stdin"},
 	{held.ErrUnknown, "affix repo check shows what is missing; push or copy it again, or delete it for good with affix tag --delete NAME:TAG or affix manifest delete NAME@DIGEST"},
 	{mirror.ErrTooManyDeletes, "check that the source is the right one; --dry-run lists the tags, and --max-delete N lets that many go"},
-	{removal.ErrNotRestored, pushItAgain},
+	{store.ErrNotRestored, pushItAgain},
 	{registry.ErrLostWithTag, pushItAgain},
 	{removal.ErrPartOfIndex, "delete the index, or build it again without attestations"},
 	{removal.ErrStillListed, "affix repo check --fix removes the entry"},

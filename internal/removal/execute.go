@@ -153,7 +153,7 @@ func (e *execution) removeLayer(ctx context.Context, layer []Removal) error {
 			e.deletedIndex.Store(true)
 		}
 		if err != nil {
-			return fmt.Errorf("manifest %s: %w", backup{Manifest: r.toDelete(), tags: r.Tags}.describe(), err)
+			return fmt.Errorf("manifest %s: %w", store.Backup{Manifest: r.toDelete(), Tags: r.Tags}, err)
 		}
 		if subject := r.RefersTo(); subject != nil && !r.OnlyTag && !e.keepListings {
 			e.mu.Lock()

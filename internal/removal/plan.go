@@ -49,7 +49,7 @@ type Plan struct {
 	Bytes int64
 
 	// survivors are attached to what goes, so that a registry may take them too.
-	survivors    []backup
+	survivors    []store.Backup
 	keepListings bool
 	// withListings takes the listing of each manifest along with it.
 	withListings bool

@@ -180,7 +180,7 @@ func sortLeavesFirst(removals []Removal) {
 }
 
 // survivors returns what stays below the removals.
-func (p *planner) survivors(removals []Removal) []backup {
+func (p *planner) survivors(removals []Removal) []store.Backup {
 	b := backups{planner: p, seen: map[digest.Digest]bool{}, untagged: map[string]bool{}}
 	for _, r := range removals {
 		b.untagged[r.Link.Tag] = true
@@ -200,7 +200,7 @@ func (p *planner) survivors(removals []Removal) []backup {
 }
 
 // backUp returns a manifest that stays, and all that is attached to it.
-func (p *planner) backUp(n *graph.Node) []backup {
+func (p *planner) backUp(n *graph.Node) []store.Backup {
 	b := backups{planner: p, seen: map[digest.Digest]bool{}}
 	b.add(n, true)
 	return b.list
@@ -209,7 +209,7 @@ func (p *planner) backUp(n *graph.Node) []backup {
 // backups gathers the manifests that stay, each once.
 type backups struct {
 	*planner
-	list []backup
+	list []store.Backup
 	seen map[digest.Digest]bool
 	// untagged holds the tags of attachments that go.
 	untagged map[string]bool
@@ -222,7 +222,7 @@ func (b *backups) add(n *graph.Node, subjectIsHeld bool) {
 	b.seen[n.Digest] = true
 	tags := slices.DeleteFunc(b.holders.TagsOf(n.Digest), func(tag string) bool { return b.untagged[tag] })
 	isHeld := subjectIsHeld || b.holders.Why(n.Digest, b.going) != ""
-	b.list = append(b.list, backup{n.Manifest, tags, !isHeld})
+	b.list = append(b.list, store.Backup{Manifest: n.Manifest, Tags: tags, Optional: !isHeld})
 	for _, a := range n.Attachments {
 		b.add(a.Node, isHeld)
 	}

@@ -11,11 +11,12 @@ import (
 	"github.com/affix-oci/affix/internal/attachment"
 	"github.com/affix-oci/affix/internal/notice"
 	"github.com/affix-oci/affix/internal/parallel"
+	"github.com/affix-oci/affix/internal/store"
 )
 
 // rollBack puts back what went for the sake of a subject that is still there.
 func (e *execution) rollBack(ctx context.Context) error {
-	var backups []backup
+	var backups []store.Backup
 	stays := map[digest.Digest]bool{}
 	// A child goes only after its indexes, so it never has to come back itself.
 	isSubject := func(r Removal) bool { return r.with == "" || r.unheld }
@@ -23,17 +24,17 @@ func (e *execution) rollBack(ctx context.Context) error {
 		if !isSubject(r) {
 			return false, nil
 		}
-		there, err := exists(ctx, e.store, string(r.Digest))
+		there, err := store.Exists(ctx, e.store, string(r.Digest))
 		return there || err != nil, nil // one that cannot be asked about may well be there
 	})
 	for i, r := range slices.Backward(e.Removals) {
 		if isSubject(r) {
 			stays[r.Digest] = there[i]
 		} else if stays[r.with] {
-			stays[r.Digest], backups = true, append(backups, backup{Manifest: r.Manifest, tags: r.Tags})
+			stays[r.Digest], backups = true, append(backups, store.Backup{Manifest: r.Manifest, Tags: r.Tags})
 		}
 	}
-	restored, err := restore(ctx, e.store, backups, !e.keepListings)
+	restored, err := store.PutBack(ctx, e.store, backups, !e.keepListings)
 	for _, m := range restored {
 		if m.Subject != nil && e.unlist[m.Subject.Digest] != nil {
 			change := e.unlist[m.Subject.Digest]
@@ -48,7 +49,7 @@ func (e *execution) rollBack(ctx context.Context) error {
 
 // untagInstead is for a manifest that the registry keeps for an index without a tag, which the plan could not see.
 func (e *execution) untagInstead(ctx context.Context, r Removal, refusal error) error {
-	u := Untagging{Tags: slices.DeleteFunc(slices.Clone(r.Tags), attachment.IsDigestTag), survivors: []backup{{Manifest: r.Manifest}}}
+	u := Untagging{Tags: slices.DeleteFunc(slices.Clone(r.Tags), attachment.IsDigestTag), survivors: []store.Backup{{Manifest: r.Manifest}}}
 	if err := u.execute(e.lasting, e.store); err != nil {
 		return fmt.Errorf("tag %s: %w", strings.Join(u.Tags, ", "), err)
 	}
@@ -76,4 +77,13 @@ func (e *execution) moveSparedToKept() {
 		}
 	}
 	e.Removals = slices.DeleteFunc(e.Removals, func(r Removal) bool { return e.spared[r.Digest] })
+}
+
+// guard puts back what a registry took along with what it was asked to delete.
+func guard(ctx context.Context, s store.Target, survivors []store.Backup, list bool) error {
+	restored, err := store.PutBack(ctx, s, survivors, list)
+	for _, m := range restored {
+		notice.Infof(ctx, "the registry deleted %s too; it has been put back", m.Digest)
+	}
+	return err
 }

@@ -61,7 +61,9 @@ func locateSubjects(ctx context.Context, v *graph.Survey, repos []SubjectsRepo) 
 			"If this repository is a mirror, name the mirror of the images, and not their origin", strings.Join(slices.Sorted(maps.Keys(unnamed)), ", "))
 	}
 	for _, repo := range repos {
-		there, err := parallel.Map(ctx, asked, func(ctx context.Context, d digest.Digest) (bool, error) { return exists(ctx, repo.Store, string(d)) })
+		there, err := parallel.Map(ctx, asked, func(ctx context.Context, d digest.Digest) (bool, error) {
+			return store.Exists(ctx, repo.Store, string(d))
+		})
 		if err != nil {
 			return nil, fmt.Errorf("look for the subjects in %s: %w", repo.Name, err)
 		}

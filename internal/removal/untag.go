@@ -26,7 +26,7 @@ type Untagging struct {
 
 	isIndex bool
 	// survivors are the manifest and its attachments. Some registries delete those with a tag.
-	survivors []backup
+	survivors []store.Backup
 }
 
 // Untag removes a tag and keeps its manifest.
@@ -62,7 +62,7 @@ func hasTag(ctx context.Context, s store.TagReader, tag string) bool {
 
 // execute runs to its end even after an interrupt, or the manifest could stay deleted.
 func (u Untagging) execute(ctx context.Context, s Store) (err error) {
-	lasting, cancel := context.WithTimeout(context.WithoutCancel(ctx), restoreTimeout)
+	lasting, cancel := context.WithTimeout(context.WithoutCancel(ctx), store.PutBackTimeout)
 	defer cancel()
 	for _, tag := range u.Tags {
 		// The tag may have gone with another, or the answer to a first try was lost.
@@ -91,7 +91,7 @@ func untagAll(ctx context.Context, s Store, untags []Untagging) error {
 }
 
 // backUp returns m and all that is attached to it, with those of their tags that are at risk, but one.
-func backUp(ctx context.Context, s Store, m *oci.Manifest, except string) ([]backup, error) {
+func backUp(ctx context.Context, s Store, m *oci.Manifest, except string) ([]store.Backup, error) {
 	tags, err := tagsAtRisk(ctx, s)
 	if err != nil {
 		return nil, fmt.Errorf("find the other tags of the manifest: %w", err)
@@ -100,9 +100,9 @@ func backUp(ctx context.Context, s Store, m *oci.Manifest, except string) ([]bac
 	if err != nil && ctx.Err() == nil {
 		notice.Warnf(ctx, "could not find what is attached to the manifest: %v", err)
 	}
-	backups := make([]backup, len(g.Nodes))
+	backups := make([]store.Backup, len(g.Nodes))
 	for i, n := range g.Nodes {
-		backups[i] = backup{Manifest: n.Manifest, tags: slices.DeleteFunc(tags[n.Digest], func(tag string) bool { return tag == except })}
+		backups[i] = store.Backup{Manifest: n.Manifest, Tags: slices.DeleteFunc(tags[n.Digest], func(tag string) bool { return tag == except })}
 	}
 	return backups, ctx.Err()
 }

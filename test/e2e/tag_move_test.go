@@ -186,7 +186,7 @@ func TestAManifestLostWithItsTagIsAnError(t *testing.T) {
 	p, sh := profile.Start(t), newShell(t)
 	first := sh.digest("push", p.Host+"/app:v1", "-a", "version=1")
 	p.SetHabits(rig.On("^PUT .*/manifests/"+first, rig.Refusal(http.StatusForbidden, "DENIED", "not by digest")), profile.Habit())
-	sh.try("push", p.Host+"/app:v1", "-a", "version=2").exits(1, "could not be put back: "+first+".*Hint: ")
+	sh.try("push", p.Host+"/app:v1", "-a", "version=2").exits(1, first+" is gone, and it could not be put back.*Hint: ")
 }
 
 func TestATagMovesAlthoughItsManifestCannotBeRead(t *testing.T) {

@@ -147,7 +147,7 @@ func (r *Repository) deleteTagged(ctx context.Context, m *oci.Manifest, mayUnlis
 	if err == nil || fault.NotFound.Matches(err) {
 		return nil
 	}
-	return undo(ctx, err, func(ctx context.Context) error { return r.PutManifest(ctx, m, tag) })
+	return r.retag(ctx, err, m, tag)
 }
 
 func (r *Repository) deleteWithTags(ctx context.Context, m *oci.Manifest, mayUnlist bool, refused error) error {
@@ -157,9 +157,7 @@ func (r *Repository) deleteWithTags(ctx context.Context, m *oci.Manifest, mayUnl
 	}
 	for i, tag := range tags {
 		if err := fault.NotFound.Ignore(r.deleteReference(ctx, tag)); err != nil {
-			return undo(ctx, fmt.Errorf("%w: %w", ErrDeleteWhileTagged, refused), func(ctx context.Context) error {
-				return store.PutTags(ctx, r, m, tags[:i])
-			})
+			return r.retag(ctx, fmt.Errorf("%w: %w", ErrDeleteWhileTagged, refused), m, tags[:i+1]...)
 		}
 	}
 	err = r.deleteReference(ctx, string(m.Digest))
@@ -169,7 +167,13 @@ func (r *Repository) deleteWithTags(ctx context.Context, m *oci.Manifest, mayUnl
 	if err == nil || fault.NotFound.Matches(err) {
 		return nil
 	}
-	return undo(ctx, err, func(ctx context.Context) error { return store.PutTags(ctx, r, m, tags) })
+	return r.retag(ctx, err, m, tags...)
+}
+
+// retag puts back the tags that were removed for a delete, and returns the failure of that delete.
+func (r *Repository) retag(ctx context.Context, failure error, m *oci.Manifest, tags ...string) error {
+	_, err := store.PutBack(ctx, r, []store.Backup{{Manifest: m, Tags: tags}}, false)
+	return errors.Join(err, failure)
 }
 
 // tagsOf returns the tags of a manifest. If this command has read all tags, it only confirms those that it knows of.

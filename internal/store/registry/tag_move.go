@@ -11,13 +11,12 @@ import (
 	"github.com/affix-oci/affix/internal/fault"
 	"github.com/affix-oci/affix/internal/notice"
 	"github.com/affix-oci/affix/internal/oci"
-	"github.com/affix-oci/affix/internal/parallel"
 	"github.com/affix-oci/affix/internal/store"
 	"github.com/affix-oci/affix/internal/store/registry/client"
 )
 
 // ErrLostWithTag reports a manifest that a tag move has deleted for good.
-var ErrLostWithTag = fault.Other.Errorf("the registry deleted the manifest that the tag pointed to, and it could not be put back")
+var ErrLostWithTag = fault.Other.Errorf("the registry deleted the manifest that the tag pointed to")
 
 // moveTag points tag at m, and keeps the manifest that the tag pointed to. Some
 // registries delete a manifest when its only tag moves, even while an index lists it.
@@ -78,16 +77,20 @@ func (r *Repository) keep(ctx context.Context, d digest.Digest, saved *oci.Manif
 	switch {
 	case there && (saved == nil || saved.Subject == nil):
 		return nil
-	case there:
-		return r.keepListed(ctx, saved)
 	case saved == nil && err != nil:
 		notice.Warnf(ctx, "could not check that %s is still there after its tag moved: %v", d, err)
 		return nil
 	case saved == nil:
-		err = unread
+		err = fmt.Errorf("%s is gone, and %w: %w", d, store.ErrNotRestored, unread)
 	default:
-		logrus.Debugf("putting back %s, which may have gone with its tag", d)
-		err = r.putBack(ctx, saved)
+		logrus.Debugf("putting back %s or its entry, which may have gone with its tag", d)
+		backups := []store.Backup{{Manifest: saved}}
+		for _, entry := range oci.Unique(saved.Children) {
+			if child := r.memory.manifest(entry.Digest); child != nil {
+				backups = append(backups, store.Backup{Manifest: child})
+			}
+		}
+		_, err = store.PutBack(ctx, r, backups, true)
 	}
 	switch {
 	case err == nil:
@@ -97,54 +100,7 @@ func (r *Repository) keep(ctx context.Context, d digest.Digest, saved *oci.Manif
 		return nil
 	}
 	// The cause is only quoted, so that nobody takes it for a refusal of the new manifest.
-	return fmt.Errorf("%w: %s: %s", ErrLostWithTag, d, err.Error())
-}
-
-// putBack stores a manifest that the registry has dropped. An index may have taken its untagged children along.
-func (r *Repository) putBack(ctx context.Context, m *oci.Manifest) error {
-	err := parallel.Each(ctx, oci.Unique(m.Children), func(ctx context.Context, entry oci.Descriptor) error {
-		if there, err := r.HasManifest(ctx, entry.Digest); there || err != nil {
-			return err
-		}
-		child, err := r.dropped(ctx, entry)
-		if fault.NotFound.Matches(err) {
-			notice.Warnf(ctx, "the registry has deleted the index %s with its tag, and its child %s is not there either", m.Digest, entry.Digest)
-			return nil // it may never have been there, and the others can still come back
-		}
-		if err != nil {
-			return err
-		}
-		return r.putBack(ctx, child)
-	})
-	if err != nil {
-		return err
-	}
-	return r.putAfterChildren(ctx, m, "")
-}
-
-// dropped returns a manifest that is gone. zot still serves it as a blob until it collects
-// garbage, which saves reading every platform before each move on every registry.
-func (r *Repository) dropped(ctx context.Context, entry oci.Descriptor) (*oci.Manifest, error) {
-	if m := r.memory.manifest(entry.Digest); m != nil {
-		return m, nil
-	}
-	raw, err := store.BlobIn(r, entry).Bytes(ctx, oci.MaxManifestSize)
-	if err != nil {
-		return nil, err
-	}
-	return oci.Parse(raw, entry.MediaType, entry.Digest.Algorithm())
-}
-
-// keepListed puts a referrer again if the referrers API has dropped it along with its tag.
-func (r *Repository) keepListed(ctx context.Context, m *oci.Manifest) error {
-	if hasAPI, err := r.lists.HasAPI(ctx); !hasAPI {
-		return err
-	}
-	entries, err := referrersAPI{r.api}.List(ctx, m.Subject.Digest, "")
-	if err == nil && oci.Lists(entries, m.Digest) {
-		return nil
-	}
-	return r.put(ctx, m, "")
+	return fmt.Errorf("%w: %s", ErrLostWithTag, err.Error())
 }
 
 // putAfterChildren is put for a manifest that may be an index. The registry refuses
