@@ -25,6 +25,7 @@ import (
 	"github.com/affix-oci/affix/internal/parallel"
 	"github.com/affix-oci/affix/internal/progress"
 	"github.com/affix-oci/affix/internal/reference"
+	"github.com/affix-oci/affix/internal/safefile"
 	"github.com/affix-oci/affix/internal/store"
 )
 
@@ -61,7 +62,7 @@ type Loader struct {
 	packed  *os.File
 
 	mu        sync.Mutex
-	temporary []*os.File
+	temporary []*safefile.Scratch
 }
 
 // Annotate gives annotations to the file of this name, over those that it has.
@@ -230,15 +231,14 @@ func (l *Loader) Spool(ctx context.Context, r io.Reader) (store.Blob, error) {
 
 // temporaryFile returns a file that lasts until Close.
 func (l *Loader) temporaryFile() (*os.File, error) {
-	f, err := os.CreateTemp("", "affix-")
+	f, err := safefile.NewScratch()
 	if err != nil {
 		return nil, err
 	}
-	_ = os.Remove(f.Name()) // unlinked at once where the system allows, so that even a kill leaves nothing
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	l.temporary = append(l.temporary, f)
-	return f, nil
+	return f.File, nil
 }
 
 // spool adds what produce writes to the end of f, so that an upload can be repeated.
@@ -266,6 +266,5 @@ func spool(ctx context.Context, f *os.File, produce func(io.Writer) error) (stor
 func (l *Loader) Close() {
 	for _, f := range l.temporary {
 		_ = f.Close()
-		_ = os.Remove(f.Name())
 	}
 }

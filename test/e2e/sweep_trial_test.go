@@ -38,7 +38,7 @@ type sweepFault struct {
 
 var (
 	hexDigest  = regexp.MustCompile(`[0-9a-f]{64}`)
-	randomPart = regexp.MustCompile(`(/uploads/)[^/?]+|(affix-)\d+|(-)[A-Z2-7]{26}`)
+	randomPart = regexp.MustCompile(`(/uploads/)[^/?]+|(affix-|#)\d+|(-)[A-Z2-7]{26}`)
 )
 
 func requestStep(side string, r *http.Request) step {

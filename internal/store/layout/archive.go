@@ -19,6 +19,7 @@ import (
 	"github.com/affix-oci/affix/internal/compression"
 	"github.com/affix-oci/affix/internal/fault"
 	"github.com/affix-oci/affix/internal/oci"
+	"github.com/affix-oci/affix/internal/safefile"
 	"github.com/affix-oci/affix/internal/store"
 )
 
@@ -26,9 +27,11 @@ const maxArchiveEntries = 1_000_000
 
 // archive reads a tar file in place.
 type archive struct {
-	file      *os.File
-	temporary bool
-	members   map[string]member
+	file interface {
+		io.ReaderAt
+		io.Closer
+	}
+	members map[string]member
 }
 
 type member struct{ offset, size int64 }
@@ -77,12 +80,11 @@ func receiveArchive(ctx context.Context, r io.Reader, opts Options) (source, err
 
 // unpack copies the members of a tar stream into a temporary file.
 func unpack(ctx context.Context, content io.Reader, opts Options, packedSize func() int64) (source, error) {
-	spool, err := os.CreateTemp("", "affix-")
+	spool, err := safefile.NewScratch()
 	if err != nil {
 		return directory(""), err
 	}
-	_ = os.Remove(spool.Name()) // where an open file can be removed, not even a kill leaves it behind
-	a := &archive{file: spool, temporary: true, members: map[string]member{}}
+	a := &archive{file: spool, members: map[string]member{}}
 
 	var read, written int64
 	var failed error // on our side, and so no fault of the archive
@@ -176,13 +178,7 @@ func (a *archive) blobs() ([]digest.Digest, error) {
 	return digestsIn(slices.Sorted(maps.Keys(a.members))), nil
 }
 
-func (a *archive) Close() error {
-	err := a.file.Close()
-	if a.temporary {
-		_ = os.Remove(a.file.Name())
-	}
-	return err
-}
+func (a *archive) Close() error { return a.file.Close() }
 
 func isArchive(files source) bool {
 	_, is := files.(*archive)
