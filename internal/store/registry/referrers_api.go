@@ -23,7 +23,16 @@ var errNotAList = errors.New("the answer is not a list of referrers")
 // referrersAPI implements referrers.API.
 type referrersAPI struct{ api *client.Repository }
 
-func (r referrersAPI) List(ctx context.Context, subject digest.Digest, artifactType string) (entries []oci.Descriptor, err error) {
+// List asks twice before it takes any answer but 404 to mean that there is no API. A proxy gives the same answers for a passing fault.
+func (r referrersAPI) List(ctx context.Context, subject digest.Digest, artifactType string) ([]oci.Descriptor, error) {
+	entries, err := r.listOnce(ctx, subject, artifactType)
+	if errors.Is(err, referrers.ErrNoAPI) && !client.Refusal(err).HasStatus(http.StatusNotFound) {
+		return r.listOnce(ctx, subject, artifactType)
+	}
+	return entries, err
+}
+
+func (r referrersAPI) listOnce(ctx context.Context, subject digest.Digest, artifactType string) (entries []oci.Descriptor, err error) {
 	path := "referrers/" + string(subject)
 	if artifactType != "" {
 		path += "?artifactType=" + url.QueryEscape(artifactType)

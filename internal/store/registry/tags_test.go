@@ -9,6 +9,7 @@ import (
 
 	"github.com/opencontainers/go-digest"
 
+	"github.com/affix-oci/affix/internal/fault"
 	"github.com/affix-oci/affix/internal/notice"
 	"github.com/affix-oci/affix/internal/store/registry"
 	"github.com/affix-oci/affix/internal/store/registry/client"
@@ -104,5 +105,27 @@ func TestATagThatMovesUnseenIsNamed(t *testing.T) {
 	rig.Must(t, repo.PutManifest(ctx, (&rig.Seeder{T: t, Store: repo}).Put(rig.Artifact{Name: "app"}), "v1"))
 	if !strings.Contains(said(), "what the tag v1 points to") {
 		t.Errorf("said %q", said())
+	}
+}
+
+func TestAnAPIThatHasAnsweredIsNotTakenForAbsent(t *testing.T) {
+	origin := rig.Start(t, rig.Olareg())
+	s := &rig.Seeder{T: t, Store: origin.Repository("app")}
+	first, second := s.Put(rig.Artifact{Name: "first"}), s.Put(rig.Artifact{Name: "second"})
+	s.Put(rig.Artifact{Name: "signature", Subject: second})
+	for _, status := range []int{200, 400, 401, 404, 405, 501} {
+		answer := rig.Answer(status, "text/html", "<html>")
+		ctx, repo, _ := reader(t, rig.Start(t, origin.Behind, rig.On("/referrers/", rig.First(1, answer))))
+		if entries, err := repo.Referrers(ctx, second.Digest, ""); status != 404 && (len(entries) != 1 || err != nil) {
+			t.Errorf("one %d at first: %v, %v", status, entries, err)
+		}
+
+		absent := digest.FromString("absent")
+		ctx, repo, _ = reader(t, rig.Start(t, origin.Behind, rig.On("/referrers/("+string(second.Digest+"|"+absent)+")", answer)))
+		for _, subject := range []digest.Digest{first.Digest, absent, second.Digest} {
+			if _, err := repo.Referrers(ctx, subject, ""); (err != nil) != (subject == second.Digest) || fault.NotFound.Matches(err) {
+				t.Errorf("%d for %s: %v", status, subject, err)
+			}
+		}
 	}
 }

@@ -6,6 +6,7 @@ package referrers
 import (
 	"context"
 	"errors"
+	"fmt"
 	"strings"
 	"sync"
 	"sync/atomic"
@@ -85,9 +86,10 @@ type Lists struct {
 	opts      Options
 	opened    time.Time
 
-	found      atomic.Int32 // a Mode
-	silentPuts silentPuts
-	puts       fastestTime
+	found       atomic.Int32 // a Mode
+	firstDenial atomic.Pointer[denial]
+	silentPuts  silentPuts
+	puts        fastestTime
 	// justTagged holds the referrers that were put under their own tags and are yet to be listed.
 	justTagged sync.Map
 	// states holds a store.ListingState for each referrer that Read has shown with one.
@@ -129,12 +131,35 @@ func (l *Lists) askAPI(ctx context.Context, subject digest.Digest, artifactType 
 	switch {
 	case err == nil:
 		l.found.Store(int32(ByAPI))
-		return entries, true, nil
+		if earlier := l.firstDenial.Swap(nil); earlier != nil { // it has overtaken this answer
+			err = l.checkDenial(ctx, *earlier)
+		}
+		return entries, true, err
 	case errors.Is(err, ErrNothingThere):
 	case !errors.Is(err, ErrNoAPI), l.opts.Mode == ByAPI:
 		return nil, false, err
 	default:
-		l.found.CompareAndSwap(int32(Detect), int32(ByTag))
+		if l.found.CompareAndSwap(int32(Detect), int32(ByTag)); l.FoundAPI() {
+			return nil, false, l.checkDenial(ctx, denial{subject, err})
+		}
+		l.firstDenial.CompareAndSwap(nil, &denial{subject, err})
 	}
 	return nil, false, nil
+}
+
+// denial is the answer that there is no API, to the question about one subject.
+type denial struct {
+	subject digest.Digest
+	err     error
+}
+
+// checkDenial is for a registry that has the API. It may deny that for a subject which
+// it lacks. For any other subject, that was a failure, and no empty list.
+func (l *Lists) checkDenial(ctx context.Context, d denial) error {
+	if there, err := l.manifests.Has(ctx, d.subject); !there {
+		return err
+	}
+	// Only quoted, since its status would pass for an answer.
+	cause := strings.TrimPrefix(d.err.Error(), ErrNoAPI.Error()+": ")
+	return fmt.Errorf("the referrers API answers for other subjects, and has failed for %s: %s", d.subject, cause)
 }
