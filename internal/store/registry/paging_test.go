@@ -69,7 +69,10 @@ func TestAListIsReadToItsEnd(t *testing.T) {
 			if (err != nil) != c.fails || !c.fails && !slices.Equal(catalog, names) {
 				t.Errorf("%d repositories: %v", len(catalog), err)
 			}
-			if _, complete, _ := repo.QuickTags(ctx); complete != (c.names <= c.size && !c.fails) {
+			if tags, complete, _ := repo.QuickTags(ctx); complete == c.fails || complete && !slices.Equal(tags, names) {
+				t.Errorf("a quick look shows %d tags, and takes them for all: %t", len(tags), complete)
+			}
+			if _, complete, _ := p.Repository("app").QuickTags(ctx); complete != (c.names <= c.size && !c.fails) {
 				t.Errorf("the first page passes for the whole list: %t", complete)
 			}
 		})

@@ -68,14 +68,21 @@ func (p tagPages) After(ctx context.Context, last string) ([]string, bool, error
 	return p.read(ctx, page, namesNearSubject)
 }
 
-// read assumes that a full page has more after it, since some registries send no link.
-func (p tagPages) read(ctx context.Context, page client.Answer, size int) (tags []string, more bool, err error) {
-	tags, entries, err := p.repo.api.TagsIn(ctx, page)
-	more = entries == size
-	if err == nil && !more {
-		more, err = p.repo.api.HasMore(ctx, p.repo.firstTagPage(size), page)
+// read returns the tags of a page for which size was asked. If the registry has
+// cut it shorter, a command that only reads goes on up to that size, since it asks only once.
+func (p tagPages) read(ctx context.Context, page client.Answer, size int) (all []string, more bool, _ error) {
+	for count := 0; ; {
+		tags, entries, err := p.repo.api.TagsIn(ctx, page)
+		all, count = append(all, tags...), count+entries
+		hasLink, goesOn := page.NextLink() != "", p.repo.opts.Access == store.Read && count < size
+		// A page that is full is assumed to have more after it, since some registries send no link.
+		if err != nil || count == size || hasLink && !goesOn {
+			return all, true, markRefusal(err)
+		}
+		if page, more, err = p.repo.api.NextPage(ctx, p.repo.firstTagPage(size), page); !more || !goesOn {
+			return all, more || hasLink, markRefusal(err)
+		}
 	}
-	return tags, more, markRefusal(err)
 }
 
 func (p tagPages) All(ctx context.Context) ([]string, error) {

@@ -1,6 +1,7 @@
 package client
 
 import (
+	"cmp"
 	"context"
 	"encoding/json"
 	"net/http"
@@ -53,25 +54,25 @@ func endsList(err error) bool {
 	return Refusal(err).HasStatus(http.StatusBadRequest, http.StatusNotFound)
 }
 
-// HasMore reports whether names follow on a page, which r has asked for.
-func (c *Client) HasMore(ctx context.Context, r Request, page Answer) (bool, error) {
-	if page.NextLink() != "" {
-		return true, nil
+// NextPage returns the page of names that follows on one which r has asked for. It is not ok if that brings no other name.
+func (c *Client) NextPage(ctx context.Context, r Request, page Answer) (next Answer, ok bool, _ error) {
+	link := cmp.Or(page.NextLink(), page.guessNextLink())
+	address, err := page.URL.Parse(link)
+	if link == "" || err != nil {
+		return next, false, err
 	}
-	if r.URL = page.guessNextLink(); r.URL == "" {
-		return false, nil
-	}
-	next, err := c.Call(ctx, r, MaxPageSize)
-	if endsList(err) {
-		return false, nil
+	r.URL = address.String()
+	next, err = c.Call(ctx, r, MaxPageSize)
+	if page.NextLink() == "" && endsList(err) {
+		return next, false, nil
 	}
 	if err != nil {
-		return false, err
+		return next, false, err
 	}
-	known, _ := page.names() // there would be no guess otherwise
+	known, _ := page.names() // whoever reads the page reports that
 	slices.Sort(known)
 	names, err := next.names()
-	return slices.ContainsFunc(names, func(name string) bool {
+	return next, slices.ContainsFunc(names, func(name string) bool {
 		_, isKnown := slices.BinarySearch(known, name)
 		return !isKnown
 	}), err
