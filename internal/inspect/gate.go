@@ -47,12 +47,17 @@ func (o DiscoverOptions) requiring(artifactType string) graph.Selector {
 // walkIndexes returns the graph below the roots, with what the links attach to the platforms.
 func (o DiscoverOptions) walkIndexes(ctx context.Context, view *graph.View, roots []graph.Root, links graph.Links) (*graph.Graph, error) {
 	trust := func(ctx context.Context, e graph.Edge) (bool, error) {
-		if e.Relation == graph.IsAttached {
+		if e.Relation == graph.IsAttached || !attachment.IsPlatform(e.Descriptor) {
 			return false, nil
 		}
 		return graph.OnlyIndexes(ctx, e)
 	}
 	return view.Walk(ctx, roots, graph.Walk{Follow: graph.Children | links, MaxDepth: 1, Select: o.counts, Trust: trust, OpenBundles: o.goesByKind()})
+}
+
+// isPlatform also counts a child that could be run, although its entry calls it an attestation or the like.
+func isPlatform(entry oci.Descriptor, child *graph.Node) bool {
+	return attachment.IsPlatform(entry) || looksRunnable(child.Manifest) || len(child.Children) > 0
 }
 
 // describesPlatform reports whether a required type or name tells of the content of an image, so
@@ -78,7 +83,7 @@ func attestsAll(ctx context.Context, index *graph.Node, selector graph.Selector)
 		}
 		platforms, attested := 0, 0
 		for i, child := range n.Children {
-			if !attachment.IsPlatform(n.Manifest.Children[i]) {
+			if !isPlatform(n.Manifest.Children[i], child) {
 				continue
 			}
 			platforms++

@@ -154,15 +154,32 @@ func (c runConfig) hasCommand() bool {
 // runConfigOf is zero for anything but a container image. Signatures and attestations
 // often have the config of one, but their layers are no file systems.
 func runConfigOf(ctx context.Context, s store.BlobReader, m *oci.Manifest) (config runConfig, _ error) {
-	isFileSystem := func(layer oci.Descriptor) bool {
-		return strings.HasPrefix(layer.MediaType, "application/vnd.oci.image.layer.") || strings.HasPrefix(layer.MediaType, "application/vnd.docker.image.rootfs.")
-	}
-	// Runtimes still take the type that early versions of Docker gave a config.
-	hasImageConfig := m.IsImage() || m.Config != nil && m.Config.MediaType == oci.MediaTypeBytes
-	if !hasImageConfig || !slices.ContainsFunc(m.Layers, isFileSystem) {
+	if !hasImageConfig(m) || !slices.ContainsFunc(m.Layers, mayBeFileSystem) {
 		return config, nil
 	}
 	data, err := store.BlobIn(s, *m.Config).Bytes(ctx, oci.MaxManifestSize)
 	_ = json.Unmarshal(data, &config) // no runtime could read it either
+	if !looksRunnable(m) && !config.hasCommand() {
+		return runConfig{}, err
+	}
 	return config, err
+}
+
+// hasImageConfig also takes the type that early versions of Docker gave a config, as runtimes do.
+func hasImageConfig(m *oci.Manifest) bool {
+	return m.IsImage() || m.Config != nil && m.Config.MediaType == oci.MediaTypeBytes
+}
+
+func isFileSystem(layer oci.Descriptor) bool {
+	return strings.HasPrefix(layer.MediaType, "application/vnd.oci.image.layer.") || strings.HasPrefix(layer.MediaType, "application/vnd.docker.image.rootfs.")
+}
+
+// mayBeFileSystem adds the types that say little, and that a lenient runtime may unpack.
+func mayBeFileSystem(layer oci.Descriptor) bool {
+	return isFileSystem(layer) || layer.MediaType == "" || layer.MediaType == oci.MediaTypeBytes || strings.Contains(layer.MediaType, "tar")
+}
+
+// looksRunnable tells a container image by its manifest alone. It is false for nil.
+func looksRunnable(m *oci.Manifest) bool {
+	return m != nil && hasImageConfig(m) && slices.ContainsFunc(m.Layers, isFileSystem)
 }

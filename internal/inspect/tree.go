@@ -64,15 +64,15 @@ func (b *treeBuilder) build(ctx context.Context, n *graph.Node, desc oci.Descrip
 	listed := oci.DigestSet(n.Manifest.Children)
 	for i, child := range n.Children {
 		entry := n.Manifest.Children[i]
-		if link, attached := attachment.ByIndexLink(entry); attached && listed[link.Subject] {
+		if link, attached := attachment.ByIndexLink(entry); attached && listed[link.Subject] && !isPlatform(entry, child) {
 			continue // it shows under its platform
 		}
 		if child.Err != nil {
 			tree.Children = append(tree.Children, &Tree{Descriptor: entry, Absent: true, Missing: b.opts.Require})
 			continue
 		}
-		isPlatform := depth == 0 && !oci.IsIndexType(child.MediaType) && attachment.IsPlatform(entry)
-		tree.Children = append(tree.Children, b.build(ctx, child, entry, depth, isPlatform))
+		isGated := depth == 0 && !oci.IsIndexType(child.MediaType) && isPlatform(entry, child)
+		tree.Children = append(tree.Children, b.build(ctx, child, entry, depth, isGated))
 	}
 	return tree
 }

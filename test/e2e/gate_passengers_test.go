@@ -84,6 +84,12 @@ func TestAGateJudgesAllThatCouldBeRun(t *testing.T) {
 		"a cosign signature": {true, func(g gated) *oci.Manifest {
 			return g.container("payload", g.tagOnRoot("", ".sig"), "{}", "application/vnd.dev.cosign.simplesigning.v1+json", nil)
 		}},
+		"layers of a vague type": {false, func(g gated) *oci.Manifest {
+			return g.container("other", g.tagOnRoot("", ".att"), `{"Cmd":["/app"]}`, "application/octet-stream", nil)
+		}},
+		"a file of a vague type": {true, func(g gated) *oci.Manifest {
+			return g.container("other", g.tagOnRoot("", ".sbom"), "{}", "application/octet-stream", nil)
+		}},
 		"an image as a referrer": {false, func(g gated) *oci.Manifest { return g.container("other", "", "{}", layer, g.root()) }},
 		"in an attached index": {false, func(g gated) *oci.Manifest {
 			other := g.image("other", "")
@@ -133,4 +139,27 @@ func TestASubjectComesWithWhatLetItPass(t *testing.T) {
 	g = gated{&rig.Seeder{T: t, Store: p.Repository("multi")}}
 	g.sign(g.Index("v1", g.sbomAsRoot(g.image("platform", ""))))
 	equal(t, "synced", sh.sync(0, p.Host+"/multi", p.Host+"/mirror", "--require=signature").statuses(), "root=copied v1=copied")
+}
+
+func TestAnImageIsAPlatformWhateverItsEntrySays(t *testing.T) {
+	t.Parallel()
+	p, sh := rig.Start(t, rig.InTurn(rig.Olareg())), newShell(t)
+	g := gated{&rig.Seeder{T: t, Store: p.Repository("app")}}
+	good, bare := g.sign(g.image("good", "")), g.image("bare", "")
+	g.Put(rig.Artifact{Name: "sbom", Type: rig.SBOM, Subject: good})
+	attestation := g.container("statement", "", "{}", "application/vnd.in-toto+json", nil)
+	for name, label := range map[string]oci.Descriptor{
+		"attestation": {Annotations: map[string]string{"vnd.docker.reference.digest": string(good.Digest)}},
+		"soci":        {Annotations: map[string]string{"com.amazon.soci.image-manifest-digest": string(good.Digest)}},
+		"unknown":     {Platform: &ocispec.Platform{OS: "unknown", Architecture: "unknown"}},
+	} {
+		for child, code := range map[*oci.Manifest]int{bare: 6, g.Index("", bare): 6, attestation: 0} {
+			label.MediaType, label.Digest, label.Size = child.MediaType, child.Digest, child.Size
+			index, err := oci.Encode(oci.NewIndex([]oci.Descriptor{oci.Plain(good.Descriptor), label}))
+			rig.Must(t, err)
+			g.sign(g.Manifest(index, name))
+			sh.try("copy", "-r", p.Host+"/app:"+name, p.Host+"/to", "--require=sbom").exits(code, "^$|sbom on")
+			sh.try("copy", "-r", p.Host+"/app:"+name, p.Host+"/to", "--require=signature", "--children").exits(code, "^$|signature on")
+		}
+	}
 }
