@@ -147,3 +147,10 @@ func TestACheckAgreesWithASyncWhereChildrenHaveNoEntries(t *testing.T) {
 	equal(t, "the check", sh.sync(0, append(pair, "--check")...).statuses(), "")
 	equal(t, "the sync", sh.sync(0, pair...).statuses(), "")
 }
+
+func TestARefusedLayerIsNoRefusalOfAllUploads(t *testing.T) {
+	t.Parallel()
+	from, to := rig.Start(t, rig.Olareg()), rig.Start(t, rig.Olareg(), rig.On("/uploads/.*"+digest.FromString("image 0").Encoded(), refuseIt))
+	seedSigned(t, from.Repository("app"), 3)
+	equal(t, "statuses", newShell(t).sync(4, from.Host+"/app", to.Host+"/app").statuses(), "v0=failed v1=copied v2=copied")
+}

@@ -13,7 +13,7 @@ import (
 
 func TestSyncGivesUpOnWhatEveryTagWouldMeet(t *testing.T) {
 	t.Parallel()
-	const tags = 300
+	const tags = 301 // not round, so that one request lists them
 	source := rig.Start(t, rig.Olareg())
 	seedSigned(t, source.Repository("app"), tags)
 	denied, broken := rig.Refusal(http.StatusForbidden, "DENIED", "no"), rig.Refusal(http.StatusInternalServerError, "UNKNOWN", "broken")
@@ -25,9 +25,9 @@ func TestSyncGivesUpOnWhatEveryTagWouldMeet(t *testing.T) {
 	}{
 		"no access":           {rig.All(), rig.On("/app/", denied), "--force=false", 4, 0, "403.*affix login"},
 		"no access in a plan": {rig.All(), rig.On("/app/", denied), "--check", 4, 0, "403"},
-		"read only":           {rig.All(), rig.On("^(POST|PUT)", denied), "--force=false", 4, 0, "300 of 300 tags left: the target takes no upload"},
-		"the target breaks":   {rig.All(), rig.On("/manifests/", broken), "--force=false", 1, 0, "300 of 300 tags left: the target fails.*500"},
-		"the source breaks":   {rig.On("/manifests/|last=", broken), rig.All(), "--force=false", 1, 0, "300 of 300 tags left: the source fails.*500"},
+		"read only":           {rig.All(), rig.On("^(POST|PUT)", denied), "--force=false", 4, 0, "301 of 301 tags left: the target takes no upload"},
+		"the target breaks":   {rig.All(), rig.On("/manifests/", broken), "--force=false", 1, 0, "301 of 301 tags left: the target fails.*500"},
+		"the source breaks":   {rig.On("/manifests/|last=", broken), rig.All(), "--force=false", 1, 0, "301 of 301 tags left: the source fails.*500"},
 		"over quota":          {rig.All(), rig.On("^POST", rig.Refusal(http.StatusForbidden, "DENIED", "quota exceeded")), "--force=false", 5, 16, "one tag after another fails.*quota"},
 	} {
 		t.Run(name, func(t *testing.T) {

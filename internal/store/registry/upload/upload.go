@@ -157,10 +157,13 @@ func (up *Uploader) uploadSmall(ctx context.Context, blob store.Blob, s *Session
 		if stored {
 			return nil
 		}
-		if ctx.Err() != nil || fault.Unauthorized.Matches(err) || client.Refusal(err).PushesBack() || client.Refusal(err).OverQuota() {
+		if ctx.Err() != nil || client.Refusal(err).PushesBack() || client.Refusal(err).OverQuota() {
 			return cmp.Or(err, ctx.Err())
 		}
-		up.noSinglePost.Store(true)
+		// A denial may be about this content alone. Opening a session then tells whether any upload is allowed.
+		if !fault.Unauthorized.Matches(err) {
+			up.noSinglePost.Store(true)
+		}
 	}
 	send := func() (err error) {
 		if s == nil {
