@@ -45,16 +45,9 @@ func (p *pairRun) copyBatch(ctx context.Context, batch []transfer.Root) error {
 	if err != nil {
 		return err
 	}
-	batch = slices.DeleteFunc(batch, func(root transfer.Root) bool {
-		if p.NoClobber {
-			return false // it moves no tag, and reports the ones that it leaves
-		}
-		conflict := p.owners.claim(p.result(root))
-		if conflict != nil {
-			p.finishEarly(ctx, root, conflict)
-		}
-		return conflict != nil
-	})
+	if batch, err = p.sift(ctx, batch, func(ctx context.Context, root *transfer.Root) error { return p.checkOwner(ctx, *root) }); err != nil {
+		return err
+	}
 	for _, root := range batch {
 		p.advance(progress.Count{Begun: len(root.Tags)})
 	}
@@ -95,6 +88,9 @@ func (p *pairRun) finish(ctx context.Context, root transfer.Root, copied transfe
 	if result.Status == Failed {
 		result = result.failed(copied.Err)
 		result.Refused = inspect.IsRefusal(copied.Err)
+		if !result.Refused && !p.NoClobber {
+			p.owners.claim(result) // a failure does not hand the tag to another pair
+		}
 	}
 	// An old image without a tag must not fail every run, if nobody has asked for it by name.
 	if result.Tag == "" && !slices.ContainsFunc(p.Names, result.Answers) {
@@ -129,6 +125,8 @@ func (p *pairRun) status(copied transfer.Result) Status {
 	switch {
 	case errors.Is(copied.Err, graph.ErrNoPlatform):
 		return Skipped
+	case errors.Is(copied.Err, errKept):
+		return Kept
 	case copied.Err != nil:
 		return Failed
 	case len(copied.Kept) > 0:

@@ -26,6 +26,8 @@ type outcome struct {
 	Pair
 	// failed is set if anything has failed, other than a tag at the gate. The lock of the run guards it.
 	failed bool
+	// shardName is the same for all pairs of a target, so that one shard sees each claim to a tag.
+	shardName string
 	// sourceTags is sorted.
 	sourceTags []string
 	// copier is nil unless the copy has begun. goneSubjects holds those whose attachments it has copied without them.
@@ -51,14 +53,17 @@ func (r *run) syncTarget(ctx context.Context, pairs []Pair) {
 		listErr = d.listTarget(ctx)
 	}
 	for _, pair := range pairs {
-		d.outcomes = append(d.outcomes, &outcome{Pair: pair, goneSubjects: map[digest.Digest]bool{}})
+		d.outcomes = append(d.outcomes, &outcome{Pair: pair, shardName: pairs[0].Source.Repository, goneSubjects: map[digest.Digest]bool{}})
 	}
-	owners := tagOwners{}
+	owners := &tagOwners{pairs: len(pairs), first: map[string]Result{}}
 	for _, o := range inTurn(d.outcomes) {
 		err := r.syncPair(ctx, o, owners)
 		o.failed = o.failed || err != nil
 		if err != nil && ctx.Err() == nil {
 			r.failRepository(o.Pair, err)
+		}
+		if fault.NotFound.Ignore(err) != nil && !o.NoClobber {
+			owners.unread = o.Source.Path()
 		}
 	}
 	if !slices.ContainsFunc(d.outcomes, (*outcome).mayDelete) || r.mayHaveUnknownSource(d.target) {
@@ -110,7 +115,7 @@ func (d *deletion) scopes() map[string][]*outcome {
 		}
 	}
 	for tag, pairs := range scopes {
-		if !d.Shard.owns(pairs[0].Source.Repository, tag) {
+		if !d.Shard.owns(pairs[0].shardName, tag) {
 			delete(scopes, tag)
 		}
 	}

@@ -170,9 +170,20 @@ func Sync(ctx context.Context, pairs []Pair, opts Options) (*Report, error) {
 // placeOf returns one name for a store, however the path of a layout is written.
 func placeOf(ref reference.Reference) string {
 	if path, err := filepath.Abs(ref.Layout); ref.Layout != "" && err == nil {
-		return filepath.ToSlash(path)
+		return filepath.ToSlash(withoutLinks(path))
 	}
 	return ref.Path()
+}
+
+// withoutLinks resolves the symbolic links in as much of an absolute path as exists.
+func withoutLinks(path string) string {
+	if resolved, err := filepath.EvalSymlinks(path); err == nil {
+		return resolved
+	}
+	if parent := filepath.Dir(path); parent != path {
+		return filepath.Join(withoutLinks(parent), filepath.Base(path))
+	}
+	return path
 }
 
 // openSource returns the source of a pair, and what closes it.

@@ -28,7 +28,7 @@ type pairRun struct {
 	// hasReferrersRepo says that the target keeps its attachments in another repository.
 	hasReferrersRepo bool
 	checkpoint       *inspect.Checkpoint
-	owners           tagOwners
+	owners           *tagOwners
 	outage           outage
 
 	// The lock of the run guards the rest.
@@ -39,7 +39,7 @@ type pairRun struct {
 	tally progress.Count
 }
 
-func (r *run) syncPair(ctx context.Context, o *outcome, owners tagOwners) error {
+func (r *run) syncPair(ctx context.Context, o *outcome, owners *tagOwners) error {
 	from, release, err := r.openSource(ctx, o.Pair)
 	if err != nil {
 		return err

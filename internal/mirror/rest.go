@@ -98,7 +98,7 @@ func (p *pairRun) syncUntagged(ctx context.Context) error {
 // rest tells the copier what has become of the tags.
 func (p *pairRun) rest(ctx context.Context) (transfer.Rest, error) {
 	rest := transfer.Rest{Tags: p.sourceTags, NotCopied: p.unwanted, Failed: p.failedTags}
-	rest.Owns = func(d digest.Digest) bool { return p.Shard.owns(p.Source.Repository, string(d)) }
+	rest.Owns = func(d digest.Digest) bool { return p.Shard.owns(p.shardName, string(d)) }
 	if p.Shard.Count > 1 || len(p.Platforms) > 0 {
 		rest.Failed, rest.NotCopied = nil, slices.DeleteFunc(slices.Clone(p.sourceTags), func(name string) bool {
 			if !attachment.IsDigestTag(name) || slices.Contains(p.unwanted, name) || slices.Contains(p.failedTags, name) {

@@ -55,7 +55,7 @@ func (p *pairRun) choose() (names []Name, digestTags []string) {
 // own returns the tags that are this shard's.
 func (p *pairRun) own(tags []string) []string {
 	// Without the host or a layout's path, which may differ from job to job.
-	return slices.DeleteFunc(slices.Clone(tags), func(tag string) bool { return !p.Shard.owns(p.Source.Repository, tag) })
+	return slices.DeleteFunc(slices.Clone(tags), func(tag string) bool { return !p.Shard.owns(p.shardName, tag) })
 }
 
 // announce tells Found of the roots, and of the other tags that may be taken as they are.

@@ -3,10 +3,8 @@ package mirror
 import (
 	"context"
 	"io"
-	"slices"
 	"sync"
 
-	"github.com/affix-oci/affix/internal/attachment"
 	"github.com/affix-oci/affix/internal/fault"
 	"github.com/affix-oci/affix/internal/store"
 )
@@ -66,34 +64,4 @@ func (t *target) close() {
 	if t.opened != nil {
 		_ = t.opened.Close()
 	}
-}
-
-// tagOwners holds, for each tag of one target, the first root that is to have it.
-type tagOwners map[string]Result
-
-// inTurn orders the pairs of one target, of which the first gets a tag that several have.
-// The last pair that may move tags has the last word, and else the first that may not.
-func inTurn(pairs []*outcome) (ordered []*outcome) {
-	for _, o := range pairs {
-		if o.NoClobber {
-			ordered = append(ordered, o)
-		} else {
-			ordered = slices.Insert(ordered, 0, o)
-		}
-	}
-	return ordered
-}
-
-// claim fails if another root has claimed the tag for something else. Without that, each run would move the tag to and fro.
-func (owners tagOwners) claim(root Result) error {
-	owner, claimed := owners[root.Tag]
-	switch role, _ := attachment.RoleByName(root.Tag); {
-	case root.Tag == "", role == attachment.RoleAttachment, role == attachment.RoleListing:
-	case !claimed:
-		owners[root.Tag] = root
-	case owner.Digest != root.Digest:
-		return fault.Usage.Errorf("conflict: two digests are meant for the tag %s: %s@%s, which gets it, and %s@%s",
-			root.Tag, owner.Source, owner.Digest, root.Source, root.Digest)
-	}
-	return nil
 }

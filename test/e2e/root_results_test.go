@@ -6,6 +6,7 @@ import (
 	"encoding/json"
 	"fmt"
 	"net/http"
+	"os"
 	"strings"
 	"testing"
 
@@ -97,6 +98,29 @@ func TestTwoSourcesForOneTagAreAConflict(t *testing.T) {
 	}
 	equal(t, "the last pair has the tag", sh.affix("pull", p.Host+"/both:stable", "-o", "-"), "second")
 	equal(t, "where no tag moves", sh.sync(0, "--config=sync.yaml", "--no-clobber").statuses(), "stable=kept")
+
+	for _, failing := range []string{"/second/tags/list", "/second/manifests/stable"} {
+		p.SetHabits(rig.On(failing, refuseIt))
+		sh.try("sync", "--config=sync.yaml").exits(1, "first:stable.*may belong to .*/second")
+		equal(t, "moves while the last source fails", p.Count("^PUT .*/manifests/stable"), 0)
+	}
+	p.SetHabits()
+	for shards := 2; shards < 6; shards++ {
+		conflicts := 0
+		for shard := range shards {
+			conflicts += strings.Count(sh.try("sync", "--config=sync.yaml", fmt.Sprint("--shard=", shard, "/", shards)).stderr, "conflict")
+		}
+		equal(t, "conflicts among the shards", conflicts, 1)
+	}
+
+	rig.Must(t, os.Symlink(".", sh.path("link")))
+	sh.write("links.yaml", fmt.Appendf(nil, "pairs: [{source: %s/first, target: both}, {source: %[1]s/second, target: link/both}]", p.Host))
+	sh.try("sync", "--config=links.yaml", "--to-oci-layout").exits(2, "conflict")
+
+	sh.write("sync.yaml", fmt.Appendf(nil, "pairs: [{source: %s/first, target: %[1]s/new}, {source: %[1]s/second, target: %[1]s/new, no-clobber: true}]", p.Host))
+	for _, flag := range []string{"--dry-run", "--force=false"} {
+		equal(t, "kept with "+flag, strings.Count(sh.sync(0, "--config=sync.yaml", flag).statuses(), "stable=kept"), 1)
+	}
 }
 
 func TestACopyThatKeptEveryTagNamesNothingToPull(t *testing.T) {
