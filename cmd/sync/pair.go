@@ -48,5 +48,6 @@ func (o *options) runBundle(ctx context.Context, console *display.Console, l *la
 	if err != nil {
 		return err
 	}
+	o.sync.OneSource = true
 	return o.run(ctx, console, restore.Pairs)
 }

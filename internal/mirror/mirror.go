@@ -100,6 +100,8 @@ type Options struct {
 	// From and To open the stores that a pair does not bring.
 	From, To Side
 	ReachOf  ReachFunc
+	// OneSource says that the pairs are the repositories of one bundle. It is then enough that one has a tag to mirror.
+	OneSource bool
 	// DryRun writes nothing, and tells what differs.
 	DryRun bool
 	// Verifier, if set, has to accept each source digest before it is copied.
@@ -137,6 +139,9 @@ func Sync(ctx context.Context, pairs []Pair, opts Options) (*Report, error) {
 	pairs = slices.Clone(pairs)
 	for i := range pairs {
 		pairs[i].hasSelected = new(atomic.Bool)
+		if i > 0 && opts.OneSource {
+			pairs[i].hasSelected = pairs[0].hasSelected
+		}
 	}
 	// Pairs with one target go in turn, so that they can agree on its tags.
 	var queues [][]Pair

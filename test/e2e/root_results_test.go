@@ -178,3 +178,15 @@ func TestARefusedLayerIsNoRefusalOfAllUploads(t *testing.T) {
 	seedSigned(t, from.Repository("app"), 3)
 	equal(t, "statuses", newShell(t).sync(4, from.Host+"/app", to.Host+"/app").statuses(), "v0=failed v1=copied v2=copied")
 }
+
+func TestACheckOfABundleNeedsOnlyOneRepositoryWithAChosenTag(t *testing.T) {
+	t.Parallel()
+	p, sh := rig.Start(t, rig.Olareg()), newShell(t)
+	sh.affix("push", p.Host+"/a:dev")
+	sh.affix("push", p.Host+"/b:v1")
+	sh.affix("backup", p.Host+"/a", p.Host+"/b", "-o", "bundle.tar")
+	args := []string{"sync", "--from-oci-layout", "bundle.tar", p.Host + "/far/*"}
+	sh.affix(append(args, "--include=v.*")...)
+	sh.affix(append(args, "--include=v.*", "--check")...)
+	sh.try(append(args, "--include=w.*", "--check")...).exits(6, "nothing to check")
+}
