@@ -39,6 +39,7 @@ func (r *Repository) Resolve(ctx context.Context, reference string) (oci.Descrip
 	desc := oci.Descriptor{MediaType: got.MediaType(), Digest: digest.Digest(got.Header.Get(client.DigestHeader)), Size: got.Length}
 	want, byDigest := oci.AsDigest(reference)
 	if err == nil && oci.Validate(desc) == nil && desc.Size > 0 && oci.IsManifestType(desc.MediaType) && (!byDigest || want == desc.Digest) {
+		r.hasServed.Store(true)
 		r.memory.noteAnswer(reference, desc.Digest, nil)
 		return desc, nil
 	}
@@ -56,6 +57,7 @@ func (r *Repository) Manifest(ctx context.Context, reference string) (*oci.Manif
 		r.memory.noteAnswer(reference, "", err)
 		return nil, err
 	}
+	r.hasServed.Store(true)
 	m, err := manifestIn(got, reference)
 	if err == nil && reference != string(m.Digest) {
 		r.memory.noteAnswer(reference, m.Digest, nil)

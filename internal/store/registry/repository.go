@@ -68,6 +68,8 @@ type Repository struct {
 	// onlyMovesTags is set once a trial has shown that the registry deletes only by digest.
 	onlyMovesTags atomic.Bool
 
+	// hasServed is set once a manifest has been found, which shows that the repository exists.
+	hasServed       atomic.Bool
 	unlistedWarning sync.Once
 
 	memory *tagMemory

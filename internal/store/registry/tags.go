@@ -92,7 +92,8 @@ func (p tagPages) All(ctx context.Context) ([]string, error) {
 
 // Refused tells a reader what it may miss. A writer only tidies up with the list, and does without.
 func (p tagPages) Refused(ctx context.Context, refusal error) {
-	if p.repo.opts.Access == store.Read && !fault.NotFound.Matches(refusal) {
+	isAbsent := fault.NotFound.Matches(refusal) && !p.repo.hasServed.Load()
+	if p.repo.opts.Access == store.Read && !isAbsent {
 		p.repo.unlistedWarning.Do(func() {
 			notice.Warnf(ctx, "the tags of %s/%s cannot be listed, so attachments under prefixed cosign tags or own tags may be missed: %v", p.repo.api.Host(), p.repo.api.Name, refusal)
 		})

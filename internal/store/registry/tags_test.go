@@ -129,3 +129,14 @@ func TestAnAPIThatHasAnsweredIsNotTakenForAbsent(t *testing.T) {
 		}
 	}
 }
+
+func TestAListThatIsNotFoundBesideAManifestGetsAWarning(t *testing.T) {
+	p := rig.Start(t, rig.Olareg(), rig.On("/tags/list", rig.Answer(http.StatusNotFound, "", "")))
+	(&rig.Seeder{T: t, Store: p.Repository("app")}).Put(rig.Artifact{Name: "app", Tag: "v1"})
+	ctx, repo, said := reader(t, p)
+	_, err := repo.Resolve(ctx, "v1")
+	rig.Must(t, err)
+	if _, _, err := repo.QuickTags(ctx); err != nil || !strings.Contains(said(), "cannot be listed") {
+		t.Errorf("%v, %q", err, said())
+	}
+}
