@@ -157,7 +157,7 @@ func (r *Report) Failures() error {
 		kind = fault.Other
 	}
 	if !slices.ContainsFunc(failed, func(result Result) bool { return !result.Refused }) {
-		return kind.Errorf("%d failed at the gate, and nothing of them was copied:\n%w", len(failed), errors.Join(failures...))
+		return kind.Errorf("%d failed at the gate, and no tag was set for them:\n%w", len(failed), errors.Join(failures...))
 	}
 	return kind.Errorf("%d failed, and running this again does only what is left:\n%w", len(failed), errors.Join(failures...))
 }
