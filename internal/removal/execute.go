@@ -180,7 +180,7 @@ func (p *Plan) removeOne(ctx context.Context, s Store, r Removal) error {
 	if !r.OnlyTag {
 		return fault.NotFound.Ignore(s.DeleteManifest(ctx, r.toDelete(), !p.keepListings))
 	}
-	err := fault.NotFound.Ignore(s.Untag(ctx, r.Link.Tag))
+	err := fault.NotFound.Ignore(s.Untag(ctx, r.Link.Tag, r.Digest))
 	if fault.Unsupported.Matches(err) {
 		notice.Warnf(ctx, "the tag %s stays, since its manifest has other uses: %v", r.Link.Tag, err)
 		return nil

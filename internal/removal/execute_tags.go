@@ -85,7 +85,7 @@ func (p *Plan) removeLeftTags(ctx context.Context, s Store, journals []*oci.Mani
 		if there, err := s.HasManifest(ctx, deleted[tag]); there || err != nil {
 			return err
 		}
-		return fault.NotFound.Ignore(s.Untag(ctx, tag))
+		return fault.NotFound.Ignore(s.Untag(ctx, tag, deleted[tag]))
 	})
 }
 

@@ -25,7 +25,7 @@ type Store interface {
 type remote interface {
 	// CheckDeletes fails if no delete can succeed.
 	CheckDeletes(ctx context.Context) error
-	UntagTakesNoOtherTag(ctx context.Context) bool
+	UntagTakesNoMore(ctx context.Context) bool
 }
 
 // Plan is what a delete, a prune or an expiry is going to remove.

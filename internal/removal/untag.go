@@ -66,7 +66,7 @@ func (u Untagging) execute(ctx context.Context, s Store) (err error) {
 	defer cancel()
 	for _, tag := range u.Tags {
 		// The tag may have gone with another, or the answer to a first try was lost.
-		err = fault.NotFound.Ignore(s.Untag(lasting, tag))
+		err = fault.NotFound.Ignore(s.Untag(lasting, tag, u.Digest))
 		if err != nil {
 			break
 		}
@@ -114,7 +114,7 @@ func tagsAtRisk(ctx context.Context, s Store) (map[digest.Digest][]string, error
 		if err != nil {
 			return nil, err
 		}
-		if (!complete || len(tags) > fewTags) && registry.UntagTakesNoOtherTag(ctx) {
+		if (!complete || len(tags) > fewTags) && registry.UntagTakesNoMore(ctx) {
 			return nil, nil
 		}
 	}

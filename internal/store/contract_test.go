@@ -31,7 +31,7 @@ var contract = map[string]func(*testing.T, store.Store, *rig.Seeder){
 		_, byDigest := s.Resolve(ctx, string(d))
 		_, stat := s.StatBlob(ctx, d)
 		_, read := s.ReadBlob(ctx, oci.Descriptor{Digest: d, Size: 6}, 0, 6)
-		for i, err := range []error{byTag, byDigest, stat, read, s.Untag(ctx, "absent"), s.CheckBlob(ctx, oci.Descriptor{Digest: d})} {
+		for i, err := range []error{byTag, byDigest, stat, read, s.Untag(ctx, "absent", ""), s.CheckBlob(ctx, oci.Descriptor{Digest: d})} {
 			if !fault.NotFound.Matches(err) {
 				t.Errorf("call %d: %v", i, err)
 			}
@@ -84,7 +84,10 @@ var contract = map[string]func(*testing.T, store.Store, *rig.Seeder){
 		second := seeder.Put(rig.Artifact{Name: "second", Tag: "b"})
 		rig.Must(t, store.PutTags(ctx, s, second, []string{"c", "a"}))
 		seeder.Commit()
-		rig.Must(t, s.Untag(ctx, "c"))
+		if err := s.Untag(ctx, "c", digest.FromString("another")); !errors.Is(err, store.ErrTagMoved) {
+			t.Fatal("removing a tag that points elsewhere: ", err)
+		}
+		rig.Must(t, s.Untag(ctx, "c", ""))
 		seeder.Commit()
 		if m, err := s.Manifest(ctx, "b"); err != nil || !bytes.Equal(m.Raw, second.Raw) {
 			t.Errorf("b: %v", err)

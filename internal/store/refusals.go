@@ -4,3 +4,9 @@ import "github.com/affix-oci/affix/internal/fault"
 
 // ErrDeleteWhileListed reports a delete that a registry refuses for the sake of an index.
 var ErrDeleteWhileListed = fault.Unsupported.Errorf("the registry does not delete a manifest while an index lists it")
+
+// ErrLeftToRegistry reports a registry that hides a manifest without a tag from deletes, and collects it by itself.
+var ErrLeftToRegistry = fault.Unsupported.Errorf("the registry does not delete a manifest that has no tag, and may collect it later")
+
+// ErrTagMoved reports a tag that another job has pointed elsewhere.
+var ErrTagMoved = fault.Other.Errorf("the tag has moved")

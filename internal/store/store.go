@@ -125,9 +125,18 @@ type Writer interface {
 type Remover interface {
 	// DeleteManifest removes m and its tags. Where the store refuses while m is
 	// listed as a referrer, mayUnlist lets it take the entry out first.
+	// Both it and Untag report "not found" only if they have removed nothing.
 	DeleteManifest(ctx context.Context, m *oci.Manifest, mayUnlist bool) error
-	Untag(ctx context.Context, tag string) error
+	// Untag removes a tag. Unless from is empty, it fails with ErrTagMoved if the tag points to something else.
+	Untag(ctx context.Context, tag string, from digest.Digest) error
 	DeleteBlob(ctx context.Context, d digest.Digest) error
+}
+
+// Lockable is a store that can keep its other writers out.
+type Lockable interface {
+	// Alone waits until nobody else writes, and runs do before anybody does.
+	// It tells do whether the store has changed since it was last read.
+	Alone(ctx context.Context, do func(hasChanged bool) error) error
 }
 
 // BlobChecker looks at a blob more closely than a copy does.

@@ -267,9 +267,13 @@ func (l *Layout) QuickTags(ctx context.Context) ([]string, bool, error) {
 }
 
 // Untag implements store.Store.
-func (l *Layout) Untag(ctx context.Context, tag string) error {
-	if _, err := l.Resolve(ctx, tag); err != nil {
+func (l *Layout) Untag(ctx context.Context, tag string, from digest.Digest) error {
+	desc, err := l.Resolve(ctx, tag)
+	if err != nil {
 		return err
+	}
+	if from != "" && desc.Digest != from {
+		return store.ErrTagMoved
 	}
 	return l.stage(func(s *staging) { s.untags = append(s.untags, tag) })
 }

@@ -7,11 +7,13 @@ import (
 	"os"
 	"path/filepath"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/gofrs/flock"
 
 	"github.com/affix-oci/affix/internal/notice"
+	"github.com/affix-oci/affix/internal/store"
 )
 
 const (
@@ -30,10 +32,12 @@ type locks struct {
 	content *flock.Flock
 	// writing does for the goroutines of one Layout, which share the content lock, what that does for processes.
 	writing *sync.RWMutex
+	// isAlone is set while Layout.Alone holds the content lock exclusively.
+	isAlone *atomic.Bool
 }
 
 func newLocks(dir string) locks {
-	return locks{dir, lockFile(filepath.Join(dir, "content.lock")), new(sync.RWMutex)}
+	return locks{dir, lockFile(filepath.Join(dir, "content.lock")), new(sync.RWMutex), new(atomic.Bool)}
 }
 
 func lockFile(path string) *flock.Flock {
@@ -69,6 +73,14 @@ func (l *locks) alone(ctx context.Context, wait bool, do func() error) error {
 		return nil
 	}
 	defer l.writing.Unlock()
+	if l.isAlone.Load() {
+		return do()
+	}
+	return l.exclusively(ctx, wait, do)
+}
+
+// exclusively is alone for other processes only.
+func (l *locks) exclusively(ctx context.Context, wait bool, do func() error) error {
 	err := l.release()
 	locked := wait
 	if err == nil && wait {
@@ -89,4 +101,24 @@ func (l *locks) lockIndex(ctx context.Context) (unlock func(), err error) {
 func (l *locks) lock(ctx context.Context, name string) (unlock func(), err error) {
 	lock := lockFile(filepath.Join(l.dir, name))
 	return func() { _ = lock.Unlock() }, await(ctx, lock, lock.TryLockContext)
+}
+
+// Alone implements store.Lockable. Other tools take no lock, and are not kept out.
+func (l *Layout) Alone(ctx context.Context, do func(hasChanged bool) error) error {
+	if l.opts.Access == store.Read {
+		return errReadOnly
+	}
+	snap, err := l.snapshot()
+	if err != nil {
+		return err
+	}
+	return l.locks.exclusively(ctx, true, func() error {
+		l.locks.isAlone.Store(true)
+		defer l.locks.isAlone.Store(false)
+		isCurrent, err := l.isCurrent(snap)
+		if err != nil {
+			return err
+		}
+		return do(!isCurrent)
+	})
 }

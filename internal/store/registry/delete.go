@@ -33,12 +33,9 @@ func (r *Repository) DeleteManifest(ctx context.Context, m *oci.Manifest, mayUnl
 		defer turn.Unlock()
 		r.deleted.Store(string(m.Digest), m)
 	}
-	err := r.deleteReference(ctx, string(m.Digest))
+	mayBeOurs, err := r.sendDelete(ctx, string(m.Digest))
 	if fault.NotFound.Matches(err) {
-		// A registry without a route for deletes says the same.
-		if there, _ := r.HasManifest(ctx, m.Digest); there {
-			return fmt.Errorf("%w: %w", ErrDeleteDisabled, err)
-		}
+		return r.explainNotFound(ctx, m.Digest, mayBeOurs, err)
 	}
 	if !blocked(err) {
 		return err
@@ -50,6 +47,47 @@ func (r *Repository) DeleteManifest(ctx context.Context, m *oci.Manifest, mayUnl
 		return r.deleteTagged(ctx, m, mayUnlist, err)
 	}
 	return r.deleteListed(ctx, m, mayUnlist, err)
+}
+
+// explainNotFound finds out what a 404 for the delete of d has meant.
+func (r *Repository) explainNotFound(ctx context.Context, d digest.Digest, mayBeOurs bool, answer error) error {
+	switch there, err := r.HasManifest(ctx, d); {
+	case err != nil:
+		return err
+	case there && client.Refusal(answer).HasCode("MANIFEST_UNKNOWN"):
+		return fmt.Errorf("%w: %w", store.ErrLeftToRegistry, answer)
+	case there: // it has no route for deletes
+		return fmt.Errorf("%w: %w", ErrDeleteDisabled, answer)
+	case !mayBeOurs:
+		return answer
+	}
+	// distribution deletes the manifest and then its tags, and may have failed in between.
+	for _, tag := range r.memory.tagsOf(d) {
+		if err := r.Untag(ctx, tag, d); fault.NotFound.Ignore(err) != nil && !errors.Is(err, store.ErrTagMoved) {
+			return err
+		}
+	}
+	return nil
+}
+
+// sendDelete deletes a tag or a manifest. mayBeOurs says that a try has failed which may have been
+// carried out. A 404 then does not show that somebody else was first.
+func (r *Repository) sendDelete(ctx context.Context, reference string) (mayBeOurs bool, err error) {
+	defer r.tags.Outdate()
+	err = client.Retry(ctx, func() error {
+		_, err := r.api.CallOnce(ctx, r.api.Request(http.MethodDelete, "manifests/"+reference), 0)
+		mayBeOurs = mayBeOurs || err != nil && !client.Refusal(err).Final()
+		return err
+	})
+	if err == nil {
+		r.memory.noteDelete(reference)
+	}
+	return mayBeOurs, err
+}
+
+func (r *Repository) deleteReference(ctx context.Context, reference string) error {
+	_, err := r.sendDelete(ctx, reference)
+	return err
 }
 
 // withDeleted still shows the referrers that this command has deleted, since
@@ -118,7 +156,7 @@ func (r *Repository) deleteListed(ctx context.Context, m *oci.Manifest, mayUnlis
 		}
 	}
 	if err == nil || fault.NotFound.Matches(err) {
-		return err
+		return nil
 	}
 	if blocked(err) {
 		err = fmt.Errorf("%w: %w", store.ErrDeleteWhileListed, err)

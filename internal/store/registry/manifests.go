@@ -169,12 +169,3 @@ func (r *Repository) confirmDigest(ctx context.Context, m *oci.Manifest, tag str
 	}
 	return err
 }
-
-func (r *Repository) deleteReference(ctx context.Context, reference string) error {
-	defer r.tags.Outdate()
-	_, err := r.api.Call(ctx, r.api.Request(http.MethodDelete, "manifests/"+reference), 0)
-	if err == nil {
-		r.memory.noteDelete(reference)
-	}
-	return err
-}

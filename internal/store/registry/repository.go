@@ -67,6 +67,8 @@ type Repository struct {
 
 	// onlyMovesTags is set once a trial has shown that the registry deletes only by digest.
 	onlyMovesTags atomic.Bool
+	untagIsSafe   parallel.Once[struct{}, bool]
+	throwingAway  sync.Mutex
 
 	// hasServed is set once a manifest has been found, which shows that the repository exists.
 	hasServed       atomic.Bool

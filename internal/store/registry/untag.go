@@ -7,6 +7,8 @@ import (
 	"net/http"
 	"slices"
 
+	"github.com/opencontainers/go-digest"
+
 	ocispec "github.com/opencontainers/image-spec/specs-go/v1"
 
 	"github.com/affix-oci/affix/internal/fault"
@@ -16,20 +18,32 @@ import (
 )
 
 // Untag implements store.Store. It also removes a tag that is listed and has lost its manifest.
-func (r *Repository) Untag(ctx context.Context, tag string) error {
+func (r *Repository) Untag(ctx context.Context, tag string, from digest.Digest) error {
 	if r.onlyMovesTags.Load() {
-		return r.untagByThrowaway(ctx, tag)
+		return r.untagByThrowaway(ctx, tag, from)
 	}
-	err := r.deleteReference(ctx, tag)
+	if from != "" {
+		desc, err := r.Resolve(ctx, tag)
+		if err == nil && desc.Digest != from {
+			return store.ErrTagMoved
+		}
+		if err != nil && !store.IsUnreadable(err) && !r.hasLostManifest(ctx, tag, err) {
+			return err
+		}
+	}
+	mayBeOurs, err := r.sendDelete(ctx, tag)
 	if fault.NotFound.Matches(err) {
 		// A registry without a route for this says the same.
 		if _, err := r.Resolve(ctx, tag); err != nil && !r.hasLostManifest(ctx, tag, err) {
+			if mayBeOurs {
+				return fault.NotFound.Ignore(err)
+			}
 			return err
 		}
 	} else if !refusesTagDeletes(err) {
 		return untagRefusal(err)
 	}
-	return r.untagByThrowaway(ctx, tag)
+	return r.untagByThrowaway(ctx, tag, from)
 }
 
 func refusesTagDeletes(err error) bool {
@@ -48,17 +62,23 @@ func (r *Repository) hasLostManifest(ctx context.Context, tag string, failure er
 
 // untagByThrowaway is for a registry that deletes only by digest. The tag is moved
 // to a throwaway manifest for one round trip, and that manifest is deleted.
-func (r *Repository) untagByThrowaway(ctx context.Context, tag string) error {
-	m, err := r.Manifest(ctx, tag)
-	if err != nil && !r.hasLostManifest(ctx, tag, err) {
-		return err
-	}
+func (r *Repository) untagByThrowaway(ctx context.Context, tag string, from digest.Digest) error {
 	// Otherwise the tag would be stuck on the throwaway.
 	if err := r.tryDelete(ctx); err != nil {
 		return untagRefusal(err)
 	}
 	throwaway, err := r.prepareThrowaway(ctx, nil)
 	if err != nil {
+		return err
+	}
+	// One at a time: distribution fails a delete while a tag is being written.
+	r.throwingAway.Lock()
+	defer r.throwingAway.Unlock()
+	m, err := r.Manifest(ctx, tag)
+	if err == nil && from != "" && m.Digest != from {
+		return store.ErrTagMoved
+	}
+	if err != nil && !r.hasLostManifest(ctx, tag, err) {
 		return err
 	}
 	// From here an interrupt must not leave the tag on the throwaway.
@@ -84,11 +104,25 @@ func (r *Repository) untagByThrowaway(ctx context.Context, tag string) error {
 }
 
 func (r *Repository) deleteWithTag(ctx context.Context, m *oci.Manifest, tag string) error {
-	if err := r.deleteReference(ctx, string(m.Digest)); err != nil {
-		return untagRefusal(err)
-	}
-	if current, err := r.Resolve(ctx, tag); err != nil || current.Digest != m.Digest {
-		return fault.NotFound.Ignore(err)
+	for range unlistAttempts {
+		wasRepeated, refusal := r.sendDelete(ctx, string(m.Digest))
+		if fault.NotFound.Ignore(refusal) != nil {
+			return untagRefusal(refusal)
+		}
+		current, err := r.Resolve(ctx, tag)
+		if current.Digest == m.Digest && refusal != nil {
+			return untagRefusal(refusal)
+		}
+		if current.Digest == m.Digest {
+			break
+		}
+		// A delete that has failed halfway leaves the tag without its manifest.
+		if !wasRepeated || !r.hasLostManifest(ctx, tag, err) {
+			return fault.NotFound.Ignore(err)
+		}
+		if err := r.put(ctx, m, tag); err != nil {
+			return err
+		}
 	}
 	return fmt.Errorf("%w: the tag outlasts its manifest", ErrCannotUntag)
 }

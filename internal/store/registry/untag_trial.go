@@ -10,13 +10,19 @@ import (
 	"github.com/affix-oci/affix/internal/fault"
 	"github.com/affix-oci/affix/internal/notice"
 	"github.com/affix-oci/affix/internal/oci"
+	"github.com/affix-oci/affix/internal/store"
 	"github.com/affix-oci/affix/internal/store/registry/client"
 )
 
-// UntagTakesNoOtherTag reports whether Untag is known to leave all other tags in
-// place. It finds out with about ten requests, on a manifest that it makes and deletes.
-func (r *Repository) UntagTakesNoOtherTag(ctx context.Context) bool {
-	name := "affix-trial-" + strings.ToLower(rand.Text()[:12])
+// UntagTakesNoMore reports whether Untag is known to leave the manifest and its other tags
+// in place. It finds out once, with about ten requests, on a manifest that it makes and deletes.
+func (r *Repository) UntagTakesNoMore(ctx context.Context) bool {
+	isSafe, _ := r.untagIsSafe.Get(struct{}{}, func() (bool, error) { return r.runTrial(ctx), nil })
+	return isSafe
+}
+
+func (r *Repository) runTrial(ctx context.Context) bool {
+	name := store.TrialPrefix + strings.ToLower(rand.Text()[:12])
 	tags := []string{name + "-a", name + "-b"}
 	// Nothing is written unless a tag can be deleted again.
 	err := r.deleteReference(ctx, tags[0])
