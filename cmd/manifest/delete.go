@@ -1,6 +1,7 @@
 package manifest
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -93,8 +94,10 @@ func (o *deleteOptions) run(ctx context.Context, console *display.Console, name 
 	question := fmt.Sprintf("Are you sure you want to delete the manifest %q and all tags associated with it?", m.Digest)
 	deleted, err := o.confirm.Execute(ctx, console, s, plan, question, parseable)
 	switch {
-	case err != nil:
+	case err != nil && o.descriptor.Wanted:
 		return err
+	case err != nil:
+		return cmp.Or(err, option.ShowPartial(console, o.format, ref, plan))
 	case o.descriptor.Wanted:
 		return o.descriptor.Show(console, m)
 	case parseable:

@@ -108,11 +108,10 @@ func (o *expireOptions) expiry(cmd *cobra.Command) (expiry removal.Expiry, err e
 
 // expiring is one repository on its way through the command.
 type expiring struct {
-	ref     reference.Reference
-	store   store.Store
-	plan    *removal.Plan
-	deleted bool
-	err     error
+	ref   reference.Reference
+	store store.Store
+	plan  *removal.Plan
+	err   error
 }
 
 func (e *expiring) isIdle() bool { return e.err != nil || e.plan.IsEmpty() }
@@ -223,7 +222,7 @@ func (o *expireOptions) ask(console *display.Console, all []*expiring) (agreed b
 	return console.Confirm("Delete these?", o.format.IsData())
 }
 
-// execute goes on after a failure, unless the registry refuses all deletes.
+// execute goes on after a failure, since each repository may have rules of its own.
 func (o *expireOptions) execute(ctx context.Context, all []*expiring) {
 	for _, e := range all {
 		if e.isIdle() {
@@ -235,8 +234,7 @@ func (o *expireOptions) execute(ctx context.Context, all []*expiring) {
 		if e.err == nil {
 			e.err = e.plan.Execute(ctx, e.store)
 		}
-		e.deleted = e.err == nil
-		if errors.Is(e.err, registry.ErrDeleteDisabled) || ctx.Err() != nil {
+		if ctx.Err() != nil {
 			return
 		}
 	}
@@ -251,25 +249,27 @@ func (o *expireOptions) show(console *display.Console, all []*expiring, lists []
 	}{DryRun: o.confirm.DryRun, KeepLists: lists}
 	if o.format.IsData() {
 		for _, e := range all {
-			result.Repositories = append(result.Repositories, display.DescribeExpiry(e.ref, e.plan, e.deleted, e.err))
-			if e.deleted || o.confirm.DryRun {
+			result.Repositories = append(result.Repositories, display.DescribeExpiry(e.ref, e.plan, e.plan.HasRun && e.err == nil, e.err))
+			if e.plan.HasRun || o.confirm.DryRun {
 				result.Bytes += e.plan.Bytes
 			}
 		}
 		return option.Show(console, o.format, result)
 	}
 	for _, e := range all {
-		if e.err != nil || hasWork(e) && !e.deleted && !o.confirm.DryRun {
+		isDeclined := hasWork(e) && !e.plan.HasRun && !o.confirm.DryRun
+		if isDeclined || e.err != nil && !e.plan.HasRun {
 			continue
 		}
-		if len(e.plan.Verdicts) > 0 && (!o.confirm.Asks() || !e.deleted) {
+		wasShown := o.confirm.Asks() && e.plan.HasRun && e.err == nil
+		if len(e.plan.Verdicts) > 0 && !wasShown {
 			console.Lines(display.ExpiryLines(e.ref, e.plan))
 		}
 		switch {
+		case e.plan.HasRun:
+			console.Linef("Deleted %s from %s", display.ExpirySummary(e.plan), display.Named(e.ref))
 		case e.plan.IsEmpty():
 			console.Linef("Nothing to expire in %s", display.Named(e.ref))
-		case e.deleted:
-			console.Linef("Deleted %s from %s", display.ExpirySummary(e.plan), display.Named(e.ref))
 		default:
 			console.Linef("Would delete %s from %s", display.ExpirySummary(e.plan), display.Named(e.ref))
 		}
@@ -277,15 +277,23 @@ func (o *expireOptions) show(console *display.Console, all []*expiring, lists []
 	return nil
 }
 
+// failures tells once of the repositories that allow no deletes, since that may be all of a registry.
 func failures(all []*expiring, isWildcard bool) error {
 	if !isWildcard {
 		return all[0].err
 	}
 	var errs []error
+	var readOnly []string
+	var refusal error
 	for _, e := range all {
-		if e.err != nil {
+		if errors.Is(e.err, registry.ErrDeleteDisabled) {
+			readOnly, refusal = append(readOnly, e.ref.Path()), cmp.Or(refusal, e.err)
+		} else if e.err != nil {
 			errs = append(errs, fmt.Errorf("%s: %w", e.ref.Path(), e.err))
 		}
+	}
+	if refusal != nil {
+		errs = append(errs, fmt.Errorf("%s: %w", strings.Join(readOnly, ", "), refusal))
 	}
 	return errors.Join(errs...)
 }

@@ -1,6 +1,7 @@
 package repo
 
 import (
+	"cmp"
 	"context"
 	"time"
 
@@ -86,13 +87,13 @@ func (o *pruneOptions) run(ctx context.Context, console *display.Console, name s
 	deleted := false
 	if !plan.IsEmpty() {
 		if deleted, err = o.confirm.Execute(ctx, console, s, plan, "Delete these from "+ref.Path()+"?", o.format.IsData()); err != nil {
-			return err
+			return cmp.Or(err, option.ShowPartial(console, o.format, ref, plan))
 		}
 	}
 	switch {
 	case o.format.IsData():
 		return option.Show(console, o.format, display.DescribePlan(ref, plan, deleted))
-	case plan.IsEmpty():
+	case plan.IsEmpty() && !deleted:
 		console.Linef("Nothing to prune in %s", display.Named(ref))
 	case deleted && o.confirm.Force:
 		console.Lines(display.PlanLines("Deleted:", plan))

@@ -2,6 +2,7 @@ package display
 
 import (
 	"fmt"
+	"slices"
 	"time"
 
 	"github.com/opencontainers/go-digest"
@@ -27,13 +28,20 @@ type TagVerdict struct {
 	Created time.Time     `json:"created,omitzero"`
 	Expired bool          `json:"expired"`
 	Reason  string        `json:"reason"`
+	// Deleted says that the tag has gone, and Error why it has not.
+	Deleted bool   `json:"deleted"`
+	Error   string `json:"error,omitempty"`
 }
 
 // DescribeExpiry returns the JSON result for the plan of an expiry.
 func DescribeExpiry(ref reference.Reference, plan *removal.Plan, deleted bool, failure error) Expired {
 	result := Expired{Repository: ref.Path(), Tags: []TagVerdict{}, Removed: DescribePlan(ref, plan, deleted), Bytes: plan.Bytes}
 	for _, v := range plan.Verdicts {
-		result.Tags = append(result.Tags, TagVerdict{v.Tag, v.Digest, v.Created, v.Goes, v.Reason})
+		verdict := TagVerdict{Tag: v.Tag, Digest: v.Digest, Created: v.Created, Expired: v.Goes, Reason: v.Reason, Deleted: v.IsGone}
+		if v.Err != nil {
+			verdict.Error = v.Err.Error()
+		}
+		result.Tags = append(result.Tags, verdict)
 	}
 	if failure != nil {
 		result.Error = failure.Error()
@@ -41,7 +49,7 @@ func DescribeExpiry(ref reference.Reference, plan *removal.Plan, deleted bool, f
 	return result
 }
 
-// ExpiryLines gives a line for each chosen tag, under the name of its repository.
+// ExpiryLines gives a line for each chosen tag, under the name of its repository. If the plan has run, the lines tell what happened.
 func ExpiryLines(ref reference.Reference, plan *removal.Plan) []string {
 	width, holders := 0, map[digest.Digest]string{}
 	for _, v := range plan.Verdicts {
@@ -56,9 +64,13 @@ func ExpiryLines(ref reference.Reference, plan *removal.Plan) []string {
 		if !v.Created.IsZero() {
 			date = v.Created.UTC().Format(time.DateOnly)
 		}
-		if holder := holders[v.Digest]; v.Goes && holder != "" {
+		switch holder := holders[v.Digest]; {
+		case !v.Goes:
+		case plan.HasRun && !v.IsGone:
+			action, reason = "failed", reason+", but it is still there"
+		case holder != "":
 			action, reason = "untag", reason+"; the image stays, as "+holder
-		} else if v.Goes {
+		default:
 			action = "delete"
 		}
 		lines = append(lines, Escape(fmt.Sprintf("  %-6s  %-*s  %-10s  %s", action, width, v.Tag, date, reason)))
@@ -66,13 +78,14 @@ func ExpiryLines(ref reference.Reference, plan *removal.Plan) []string {
 	return lines
 }
 
-// ExpirySummary counts what a plan removes.
+// ExpirySummary counts what a plan removes, or has removed.
 func ExpirySummary(plan *removal.Plan) string {
+	tags := slices.DeleteFunc(plan.DueTags(), func(v removal.Verdict) bool { return plan.HasRun && !v.IsGone })
 	manifests := 0
 	for _, r := range plan.Removals {
 		if !r.OnlyTag {
 			manifests++
 		}
 	}
-	return fmt.Sprintf("%d of %s and %s (%s)", len(plan.DueTags()), Plural(len(plan.Verdicts), "chosen tag"), Plural(manifests, "manifest"), Size(plan.Bytes))
+	return fmt.Sprintf("%d of %s and %s (%s)", len(tags), Plural(len(plan.Verdicts), "chosen tag"), Plural(manifests, "manifest"), Size(plan.Bytes))
 }

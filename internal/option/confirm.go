@@ -8,6 +8,7 @@ import (
 
 	"github.com/affix-oci/affix/internal/display"
 	"github.com/affix-oci/affix/internal/fault"
+	"github.com/affix-oci/affix/internal/reference"
 	"github.com/affix-oci/affix/internal/removal"
 	"github.com/affix-oci/affix/internal/store"
 )
@@ -59,6 +60,18 @@ func (c *Confirm) Execute(ctx context.Context, console *display.Console, s remov
 	}
 	err := plan.Execute(ctx, s)
 	return err == nil, err
+}
+
+// ShowPartial tells what a plan has deleted before it failed, if anything.
+func ShowPartial(console *display.Console, format Format, ref reference.Reference, plan *removal.Plan) error {
+	switch {
+	case !plan.HasRun || len(plan.Removals)+len(plan.Listings) == 0:
+		return nil
+	case format.IsData():
+		return Show(console, format, display.DescribePlan(ref, plan, false))
+	}
+	console.Lines(display.PlanLines("Deleted:", plan))
+	return nil
 }
 
 // Access is what the command needs of its store.

@@ -241,6 +241,7 @@ func PlanReplace(ctx context.Context, s Store, older []*oci.Manifest) (*Plan, er
 	plan, err := p.finish()
 	if err == nil {
 		plan.withListings = true
+		plan.replan = func(ctx context.Context) (*Plan, error) { return PlanReplace(ctx, s, older) }
 	}
 	return plan, err
 }

@@ -1,189 +1,194 @@
 package removal
 
 import (
+	"cmp"
 	"context"
-	"errors"
-	"fmt"
 	"maps"
 	"slices"
 	"sync"
-	"sync/atomic"
 	"time"
 
 	"github.com/opencontainers/go-digest"
 
-	"github.com/affix-oci/affix/internal/attachment"
-	"github.com/affix-oci/affix/internal/fault"
-	"github.com/affix-oci/affix/internal/graph"
-	"github.com/affix-oci/affix/internal/notice"
 	"github.com/affix-oci/affix/internal/oci"
-	"github.com/affix-oci/affix/internal/parallel"
 	"github.com/affix-oci/affix/internal/store"
 )
 
-// unlistGrace is how long an interrupted delete goes on to unlist what is already gone.
-const unlistGrace = 10 * time.Second
+// interruptGrace is how long an interrupted delete goes on to finish its step, and to unlist what is gone.
+const interruptGrace = 10 * time.Second
 
-// deletesAtOnce is below the limit for a host. distribution reads every tag for each
-// delete, so in a large repository more at once would only run into the stall timeout.
-const deletesAtOnce = 16
-
-// ErrStillListed reports a manifest that is gone and has kept its entry.
-var ErrStillListed = errors.New("deleted, but still listed")
-
-// Execute carries the plan out and commits it. Attachments go first, then their
-// listing, then their subject. So each listing is written once, and after an
-// interrupt the next run still finds the rest. If the store refuses to delete
-// a subject, its attachments are put back.
+// Execute carries the plan out and commits it. Attachments go first, then their listing, then
+// their subject, so that after an interrupt the next run still finds the rest.
+//
+// What the store refuses to delete stays whole, and does not stop the rest. So does what
+// another job comes to need meanwhile. Afterwards the plan tells what has really gone, also after a failure.
 func (p *Plan) Execute(ctx context.Context, s Store) error {
-	if p.tagsSeen != nil {
-		return p.executeTags(ctx, s)
+	run := func() error {
+		// What has begun runs to its end, or a manifest could be gone and still listed.
+		lasting, cancel := context.WithCancel(context.WithoutCancel(ctx))
+		defer cancel()
+		defer context.AfterFunc(ctx, func() { time.AfterFunc(interruptGrace, cancel) })()
+		e := newExecution(lasting, p, s)
+		defer e.report()
+		return e.run(ctx)
 	}
-	if _, err := p.remove(ctx, s); err != nil {
-		return err
+	layout, canLock := s.(store.Lockable)
+	if !canLock {
+		return run()
 	}
-	s.Inventory().DropUnused(p.Blobs)
-	return s.Commit(ctx)
-}
-
-// remove deletes the manifests and listings of the plan, and reports whether an index may be among those that went.
-func (p *Plan) remove(ctx context.Context, s Store) (deletedIndex bool, _ error) {
-	// What has begun runs to its end, or a manifest could be gone and still listed.
-	lasting, cancel := context.WithCancel(context.WithoutCancel(ctx))
-	defer cancel()
-	defer context.AfterFunc(ctx, func() { time.AfterFunc(unlistGrace, cancel) })()
-
-	e := &execution{Plan: p, store: s, lasting: lasting, unlist: store.Changes{}, dropped: map[digest.Digest]bool{}, spared: map[digest.Digest]bool{}}
-	maps.Copy(e.unlist, p.staleEntries)
-	var err error
-	for rest := p.Removals; len(rest) > 0 && err == nil; {
-		end := slices.IndexFunc(rest, func(r Removal) bool { return r.height != rest[0].height })
-		if end < 0 {
-			end = len(rest)
-		}
-		err, rest = e.removeLayer(ctx, rest[:end]), rest[end:]
-	}
-	if err == nil {
-		for _, listing := range p.Listings {
-			if !e.dropped[listing.Subject] {
-				e.dropListing(listing.Subject, listing.Entries)
+	hasRun := false
+	err := layout.Alone(ctx, func(hasChanged bool) error {
+		if hasChanged {
+			if err := p.Recheck(ctx, s); err != nil {
+				return err
 			}
 		}
+		hasRun = true
+		return run()
+	})
+	if !hasRun {
+		p.nothingDone()
 	}
-	if (err != nil || len(e.spared) > 0) && ctx.Err() == nil {
-		err = errors.Join(err, e.rollBack(ctx))
-		e.moveSparedToKept()
-	}
-	err = errors.Join(err, guard(ctx, s, p.survivors, !p.keepListings))
-	if unlistErr := s.UpdateReferrers(lasting, e.unlist); unlistErr != nil {
-		err = errors.Join(err, fmt.Errorf("%w: %w", ErrStillListed, unlistErr))
-	}
-	return e.deletedIndex.Load(), err
+	return err
 }
+
+// fate is what has become of a removal.
+type fate int
+
+const (
+	pending fate = iota
+	// deleted is by our own request, so that it may be put back.
+	deleted
+	// vanished is by another job or by the registry, before our request.
+	vanished
+	failed
+	// leftAlone is what the registry collects by itself, or a tag that has moved.
+	leftAlone
+)
+
+func (f fate) isGone() bool { return f == deleted || f == vanished }
 
 type execution struct {
 	*Plan
-	store   Store
-	lasting context.Context
-	dropped map[digest.Digest]bool // the subjects whose listing is dealt with
+	store Store
+	// registry is nil for a layout. watch is nil unless other jobs may tag what the plan takes.
+	registry remote
+	watch    *watch
+	lasting  context.Context
 
-	deletedIndex atomic.Bool
-
-	mu     sync.Mutex
-	unlist store.Changes // what is gone and still listed
-	// spared holds the manifests that the registry has turned out to need, and their children.
-	spared map[digest.Digest]bool
+	mu    sync.Mutex
+	fates map[string]fate // by the name of a removal
+	// tagsGone holds the tags that were removed, each with what it pointed to.
+	tagsGone map[string]digest.Digest
+	// moved holds the due tags that another job has set, and tagErrs those that could not be removed.
+	moved   map[string]bool
+	tagErrs map[string]error
+	// leftTags have outlasted their manifest.
+	leftTags map[string]digest.Digest
+	// unlist holds what is gone and still listed, and dropped the subjects whose listing is dealt with.
+	unlist  store.Changes
+	dropped map[digest.Digest]bool
+	// spared holds why a manifest of the plan stays after all.
+	spared   map[digest.Digest]string
+	failures failures
+	isDone   bool
 }
 
-func (e *execution) dropListing(subject digest.Digest, entries []oci.Descriptor) {
-	e.unlist.Of(subject).Tidy = true
-	for _, entry := range entries {
-		e.unlist.Remove(subject, entry.Digest)
+func newExecution(lasting context.Context, p *Plan, s Store) *execution {
+	e := &execution{
+		Plan: p, store: s, lasting: lasting, fates: map[string]fate{}, unlist: store.Changes{}, dropped: map[digest.Digest]bool{},
+		tagsGone: map[string]digest.Digest{}, moved: map[string]bool{}, tagErrs: map[string]error{}, leftTags: map[string]digest.Digest{},
+		spared: map[digest.Digest]string{},
 	}
+	maps.Copy(e.unlist, p.staleEntries)
+	if e.registry = registryOf(s); e.registry != nil && p.tags != nil {
+		e.watch = newWatch(s, p.tags, p.due)
+	}
+	return e
 }
 
-// staleEntries returns the entries in the listing of n that are gone or are not its referrers.
-func staleEntries(n *graph.Node) (entries []oci.Descriptor) {
-	for _, a := range n.Stale {
-		if a.Link.Tie() == attachment.BySubject {
-			entries = append(entries, a.Link.Descriptor)
+func (e *execution) run(ctx context.Context) error {
+	if e.registry != nil && e.startsFromTags() && len(e.Removals) > 0 {
+		if err := e.registry.CheckDeletes(ctx); err != nil {
+			return err
 		}
 	}
-	return entries
-}
-
-func (e *execution) removeLayer(ctx context.Context, layer []Removal) error {
-	layer = slices.DeleteFunc(slices.Clone(layer), func(r Removal) bool {
-		if e.spared[r.Digest] && !r.OnlyTag {
-			e.spare(r)
-			return true
-		}
-		return false
-	})
-	gone := make([]bool, len(layer))
-	err := parallel.Limited(ctx, deletesAtOnce, parallel.Indexes(len(layer)), func(ctx context.Context, i int) error {
-		gone[i] = e.deleteWholeListing(ctx, layer[i])
-		return nil
-	})
-	if err != nil {
-		return err
+	var journals []*oci.Manifest
+	stopped := e.removeTags(ctx)
+	if stopped == nil {
+		journals = e.writeJournals(ctx)
+		stopped = e.removeAll(ctx)
 	}
-	due := store.Changes{}
-	for i, r := range layer {
-		if gone[i] {
-			delete(e.unlist, r.Digest)
-		} else if e.withListings && !r.OnlyTag {
-			e.dropListing(r.Digest, staleEntries(r.Node))
-			due[r.Digest] = e.unlist[r.Digest]
-		}
+	if stopped != nil && ctx.Err() == nil {
+		e.giveUp(ctx)
 	}
-	if err := e.store.UpdateReferrers(ctx, due); err != nil {
-		return err
+	e.updateListings(stopped == nil)
+	e.closeJournals(ctx, journals)
+	if err := e.lookAtTheEnd(ctx); stopped == nil {
+		stopped = err
 	}
-	for subject := range due {
-		delete(e.unlist, subject)
-		e.dropped[subject] = true
+	if stopped == nil { // those of images that have turned out to stay
+		stopped = e.removeTags(ctx)
 	}
-	return parallel.Limited(ctx, deletesAtOnce, layer, func(_ context.Context, r Removal) error {
-		err := e.removeOne(e.lasting, e.store, r)
-		if r.unheld && errors.Is(err, store.ErrDeleteWhileListed) {
-			return e.untagInstead(ctx, r, err)
-		}
-		if r.toDelete().IsIndex() && !fault.Unsupported.Matches(err) && !fault.Unauthorized.Matches(err) {
-			e.deletedIndex.Store(true)
-		}
-		if err != nil {
-			return fmt.Errorf("manifest %s: %w", store.Backup{Manifest: r.toDelete(), Tags: r.Tags}, err)
-		}
-		if subject := r.RefersTo(); subject != nil && !r.OnlyTag && !e.keepListings {
-			e.mu.Lock()
-			defer e.mu.Unlock()
-			e.unlist.Remove(subject.Digest, r.Digest)
-		}
-		return nil
-	})
-}
-
-// deleteWholeListing deletes the listing of a subject that loses all its referrers, and
-// reports whether the subject now has none. If not, the listing has to be edited.
-func (e *execution) deleteWholeListing(ctx context.Context, r Removal) (gone bool) {
-	listing, isWhole := e.wholeListings[r.Digest]
-	if _, isRemote := e.store.(remote); !isWhole || !isRemote || listing == "" {
-		return isWhole && isRemote
+	if stopped == nil {
+		stopped = e.removeLeftTags(ctx)
 	}
-	m, err := e.store.Manifest(ctx, oci.ReferrersTag(r.Digest))
-	return err == nil && m.Digest == listing && e.store.DeleteManifest(ctx, m, false) == nil
-}
-
-// removeOne takes "not found" for done: a registry may delete referrers with their subject.
-func (p *Plan) removeOne(ctx context.Context, s Store, r Removal) error {
-	if !r.OnlyTag {
-		return fault.NotFound.Ignore(s.DeleteManifest(ctx, r.toDelete(), !p.keepListings))
+	err := e.failures.join(cmp.Or(ctx.Err(), stopped))
+	if err == nil {
+		e.store.Inventory().DropUnused(e.Blobs)
+		err = e.store.Commit(ctx)
 	}
-	err := fault.NotFound.Ignore(s.Untag(ctx, r.Link.Tag, r.Digest))
-	if fault.Unsupported.Matches(err) {
-		notice.Warnf(ctx, "the tag %s stays, since its manifest has other uses: %v", r.Link.Tag, err)
-		return nil
+	if err != nil && e.registry == nil {
+		e.forgetUncommitted()
 	}
+	e.isDone = err == nil
 	return err
+}
+
+// forgetUncommitted is for a layout, which takes all changes or none. A commit can also fail after it has taken them.
+func (e *execution) forgetUncommitted() {
+	clear(e.dropped)
+	for _, r := range e.Removals {
+		if r.OnlyTag || e.mayHave(r.Digest) {
+			e.fates[r.name()] = pending
+		}
+	}
+	maps.DeleteFunc(e.tagsGone, func(tag string, _ digest.Digest) bool {
+		there, err := store.Exists(e.lasting, e.store, tag)
+		return there || err != nil
+	})
+}
+
+func (e *execution) mayHave(d digest.Digest) bool {
+	there, err := e.store.HasManifest(e.lasting, d)
+	return there || err != nil
+}
+
+// report makes the plan tell what has really gone.
+func (e *execution) report() {
+	e.HasRun = true
+	gone := map[digest.Digest]bool{}
+	for _, r := range e.Removals {
+		if reason := e.spared[r.Digest]; reason != "" && !r.OnlyTag && !e.fates[r.name()].isGone() {
+			e.Kept = append(e.Kept, Kept{r.Attachment, reason})
+		}
+		gone[r.Digest] = gone[r.Digest] || e.fates[r.name()].isGone() && !r.OnlyTag
+	}
+	e.Removals = slices.DeleteFunc(e.Removals, func(r Removal) bool { return !e.fates[r.name()].isGone() })
+	if !e.isDone {
+		e.Blobs = nil
+	}
+	e.Listings = slices.DeleteFunc(e.Listings, func(l store.Listing) bool { return !e.dropped[l.Subject] })
+	for i, v := range e.Verdicts {
+		switch {
+		case !v.Goes:
+		case e.moved[v.Tag]:
+			e.Verdicts[i].Goes, e.Verdicts[i].Reason = false, reasonMoved
+		default:
+			e.Verdicts[i].IsGone, e.Verdicts[i].Err = e.tagsGone[v.Tag] != "", e.tagErrs[v.Tag]
+		}
+	}
+	if e.contents != nil {
+		e.Bytes = e.contents.bytesOnlyOf(gone)
+	}
 }

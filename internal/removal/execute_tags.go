@@ -1,120 +1,115 @@
 package removal
 
 import (
+	"cmp"
 	"context"
+	"errors"
+	"maps"
 	"slices"
 
 	"github.com/opencontainers/go-digest"
 
-	"github.com/affix-oci/affix/internal/attachment"
-	"github.com/affix-oci/affix/internal/fault"
-	"github.com/affix-oci/affix/internal/notice"
-	"github.com/affix-oci/affix/internal/oci"
+	"github.com/affix-oci/affix/internal/graph"
 	"github.com/affix-oci/affix/internal/parallel"
 	"github.com/affix-oci/affix/internal/store"
 )
 
-// executeTags is Execute for a plan that starts from tags. Reading a large repository
-// takes a while, so it first looks whether a tag has changed, and then plans again.
-func (p *Plan) executeTags(ctx context.Context, s Store) error {
-	registry, isRemote := s.(remote)
-	if isRemote && len(p.Removals) > 0 {
-		if err := registry.CheckDeletes(ctx); err != nil {
+// fewUntags is how many manifests lose their tags in turn, each after a look. With more, a trial of the registry is cheaper.
+const fewUntags = 16
+
+// removeTags removes the due tags whose manifest stays. It fails only if it cannot go on.
+func (e *execution) removeTags(ctx context.Context) error {
+	untags := e.untaggings()
+	size, isSafe := 1, e.registry == nil
+	if len(untags) > fewUntags {
+		size, isSafe = deletesAtOnce, isSafe || e.registry.UntagTakesNoMore(ctx)
+	}
+	if isSafe {
+		size = max(1, len(untags))
+	}
+	for step := range slices.Chunk(untags, size) {
+		if !isSafe {
+			if err := e.look(ctx, e.watch.likelyToMove()); err != nil {
+				return err
+			}
+			tagsAtRisk, index := e.watch.tagsByDigest(), graph.IndexTags(slices.Collect(maps.Keys(e.watch.seen)))
+			for i := range step {
+				step[i].tagsAtRisk, step[i].tagIndex = tagsAtRisk, index
+			}
+		}
+		if err := e.untagAll(ctx, step); err != nil {
 			return err
 		}
 	}
-	changed, err := p.tagsHaveChanged(ctx, s)
-	if changed {
-		err = p.Recheck(ctx, s)
-	}
-	if err == nil {
-		err = untagAll(ctx, s, p.Untags)
-	}
-	if err != nil {
-		return err
-	}
-	var journals []*oci.Manifest
-	if isRemote {
-		journals, err = writeJournals(ctx, s, p.Removals)
-	}
-	if err != nil && ctx.Err() == nil {
-		notice.Warnf(ctx, "if this run is interrupted, untagged platforms may stay, since they could not be noted down: %v", err)
-	}
-	deletedIndex, err := p.remove(ctx, s)
-	if err != nil {
-		// The journals are needed only once an index has gone.
-		if len(journals) > 0 && (deletedIndex || len(p.journals) > 0 || deleteJournals(ctx, s, journals) != nil) {
-			notice.Infof(ctx, "the tag %s notes what is left to delete, and goes when a run finishes", journalTag(journals[0].Digest))
+	return nil
+}
+
+func (e *execution) untaggings() (untags []untagging) {
+	position := map[digest.Digest]int{}
+	for _, tag := range slices.Sorted(maps.Keys(e.due)) {
+		d := e.due[tag]
+		goesWithManifest := e.planner.going.Manifests[d] && e.fates[string(d)] == pending
+		if goesWithManifest || e.tagsGone[tag] != "" || e.moved[tag] || e.tagErrs[tag] != nil {
+			continue
 		}
+		if _, known := position[d]; !known {
+			position[d], untags = len(untags), append(untags, untagging{store: e.store, from: d})
+			if n := e.contents.Node(d); n != nil {
+				untags[position[d]].manifest = n.Manifest
+			}
+		}
+		untags[position[d]].tags = append(untags[position[d]].tags, tag)
+	}
+	return untags
+}
+
+// untagAll takes an index that is at risk last and alone, since it cannot be put back while a child is missing.
+func (e *execution) untagAll(ctx context.Context, untags []untagging) error {
+	untag := func(ctx context.Context, u untagging) error {
+		errs, loss := u.execute(ctx)
+		e.mu.Lock()
+		defer e.mu.Unlock()
+		e.failures.addLoss(loss)
+		for i, tag := range u.tags {
+			switch {
+			case errs[i] == nil:
+				e.noteGone(u.from, tag)
+				e.failures.inARow = 0
+			case errors.Is(errs[i], store.ErrTagMoved):
+				e.moved[tag] = true
+				e.watch.forget(tag)
+			case ctx.Err() == nil:
+				e.tagErrs[tag] = errs[i]
+				e.failures.add("tag "+tag, errs[i])
+			}
+		}
+		return e.failures.outage()
+	}
+	isAlone := func(u untagging) bool { return u.tagsAtRisk != nil && u.manifest != nil && u.manifest.IsIndex() }
+	if err := parallel.Limited(ctx, deletesAtOnce, slices.DeleteFunc(slices.Clone(untags), isAlone), untag); err != nil {
 		return err
 	}
-	journals = slices.Concat(journals, p.journals)
-	err = deleteJournals(ctx, s, journals)
-	if err == nil && isRemote {
-		err = p.removeLeftTags(ctx, s, journals)
-	}
-	if err != nil {
-		return err
-	}
-	return s.Commit(ctx)
+	return parallel.Limited(ctx, 1, slices.DeleteFunc(untags, func(u untagging) bool { return !isAlone(u) }), untag)
 }
 
 // removeLeftTags is for a registry that lets a tag outlast its manifest.
-func (p *Plan) removeLeftTags(ctx context.Context, s Store, journals []*oci.Manifest) error {
-	deleted := map[string]digest.Digest{}
-	for _, r := range p.Removals {
-		for _, tag := range r.Tags {
-			if !r.OnlyTag {
-				deleted[tag] = r.Digest
-			}
-		}
-	}
-	for _, journal := range journals {
-		deleted[journalTag(journal.Digest)] = journal.Digest
-	}
-	tags, err := s.Tags(ctx, "")
-	if err != nil {
-		return fault.NotFound.Ignore(err) // a repository can go with its last manifest
-	}
-	left := slices.DeleteFunc(tags, func(tag string) bool { return deleted[tag] == "" })
-	return parallel.Each(ctx, left, func(ctx context.Context, tag string) error {
-		if desc, err := s.Resolve(ctx, tag); desc.Digest != deleted[tag] {
-			return fault.NotFound.Ignore(err)
-		}
-		// If the manifest is back, another job has pushed it again.
-		if there, err := s.HasManifest(ctx, deleted[tag]); there || err != nil {
-			return err
-		}
-		return fault.NotFound.Ignore(s.Untag(ctx, tag, deleted[tag]))
+func (e *execution) removeLeftTags(ctx context.Context) error {
+	var untags []untagging
+	var back []store.Tag
+	names := slices.Sorted(maps.Keys(e.leftTags))
+	isBack, err := parallel.Map(ctx, names, func(ctx context.Context, name string) (bool, error) {
+		return e.store.HasManifest(ctx, e.leftTags[name])
 	})
-}
-
-// targetsOf returns what each tag points to, apart from those that are named for a digest.
-func targetsOf(tags []store.Tag) map[string]digest.Digest {
-	targets := map[string]digest.Digest{}
-	for _, tag := range tags {
-		if !attachment.IsDigestTag(tag.Name) {
-			targets[tag.Name] = tag.Digest
-		}
-	}
-	return targets
-}
-
-// tagsHaveChanged reports whether a tag has been added or moved since the plan saw the tags.
-func (p *Plan) tagsHaveChanged(ctx context.Context, s Store) (bool, error) {
-	if err := s.Commit(ctx); err != nil { // so that reads start afresh
-		return false, err
-	}
-	names, err := s.Tags(ctx, "")
 	if err != nil {
-		return false, err
+		return err
 	}
-	changed, err := parallel.Map(ctx, slices.DeleteFunc(names, attachment.IsDigestTag), func(ctx context.Context, name string) (bool, error) {
-		desc, err := s.Resolve(ctx, name)
-		if fault.NotFound.Matches(err) || store.IsUnreadable(err) {
-			err = nil
+	for i, name := range names {
+		if isBack[i] && e.fates[string(e.leftTags[name])].isGone() { // another job has pushed it again
+			back = append(back, e.watch.seen[name])
+		} else {
+			untags = append(untags, untagging{store: e.store, tags: []string{name}, from: e.leftTags[name]})
+			delete(e.tagsGone, name)
 		}
-		return desc.Digest != p.tagsSeen[name], err
-	})
-	return slices.Contains(changed, true), err
+	}
+	return cmp.Or(e.admit(ctx, back), e.untagAll(ctx, untags))
 }

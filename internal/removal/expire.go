@@ -13,6 +13,7 @@ import (
 	"github.com/affix-oci/affix/internal/fault"
 	"github.com/affix-oci/affix/internal/parallel"
 	"github.com/affix-oci/affix/internal/reference"
+	"github.com/affix-oci/affix/internal/store"
 )
 
 // Expiry says which tags of a repository go. A tag goes only if all its rules agree.
@@ -47,6 +48,8 @@ func PlanExpire(ctx context.Context, s Store, repository string, expiry Expiry) 
 		expiry.judge(verdicts)
 		for i, v := range verdicts {
 			switch {
+			case c.isThrowaway(v.Digest):
+				verdicts[i].Goes, verdicts[i].Reason = true, "an interrupted run has begun to remove it"
 			case listed[v.Tag]:
 				verdicts[i].Goes, verdicts[i].Reason = false, "the keep list has this tag"
 			case protected[v.Digest] != "":
@@ -55,6 +58,11 @@ func PlanExpire(ctx context.Context, s Store, repository string, expiry Expiry) 
 		}
 		return verdicts, protected, nil
 	})
+}
+
+func (c *contents) isThrowaway(d digest.Digest) bool {
+	n := c.Node(d)
+	return n != nil && store.IsThrowaway(n.Manifest)
 }
 
 // dated returns a verdict for each chosen tag that has only its date filled in.

@@ -8,8 +8,8 @@ import (
 	"github.com/opencontainers/go-digest"
 
 	"github.com/affix-oci/affix/internal/fault"
+	"github.com/affix-oci/affix/internal/notice"
 	"github.com/affix-oci/affix/internal/oci"
-	"github.com/affix-oci/affix/internal/parallel"
 	"github.com/affix-oci/affix/internal/store"
 )
 
@@ -18,60 +18,114 @@ import (
 // is a tagged index that lists nothing, since a listed manifest may not be deletable.
 // It only says where to look: the next run checks for itself that nothing holds them.
 const (
-	journalPrefix     = "affix-deleting-"
 	annotationJournal = "io.github.affix-oci.deleting"
 	// journalLength keeps a journal below 256,000 bytes, the lowest known limit for a manifest.
 	journalLength = 1500
 )
 
-func journalTag(journal digest.Digest) string { return journalPrefix + oci.Short(journal) }
-
-func isJournalTag(tag string) bool { return strings.HasPrefix(tag, journalPrefix) }
+func journalTag(journal digest.Digest) string { return store.JournalPrefix + oci.Short(journal) }
 
 // IsUnfinished reports whether the tags of a store show that a removal of tags was interrupted.
-func IsUnfinished(tags []string) bool { return slices.ContainsFunc(tags, isJournalTag) }
+func IsUnfinished(tags []string) bool { return slices.ContainsFunc(tags, store.IsWorkTag) }
 
-// writeJournals notes the children among the removals. It returns what it has written, even if it fails.
-func writeJournals(ctx context.Context, s store.Writer, removals []Removal) (journals []*oci.Manifest, _ error) {
-	listed := map[digest.Digest]bool{}
-	for _, r := range removals {
-		for _, child := range r.toDelete().Children {
-			listed[child.Digest] = true
-		}
+// writeJournals notes the children among the removals. It takes over the notes of earlier
+// runs and deletes their journals, so that they do not pile up. It returns those that are there now.
+func (e *execution) writeJournals(ctx context.Context) (journals []*oci.Manifest) {
+	if !e.startsFromTags() {
+		return nil
 	}
-	var children []string
-	for _, r := range removals {
-		if listed[r.Digest] && !r.OnlyTag {
-			children = append(children, string(r.Digest))
-		}
+	earlier := e.contents.journals
+	// Where no tag could be removed, that of a journal would stay for good.
+	if e.registry == nil || len(e.tagErrs) > 0 && len(e.tagsGone) == 0 {
+		return earlier
 	}
-	slices.Sort(children)
-	for part := range slices.Chunk(children, journalLength) {
+	for part := range slices.Chunk(e.toNoteDown(), journalLength) {
 		index := oci.NewIndex(nil)
 		index.Annotations = map[string]string{annotationJournal: strings.Join(part, " ")}
 		journal, err := oci.Encode(index)
 		if err == nil {
-			err = s.PutManifest(ctx, journal, journalTag(journal.Digest))
+			err = e.store.PutManifest(ctx, journal, journalTag(journal.Digest))
 		}
 		if err != nil {
-			return journals, err
+			if ctx.Err() == nil {
+				notice.Warnf(ctx, "if this run is interrupted, untagged platforms may stay, since they could not be noted down: %v", err)
+			}
+			return append(journals, earlier...)
 		}
-		journals = append(journals, journal)
+		journals, e.watch.seen[journalTag(journal.Digest)] = append(journals, journal), store.Tag{Name: journalTag(journal.Digest)}
 	}
-	return journals, nil
+	for _, old := range earlier {
+		isRewritten := slices.ContainsFunc(journals, func(journal *oci.Manifest) bool { return journal.Digest == old.Digest })
+		if !isRewritten && e.deleteJournal(ctx, old) != nil {
+			journals = append(journals, old)
+		}
+	}
+	return journals
 }
 
-// readJournals returns the journals among tags, and the manifests that they name.
+// toNoteDown returns the sorted digests of what no tag will lead to once an index has gone.
+func (e *execution) toNoteDown() (digests []string) {
+	planned := byDigest(e.Removals)
+	for _, r := range planned {
+		for _, child := range r.toDelete().Children {
+			if planned[child.Digest].Node != nil {
+				digests = append(digests, string(child.Digest))
+			}
+		}
+	}
+	for _, desc := range e.contents.leftovers {
+		if e.contents.Node(desc.Digest) != nil {
+			digests = append(digests, string(desc.Digest))
+		}
+	}
+	return slices.Compact(slices.Sorted(slices.Values(digests)))
+}
+
+// closeJournals deletes the journals, unless something is left that only they lead to.
+func (e *execution) closeJournals(ctx context.Context, journals []*oci.Manifest) {
+	isLeft := func(r Removal) bool {
+		fate, index := e.fates[r.name()], e.fates[string(r.with)]
+		isUndone := fate == failed || fate == pending && e.isDue(r)
+		return r.unheld && isUndone && len(r.Tags) == 0 && (r.with == "" || index.isGone())
+	}
+	if len(journals) > 0 && (ctx.Err() != nil || slices.ContainsFunc(e.Removals, isLeft)) {
+		notice.Infof(ctx, "the tag %s notes what is left to delete, and goes when a run finishes", journalTag(journals[0].Digest))
+		return
+	}
+	for _, journal := range journals {
+		if err := e.deleteJournal(ctx, journal); err != nil {
+			e.failures.add("tag "+strings.Join(e.tagsOfJournal(journal), ", "), err)
+		}
+	}
+}
+
+func (e *execution) deleteJournal(ctx context.Context, journal *oci.Manifest) error {
+	err := fault.NotFound.Ignore(e.store.DeleteManifest(ctx, journal, false))
+	if err == nil {
+		e.fates[string(journal.Digest)] = vanished // and never put back
+		e.noteGone(journal.Digest, e.tagsOfJournal(journal)...)
+	}
+	return err
+}
+
+func (e *execution) tagsOfJournal(journal *oci.Manifest) []string {
+	if store.IsThrowaway(journal) {
+		return e.planner.holders.TagsOf(journal.Digest)
+	}
+	return []string{journalTag(journal.Digest)}
+}
+
+// readJournals returns the journals among tags, and the manifests that they name. What a trial has left counts as an empty journal.
 func readJournals(ctx context.Context, s store.ManifestReader, tags []store.Tag) (journals []*oci.Manifest, leftovers []oci.Descriptor, _ error) {
 	for _, tag := range tags {
-		if tag.Broken != nil || tag.Name != journalTag(tag.Digest) {
+		if tag.Broken != nil || !store.IsWorkTag(tag.Name) {
 			continue
 		}
 		m, err := s.Manifest(ctx, string(tag.Digest))
 		if fault.NotFound.Ignore(err) != nil {
 			return nil, nil, err
 		}
-		if err != nil || m.Annotations[annotationJournal] == "" {
+		if err != nil || m.Annotations[annotationJournal] == "" && !store.IsThrowaway(m) {
 			continue
 		}
 		journals = append(journals, m)
@@ -82,10 +136,4 @@ func readJournals(ctx context.Context, s store.ManifestReader, tags []store.Tag)
 		}
 	}
 	return journals, leftovers, nil
-}
-
-func deleteJournals(ctx context.Context, s store.Remover, journals []*oci.Manifest) error {
-	return parallel.Limited(ctx, 1, journals, func(ctx context.Context, journal *oci.Manifest) error {
-		return fault.NotFound.Ignore(s.DeleteManifest(ctx, journal, false))
-	})
 }

@@ -297,7 +297,7 @@ func randomCommand(ctx context.Context, random *rand.Rand, m model, w world) (v 
 	case choice < 6 && !it.gone && it.tagged:
 		tag := it.tag
 		it.tag, it.tagged = "", false
-		return v, "untagging " + it.name, removal.Untag(ctx, w, tag)
+		return v, "untagging " + it.name, removal.Untag(ctx, w.Store, tag)
 	case choice < 7 && !it.gone && it.Subject != nil:
 		v.take(m, it, &v.due)
 		what = "replacing " + it.name
@@ -318,7 +318,7 @@ func randomCommand(ctx context.Context, random *rand.Rand, m model, w world) (v 
 		plan, err = removal.PlanPrune(ctx, w, retention, now)
 	}
 	if err == nil {
-		err = plan.Execute(ctx, w)
+		err = plan.Execute(ctx, w.Store)
 	}
 	return v, what, err
 }

@@ -28,8 +28,27 @@ type remote interface {
 	UntagTakesNoMore(ctx context.Context) bool
 }
 
+// registryOf returns nil for a layout.
+func registryOf(s Store) remote {
+	if _, isLayout := s.(store.Lockable); isLayout {
+		return nil
+	}
+	if registry, ok := s.(remote); ok {
+		return registry
+	}
+	return unknownRegistry{}
+}
+
+// unknownRegistry stands for one that cannot be asked about its habits, such as a referrers repository.
+type unknownRegistry struct{}
+
+func (unknownRegistry) CheckDeletes(context.Context) error    { return nil }
+func (unknownRegistry) UntagTakesNoMore(context.Context) bool { return false }
+
 // Plan is what a delete, a prune or an expiry is going to remove.
 type Plan struct {
+	// HasRun says that the plan has been carried out, as far as it could be. It then tells what has gone.
+	HasRun bool
 	// Removals come leaves first.
 	Removals []Removal
 	// Kept holds what would have gone, were it not held.
@@ -42,26 +61,26 @@ type Plan struct {
 	// Breaks holds the tags whose index lists the manifest that the user named.
 	Breaks []string
 
-	// Verdicts, Untags and Bytes are set in a plan that starts from tags.
+	// Verdicts and Bytes are set in a plan that starts from tags.
 	Verdicts []Verdict
-	Untags   []Untagging
 	// Bytes is the size of the manifests that go, and of the blobs that only they use.
 	Bytes int64
 
-	// survivors are attached to what goes, so that a registry may take them too.
-	survivors    []store.Backup
+	// planner is asked again when something has to stay after all.
+	planner      *planner
 	keepListings bool
 	// withListings takes the listing of each manifest along with it.
 	withListings bool
 	// staleEntries are entries of a manifest that is already gone.
 	staleEntries store.Changes
-	// tagsSeen is what the tags pointed to. It is nil unless the plan starts from tags.
-	tagsSeen map[string]digest.Digest
+	// tags are all tags of the store, if the plan rests on them.
+	tags []store.Tag
+	// contents and due are set in a plan that starts from tags. due holds what each tag that goes points to.
+	contents *contents
+	due      map[string]digest.Digest
 	// wholeListings is the result of contents.wholeListings.
 	wholeListings map[digest.Digest]digest.Digest
-	// journals are those of interrupted runs, which this one finishes.
-	journals []*oci.Manifest
-	replan   func(context.Context) (*Plan, error)
+	replan        func(context.Context) (*Plan, error)
 }
 
 // Removal is one manifest of a plan.
@@ -76,7 +95,11 @@ type Removal struct {
 	with digest.Digest // the subject or the index that takes it along, if it is not due by itself
 	// unheld says that it is due only because a tag or an index goes. Its subject may then still hold it.
 	unheld bool
-	height int // removals that must come before it, along the longest path
+	// orphanOf is the subject whose loss makes it due.
+	orphanOf digest.Digest
+	// isNamed says that the user has asked for this manifest. isMark is set for a mark, which goes last.
+	isNamed, isMark bool
+	height          int // removals that must come before it, along the longest path
 }
 
 // Kept is a manifest that stays, and what holds it.
@@ -87,7 +110,15 @@ type Kept struct {
 
 // IsEmpty reports whether the plan removes nothing.
 func (p *Plan) IsEmpty() bool {
-	return len(p.Removals)+len(p.Listings)+len(p.Blobs)+len(p.staleEntries)+len(p.Untags)+len(p.journals) == 0
+	isUnfinished := p.startsFromTags() && len(p.contents.journals) > 0
+	return len(p.Removals)+len(p.Listings)+len(p.Blobs)+len(p.staleEntries)+len(p.due) == 0 && !isUnfinished
+}
+
+func (p *Plan) startsFromTags() bool { return p.contents != nil }
+
+// nothingDone makes the plan tell that nothing has gone, as after an execution that has failed at once.
+func (p *Plan) nothingDone() {
+	p.HasRun, p.Removals, p.Listings, p.Blobs, p.Bytes = true, nil, nil, nil, 0
 }
 
 // DueTags returns the verdicts on the tags that go.
@@ -95,16 +126,18 @@ func (p *Plan) DueTags() []Verdict {
 	return slices.DeleteFunc(slices.Clone(p.Verdicts), func(v Verdict) bool { return !v.Goes })
 }
 
-// Recheck drops what would no longer be planned, for when the plan has waited for an answer.
+// Recheck drops what would no longer be planned, for when the plan has waited for an answer or a lock.
 func (p *Plan) Recheck(ctx context.Context, s Store) error {
-	if err := s.Commit(ctx); err != nil { // so that reads start afresh
-		return err
+	var fresh *Plan
+	err := s.Commit(ctx) // so that reads start afresh
+	if err == nil {
+		fresh, err = p.replan(ctx)
 	}
-	fresh, err := p.replan(ctx)
 	if err != nil {
+		p.nothingDone()
 		return err
 	}
-	if p.tagsSeen == nil { // otherwise the tags were agreed to, and replan has kept to those
+	if !p.startsFromTags() { // otherwise the tags were agreed to, and replan has kept to those
 		fresh.limitTo(p)
 	}
 	*p = *fresh

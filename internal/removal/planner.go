@@ -35,7 +35,7 @@ func newPlanner(holders *held.Holders) *planner {
 // name takes a manifest whatever holds it, and proposes what is below it.
 func (p *planner) name(n *graph.Node) {
 	p.named[n.Digest], p.going.Manifests[n.Digest] = true, true
-	p.claims = append(p.claims, Removal{Attachment: graph.Attachment{Node: n}, Reason: "named"})
+	p.claims = append(p.claims, Removal{Attachment: graph.Attachment{Node: n}, Reason: "named", isNamed: true})
 	p.proposeBelow(n)
 }
 
@@ -76,14 +76,27 @@ func (p *planner) proposeBelow(n *graph.Node) {
 
 // standing returns the claims whose subject or index still goes.
 func (p *planner) standing() []Removal {
-	return slices.DeleteFunc(slices.Clone(p.claims), func(c Removal) bool { return c.with != "" && !p.going.Manifests[c.with] })
+	return slices.DeleteFunc(slices.Clone(p.claims), func(c Removal) bool { return !p.stands(c) })
+}
+
+func (p *planner) stands(c Removal) bool {
+	return (c.with == "" || p.going.Manifests[c.with]) && (c.orphanOf == "" || !p.isBack(c.orphanOf))
+}
+
+// isBack reports whether a tag or an index has come to hold a subject that was gone.
+func (p *planner) isBack(subject digest.Digest) bool { return p.holders.Why(subject, p.going) != "" }
+
+// protect makes a manifest stay, even if the user has named it.
+func (p *planner) protect(d digest.Digest, reason string) {
+	delete(p.named, d)
+	p.holders.Protected[d] = reason
 }
 
 // holder says what holds the manifest of a claim.
 func (p *planner) holder(c Removal, going held.Going) string {
 	// Under a tag or in an index, it may be a referrer of something else as well.
 	mayReferElsewhere := c.unheld || c.Link.Tie() != attachment.BySubject
-	if subject := c.RefersTo(); mayReferElsewhere && subject != nil && !p.going.Manifests[subject.Digest] && !p.lost[subject.Digest] {
+	if subject := c.RefersTo(); mayReferElsewhere && subject != nil && !p.going.Manifests[subject.Digest] && (!p.lost[subject.Digest] || p.isBack(subject.Digest)) {
 		return "it refers to " + oci.Short(subject.Digest)
 	}
 	return p.holders.Why(c.Digest, going)
@@ -118,13 +131,14 @@ func (p *planner) spare() (reasons map[digest.Digest]string) {
 
 func (p *planner) finish() (*Plan, error) {
 	reasons := p.spare()
+	plan, planned := &Plan{planner: p, staleEntries: store.Changes{}}, map[string]bool{}
 	// What the user named needs no proof.
 	if len(p.going.Manifests) > len(p.named) {
 		if err := p.holders.Doubt(p.going); err != nil {
 			return nil, err
 		}
+		plan.tags = append([]store.Tag{}, p.holders.Tags...)
 	}
-	plan, planned := &Plan{staleEntries: store.Changes{}}, map[string]bool{}
 	for _, r := range p.standing() {
 		goes := p.going.Manifests[r.Digest]
 		r.OnlyTag = !goes && r.Link.Tag != "" && p.holders.Protected[r.Digest] == ""
@@ -144,7 +158,6 @@ func (p *planner) finish() (*Plan, error) {
 		plan.Removals = append(plan.Removals, r)
 	}
 	sortLeavesFirst(plan.Removals)
-	plan.survivors = p.survivors(plan.Removals)
 	return plan, nil
 }
 
@@ -186,7 +199,9 @@ func (p *planner) survivors(removals []Removal) []store.Backup {
 		b.untagged[r.Link.Tag] = true
 	}
 	for _, r := range removals {
-		b.add(r.Node, true)
+		if r.OnlyTag {
+			b.add(r.Node, true)
+		}
 		for _, a := range r.Attachments {
 			b.add(a.Node, false)
 		}
@@ -196,13 +211,6 @@ func (p *planner) survivors(removals []Removal) []store.Backup {
 			}
 		}
 	}
-	return b.list
-}
-
-// backUp returns a manifest that stays, and all that is attached to it.
-func (p *planner) backUp(n *graph.Node) []store.Backup {
-	b := backups{planner: p, seen: map[digest.Digest]bool{}}
-	b.add(n, true)
 	return b.list
 }
 

@@ -48,7 +48,7 @@ func PlanPrune(ctx context.Context, s Store, retention Retention, now time.Time,
 		}
 		for _, a := range subject.Attachments {
 			if isLost(subject.Digest) && !a.Link.Convention.Standalone && hasWaited(ctx, a, now) {
-				p.propose(a, "its subject "+oci.Short(subject.Digest)+" is gone", "")
+				p.claim(Removal{Attachment: a, Reason: "its subject " + oci.Short(subject.Digest) + " is gone", orphanOf: subject.Digest})
 			}
 		}
 	}

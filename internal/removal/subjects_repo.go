@@ -113,7 +113,6 @@ func (r SubjectsRepo) confirm(ctx context.Context, v *graph.Survey, marks store.
 
 // dropMarks has the marks of a subject go, after all that was attached to it.
 func (p *Plan) dropMarks(ctx context.Context, s Store, holders *held.Holders, marks []store.Tag) error {
-	const last = 1 << 30
 	for _, mark := range marks {
 		if mark.Role != attachment.RoleMark || holders.Why(mark.Digest, held.Going{}) != "" {
 			continue
@@ -125,7 +124,7 @@ func (p *Plan) dropMarks(ctx context.Context, s Store, holders *held.Holders, ma
 		if attachment.IsMark(m) {
 			p.Removals = append(p.Removals, Removal{
 				Attachment: graph.Attachment{Node: graph.NodeOf(m)}, Reason: "it marks a subject that has nothing left here",
-				Tags: []string{mark.Name}, height: last,
+				Tags: []string{mark.Name}, isMark: true,
 			})
 		}
 	}

@@ -23,7 +23,12 @@ type Verdict struct {
 	Created time.Time
 	Goes    bool
 	Reason  string
+	// IsGone and Err say what an execution has made of a tag that goes.
+	IsGone bool
+	Err    error
 }
+
+const reasonMoved = "it has moved since the plan was made"
 
 // tagPolicy decides which tags go. It also names the manifests that have to stay, with the reason for each.
 type tagPolicy func(ctx context.Context, c *contents) (verdicts []Verdict, protected map[digest.Digest]string, err error)
@@ -55,7 +60,7 @@ func (c *contents) userTags() []store.Tag {
 		// A tool that affix does not know may attach by such a name.
 		about := attachment.NamedFor(tag.Name)
 		mayAttach := about != "" && about != tag.Digest && c.Node(about) != nil
-		return tag.Role != attachment.RoleUser || mayAttach || isJournalTag(tag.Name)
+		return tag.Role != attachment.RoleUser || mayAttach || store.IsWorkTag(tag.Name)
 	})
 }
 
@@ -95,13 +100,13 @@ func planTags(ctx context.Context, s Store, also []oci.Descriptor, policy tagPol
 			due[v.Tag] = v.Digest
 		}
 	}
-	plan := &Plan{}
+	plan := &Plan{planner: newPlanner(held.New(nil))}
 	if len(due)+len(c.journals) > 0 {
 		if plan, err = c.plan(due, protected); err != nil {
 			return nil, err
 		}
 	}
-	plan.Verdicts, plan.tagsSeen = verdicts, targetsOf(c.Tags)
+	plan.Verdicts, plan.contents, plan.tags, plan.due = verdicts, c, c.Tags, due
 	plan.replan = func(ctx context.Context) (*Plan, error) { return planTags(ctx, s, also, policy.limitedTo(due)) }
 	return plan, nil
 }
@@ -112,7 +117,7 @@ func (policy tagPolicy) limitedTo(agreed map[string]digest.Digest) tagPolicy {
 		verdicts, protected, err := policy(ctx, c)
 		for i, v := range verdicts {
 			if d, ok := agreed[v.Tag]; ok && d != v.Digest {
-				verdicts[i].Goes, verdicts[i].Reason = false, "it has moved since the plan was made"
+				verdicts[i].Goes, verdicts[i].Reason = false, reasonMoved
 			} else if !ok && v.Goes {
 				verdicts[i].Goes, verdicts[i].Reason = false, "it was not in the plan"
 			}
@@ -128,20 +133,16 @@ func (c *contents) plan(due map[string]digest.Digest, protected map[digest.Diges
 	if err != nil {
 		return nil, err
 	}
-	holders.Protected = protected
+	maps.Copy(holders.Protected, protected)
 	p := newPlanner(holders)
 	p.withChildren, p.lost = true, c.lostSubjects(holders)
-	var untags []Untagging
-	position := map[digest.Digest]int{}
+	dueOn := map[digest.Digest][]string{}
 	for _, tag := range slices.Sorted(maps.Keys(due)) {
 		d := due[tag]
-		if _, known := position[d]; !known {
-			position[d], untags = len(untags), append(untags, Untagging{Digest: d})
-			if n := c.Node(d); n != nil {
-				p.proposeUnheld(n, "its tag goes", "")
-			}
+		if n := c.Node(d); n != nil && dueOn[d] == nil {
+			p.proposeUnheld(n, "its tag goes", "")
 		}
-		untags[position[d]].Tags = append(untags[position[d]].Tags, tag)
+		dueOn[d] = append(dueOn[d], tag)
 	}
 	for _, desc := range c.leftovers {
 		if n := c.Node(desc.Digest); n != nil {
@@ -153,19 +154,11 @@ func (c *contents) plan(due map[string]digest.Digest, protected map[digest.Diges
 		return nil, err
 	}
 	for i, r := range plan.Removals {
-		if at, tagged := position[r.Digest]; tagged && !r.OnlyTag {
-			plan.Removals[i].Tags = slices.Concat(untags[at].Tags, r.Tags)
+		if !r.OnlyTag {
+			plan.Removals[i].Tags = slices.Concat(dueOn[r.Digest], r.Tags)
 		}
 	}
-	for _, u := range untags {
-		if n := c.Node(u.Digest); n != nil && !p.going.Manifests[u.Digest] {
-			u.isIndex, u.survivors = n.Manifest.IsIndex(), p.backUp(n)
-		}
-		if !p.going.Manifests[u.Digest] {
-			plan.Untags = append(plan.Untags, u)
-		}
-	}
-	plan.withListings, plan.journals = true, c.journals
+	plan.withListings = true
 	plan.Bytes, plan.wholeListings = c.bytesOnlyOf(p.going.Manifests), c.wholeListings(holders, p.going)
 	return plan, nil
 }

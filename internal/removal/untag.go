@@ -10,33 +10,21 @@ import (
 
 	"github.com/affix-oci/affix/internal/fault"
 	"github.com/affix-oci/affix/internal/graph"
-	"github.com/affix-oci/affix/internal/notice"
 	"github.com/affix-oci/affix/internal/oci"
-	"github.com/affix-oci/affix/internal/parallel"
 	"github.com/affix-oci/affix/internal/store"
 )
 
 // fewTags is how many tags are looked up one by one, which writes nothing. With more, a trial is cheaper.
 const fewTags = 100
 
-// Untagging is the removal of tags from a manifest that stays.
-type Untagging struct {
-	Digest digest.Digest
-	Tags   []string
-
-	isIndex bool
-	// survivors are the manifest and its attachments. Some registries delete those with a tag.
-	survivors []store.Backup
-}
-
 // Untag removes a tag and keeps its manifest.
 func Untag(ctx context.Context, s Store, tag string) error {
-	u := Untagging{Tags: []string{tag}}
 	m, err := s.Manifest(ctx, tag)
+	u := untagging{store: s, tags: []string{tag}, manifest: m}
 	switch {
 	case err == nil:
-		if u.survivors, err = backUp(ctx, s, m, tag); err != nil {
-			return err
+		if u.tagsAtRisk, err = tagsAtRisk(ctx, s); err != nil {
+			return fmt.Errorf("find the other tags of the manifest: %w", err)
 		}
 	case fault.NotFound.Matches(err):
 		// A store can have the tag and lack its manifest.
@@ -46,7 +34,8 @@ func Untag(ctx context.Context, s Store, tag string) error {
 	case !fault.Check.Matches(err):
 		return err
 	}
-	if err := u.execute(ctx, s); err != nil {
+	errs, loss := u.execute(ctx)
+	if err := errors.Join(loss, errs[0]); err != nil {
 		return err
 	}
 	return s.Commit(context.WithoutCancel(ctx))
@@ -60,63 +49,81 @@ func hasTag(ctx context.Context, s store.TagReader, tag string) bool {
 	return slices.Contains(tags, tag)
 }
 
-// execute runs to its end even after an interrupt, or the manifest could stay deleted.
-func (u Untagging) execute(ctx context.Context, s Store) (err error) {
-	lasting, cancel := context.WithTimeout(context.WithoutCancel(ctx), store.PutBackTimeout)
-	defer cancel()
-	for _, tag := range u.Tags {
-		// The tag may have gone with another, or the answer to a first try was lost.
-		err = fault.NotFound.Ignore(s.Untag(lasting, tag, u.Digest))
-		if err != nil {
-			break
-		}
-	}
-	return errors.Join(guard(ctx, s, u.survivors, true), err)
-}
-
-// untagAll takes the indexes last and in turn, since one cannot be put back while a child is missing.
-func untagAll(ctx context.Context, s Store, untags []Untagging) error {
-	execute := func(ctx context.Context, u Untagging) error {
-		if err := u.execute(ctx, s); err != nil {
-			return fmt.Errorf("tag %s: %w", u.Tags[0], err)
-		}
-		return nil
-	}
-	images := slices.DeleteFunc(slices.Clone(untags), func(u Untagging) bool { return u.isIndex })
-	indexes := slices.DeleteFunc(slices.Clone(untags), func(u Untagging) bool { return !u.isIndex })
-	if err := parallel.Each(ctx, images, execute); err != nil {
-		return err
-	}
-	return parallel.Limited(ctx, 1, indexes, execute)
-}
-
-// backUp returns m and all that is attached to it, with those of their tags that are at risk, but one.
-func backUp(ctx context.Context, s Store, m *oci.Manifest, except string) ([]store.Backup, error) {
-	tags, err := tagsAtRisk(ctx, s)
-	if err != nil {
-		return nil, fmt.Errorf("find the other tags of the manifest: %w", err)
-	}
-	g, err := walkFrom(ctx, s, graph.Attachments, graph.RootOf(m))
-	if err != nil && ctx.Err() == nil {
-		notice.Warnf(ctx, "could not find what is attached to the manifest: %v", err)
-	}
-	backups := make([]store.Backup, len(g.Nodes))
-	for i, n := range g.Nodes {
-		backups[i] = store.Backup{Manifest: n.Manifest, Tags: slices.DeleteFunc(tags[n.Digest], func(tag string) bool { return tag == except })}
-	}
-	return backups, ctx.Err()
-}
-
-// tagsAtRisk returns the tags of each manifest, or none if the registry shows that it removes only the tag that it is asked to.
+// tagsAtRisk returns the tags of each manifest, or nil if the store is known to remove only the tag that it is asked to.
 func tagsAtRisk(ctx context.Context, s Store) (map[digest.Digest][]string, error) {
-	if registry, ok := s.(remote); ok {
-		tags, complete, err := s.QuickTags(ctx)
-		if err != nil {
-			return nil, err
-		}
-		if (!complete || len(tags) > fewTags) && registry.UntagTakesNoMore(ctx) {
-			return nil, nil
-		}
+	registry := registryOf(s)
+	if registry == nil {
+		return nil, nil
+	}
+	tags, complete, err := s.QuickTags(ctx)
+	if err != nil {
+		return nil, err
+	}
+	if (!complete || len(tags) > fewTags) && registry.UntagTakesNoMore(ctx) {
+		return nil, nil
 	}
 	return store.TagsByDigest(ctx, s)
+}
+
+// untagging is the removal of tags from a manifest that stays.
+type untagging struct {
+	store Store
+	tags  []string
+	// from is what the tags should point to. manifest is nil if it cannot be read.
+	from     digest.Digest
+	manifest *oci.Manifest
+	// tagsAtRisk is set for a registry that may delete the manifest with a tag, and so its other tags and its attachments.
+	tagsAtRisk map[digest.Digest][]string
+	// tagIndex, if set, saves listing the tags.
+	tagIndex graph.TagIndex
+}
+
+// execute returns the error of each tag, and that of what the registry took along and did not take back.
+// Once begun, it runs to its end even after an interrupt, or the manifest could stay deleted.
+func (u untagging) execute(ctx context.Context) (errs []error, loss error) {
+	atRisk, err := u.backUp(ctx)
+	if err != nil {
+		return slices.Repeat([]error{err}, len(u.tags)), nil
+	}
+	lasting, cancel := context.WithTimeout(context.WithoutCancel(ctx), store.PutBackTimeout)
+	defer cancel()
+	mayHaveTaken := false
+	for _, tag := range u.tags {
+		err := u.store.Untag(lasting, tag, u.from)
+		mayHaveTaken = mayHaveTaken || !fault.NotFound.Matches(err) && !errors.Is(err, store.ErrTagMoved)
+		if errs = append(errs, fault.NotFound.Ignore(err)); errs[len(errs)-1] == nil && len(atRisk) > 0 {
+			atRisk[0].Tags = slices.DeleteFunc(atRisk[0].Tags, func(other string) bool { return other == tag })
+		}
+	}
+	if !mayHaveTaken || len(atRisk) == 0 {
+		return errs, nil
+	}
+	return errs, guard(ctx, u.store, atRisk, true, registryOf(u.store).UntagTakesNoMore)
+}
+
+// backUp returns what may go with a tag, as it is now. The manifest itself comes first.
+func (u untagging) backUp(ctx context.Context) ([]store.Backup, error) {
+	if registryOf(u.store) == nil || u.manifest == nil {
+		return nil, nil
+	}
+	if u.tagsAtRisk == nil {
+		if u.manifest.Subject != nil { // olareg drops a referrer from its list when it loses a tag
+			return []store.Backup{{Manifest: u.manifest}}, nil
+		}
+		return nil, nil
+	}
+	view := &graph.View{Store: u.store, Tags: u.tagIndex}
+	g, err := view.Walk(ctx, []graph.Root{graph.RootOf(u.manifest)}, graph.Walk{Follow: graph.Attachments})
+	if err != nil {
+		return nil, fmt.Errorf("find what is attached to the manifest: %w", err)
+	}
+	var backups []store.Backup
+	for _, n := range g.Nodes {
+		backups = append(backups, store.Backup{Manifest: n.Manifest, Tags: u.tagsAtRisk[n.Digest]})
+	}
+	backups, err = stillThere(ctx, u.store, backups)
+	if len(backups) == 0 || backups[0].Digest != u.manifest.Digest {
+		return nil, err
+	}
+	return backups, err
 }

@@ -60,9 +60,7 @@ func PutBack(ctx context.Context, s Target, backups []Backup, list bool) (restor
 	}
 	var failures []error
 	if list {
-		if err := relist(ctx, s, changes, untouched); err != nil {
-			failures = append(failures, fmt.Errorf("an entry is gone, and %w: %w", ErrNotRestored, err))
-		}
+		failures = append(failures, Relist(ctx, s, changes, untouched))
 	}
 	parallel.Every(all, func(b *returning) {
 		if b.isThere {
@@ -137,9 +135,9 @@ func readIfDropped(ctx context.Context, s Source, entry oci.Descriptor) (*oci.Ma
 	return oci.Parse(raw, entry.MediaType, entry.Digest.Algorithm())
 }
 
-// relist lists what was put back, and what a registry has dropped from its own
-// list although it is there. olareg does that to a referrer that loses a tag.
-func relist(ctx context.Context, s Target, changes, untouched Changes) error {
+// Relist applies the changes, and lists again those of the untouched referrers that a registry has
+// dropped from its own list. olareg does that to a referrer that loses a tag.
+func Relist(ctx context.Context, s Target, changes, untouched Changes) error {
 	subjects := slices.Collect(maps.Keys(untouched))
 	lists, err := parallel.Map(ctx, subjects, func(ctx context.Context, subject digest.Digest) ([]oci.Descriptor, error) {
 		return s.Referrers(ctx, subject, "")
@@ -151,10 +149,13 @@ func relist(ctx context.Context, s Target, changes, untouched Changes) error {
 			}
 		}
 	}
-	if len(changes) == 0 {
-		return err
+	if len(changes) > 0 {
+		err = errors.Join(err, s.UpdateReferrers(ctx, changes))
 	}
-	return errors.Join(err, s.UpdateReferrers(ctx, changes))
+	if err != nil {
+		return fmt.Errorf("an entry may be gone, and %w: %w", ErrNotRestored, err)
+	}
+	return nil
 }
 
 // restoreTags leaves alone a tag that points to something else by now.

@@ -62,7 +62,7 @@ func TestARefusedRootKeepsWhatIsAttached(t *testing.T) {
 			app := p.Host + "/app"
 			want, listed := sh.discover(app+":v1").digests(), listReferrers(sh, app+":v1")
 			p.SetHabits(rig.On("^DELETE .*"+string(root.Digest), rig.Refusal(http.StatusPreconditionFailed, "PRECONDITION", "the tag is immutable")))
-			sh.try("manifest", "delete", "-rf", app+":v1").exits(5, "have been put back .5 in all.*immutable")
+			sh.try("manifest", "delete", "-rf", app+":v1").exits(5, "has been put back .5 in all.*immutable")
 			sameSet(t, "tree", sh.discover(app+":v1").digests(), want...)
 			sameSet(t, "listed", listReferrers(sh, app+":v1"), listed...)
 			sh.affix("repo", "check", app)

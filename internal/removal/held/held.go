@@ -26,7 +26,7 @@ type Holders struct {
 
 	tagsOf   map[digest.Digest][]store.Tag
 	listedBy map[digest.Digest][]digest.Digest
-	noted    map[digest.Digest]bool
+	noted    map[digest.Digest]*oci.Manifest
 }
 
 // Gap is a manifest of unknown content.
@@ -59,7 +59,10 @@ type Going struct {
 
 // New returns the holders that are tags. Note adds the indexes.
 func New(tags []store.Tag) *Holders {
-	h := &Holders{Tags: tags, tagsOf: map[digest.Digest][]store.Tag{}, listedBy: map[digest.Digest][]digest.Digest{}, noted: map[digest.Digest]bool{}}
+	h := &Holders{
+		Tags: tags, Protected: map[digest.Digest]string{},
+		tagsOf: map[digest.Digest][]store.Tag{}, listedBy: map[digest.Digest][]digest.Digest{}, noted: map[digest.Digest]*oci.Manifest{},
+	}
 	for _, tag := range tags {
 		h.tagsOf[tag.Digest] = append(h.tagsOf[tag.Digest], tag)
 		if tag.Broken != nil {
@@ -71,12 +74,22 @@ func New(tags []store.Tag) *Holders {
 
 // Note takes in a manifest that is no listing.
 func (h *Holders) Note(m *oci.Manifest) {
-	if h.noted[m.Digest] {
+	if h.noted[m.Digest] != nil {
 		return
 	}
-	h.noted[m.Digest] = true
+	h.noted[m.Digest] = m
 	for _, entry := range m.Entries {
 		h.listedBy[entry.Digest] = append(h.listedBy[entry.Digest], m.Digest)
+	}
+}
+
+// Add takes in the tags and indexes of a later look.
+func (h *Holders) Add(more *Holders) {
+	for _, tag := range more.Tags {
+		h.tagsOf[tag.Digest] = append(h.tagsOf[tag.Digest], tag)
+	}
+	for _, m := range more.noted {
+		h.Note(m)
 	}
 }
 

@@ -43,6 +43,9 @@ func (r *Repository) DeleteManifest(ctx context.Context, m *oci.Manifest, mayUnl
 	if r.tryDelete(ctx) != nil {
 		return deleteRefusal(err)
 	}
+	if client.Refusal(err).Says("immutable") {
+		return fmt.Errorf("%w: %w", ErrImmutableTag, err)
+	}
 	if client.Refusal(err).HasStatus(http.StatusBadRequest, http.StatusForbidden) {
 		return r.deleteTagged(ctx, m, mayUnlist, err)
 	}
