@@ -106,7 +106,7 @@ func (p *pairRun) listSource(ctx context.Context) error {
 
 // copyAll fails only if it gives up. The plain tags go first, since they lead to nearly all that the other tags name.
 func (p *pairRun) copyAll(ctx context.Context, target *target) error {
-	names, digestTags := p.choose()
+	names, digestTags := p.choose(ctx)
 	roots, err := p.lookUp(ctx, names)
 	if err != nil {
 		return err

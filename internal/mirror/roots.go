@@ -14,12 +14,13 @@ import (
 	"github.com/affix-oci/affix/internal/oci"
 	"github.com/affix-oci/affix/internal/parallel"
 	"github.com/affix-oci/affix/internal/progress"
+	"github.com/affix-oci/affix/internal/store"
 	"github.com/affix-oci/affix/internal/transfer"
 )
 
 // choose returns this shard's names that pass the filter: first those that were asked for, then the listed ones.
 // The listed tags that are named for a digest come apart, since most of them only lead to attachments.
-func (p *pairRun) choose() (names []Name, digestTags []string) {
+func (p *pairRun) choose(ctx context.Context) (names []Name, digestTags []string) {
 	var named, plain []string
 	for _, name := range p.Names {
 		if name.Tag != "" {
@@ -29,6 +30,8 @@ func (p *pairRun) choose() (names []Name, digestTags []string) {
 	for _, tag := range p.sourceTags {
 		switch {
 		case slices.Contains(named, tag):
+		case store.IsWorkTag(tag):
+			notice.Infof(ctx, "leaving out %s:%s, which a delete has set for its own use", p.Source.Path(), tag)
 		case attachment.IsDigestTag(tag):
 			digestTags = append(digestTags, tag)
 		default:
