@@ -3,6 +3,8 @@ package mirror
 import (
 	"context"
 	"fmt"
+	"maps"
+	"path"
 	"slices"
 	"strings"
 
@@ -26,13 +28,16 @@ type outcome struct {
 	Pair
 	// failed is set if anything has failed, other than a tag at the gate. The lock of the run guards it.
 	failed bool
+	// isUnlisted marks a pair whose source is not in the catalog, so that nothing was copied.
+	isUnlisted bool
 	// shardName is the same for all pairs of a target, so that one shard sees each claim to a tag.
 	shardName string
 	// sourceTags is sorted.
 	sourceTags []string
 	// copier is nil unless the copy has begun. goneSubjects holds those whose attachments it has copied without them.
-	copier       *transfer.Copier
-	goneSubjects map[digest.Digest]bool
+	copier        *transfer.Copier
+	goneSubjects  map[digest.Digest]bool
+	inOtherShards map[digest.Digest]bool
 }
 
 // deletion removes from one target the tags that its sources no longer have.
@@ -66,11 +71,14 @@ func (r *run) syncTarget(ctx context.Context, pairs []Pair) {
 			owners.unread = o.Source.Path()
 		}
 	}
-	if !slices.ContainsFunc(d.outcomes, (*outcome).mayDelete) || r.mayHaveUnknownSource(d.target) {
+	if !slices.ContainsFunc(d.outcomes, (*outcome).mayDelete) {
 		return
 	}
+	d.addUnlistedSources()
 	err := listErr
-	if err == nil {
+	if fault.Unauthorized.Matches(err) {
+		err = d.confirmNew(ctx, err)
+	} else if err == nil {
 		err = d.execute(ctx)
 	}
 	if err != nil && ctx.Err() == nil {
@@ -78,9 +86,32 @@ func (r *run) syncTarget(ctx context.Context, pairs []Pair) {
 	}
 }
 
-// mayHaveUnknownSource reports whether a wildcard that could not be expanded may stand for another pair with this target.
-func (r *run) mayHaveUnknownSource(target reference.Reference) bool {
-	return slices.ContainsFunc(r.unexpanded, func(pair Pair) bool { return strings.HasPrefix(placeOf(target), placeOf(pair.Target)+"/") })
+// addUnlistedSources adds the pairs that a wildcard would have for this target, if its catalog had
+// listed the repository. They may have copied tags earlier, and so have a say in what is deleted.
+func (d *deletion) addUnlistedSources() {
+	for _, w := range d.wildcards {
+		rest, isBelow := strings.CutPrefix(placeOf(d.target), strings.TrimSuffix(placeOf(w.Target), "/")+"/")
+		isOwn := func(o *outcome) bool { return o.inCatalog && o.hasSelected == w.hasSelected }
+		if isBelow && !slices.ContainsFunc(d.outcomes, isOwn) {
+			pair := w.Pair
+			pair.Wildcard, pair.Source.Repository = false, path.Join(w.Source.Repository, rest)
+			d.outcomes = append(d.outcomes, &outcome{Pair: pair, failed: w.failed, isUnlisted: true, shardName: d.outcomes[0].shardName})
+		}
+	}
+}
+
+// confirmNew is for a target that has refused to list its tags. Some registries do so for a
+// repository that is not there yet. For any other, it is not known what should be deleted.
+func (d *deletion) confirmNew(ctx context.Context, refusal error) error {
+	if !d.DryRun {
+		return d.listTarget(ctx)
+	}
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	if slices.ContainsFunc(d.report.Tags, func(r Result) bool { return r.Target == d.target.Path() && r.Status != Missing && r.Status != Skipped }) {
+		return refusal
+	}
+	return nil
 }
 
 func (d *deletion) listTarget(ctx context.Context) error {
@@ -93,11 +124,6 @@ func (d *deletion) listTarget(ctx context.Context) error {
 		d.before, err = store.ForSubjects(s).Tags(ctx, "")
 		return err
 	})
-	// Some registries deny access to a repository that is not there yet.
-	if fault.Unauthorized.Matches(err) {
-		notice.Warnf(ctx, "no tag of %s is deleted, since its tags cannot be listed: %v", d.target.Path(), err)
-		return nil
-	}
 	return fault.NotFound.Ignore(err)
 }
 
@@ -114,11 +140,6 @@ func (d *deletion) scopes() map[string][]*outcome {
 			}
 		}
 	}
-	for tag, pairs := range scopes {
-		if !d.Shard.owns(pairs[0].shardName, tag) {
-			delete(scopes, tag)
-		}
-	}
 	return scopes
 }
 
@@ -130,16 +151,51 @@ func (o *outcome) mayDelete() bool {
 // releases reports whether the pair is sure that a tag is gone from its source, and wants it deleted.
 func (o *outcome) releases(tag string) bool {
 	_, inSource := slices.BinarySearch(o.sourceTags, tag)
-	return o.mayDelete() && !inSource
+	return o.mayDelete() && !inSource || o.isUnlisted && o.Delete && !o.failed
 }
 
-// staleTags returns the tags that every pair which may have put them there has released.
-func staleTags(ctx context.Context, target store.ManifestReader, scopes map[string][]*outcome) (map[string]bool, error) {
-	var released []string
+// released returns the tags that every pair which may have put them there has released. One of those pairs must be sure that the tag is its own.
+func (d *deletion) released(ctx context.Context, target store.TagReader, scopes map[string][]*outcome) ([]string, error) {
+	released := map[string]digest.Digest{}
 	for tag, pairs := range scopes {
-		if !slices.ContainsFunc(pairs, func(o *outcome) bool { return !o.releases(tag) }) {
-			released = append(released, tag)
+		keeper := slices.IndexFunc(pairs, func(o *outcome) bool { return !o.releases(tag) })
+		if keeper < 0 && !store.IsWorkTag(tag) {
+			released[tag] = ""
+		} else if keeper >= 0 && pairs[keeper].isUnlisted {
+			notice.Infof(ctx, "no tag of %s is deleted that %s may have copied", d.target.Path(), pairs[keeper].Source.Path())
 		}
+	}
+	targets := maps.Clone(released)
+	if len(released) > 0 && slices.ContainsFunc(d.outcomes, func(o *outcome) bool { return o.Semver != nil }) {
+		byDigest, err := store.TagsByDigest(ctx, target) // a floating tag is judged by the version that it points to
+		if err != nil {
+			return nil, err
+		}
+		for d, tags := range byDigest {
+			for _, tag := range tags {
+				targets[tag] = d
+			}
+		}
+	}
+	var sure []string
+	for _, o := range slices.DeleteFunc(slices.Clone(d.outcomes), func(o *outcome) bool { return !o.mayDelete() }) {
+		chosen := slices.DeleteFunc(o.ForDelete(targets), func(tag string) bool {
+			_, isReleased := released[tag]
+			return !isReleased || !slices.Contains(scopes[tag], o)
+		})
+		if err := o.CheckExcludes(slices.Concat(d.before, o.sourceTags), chosen); err != nil {
+			return nil, err
+		}
+		sure = append(sure, chosen...)
+	}
+	return slices.Compact(slices.Sorted(slices.Values(sure))), nil
+}
+
+// staleTags returns the released tags of all shards, without those of attachments.
+func (d *deletion) staleTags(ctx context.Context, target store.TagReader, scopes map[string][]*outcome) (map[string]bool, error) {
+	released, err := d.released(ctx, target, scopes)
+	if err != nil {
+		return nil, err
 	}
 	isUsers, err := parallel.Map(ctx, released, func(ctx context.Context, tag string) (bool, error) {
 		if !attachment.IsDigestTag(tag) {
@@ -181,11 +237,17 @@ func (d *deletion) execute(ctx context.Context) error {
 	defer opened.Close()
 	// A referrers repository may serve other repositories too, and is left to a prune.
 	target, scopes := store.ForSubjects(opened), d.scopes()
-	stale, err := staleTags(ctx, target, scopes)
-	if err != nil || len(stale) == 0 && !removal.IsUnfinished(d.before) {
+	stale, err := d.staleTags(ctx, target, scopes)
+	isDue := func(tag string) bool { return stale[tag] && d.Shard.owns(d.outcomes[0].shardName, tag) }
+	if err != nil || !slices.ContainsFunc(d.before, isDue) && !removal.IsUnfinished(d.before) {
 		return err
 	}
-	plan, err := removal.PlanUntags(ctx, target, func(tag string) bool { return stale[tag] }, d.whyItStays)
+	for _, o := range d.outcomes {
+		if o.inOtherShards, err = d.inOtherShards(ctx, o, target); err != nil {
+			return err
+		}
+	}
+	plan, err := removal.PlanUntags(ctx, target, isDue, d.whyItStays)
 	if err != nil || plan.IsEmpty() {
 		return err
 	}
@@ -194,14 +256,21 @@ func (d *deletion) execute(ctx context.Context) error {
 		if err := d.confirmGone(ctx, o, due); err != nil {
 			return err
 		}
-		if err == nil {
-			err = o.checkLimit(len(due), scopes)
+		// The limits are for the whole repository, so the tags that are due in other shards count too.
+		all := len(due)
+		for tag := range stale {
+			if !isDue(tag) && slices.Contains(scopes[tag], o) {
+				all++
+			}
+		}
+		if err == nil && !o.isUnlisted {
+			err = o.checkLimit(all, scopes)
 		}
 	}
 	if err == nil && !d.DryRun {
 		err = plan.Execute(ctx, target)
 	}
-	if err == nil || d.DryRun {
+	if plan.HasRun || d.DryRun {
 		d.reportDeleted(plan, scopes)
 	}
 	if err == nil && !d.DryRun && target != opened && len(plan.Removals) > 0 {
@@ -210,10 +279,11 @@ func (d *deletion) execute(ctx context.Context) error {
 	return err
 }
 
-// whyItStays protects what a source still has without a tag, since the next run would copy it again.
+// whyItStays protects what a source still has, without a tag or under that of another shard. It would only be copied again.
 func (d *deletion) whyItStays(manifest digest.Digest) string {
 	if slices.ContainsFunc(d.outcomes, func(o *outcome) bool {
-		return o.copier != nil && o.copier.Reached(manifest) && !o.goneSubjects[manifest]
+		isReached := o.copier != nil && o.copier.Reached(manifest) && !o.goneSubjects[manifest]
+		return isReached || o.inOtherShards[manifest]
 	}) {
 		return "the source still has it"
 	}
@@ -234,6 +304,9 @@ func (d *deletion) confirmGone(ctx context.Context, o *outcome, due []removal.Ve
 		_, err := store.ForSubjects(source).Resolve(ctx, v.Tag)
 		if err == nil {
 			return fmt.Errorf("%s has the tag %s and did not list it, so no tag is deleted", o.Source.Path(), v.Tag)
+		}
+		if o.isUnlisted && fault.Unauthorized.Matches(err) {
+			return nil // as some registries say of a repository that is not there
 		}
 		return fault.NotFound.Ignore(err)
 	})
@@ -265,6 +338,9 @@ func (d *deletion) reportDeleted(plan *removal.Plan, scopes map[string][]*outcom
 	d.mu.Lock()
 	defer d.mu.Unlock()
 	for _, v := range plan.DueTags() {
+		if plan.HasRun && !v.IsGone {
+			continue
+		}
 		result := Result{Source: scopes[v.Tag][0].Source.Path(), Target: d.target.Path(), Tag: v.Tag, Digest: v.Digest, Status: status}
 		d.report.Deleted = append(d.report.Deleted, result)
 		if d.Finished != nil {

@@ -123,14 +123,19 @@ type Options struct {
 // run is the state of one Sync.
 type run struct {
 	Options
-	mu     sync.Mutex
-	count  progress.Count
-	report Report
-	mounts map[string]*transfer.Mounts // for each target registry
-	dead   unreachable
-	// unexpanded holds the wildcards whose catalog could not be read.
-	unexpanded []Pair
-	roots      *semaphore.Weighted
+	mu        sync.Mutex
+	count     progress.Count
+	report    Report
+	mounts    map[string]*transfer.Mounts // for each target registry
+	dead      unreachable
+	wildcards []wildcard
+	roots     *semaphore.Weighted
+}
+
+// wildcard is a pair of prefixes. failed says that its catalog could not be read, or had nothing for it.
+type wildcard struct {
+	Pair
+	failed bool
 }
 
 // Sync mirrors the pairs. What fails is in the report, and does not stop the rest.
@@ -218,8 +223,8 @@ func (r *run) expand(ctx context.Context, pairs []Pair) (expanded []Pair) {
 		}
 		if err != nil {
 			r.failRepository(pair, err)
-			r.unexpanded = append(r.unexpanded, pair)
 		}
+		r.wildcards = append(r.wildcards, wildcard{pair, err != nil})
 		expanded = append(expanded, found...)
 	}
 	return expanded

@@ -79,7 +79,10 @@ func TestSyncDeleteKeepsToItsScope(t *testing.T) {
 	sh.pushTags(to, append(stale, "own")...)
 	var deleted []string
 	for shard := range 2 {
-		got := sh.syncDelete(0, from, to, "--include=v.*", "--newest=1", "--max-delete=3", fmt.Sprint("--shard=", shard, "/2"))
+		equal(t, "over the limit for all shards", sh.syncDelete(6, from, to, "--include=v.*", "--max-delete=3", fmt.Sprint("--shard=", shard, "/2")), "")
+	}
+	for shard := range 2 {
+		got := sh.syncDelete(0, from, to, "--include=v.*", "--newest=1", "--max-delete=4", fmt.Sprint("--shard=", shard, "/2"))
 		deleted = append(deleted, strings.Fields(strings.ReplaceAll(got, "=deleted", ""))...)
 	}
 	sameSet(t, "deleted by the shards", deleted, stale...)
