@@ -140,3 +140,31 @@ func TestAListThatIsNotFoundBesideAManifestGetsAWarning(t *testing.T) {
 		t.Errorf("%v, %q", err, said())
 	}
 }
+
+func TestAnErrorWithStatus200IsNoAnswer(t *testing.T) {
+	t.Parallel()
+	p := rig.Start(t, rig.Olareg())
+	m := (&rig.Seeder{T: t, Store: p.Repository("app")}).Put(rig.Artifact{Name: "app", Tag: "v1"})
+	ctx, repo, _ := reader(t, p)
+	gatewayError := rig.Answer(http.StatusOK, "application/json", `{"errors":[{"code":"UNAVAILABLE"}]}`)
+	for name, read := range map[string]func() (int, error){
+		"/manifests/v1": func() (int, error) { got, err := repo.Manifest(ctx, "v1"); return len(got.Layers), err },
+		"/tags/list":    func() (int, error) { got, err := repo.Tags(ctx, ""); return len(got), err },
+		"/referrers/":   func() (int, error) { got, err := repo.Referrers(ctx, m.Digest, ""); return len(got) + 1, err },
+	} {
+		p.SetHabits(rig.On(name, rig.First(1, gatewayError)))
+		if count, err := read(); count != 1 || err != nil || p.Count(name) != 2 {
+			t.Errorf("%s: %d entries after %d requests: %v", name, count, p.Count(name), err)
+		}
+	}
+
+	p.SetHabits(rig.On("", rig.Answer(http.StatusOK, "text/html", "<html>Please log in")))
+	writer := p.Repository("app")
+	_, hasErr := writer.HasManifest(ctx, m.Digest)
+	_, statErr := writer.StatBlob(ctx, m.Layers[0].Digest)
+	for i, err := range []error{hasErr, statErr, writer.PutManifest(ctx, m, ""), writer.DeleteManifest(ctx, m, false)} {
+		if err == nil || !strings.Contains(err.Error(), "web page") {
+			t.Errorf("request %d: %v", i, err)
+		}
+	}
+}

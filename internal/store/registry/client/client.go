@@ -3,12 +3,15 @@
 package client
 
 import (
+	"bytes"
 	"cmp"
 	"context"
+	"encoding/json"
 	"errors"
 	"fmt"
 	"io"
 	"net/http"
+	"regexp"
 	"sync"
 	"time"
 
@@ -76,12 +79,33 @@ func (c *Client) CallOnce(ctx context.Context, r Request, limit int64) (Answer, 
 	}
 	defer resp.Body.Close()
 	got := Answer{Status: resp.StatusCode, Header: resp.Header, URL: resp.Request.URL, Length: resp.ContentLength}
+	if limit == 0 && isContent.MatchString(r.URL) && isWebPage(got) {
+		return Answer{}, fmt.Errorf("%s %s: the answer is a web page, as from a proxy or a login portal, and not that of a registry", r.Method, transport.Redact(got.URL))
+	}
 	if limit == 0 {
 		_, _ = io.CopyN(io.Discard, resp.Body, maxErrorBody) // only so that the connection can be used again
 		return got, nil
 	}
-	got.Body, err = readBody(resp, limit)
+	if got.Body, err = readBody(resp, limit); err == nil && isErrorDocument(got.Body) {
+		return Answer{}, NetworkError{fmt.Errorf("%s %s: the registry answered %d with an error: %.200q", r.Method, transport.Redact(got.URL), got.Status, got.Body)}
+	}
 	return got, err
+}
+
+var isContent = regexp.MustCompile(`/(manifests|blobs)/`)
+
+// isWebPage is for an answer about a manifest or a blob whose body is not read. Quay has this type on true answers, but with a digest or another status.
+func isWebPage(a Answer) bool {
+	return a.Status == http.StatusOK && a.MediaType() == "text/html" && a.Header.Get(DigestHeader) == ""
+}
+
+// isErrorDocument reports whether a body holds errors and nothing else. Some gateways send that with status 200.
+func isErrorDocument(body []byte) bool {
+	if len(body) > maxErrorBody || !bytes.Contains(body, []byte(`"errors"`)) {
+		return false
+	}
+	var fields map[string][]json.RawMessage
+	return json.Unmarshal(body, &fields) == nil && len(fields) == 1 && len(fields["errors"]) > 0
 }
 
 func readBody(resp *http.Response, limit int64) (body []byte, err error) {
