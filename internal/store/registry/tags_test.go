@@ -113,8 +113,11 @@ func TestAnAPIThatHasAnsweredIsNotTakenForAbsent(t *testing.T) {
 	s := &rig.Seeder{T: t, Store: origin.Repository("app")}
 	first, second := s.Put(rig.Artifact{Name: "first"}), s.Put(rig.Artifact{Name: "second"})
 	s.Put(rig.Artifact{Name: "signature", Subject: second})
-	for _, status := range []int{200, 400, 401, 404, 405, 501} {
+	for _, status := range []int{0, 200, 400, 401, 404, 405, 501} {
 		answer := rig.Answer(status, "text/html", "<html>")
+		if status == 0 {
+			status, answer = 404, rig.Refusal(http.StatusNotFound, "NAME_UNKNOWN", "")
+		}
 		ctx, repo, _ := reader(t, rig.Start(t, origin.Behind, rig.On("/referrers/", rig.First(1, answer))))
 		if entries, err := repo.Referrers(ctx, second.Digest, ""); status != 404 && (len(entries) != 1 || err != nil) {
 			t.Errorf("one %d at first: %v, %v", status, entries, err)

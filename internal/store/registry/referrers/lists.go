@@ -128,6 +128,7 @@ func (l *Lists) askAPI(ctx context.Context, subject digest.Digest, artifactType 
 		return nil, false, nil
 	}
 	entries, err = l.api.List(ctx, subject, artifactType)
+	isNoAPI := errors.Is(err, ErrNoAPI) && l.opts.Mode != ByAPI
 	switch {
 	case err == nil:
 		l.found.Store(int32(ByAPI))
@@ -135,19 +136,31 @@ func (l *Lists) askAPI(ctx context.Context, subject digest.Digest, artifactType 
 			err = l.checkDenial(ctx, *earlier)
 		}
 		return entries, true, err
-	case errors.Is(err, ErrNothingThere):
-	case !errors.Is(err, ErrNoAPI), l.opts.Mode == ByAPI:
+	case isNoAPI:
+		l.found.CompareAndSwap(int32(Detect), int32(ByTag))
+	case !errors.Is(err, ErrNothingThere):
 		return nil, false, err
-	default:
-		if l.found.CompareAndSwap(int32(Detect), int32(ByTag)); l.FoundAPI() {
-			return nil, false, l.checkDenial(ctx, denial{subject, err})
+	}
+	// A writer may be putting the subject at this moment, and confirms its own lists.
+	if !l.opts.ReadOnly && !isNoAPI {
+		return nil, false, nil
+	}
+	if !l.FoundAPI() {
+		if l.opts.ReadOnly {
+			l.firstDenial.CompareAndSwap(nil, &denial{subject, err})
 		}
-		l.firstDenial.CompareAndSwap(nil, &denial{subject, err})
+		return nil, false, nil
+	}
+	if err := l.checkDenial(ctx, denial{subject, err}); err != nil {
+		if entries, again := l.api.List(ctx, subject, artifactType); again == nil {
+			return entries, true, nil
+		}
+		return nil, false, err
 	}
 	return nil, false, nil
 }
 
-// denial is the answer that there is no API, to the question about one subject.
+// denial is the answer that there is no API or no repository, to the question about one subject.
 type denial struct {
 	subject digest.Digest
 	err     error
