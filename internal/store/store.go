@@ -137,6 +137,8 @@ type Lockable interface {
 	// Alone waits until nobody else writes, and runs do before anybody does.
 	// It tells do whether the store has changed since it was last read.
 	Alone(ctx context.Context, do func(hasChanged bool) error) error
+	// Frozen runs do while nobody else can commit. Reads in it show all that was committed before.
+	Frozen(ctx context.Context, do func()) error
 }
 
 // BlobChecker looks at a blob more closely than a copy does.

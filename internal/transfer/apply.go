@@ -28,10 +28,30 @@ func (c *Copier) Apply(ctx context.Context, plan *Plan) []Result {
 	marking.Wait()
 	r.putManifests(sending)
 	parallel.Every([]Side{Images, ReferrersRepo}, func(side Side) { r.listReferrers(sending, side) })
-	// A move that has begun is seen to its end, or nobody would know where the tag is.
-	runSteps(ctx, r, r.Tags, r.moveTag)
-	r.commit(ctx)
+	r.moveTagsAndCommit(ctx)
 	return r.results()
+}
+
+// moveTagsAndCommit keeps other writers of a layout out, if a move depends on what its tag points to.
+// A move that has begun is seen to its end, or nobody would know where the tag is.
+func (r *run) moveTagsAndCommit(ctx context.Context) {
+	finish := func() {
+		runSteps(ctx, r, r.Tags, r.moveTag)
+		r.commit(ctx)
+	}
+	layout, canLock := r.to[Images].(store.Lockable)
+	if !canLock || !slices.ContainsFunc(r.Tags, r.needsRecheck) {
+		finish()
+	} else if err := layout.Frozen(ctx, finish); err != nil {
+		for _, move := range r.Tags {
+			r.fail(ctx, move.Step, err)
+		}
+		r.commit(ctx)
+	}
+}
+
+func (r *run) needsRecheck(move TagMove) bool {
+	return move.isAttachment() || r.opts.NoClobber && move.From == ""
 }
 
 // Estimate returns what Apply would return. It asks the target which blobs it has, and writes nothing.
@@ -189,7 +209,7 @@ func (r *run) moveTag(ctx context.Context, planned TagMove) error {
 // recheck looks again at a tag where another writer's change must not be lost, since
 // the copy may have taken long. It returns the move that is due now, or nil.
 func (r *run) recheck(ctx context.Context, move TagMove) (*TagMove, error) {
-	if !move.isAttachment() && (!r.opts.NoClobber || move.From != "") {
+	if !r.needsRecheck(move) {
 		return &move, nil
 	}
 	current, err := taggedNow(ctx, r.to[move.Side], move.Tag)

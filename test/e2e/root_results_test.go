@@ -8,10 +8,12 @@ import (
 	"net/http"
 	"os"
 	"strings"
+	"sync"
 	"testing"
 
 	"github.com/opencontainers/go-digest"
 
+	"github.com/affix-oci/affix/internal/attachment"
 	"github.com/affix-oci/affix/internal/oci"
 	"github.com/affix-oci/affix/test/rig"
 )
@@ -189,4 +191,25 @@ func TestACheckOfABundleNeedsOnlyOneRepositoryWithAChosenTag(t *testing.T) {
 	sh.affix(append(args, "--include=v.*")...)
 	sh.affix(append(args, "--include=v.*", "--check")...)
 	sh.try(append(args, "--include=w.*", "--check")...).exits(6, "nothing to check")
+}
+
+func TestACopyIntoALayoutSeesWhatAnotherHasTaggedMeanwhile(t *testing.T) {
+	t.Parallel()
+	p, sh := rig.Start(t, rig.Olareg()), newShell(t)
+	direct := rig.Start(t, p.Behind)
+	var signatures string
+	for _, name := range []string{"slow", "fast"} {
+		g := gated{&rig.Seeder{T: t, Store: p.Repository(name)}}
+		signatures = attachment.CosignTags(g.image("shared", "v1").Digest)[0]
+		g.container(name, signatures, "{}", "application/vnd.dev.cosign.simplesigning.v1+json", nil)
+		g.image(name, "own")
+	}
+	meanwhile := sync.OnceFunc(func() { sh.affix("sync", direct.Host+"/fast", "--to-oci-layout", "both") })
+	p.SetHabits(rig.On("^GET .*/blobs/", func(w http.ResponseWriter, r *http.Request, next http.Handler) {
+		meanwhile()
+		next.ServeHTTP(w, r)
+	}))
+	equal(t, "statuses", sh.sync(0, p.Host+"/slow", "--to-oci-layout", "both", "--no-clobber").statuses(), "own=kept v1=copied")
+	equal(t, "the other job's tag", sh.affix("resolve", "--oci-layout", "both:own"), sh.affix("resolve", p.Host+"/fast:own"))
+	equal(t, "signatures", len(decode[document](t, sh.affix("manifest", "fetch", "--oci-layout", "both:"+signatures)).Layers), 2)
 }

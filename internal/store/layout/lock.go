@@ -32,12 +32,12 @@ type locks struct {
 	content *flock.Flock
 	// writing does for the goroutines of one Layout, which share the content lock, what that does for processes.
 	writing *sync.RWMutex
-	// isAlone is set while Layout.Alone holds the content lock exclusively.
-	isAlone *atomic.Bool
+	// isAlone is set while Layout.Alone holds the content lock exclusively, and isFrozen while Layout.Frozen holds the index lock.
+	isAlone, isFrozen *atomic.Bool
 }
 
 func newLocks(dir string) locks {
-	return locks{dir, lockFile(filepath.Join(dir, "content.lock")), new(sync.RWMutex), new(atomic.Bool)}
+	return locks{dir, lockFile(filepath.Join(dir, "content.lock")), new(sync.RWMutex), new(atomic.Bool), new(atomic.Bool)}
 }
 
 func lockFile(path string) *flock.Flock {
@@ -95,6 +95,9 @@ func (l *locks) exclusively(ctx context.Context, wait bool, do func() error) err
 }
 
 func (l *locks) lockIndex(ctx context.Context) (unlock func(), err error) {
+	if l.isFrozen.Load() {
+		return func() {}, nil
+	}
 	return l.lock(ctx, "index.lock")
 }
 
@@ -121,4 +124,18 @@ func (l *Layout) Alone(ctx context.Context, do func(hasChanged bool) error) erro
 		}
 		return do(!isCurrent)
 	})
+}
+
+// Frozen implements store.Lockable.
+func (l *Layout) Frozen(ctx context.Context, do func()) error {
+	unlock, err := l.locks.lock(ctx, "index.lock")
+	if err != nil {
+		return err
+	}
+	defer unlock()
+	l.locks.isFrozen.Store(true)
+	defer l.locks.isFrozen.Store(false)
+	l.forgetSnapshot()
+	do()
+	return nil
 }
