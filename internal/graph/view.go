@@ -9,6 +9,7 @@ import (
 
 	"github.com/affix-oci/affix/internal/attachment"
 	"github.com/affix-oci/affix/internal/fault"
+	"github.com/affix-oci/affix/internal/notice"
 	"github.com/affix-oci/affix/internal/oci"
 	"github.com/affix-oci/affix/internal/parallel"
 	"github.com/affix-oci/affix/internal/store"
@@ -44,6 +45,8 @@ type reading struct {
 type attached struct {
 	links     []attachment.Link
 	otherTags []string
+	// absentTags were asked for and are not there.
+	absentTags []string
 }
 
 // TagIndex holds all tags of a store that are named for a digest, by that digest.
@@ -123,6 +126,7 @@ func (v *View) attachedTo(ctx context.Context, subject digest.Digest) (attached,
 		}
 		var referrers []oci.Descriptor
 		var early, late attached
+		var listed []string
 		err := parallel.All(ctx, func(ctx context.Context) (err error) {
 			referrers, err = v.Store.Referrers(ctx, subject, v.ListType)
 			return err
@@ -130,15 +134,23 @@ func (v *View) attachedTo(ctx context.Context, subject digest.Digest) (attached,
 			early, err = v.followTags(ctx, subject, direct)
 			return err
 		}, func(ctx context.Context) (err error) {
-			named, err := v.tagsNamedFor(ctx, subject)
+			named, isListed, err := v.tagsNamedFor(ctx, subject)
 			if err != nil {
 				return err
+			}
+			if isListed {
+				listed = slices.Clone(named)
 			}
 			rest := slices.DeleteFunc(named, func(tag string) bool { return slices.Contains(direct, tag) })
 			late, err = v.followTags(ctx, subject, rest)
 			return err
 		})
-		found := attached{slices.Concat(early.links, late.links), slices.Concat(early.otherTags, late.otherTags)}
+		found := attached{links: slices.Concat(early.links, late.links), otherTags: slices.Concat(early.otherTags, late.otherTags)}
+		for _, tag := range slices.Concat(early.absentTags, late.absentTags) {
+			if slices.Contains(listed, tag) {
+				notice.Warnf(ctx, "the tag %s is listed and has no manifest, so that attachment is lost or has just been deleted", tag)
+			}
+		}
 		for _, entry := range oci.Unique(referrers) {
 			found.links = append(found.links, attachment.BySubjectLink(subject, entry))
 		}
@@ -150,9 +162,9 @@ func (v *View) attachedTo(ctx context.Context, subject digest.Digest) (attached,
 }
 
 // tagsNamedFor returns the tags that subject has or, if they cannot all be listed, those that it may have.
-func (v *View) tagsNamedFor(ctx context.Context, subject digest.Digest) ([]string, error) {
+func (v *View) tagsNamedFor(ctx context.Context, subject digest.Digest) (tags []string, isListed bool, _ error) {
 	if v.Tags != nil {
-		return slices.Clone(v.Tags[subject]), nil
+		return slices.Clone(v.Tags[subject]), true, nil
 	}
 	index, err := v.listedTags.Settle(ctx, struct{}{}, func() (TagIndex, error) {
 		tags, complete, err := v.Store.QuickTags(ctx)
@@ -162,9 +174,9 @@ func (v *View) tagsNamedFor(ctx context.Context, subject digest.Digest) ([]strin
 		return IndexTags(tags), err
 	})
 	if index == nil {
-		return slices.Concat(attachment.TagsToTry(subject)), err
+		return slices.Concat(attachment.TagsToTry(subject)), false, err
 	}
-	return slices.Clone(index[subject]), err
+	return slices.Clone(index[subject]), true, err
 }
 
 // followTags resolves those of the tags that may lead to an attachment.
@@ -186,7 +198,11 @@ func (v *View) followTags(ctx context.Context, subject digest.Digest, tags []str
 	for i, desc := range descs {
 		link, ok := attachment.ByTagLink(candidates[i], desc)
 		switch {
-		case desc.Digest == "" || desc.Digest == subject:
+		case desc.Digest == "":
+			if err == nil {
+				found.absentTags = append(found.absentTags, candidates[i])
+			}
+		case desc.Digest == subject:
 		case ok:
 			found.links = append(found.links, link)
 		default:

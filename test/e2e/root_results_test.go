@@ -213,3 +213,13 @@ func TestACopyIntoALayoutSeesWhatAnotherHasTaggedMeanwhile(t *testing.T) {
 	equal(t, "the other job's tag", sh.affix("resolve", "--oci-layout", "both:own"), sh.affix("resolve", p.Host+"/fast:own"))
 	equal(t, "signatures", len(decode[document](t, sh.affix("manifest", "fetch", "--oci-layout", "both:"+signatures)).Layers), 2)
 }
+
+func TestAListedCosignTagWithoutItsManifestIsNamed(t *testing.T) {
+	t.Parallel()
+	p, sh := rig.Start(t, rig.Olareg()), newShell(t)
+	signatures := tagOf(sh.digest("push", p.Host+"/app:v1")) + ".sig"
+	sh.affix("push", p.Host+"/app:"+signatures, "-a", "k=v")
+	p.SetHabits(rig.On("/app/manifests/"+signatures, rig.Refusal(http.StatusNotFound, "MANIFEST_UNKNOWN", "")))
+	sh.try("sync", p.Host+"/app", p.Host+"/mirror").exits(0, "Warning: the tag "+signatures+" is listed")
+	sh.try("copy", "-r", p.Host+"/app:v1", p.Host+"/copy").exits(0, "Warning: the tag "+signatures+" is listed")
+}
