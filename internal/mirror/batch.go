@@ -88,8 +88,8 @@ func (p *pairRun) finish(ctx context.Context, root transfer.Root, copied transfe
 	if result.Status == Failed {
 		result = result.failed(copied.Err)
 		result.Refused = inspect.IsRefusal(copied.Err)
-		if !result.Refused && !p.NoClobber {
-			p.owners.claim(result) // a failure does not hand the tag to another pair
+		if !p.NoClobber {
+			p.owners.claim(Result{Source: result.Source, Tag: result.Tag}) // a failure does not hand the tag to another pair
 		}
 	}
 	// An old image without a tag must not fail every run, if nobody has asked for it by name.

@@ -6,7 +6,6 @@ import (
 	"maps"
 	"path"
 	"slices"
-	"strings"
 
 	"github.com/opencontainers/go-digest"
 
@@ -61,13 +60,21 @@ func (r *run) syncTarget(ctx context.Context, pairs []Pair) {
 		d.outcomes = append(d.outcomes, &outcome{Pair: pair, shardName: pairs[0].Source.Repository, goneSubjects: map[digest.Digest]bool{}})
 	}
 	owners := &tagOwners{pairs: len(pairs), first: map[string]Result{}}
+	for _, w := range r.wildcards {
+		if _, covers := w.pathTo(d.target); covers && w.failed && !w.NoClobber {
+			owners.unread = w.name(w.Source)
+		}
+	}
 	for _, o := range inTurn(d.outcomes) {
 		err := r.syncPair(ctx, o, owners)
 		o.failed = o.failed || err != nil
+		if o.copier != nil {
+			owners.earlier = append(owners.earlier, o.copier)
+		}
 		if err != nil && ctx.Err() == nil {
 			r.failRepository(o.Pair, err)
 		}
-		if fault.NotFound.Ignore(err) != nil && !o.NoClobber {
+		if err != nil && !o.NoClobber {
 			owners.unread = o.Source.Path()
 		}
 	}
@@ -90,7 +97,7 @@ func (r *run) syncTarget(ctx context.Context, pairs []Pair) {
 // listed the repository. They may have copied tags earlier, and so have a say in what is deleted.
 func (d *deletion) addUnlistedSources() {
 	for _, w := range d.wildcards {
-		rest, isBelow := strings.CutPrefix(placeOf(d.target), strings.TrimSuffix(placeOf(w.Target), "/")+"/")
+		rest, isBelow := w.pathTo(d.target)
 		isOwn := func(o *outcome) bool { return o.inCatalog && o.hasSelected == w.hasSelected }
 		if isBelow && !slices.ContainsFunc(d.outcomes, isOwn) {
 			pair := w.Pair

@@ -138,6 +138,11 @@ type wildcard struct {
 	failed bool
 }
 
+// pathTo returns what the star stands for in a target, if the wildcard can lead there.
+func (w wildcard) pathTo(target reference.Reference) (rest string, ok bool) {
+	return strings.CutPrefix(placeOf(target), strings.TrimSuffix(placeOf(w.Target), "/")+"/")
+}
+
 // Sync mirrors the pairs. What fails is in the report, and does not stop the rest.
 func Sync(ctx context.Context, pairs []Pair, opts Options) (*Report, error) {
 	r := &run{Options: opts, mounts: map[string]*transfer.Mounts{}, dead: unreachable{reachOf: opts.ReachOf}, roots: semaphore.NewWeighted(rootsAtOnce)}

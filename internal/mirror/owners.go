@@ -18,10 +18,12 @@ import (
 type tagOwners struct {
 	pairs int
 	mu    sync.Mutex
-	// first holds, for each tag, the first root that is to have it. Its digest is empty if the source could not be read.
+	// first holds, for each tag, the first root that is to have it. Its digest is empty if that root has failed.
 	first map[string]Result
 	// unread names a source that has failed as a whole, and so may have any tag.
 	unread string
+	// earlier holds the copiers of the pairs that have had their turn.
+	earlier []*transfer.Copier
 }
 
 // inTurn orders the pairs of one target, of which the first gets a tag that several have.
@@ -54,6 +56,11 @@ func (o *tagOwners) claim(root Result) Result {
 	return root
 }
 
+// hasAttachment reports whether an earlier pair has an attachment under this tag.
+func (o *tagOwners) hasAttachment(tag string) bool {
+	return slices.ContainsFunc(o.earlier, func(c *transfer.Copier) bool { return c.Followed(tag) })
+}
+
 // checkOwner fails if the tag of a root is another pair's. Without that, each run would move the tag to and fro.
 func (p *pairRun) checkOwner(ctx context.Context, root transfer.Root) error {
 	own := p.result(root)
@@ -77,7 +84,7 @@ func (p *pairRun) checkOwner(ctx context.Context, root transfer.Root) error {
 		if current, err := p.currentTarget(ctx, own.Tag); current == "" || current == own.Digest {
 			return err
 		}
-		return fmt.Errorf("the tag is not moved, since it may belong to %s, which could not be read", owner.Source)
+		return fmt.Errorf("the tag is not moved, since it may belong to %s, which has failed", owner.Source)
 	}
 }
 

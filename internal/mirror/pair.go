@@ -137,7 +137,7 @@ func (p *pairRun) useTarget(t *target) error {
 	p.copier = transfer.NewCopier(p.from, t.store, transfer.Options{
 		Recursive: !p.ExcludeReferrers, Selector: p.Selector, NoClobber: p.NoClobber, DryRun: p.DryRun, Scrutiny: p.Scrutiny,
 		OwnTagsSuffice: p.OwnTags, SourceTags: p.attachmentTags, TargetTags: t.tags, Mounts: p.mounts[p.Target.Registry],
-		Admit: p.checkpoint.Passengers(), Outage: &p.outage, Progress: p.Progress,
+		Admit: p.checkpoint.Passengers(), Outage: &p.outage, IsAnothers: p.owners.hasAttachment, Progress: p.Progress,
 	})
 	return nil
 }

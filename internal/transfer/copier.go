@@ -40,6 +40,8 @@ type Options struct {
 	Scrutiny  Scrutiny
 	// NoClobber leaves a tag of the target that points to something else.
 	NoClobber bool
+	// IsAnothers, if set, names the tags of attachments that are not to be replaced, since another source has them too.
+	IsAnothers func(tag string) bool
 	// OwnTagsSuffice counts it as no change to list a referrer that an own tag leads to.
 	// That is still tried, but under immutable tags it never succeeds.
 	OwnTagsSuffice bool

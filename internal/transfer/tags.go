@@ -97,7 +97,7 @@ func (c *Copier) moveAttachmentTag(ctx context.Context, move TagMove, current di
 			return &move, nil
 		}
 	}
-	if c.opts.NoClobber {
+	if c.opts.NoClobber || c.opts.IsAnothers != nil && c.opts.IsAnothers(move.Tag) {
 		notice.Infof(ctx, "%s holds another %s in the target, and stays", move.Tag, move.content())
 		return nil, nil
 	}

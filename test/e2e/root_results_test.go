@@ -101,12 +101,24 @@ func TestTwoSourcesForOneTagAreAConflict(t *testing.T) {
 	equal(t, "the last pair has the tag", sh.affix("pull", p.Host+"/both:stable", "-o", "-"), "second")
 	equal(t, "where no tag moves", sh.sync(0, "--config=sync.yaml", "--no-clobber").statuses(), "stable=kept")
 
-	for _, failing := range []string{"/second/tags/list", "/second/manifests/stable"} {
-		p.SetHabits(rig.On(failing, refuseIt))
+	for _, failing := range []rig.Habit{
+		rig.On("/second/tags/list", refuseIt), rig.On("/second/manifests/stable", refuseIt), rig.On("/second/", rig.Answer(http.StatusNotFound, "", "")),
+	} {
+		p.SetHabits(failing)
 		sh.try("sync", "--config=sync.yaml").exits(1, "first:stable.*may belong to .*/second")
 		equal(t, "moves while the last source fails", p.Count("^PUT .*/manifests/stable"), 0)
 	}
 	p.SetHabits()
+	sh.write("any.yaml", fmt.Appendf(nil, "pairs: [{source: %s/first, target: %[1]s/both}, {source: '%[1]s/absent/*', target: '%[1]s/*'}]", p.Host))
+	sh.try("sync", "--config=any.yaml").exits(1, "first:stable.*may belong to .*/absent")
+
+	sbom := tagOf(sh.affix("resolve", p.Host+"/both:base")) + ".sbom"
+	sh.affix("push", p.Host+"/first:"+sbom, "-a", "from=first")
+	last := sh.digest("push", p.Host+"/second:"+sbom, "-a", "from=second")
+	for _, flag := range []string{"--force=false", "--check"} {
+		sh.try("sync", "--config=sync.yaml", "--include=base", flag).exits(0, sbom+" holds another SBOM")
+		equal(t, "the last pair has the SBOM", sh.affix("resolve", p.Host+"/both:"+sbom), last)
+	}
 	for shards := 2; shards < 6; shards++ {
 		conflicts := 0
 		for shard := range shards {
