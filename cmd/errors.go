@@ -3,6 +3,7 @@ package cmd
 import (
 	"context"
 	"errors"
+	"fmt"
 	"strings"
 	"syscall"
 
@@ -59,6 +60,8 @@ func activity(cmd *cobra.Command, err error) string {
 	what := strings.TrimPrefix(cmd.CommandPath(), cmd.Root().Name()+" ") + " " + args[0]
 	if hasTwoSides(cmd) && len(args) > 1 {
 		what += " to " + args[1]
+	} else if cmd.Name() == "backup" && len(args) > 1 {
+		what += fmt.Sprintf(" and %d more", len(args)-1)
 	}
 	return what + ": "
 }

@@ -199,6 +199,7 @@ func TestACheckOfABundleNeedsOnlyOneRepositoryWithAChosenTag(t *testing.T) {
 	sh.affix("push", p.Host+"/a:dev")
 	sh.affix("push", p.Host+"/b:v1")
 	sh.affix("backup", p.Host+"/a", p.Host+"/b", "-o", "bundle.tar")
+	sh.try("backup", p.Host+"/a", p.Host+"/absent", "-o", "bundle.tar").exits(3, "backup .*/a and 1 more: ")
 	args := []string{"sync", "--from-oci-layout", "bundle.tar", p.Host + "/far/*"}
 	sh.affix(append(args, "--include=v.*")...)
 	sh.affix(append(args, "--include=v.*", "--check")...)
