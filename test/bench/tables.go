@@ -21,7 +21,7 @@ var tables = []struct {
 		{name: "sync the 40 again, nothing new", goal: goal{ratio: 1.5, peer: tunedRegsync}, prepare: syncRepositories(true), scales: true},
 		{name: "the 40 images into one bundle", goal: goal{ratio: 2, peer: tunedRegsync}, prepare: bundleRepositories, scales: true},
 		{name: "tag --delete among 2,000 tags", goal: goal{requests: new(40)}, prepare: deleteTag, scales: true},
-		{name: "expire 1,000 of 2,000 signed tags", prepare: expireTags},
+		{name: "expire 1,000 of 2,000 signed tags", goal: goal{requests: new(17_000)}, prepare: expireTags},
 	}},
 	{"hosted", []work{
 		{name: "push 1 file", goal: goal{ratio: 1.05, floor: true, peer: "oras"}, prepare: pushFiles(1, 4<<10, olareg, hosted)},
