@@ -53,7 +53,7 @@ soak: sweep $(PEERS) debian-peers
 	$(WITH_PEERS) go test -count=1 -timeout 40m -tags interop -v ./test/e2e -run TestSoak -parallel 2 -rounds $(ROUNDS)
 
 # Every fault in one scenario of each command, and then a sample in each of twelve.
-SWEEP = go test -count=1 -timeout 3h $(TESTFLAGS) ./test/e2e -run TestFaultSweep -sweep-width 24
+SWEEP = go test -count=1 -timeout 0 $(TESTFLAGS) ./test/e2e -run TestFaultSweep -sweep-width 24
 sweep:
 	$(SWEEP) -sweep-runs 0
 	$(SWEEP) -sweep-runs 30 -sweep-rounds 12

@@ -20,11 +20,13 @@ type aftermath struct {
 	now   facts
 }
 
-// sweepChecks each return what is wrong. The last one changes the target.
-var sweepChecks = []struct {
+// sweepCheck returns what is wrong. The last of a list may change the target.
+type sweepCheck struct {
 	name  string
 	check func(aftermath) []string
-}{
+}
+
+var copyChecks = []sweepCheck{
 	{"1 (it ends)", aftermath.ends},
 	{"2 (exit 0 means all)", aftermath.successIsComplete},
 	{"3 (tags are whole)", aftermath.tagsAreWhole},

@@ -13,7 +13,7 @@ import (
 	"github.com/affix-oci/affix/test/rig"
 )
 
-// This file lists what can happen at a step. Another writer is a mishap whose handler acts, and then passes the request on.
+// This file lists what can happen at a step.
 
 type mishap struct {
 	name string
@@ -28,6 +28,8 @@ type mishap struct {
 	errno  syscall.Errno // for a file operation
 	// kills ends the process: after the registry has acted, or before a file operation.
 	kills bool
+	// job, if set, runs before the step, which then goes on as usual.
+	job *otherJob
 }
 
 var (

@@ -24,12 +24,14 @@ import (
 
 // This file has the commands that are swept. To add one, add a row at the end, and a function that fills in a scenario.
 
-var sweepJobs = []struct {
+type sweepJob struct {
 	name string
 	// layout is the target's path, or "" for a registry.
 	layout string
 	fill   func(*scenario, *testing.T)
-}{
+}
+
+var sweepJobs = []sweepJob{
 	{"sync-to-layout", "target", (*scenario).syncSome},
 	{"sync-to-registry", "", (*scenario).syncSome},
 	{"sync-all-to-registry", "", func(sc *scenario, t *testing.T) { sc.sync(t, request{}) }},
@@ -75,6 +77,9 @@ type scenario struct {
 	roots []sweepRoot
 
 	hasJSON, reportsEachTag, allOrNothing bool
+	checks                                []sweepCheck
+	// deletes is set for a command that deletes. It is also swept with a second writer.
+	deletes *deleteScenario
 
 	pieces map[digest.Digest]*piece
 	// names has a name for the hex of each digest that is the same in every run.

@@ -29,7 +29,7 @@ var (
 )
 
 // TestFaultSweep runs each command once to learn its requests and file operations. Then it runs it again
-// for each of those, on a fresh target, with that one failing, and applies sweepChecks.
+// for each of those, on a fresh target, with that one failing, and applies its checks.
 //
 // It keeps the processors busy by itself, and so does not run beside other tests.
 func TestFaultSweep(t *testing.T) {
@@ -47,7 +47,7 @@ func TestFaultSweep(t *testing.T) {
 				t.Run(fmt.Sprint(job.name, "-", round), func(t *testing.T) {
 					sc := &scenario{
 						seed: seed, random: rand.New(rand.NewPCG(seed, 2)), inputs: realPath(t, t.TempDir()), layout: job.layout,
-						hasJSON: true, pieces: map[digest.Digest]*piece{}, names: map[string]string{}, watcher: watcher,
+						hasJSON: true, checks: copyChecks, pieces: map[digest.Digest]*piece{}, names: map[string]string{}, watcher: watcher,
 					}
 					if seed%3 != 0 {
 						sc.prepare = olderContent
@@ -102,17 +102,28 @@ func (sc *scenario) runClean(t *testing.T) []step {
 		}
 	}
 	a := aftermath{tr, got, trace, sc.clean}
-	if wrong := slices.Concat(a.tagsAreWhole(), a.reportIsTrue(), a.othersArrive()); len(wrong) > 0 {
+	if wrong := a.wrongWithoutAFault(); len(wrong) > 0 {
 		t.Fatal(sc.readable(fmt.Sprintf("without a fault: %s\n%s\n%s%s", sc.args, strings.Join(wrong, "\n"), got.stdout, got.stderr)))
 	}
 	return trace.steps
+}
+
+func (a aftermath) wrongWithoutAFault() []string {
+	if a.deletes == nil {
+		return slices.Concat(a.tagsAreWhole(), a.reportIsTrue(), a.othersArrive())
+	}
+	wrong := slices.Concat(a.restIsWhole(), a.deletesAreReported())
+	if len(a.before.without(a.clean)) == 0 || len(a.reportedAsDeleted()) < len(a.deletes.removes) {
+		wrong = append(wrong, "it has not deleted what it should")
+	}
+	return wrong
 }
 
 func (s *sweep) tryFaults(t *testing.T, sc *scenario, steps []step) {
 	all := sc.faults(steps)
 	t.Logf("%d steps and %d faults in %s", len(steps), len(all), sc.args)
 	var runs sync.WaitGroup
-	for _, fault := range sc.choose(all, *sweepRuns) {
+	for _, fault := range sc.sample(all) {
 		s.slots <- struct{}{}
 		runs.Go(func() {
 			defer func() { <-s.slots }()
@@ -129,6 +140,16 @@ func (sc *scenario) lot(purpose string, f sweepFault) uint64 {
 }
 
 var particulars = regexp.MustCompile(`[0-9a-f]{64}|\d+`)
+
+// sample takes fewer of a delete, which runs on many stores. Half of those are other writers.
+func (sc *scenario) sample(all []sweepFault) []sweepFault {
+	if sc.deletes == nil || *sweepRuns == 0 {
+		return sc.choose(all, *sweepRuns)
+	}
+	failures := slices.DeleteFunc(slices.Clone(all), func(f sweepFault) bool { return f.job != nil })
+	others := slices.DeleteFunc(all, func(f sweepFault) bool { return f.job == nil })
+	return append(sc.choose(failures, max(1, *sweepRuns/8)), sc.choose(others, max(1, *sweepRuns/8))...)
+}
 
 // choose takes n faults, or all for 0. Each sort of step gets its turn, however rare it is beside the writes of a blob.
 func (sc *scenario) choose(all []sweepFault, n int) (chosen []sweepFault) {
@@ -175,9 +196,13 @@ func (s *sweep) try(t *testing.T, sc *scenario, fault sweepFault) {
 	if trace.struck == 0 {
 		s.count(missed)
 	}
-	for _, c := range sweepChecks {
+	checks := sc.checks
+	if fault.job != nil {
+		checks = writerChecks
+	}
+	for _, c := range checks {
 		if wrong := c.check(a); len(wrong) > 0 {
-			s.count("runs failed check "+c.name)
+			s.count("runs failed check " + c.name)
 			t.Errorf("check %s: %.1500s", c.name, sc.readable(strings.Join(wrong, "\n")))
 		}
 	}

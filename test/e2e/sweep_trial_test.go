@@ -38,7 +38,7 @@ type sweepFault struct {
 
 var (
 	hexDigest  = regexp.MustCompile(`[0-9a-f]{64}`)
-	randomPart = regexp.MustCompile(`(/uploads/)[^/?]+|(affix-|#)\d+|(-)[A-Z2-7]{26}`)
+	randomPart = regexp.MustCompile(`(/uploads/)[^/?]+|(affix-|#)\d+|(-)[A-Z2-7]{26}|(trial-|deleting-)[a-z0-9]{12}`)
 )
 
 func requestStep(side string, r *http.Request) step {
@@ -53,7 +53,7 @@ func requestStep(side string, r *http.Request) step {
 
 // normal replaces random names, and the digests of listings and marks.
 func (sc *scenario) normal(s step) step {
-	s.path = markSuffix.ReplaceAllString(randomPart.ReplaceAllString(s.path, "$1$2${3}X"), ".apart")
+	s.path = markSuffix.ReplaceAllString(randomPart.ReplaceAllString(s.path, "$1$2$3${4}X"), ".apart")
 	s.path = hexDigest.ReplaceAllStringFunc(s.path, func(hex string) string {
 		if sc.names[hex] == "" {
 			return "X"
@@ -140,6 +140,8 @@ type tracer struct {
 	seen  int
 	// struck is how many steps had begun when the fault last struck, or 0.
 	struck int
+	// other is how the other job has ended, if there is one.
+	other outcome
 }
 
 // strikes records a step, and reports whether it is to fail.
@@ -171,6 +173,9 @@ func (tr *trial) run(fault sweepFault) (outcome, *tracer) {
 	// Requests can outlive their process. They must not change the target while it is read.
 	var serving sync.RWMutex
 	isOver := false
+	// No request is served while another job runs, so that its place among the steps is known.
+	var turn sync.Mutex
+	waitForJob := func() outcome { return outcome{} }
 	for side, front := range map[string]*rig.Proxy{"source": tr.from, "target": tr.to} {
 		if front == nil {
 			continue
@@ -179,9 +184,16 @@ func (tr *trial) run(fault sweepFault) (outcome, *tracer) {
 		front.SetHabits(rig.On("", func(w http.ResponseWriter, r *http.Request, next http.Handler) {
 			serving.RLock()
 			defer serving.RUnlock()
-			switch {
+			if fault.job != nil {
+				turn.Lock()
+				defer turn.Unlock()
+			}
+			switch strikes := !isOver && tc.strikes(requestStep(side, r)); {
 			case isOver:
-			case tc.strikes(requestStep(side, r)):
+			case strikes && fault.job != nil:
+				waitForJob = tr.startJob(fault.job)
+				next.ServeHTTP(w, r)
+			case strikes:
 				defer kill()
 				fault.answer(w, r, next)
 			default:
@@ -194,6 +206,11 @@ func (tr *trial) run(fault sweepFault) (outcome, *tracer) {
 			if path, ok := tr.relative(call.Path); !ok || !tc.strikes(step{"file", call.Name, path}) {
 				return 0
 			}
+			if fault.job != nil {
+				turn.Lock()
+				defer turn.Unlock()
+				waitForJob = tr.startJob(fault.job)
+			}
 			kill()
 			return fault.errno
 		})()
@@ -203,7 +220,9 @@ func (tr *trial) run(fault sweepFault) (outcome, *tracer) {
 	got := wait()
 	serving.Lock()
 	defer serving.Unlock()
-	isOver = true
+	turn.Lock()
+	defer turn.Unlock()
+	isOver, tc.other = true, waitForJob()
 	return got, tc
 }
 
@@ -219,12 +238,16 @@ func (tr *trial) relative(path string) (_ string, ok bool) {
 
 // faults returns each mishap at each step of a clean run.
 func (sc *scenario) faults(steps []step) (all []sweepFault) {
-	seen := map[step]int{}
+	seen, possible := map[step]int{}, mishaps
+	if sc.deletes != nil {
+		possible = slices.Concat(mishaps, otherWriters)
+	}
 	for _, s := range steps {
 		s = sc.normal(s)
 		seen[s]++
-		for _, m := range mishaps {
-			if slices.Contains(m.verbs, s.verb) {
+		for _, m := range possible {
+			// A job that a file operation starts would have to work in the layout.
+			if slices.Contains(m.verbs, s.verb) && (m.job == nil || s.side != "file" || sc.layout != "") {
 				all = append(all, sweepFault{s, seen[s], m})
 			}
 		}
