@@ -37,6 +37,11 @@ func (r *Repository) DeleteManifest(ctx context.Context, m *oci.Manifest, mayUnl
 	if fault.NotFound.Matches(err) {
 		return r.explainNotFound(ctx, m.Digest, mayBeOurs, err)
 	}
+	if err != nil && mayBeOurs {
+		if there, unknown := r.HasManifest(ctx, m.Digest); !there && unknown == nil {
+			return r.finishDelete(ctx, m.Digest)
+		}
+	}
 	if !blocked(err) {
 		return err
 	}
@@ -64,7 +69,11 @@ func (r *Repository) explainNotFound(ctx context.Context, d digest.Digest, mayBe
 	case !mayBeOurs:
 		return answer
 	}
-	// distribution deletes the manifest and then its tags, and may have failed in between.
+	return r.finishDelete(ctx, d)
+}
+
+// finishDelete follows a delete that has failed and has taken the manifest. distribution then leaves its tags.
+func (r *Repository) finishDelete(ctx context.Context, d digest.Digest) error {
 	for _, tag := range r.memory.tagsOf(d) {
 		if err := r.Untag(ctx, tag, d); fault.NotFound.Ignore(err) != nil && !errors.Is(err, store.ErrTagMoved) {
 			return err

@@ -32,12 +32,14 @@ func (r *Repository) Untag(ctx context.Context, tag string, from digest.Digest) 
 		}
 	}
 	mayBeOurs, err := r.sendDelete(ctx, tag)
+	if err != nil && mayBeOurs {
+		if _, err := r.Resolve(ctx, tag); fault.NotFound.Matches(err) && !r.hasLostManifest(ctx, tag, err) {
+			return nil
+		}
+	}
 	if fault.NotFound.Matches(err) {
 		// A registry without a route for this says the same.
 		if _, err := r.Resolve(ctx, tag); err != nil && !r.hasLostManifest(ctx, tag, err) {
-			if mayBeOurs {
-				return fault.NotFound.Ignore(err)
-			}
 			return err
 		}
 	} else if !refusesTagDeletes(err) {
