@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"context"
 	"errors"
+	"maps"
 	"slices"
 	"sync/atomic"
 
@@ -78,34 +79,64 @@ func TakeSurvey(ctx context.Context, s Surveyed, scope Scope) (_ *Survey, err er
 		}
 		subjects, hints = v.hints()
 	}
-	starts, names := slices.Clone(v.Untagged), []string{}
-	for _, tag := range v.Tags {
-		names = append(names, tag.Name)
-		if tag.Role != attachment.RoleListing && oci.MayBeManifest(tag.MediaType) {
-			starts = append(starts, tag.Descriptor)
-		}
-	}
-	walk, doubtful := Walk{Follow: Children | Subjects | Siblings | Attachments}, scope.Also
+	walk, starts, doubtful := Walk{Follow: Children | Subjects | Siblings | Attachments}, v.Untagged, scope.Also
 	if scope.OnlyIndexes {
 		walk, doubtful = walkOfIndexes(scope.MaxIndexes), slices.DeleteFunc(append(hints, doubtful...), isKnownImage)
 	} else {
-		starts = append(starts, hints...) // one that is gone may have left attachments
+		starts = slices.Concat(starts, hints) // one that is gone may have left attachments
 	}
-	if starts, err = appendPresent(ctx, s, starts, doubtful); err != nil {
+	present, err := presentAmong(ctx, s, doubtful, oci.DigestSet(append(v.tagged(), starts...)))
+	if err != nil {
 		return nil, err
 	}
-	var roots []Root
-	for _, desc := range oci.Unique(starts) {
-		if desc.Digest != "" {
-			roots = append(roots, Root{Descriptor: desc})
-		}
+	var names []string
+	for _, tag := range v.Tags {
+		names = append(names, tag.Name)
 	}
 	v.View = &View{Store: s, Tags: IndexTags(names)}
-	if v.graph, err = v.View.Walk(ctx, roots, walk); err != nil {
-		return nil, err
+	// A second walk asks only about what is new, since the view keeps its answers.
+	for hasChanged := true; hasChanged; {
+		var roots []Root
+		for _, desc := range oci.Unique(slices.Concat(v.Untagged, v.tagged(), starts, present)) {
+			if desc.Digest != "" {
+				roots = append(roots, Root{Descriptor: desc})
+			}
+		}
+		if v.graph, err = v.View.Walk(ctx, roots, walk); err != nil {
+			return nil, err
+		}
+		if hasChanged, err = v.rereadLostTags(ctx, s); err != nil {
+			return nil, err
+		}
 	}
 	v.sortOut(subjects)
 	return v, nil
+}
+
+// tagged returns what the tags name, apart from listings.
+func (v *Survey) tagged() (descs []oci.Descriptor) {
+	for _, tag := range v.Tags {
+		if tag.Role != attachment.RoleListing && oci.MayBeManifest(tag.MediaType) {
+			descs = append(descs, tag.Descriptor)
+		}
+	}
+	return descs
+}
+
+// rereadLostTags looks again at the tags whose manifest is gone. Another job may have deleted or moved them since they were read.
+func (v *Survey) rereadLostTags(ctx context.Context, s store.TagReader) (hasChanged bool, _ error) {
+	lost := map[string]digest.Digest{}
+	for _, tag := range v.Tags {
+		if tag.Broken == nil && tag.Role != attachment.RoleListing && v.IsGone(tag.Digest) {
+			lost[tag.Name] = tag.Digest
+		}
+	}
+	now, err := store.ReadTheseTags(ctx, s, slices.Sorted(maps.Keys(lost)))
+	if err != nil || len(now) == len(lost) && !slices.ContainsFunc(now, func(tag store.Tag) bool { return tag.Digest != lost[tag.Name] }) {
+		return false, err
+	}
+	v.Tags = append(slices.DeleteFunc(slices.Clone(v.Tags), func(tag store.Tag) bool { return lost[tag.Name] != "" }), now...)
+	return true, nil
 }
 
 // hints returns the subjects that listings and tags are named for. All has those and the entries of the listings.
@@ -138,18 +169,16 @@ func walkOfIndexes(limit int64) Walk {
 	}}
 }
 
-// appendPresent adds those of the doubtful manifests that s has. Asking that is not metered, as reading them is.
-func appendPresent(ctx context.Context, s store.ManifestReader, starts, doubtful []oci.Descriptor) ([]oci.Descriptor, error) {
-	known := oci.DigestSet(starts)
+// presentAmong returns those of the doubtful manifests that s has, apart from the known ones. Asking that is not metered, as reading them is.
+func presentAmong(ctx context.Context, s store.ManifestReader, doubtful []oci.Descriptor, known map[digest.Digest]bool) ([]oci.Descriptor, error) {
 	doubtful = slices.DeleteFunc(oci.Unique(doubtful), func(desc oci.Descriptor) bool { return known[desc.Digest] || desc.Digest.Validate() != nil })
-	found, err := parallel.Map(ctx, doubtful, func(ctx context.Context, desc oci.Descriptor) (oci.Descriptor, error) {
+	return parallel.Map(ctx, doubtful, func(ctx context.Context, desc oci.Descriptor) (oci.Descriptor, error) {
 		resolved, err := s.Resolve(ctx, string(desc.Digest))
 		if store.IsUnreadable(err) {
 			return desc, nil
 		}
 		return resolved, fault.NotFound.Ignore(err)
 	})
-	return append(starts, found...), err
 }
 
 // Node returns the manifest d, or nil if it was not found or cannot be read.

@@ -61,6 +61,11 @@ func ReadTags(ctx context.Context, s TagReader) ([]Tag, error) {
 	if err != nil {
 		return nil, err
 	}
+	return ReadTheseTags(ctx, s, names)
+}
+
+// ReadTheseTags is ReadTags for some names. It leaves out those that have been removed.
+func ReadTheseTags(ctx context.Context, s TagReader, names []string) ([]Tag, error) {
 	tags, err := parallel.Map(ctx, names, func(ctx context.Context, name string) (Tag, error) {
 		tag, err := ReadTag(ctx, s, name)
 		if fault.NotFound.Matches(err) || IsUnreadable(err) {

@@ -34,3 +34,17 @@ func TestADeleteWhoseAnswerIsLostCounts(t *testing.T) {
 	sh.affix(append(expireBuilds, p.Host+"/app")...)
 	equal(t, "tags", sh.userTags(p.Host+"/app"), "pr-4 stable v1")
 }
+
+func TestATagThatGoesOrMovesWhileItIsReadIsNoFailure(t *testing.T) {
+	t.Parallel()
+	p, sh := rig.Start(t, rig.InTurn(rig.Olareg())), newShell(t)
+	b, direct := seedBuildsAndReleases(&rig.Seeder{T: t, Store: p.Repository("app")}), rig.Start(t, p.Behind).Host+"/app"
+	p.SetHabits(before("^GET .*/manifests/sha256:", func() {
+		sh.affix("manifest", "delete", "-f", direct+":pr-2")
+		sh.affix("manifest", "index", "create", direct+":stable", string(b.own.Digest))
+		sh.affix("manifest", "delete", "-f", direct+"@"+string(b.stable.Digest))
+	}))
+	sh.affix(append(expireBuilds, p.Host+"/app")...)
+	equal(t, "tags", sh.userTags(direct), "pr-4 stable v1")
+	sh.affix("discover", direct+"@"+string(b.own.Digest), "--require=a/sbom")
+}
