@@ -3,10 +3,14 @@
 package e2e
 
 import (
+	"fmt"
 	"net/http"
+	"net/http/httptest"
+	"strings"
 	"sync"
 	"testing"
 
+	"github.com/affix-oci/affix/internal/oci"
 	"github.com/affix-oci/affix/test/rig"
 )
 
@@ -47,4 +51,88 @@ func TestATagThatGoesOrMovesWhileItIsReadIsNoFailure(t *testing.T) {
 	sh.affix(append(expireBuilds, p.Host+"/app")...)
 	equal(t, "tags", sh.userTags(direct), "pr-4 stable v1")
 	sh.affix("discover", direct+"@"+string(b.own.Digest), "--require=a/sbom")
+}
+
+func TestAPromotionSurvivesALongRunOfDeletes(t *testing.T) {
+	t.Parallel()
+	p, sh := rig.Start(t, rig.InTurn(rig.Olareg())), newShell(t)
+	seeder, direct := &rig.Seeder{T: t, Store: p.Repository("app")}, rig.Start(t, p.Behind).Host+"/app"
+	seedBuilds(seeder, 80)
+	seeder.Put(rig.Artifact{Name: "stable", Tag: "stable"})
+	p.SetHabits(before("^DELETE .*/manifests/sha256:0*[1-9a-f]", func() {
+		sh.affix("tag", direct+":pr-8", "v1")
+		sh.affix("tag", direct+":pr-9", "stable")
+	}))
+	sh.affix(append(expireBuilds, p.Host+"/app")...)
+	equal(t, "tags", sh.userTags(direct), "stable v1")
+	for _, tag := range []string{"stable", "v1"} {
+		sh.affix("discover", direct+":"+tag, "--platform=linux/amd64", "--require", rig.Signature)
+	}
+}
+
+func TestOneRefusalStopsNoOtherDelete(t *testing.T) {
+	t.Parallel()
+	for _, format := range []string{"text", "json"} {
+		p, sh := rig.Start(t, rig.Permissive(true)), newShell(t)
+		for _, name := range []string{"archive", "shop"} {
+			seedBuilds(&rig.Seeder{T: t, Store: p.Repository("team/" + name)}, 3)
+		}
+		shop := p.Host + "/team/shop"
+		p.SetHabits(rig.On("^DELETE .*/archive/", rig.Refusal(http.StatusMethodNotAllowed, "UNSUPPORTED", "read only")),
+			rig.On("^DELETE .*/(pr-0|"+sh.affix("resolve", shop+":pr-0")+")", refuseIt))
+		got := sh.try(append(expireBuilds, p.Host+"/team/*", "--format="+format)...)
+		got.exits(5, "team/shop: .*pr-0.*team/archive: .*does not allow deletes")
+		equal(t, "tags", sh.userTags(shop), "pr-0")
+		sameSet(t, "reported in "+format, aftermath{got: got}.reportedAsDeleted(), "pr-1", "pr-2")
+		sh.affix("discover", shop+":pr-0", "--platform=linux/amd64", "--require", rig.Signature)
+	}
+}
+
+func TestAFailedPruneTellsWhatWent(t *testing.T) {
+	t.Parallel()
+	p, sh := rig.Start(t, rig.InTurn(rig.Olareg())), newShell(t)
+	scans := seedBuildsAndReleases(&rig.Seeder{T: t, Store: p.Repository("app")}).stable.attached[2:]
+	p.SetHabits(rig.On("^DELETE .*"+string(scans[0].Digest), refuseIt))
+	got := sh.try("repo", "prune", p.Host+"/app", "--keep=1", "-f")
+	got.exits(4, string(scans[0].Digest))
+	equal(t, "the scan that stays is listed", strings.Contains(got.stdout, "manifest "+string(scans[0].Digest)), false)
+	equal(t, "the scan that went is listed", strings.Contains(got.stdout, "manifest "+string(scans[1].Digest)), true)
+}
+
+func TestARegistryThatCollectsUntaggedManifests(t *testing.T) {
+	t.Parallel()
+	p, sh := rig.Start(t, rig.Olareg()), newShell(t)
+	platform := string(seedBuilds(&rig.Seeder{T: t, Store: p.Repository("app")}, 2)[0].Digest)
+	p.SetHabits(rig.On("^DELETE .*"+platform, rig.Refusal(http.StatusNotFound, "MANIFEST_UNKNOWN", "manifest unknown")))
+	sh.try(append(expireBuilds, p.Host+"/app")...).exits(0, "collect them by itself")
+	equal(t, "tags", sh.affix("repo", "tags", p.Host+"/app"), "")
+	sh.try("manifest", "delete", "-f", p.Host+"/app@"+platform).exits(5, "has no tag")
+}
+
+func TestKilledRunsLeaveOneJournalWhichNoMirrorGets(t *testing.T) {
+	t.Parallel()
+	p, sh := rig.Start(t, rig.InTurn(rig.Olareg())), newShell(t)
+	app, seeder := p.Host+"/app", &rig.Seeder{T: t, Store: p.Repository("app")}
+	seeder.Put(rig.Artifact{Name: "release", Tag: "v1"})
+	var platforms []*oci.Manifest
+	for i := range 3 {
+		platforms = append(platforms, seeder.Put(rig.Artifact{Name: fmt.Sprint(i), Created: firstBuild}))
+		cmd, started := sh.command("affix", append(expireBuilds, app)...), make(chan struct{})
+		p.SetHabits(rig.On("^DELETE .*"+string(seeder.Index("pr-1", platforms[i]).Digest), func(w http.ResponseWriter, r *http.Request, next http.Handler) {
+			next.ServeHTTP(httptest.NewRecorder(), r)
+			<-started
+			_ = cmd.Process.Kill()
+		}))
+		wait := sh.start(cmd)
+		close(started)
+		wait()
+	}
+	equal(t, "journals", strings.Count(sh.userTags(app), "affix-deleting-"), 1)
+	sh.try("sync", app, p.Host+"/mirror", "--delete").exits(0, "leaving out .*affix-deleting-")
+	equal(t, "mirrored", sh.userTags(p.Host+"/mirror"), "v1")
+	sh.affix(append(expireBuilds, app)...)
+	equal(t, "tags", sh.userTags(app), "v1")
+	for _, platform := range platforms {
+		sh.try("resolve", app+"@"+string(platform.Digest)).exits(3, "not found")
+	}
 }

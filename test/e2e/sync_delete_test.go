@@ -148,3 +148,65 @@ pairs:
 	equal(t, "while one pair does not delete", run(0, "b, include: b.*"), "a2 b1 b2")
 	equal(t, "when both delete", run(0, "b, delete: true"), "a2 b2")
 }
+
+func TestNoShardDeletesWhatTheSourceHasRenamed(t *testing.T) {
+	t.Parallel()
+	p, sh := rig.Start(t, rig.Olareg()), newShell(t)
+	for i, order := range [][]int{{0, 1, 2}, {2, 1, 0}} {
+		from, to := fmt.Sprint(p.Host, "/app", i), fmt.Sprint(p.Host, "/mirror", i)
+		seedBuilds(&rig.Seeder{T: t, Store: p.Repository(fmt.Sprint("app", i))}, 6)
+		sh.affix("sync", from, to)
+		for n := range 6 {
+			sh.affix("attach", fmt.Sprint(to, ":pr-", n), "--platform=linux/amd64", "--artifact-type=a/local", "-a", "k=v")
+			sh.affix("tag", fmt.Sprint(from, ":pr-", n), fmt.Sprint("v", n))
+			sh.affix("tag", "--delete", fmt.Sprint(from, ":pr-", n))
+		}
+		for _, shard := range order {
+			sh.syncDelete(0, from, to, "--include=(pr-|v).", "--max-delete=6", fmt.Sprint("--shard=", shard, "/3"))
+		}
+		equal(t, "tags", sh.userTags(to), "v0 v1 v2 v3 v4 v5")
+		for n := range 6 {
+			sh.affix("discover", fmt.Sprint(to, ":v", n), "--platform=linux/amd64", "--require=a/local")
+		}
+	}
+}
+
+func TestSyncDeleteReadsItsFiltersNarrowly(t *testing.T) {
+	t.Parallel()
+	p, sh := rig.Start(t, rig.Olareg()), newShell(t)
+	from, to := p.Host+"/app", p.Host+"/mirror"
+	sh.pushTags(from, "3.19.0")
+	sh.pushTags(to, "3.20.1,3.20", "3.22.0,3", "release-1")
+	sh.try("sync", from, to, "--delete", "--max-delete=9", "--exclude=^release-").exits(2, `write --exclude 'release-\.\*'`)
+	equal(t, "deleted", sh.syncDelete(0, from, to, "--max-delete=9", "--semver=<3.21"), "3.20=deleted 3.20.1=deleted")
+}
+
+func TestSyncDeleteNeedsTheTagsOfTheTarget(t *testing.T) {
+	t.Parallel()
+	p, sh := rig.Start(t, rig.Olareg()), newShell(t)
+	from, to := p.Host+"/app", p.Host+"/mirror"
+	sh.pushTags(from, "v1")
+	p.SetHabits(rig.On("/mirror/tags/list", refuseIt))
+	sh.syncDelete(0, from, to, "--dry-run") // it may just not be there yet
+	sh.syncDelete(4, from, to)
+	sh.syncDelete(4, from, to, "--check")
+}
+
+func TestAWildcardPairHasASayWhereItsCatalogShowsNothing(t *testing.T) {
+	t.Parallel()
+	first, second, mirror, sh := rig.Start(t, rig.Permissive(true)), rig.Start(t, rig.Permissive(true)), rig.Start(t, rig.Permissive(true)), newShell(t)
+	sh.pushTags(first.Host+"/app", "a1")
+	sh.pushTags(second.Host+"/tool", "t1")
+	sh.pushTags(mirror.Host+"/app", "a0", "a1", "b1")
+	run := func(code int, deletes bool) string {
+		sh.write("sync.yaml", fmt.Appendf(nil, "pairs: [{source: '%s/*', target: '%s/*', delete: true, max-delete: 5}, {source: '%s/*', target: '%[2]s/*', delete: %[4]t}]",
+			first.Host, mirror.Host, second.Host, deletes))
+		sh.sync(code, "--config=sync.yaml")
+		return sh.userTags(mirror.Host + "/app")
+	}
+	equal(t, "while it does not delete", run(0, false), "a0 a1 b1")
+	second.SetHabits(rig.On("/_catalog", refuseIt))
+	equal(t, "while its catalog fails", run(4, true), "a0 a1 b1")
+	second.SetHabits()
+	equal(t, "when both delete", run(0, true), "a1")
+}
