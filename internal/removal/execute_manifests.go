@@ -29,14 +29,22 @@ func (e *execution) removeAll(ctx context.Context) error {
 	}
 	marks := slices.DeleteFunc(slices.Clone(e.Removals), func(r Removal) bool { return !r.isMark })
 	steps := inSteps(slices.DeleteFunc(slices.Clone(e.Removals), func(r Removal) bool { return r.isMark }), size)
-	for i, step := range steps {
-		if !slices.ContainsFunc(step, e.isDue) {
-			continue
-		}
-		if err := e.lookBefore(ctx, step, i == 0); err != nil {
+	// Planning may have taken long, so the first look is at every tag.
+	if e.watch != nil && e.takesImages() && !e.watch.isSmall() {
+		if err := e.look(ctx, e.watch.userTags()); err != nil {
 			return err
 		}
-		if err := e.removeStep(ctx, slices.DeleteFunc(step, func(r Removal) bool { return !e.isDue(r) })); err != nil {
+	}
+	for _, step := range steps {
+		// Listings go before the look, since editing one takes a while.
+		e.dropListings(ctx, e.dueIn(step))
+		if len(e.dueIn(step)) == 0 {
+			continue
+		}
+		if err := e.lookBefore(ctx, step); err != nil {
+			return err
+		}
+		if err := e.removeStep(ctx, e.dueIn(step)); err != nil {
 			return err
 		}
 	}
@@ -47,6 +55,10 @@ func (e *execution) removeAll(ctx context.Context) error {
 	return e.removeStep(ctx, marks)
 }
 
+func (e *execution) dueIn(step []Removal) []Removal {
+	return slices.DeleteFunc(slices.Clone(step), func(r Removal) bool { return !e.isDue(r) })
+}
+
 func (e *execution) removeStep(ctx context.Context, step []Removal) error {
 	var atRisk []store.Backup
 	if e.registry != nil {
@@ -55,11 +67,9 @@ func (e *execution) removeStep(ctx context.Context, step []Removal) error {
 			return err
 		}
 	}
-	errs := e.dropListings(ctx, step)
+	errs := make([]error, len(step))
 	stopped := parallel.Limited(ctx, deletesAtOnce, parallel.Indexes(len(step)), func(_ context.Context, i int) error {
-		if errs[i] == nil {
-			errs[i] = e.removeOne(step[i])
-		}
+		errs[i] = e.removeOne(step[i])
 		return nil
 	})
 	if slices.ContainsFunc(step, func(r Removal) bool { return e.fates[r.name()] != vanished }) {
@@ -124,8 +134,8 @@ func (e *execution) noteGone(d digest.Digest, tags ...string) {
 	}
 }
 
-// dropListings removes the listings of the subjects in a step, and returns an error for each where that fails.
-func (e *execution) dropListings(ctx context.Context, step []Removal) []error {
+// dropListings removes the listings of the subjects in a step. A subject stays if that fails.
+func (e *execution) dropListings(ctx context.Context, step []Removal) {
 	isGone := make([]bool, len(step))
 	_ = parallel.Limited(ctx, deletesAtOnce, parallel.Indexes(len(step)), func(ctx context.Context, i int) error {
 		isGone[i] = e.deleteWholeListing(ctx, step[i]) // the rest is edited
@@ -142,20 +152,21 @@ func (e *execution) dropListings(ctx context.Context, step []Removal) []error {
 	}
 	err := e.store.UpdateReferrers(ctx, due)
 	bySubject, isBySubject := errors.AsType[store.FailedSubjects](err)
-	errs := make([]error, len(step))
-	for i, r := range step {
-		if due[r.Digest] == nil || r.OnlyTag {
-			continue
-		}
-		if errs[i] = err; isBySubject {
-			errs[i] = bySubject[r.Digest]
-		}
-		if errs[i] == nil {
+	for _, r := range step {
+		switch {
+		case due[r.Digest] == nil || r.OnlyTag || ctx.Err() != nil:
+		case bySubject[r.Digest] != nil:
+			e.fail(ctx, r, bySubject[r.Digest])
+		case err != nil && !isBySubject:
+			e.fail(ctx, r, err)
+		default:
 			delete(e.unlist, r.Digest)
 			e.dropped[r.Digest] = true
 		}
 	}
-	return errs
+	if err != nil && ctx.Err() == nil {
+		e.reconsider(ctx)
+	}
 }
 
 // deleteWholeListing deletes the listing of a subject that has lost all its referrers, and

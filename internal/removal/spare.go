@@ -102,17 +102,11 @@ func (e *execution) reconsider(ctx context.Context) {
 	}
 }
 
-// lookBefore comes before each step. The first look is at every tag, since planning may have taken long.
-func (e *execution) lookBefore(ctx context.Context, step []Removal, isFirst bool) error {
-	if e.watch == nil {
+func (e *execution) lookBefore(ctx context.Context, step []Removal) error {
+	switch {
+	case e.watch == nil:
 		return nil
-	}
-	if isFirst && e.takesImages() && !e.watch.isSmall() {
-		if err := e.look(ctx, e.watch.userTags()); err != nil {
-			return err
-		}
-	}
-	if slices.ContainsFunc(step, Removal.dependsOnTags) {
+	case slices.ContainsFunc(step, Removal.dependsOnTags):
 		return e.look(ctx, e.watch.likelyToMove())
 	}
 	return e.look(ctx, nil)

@@ -9,6 +9,7 @@ import (
 	"sync"
 	"time"
 
+	"github.com/affix-oci/affix/internal/oci"
 	"github.com/affix-oci/affix/test/rig"
 )
 
@@ -52,6 +53,11 @@ var otherWriters = []mishap{
 		return complain(a.deletes.whole(a.deletes.shared).without(a.now), "v4 is without")
 	}),
 	writer("attaches", func(*deleteScenario) string { return "attach @:stable --artifact-type=a/new -a k=v " + printDigest }, func(a aftermath) []string {
+		before, after := a.around()
+		listing := oci.ReferrersTag(a.deletes.stable.Digest)
+		if write := slices.IndexFunc(after, asksFor("PUT", listing)); write >= 0 && slices.ContainsFunc(before, reads(listing)) && !slices.ContainsFunc(after[:write], reads(listing)) {
+			return nil // a whole attach has fitted between the read of a referrers tag and its write
+		}
 		listed := fact{a.deletes.repo, listedFact, strings.TrimSpace(a.trace.other.stdout), string(a.deletes.stable.Digest)}
 		return complain(facts{listed: true}.without(a.now), "the new attachment is lost")
 	}),
