@@ -26,7 +26,7 @@ type referrersAPI struct{ api *client.Repository }
 // List asks twice before it takes any answer but 404 to mean that there is no API. A proxy gives the same answers for a passing fault.
 func (r referrersAPI) List(ctx context.Context, subject digest.Digest, artifactType string) ([]oci.Descriptor, error) {
 	entries, err := r.listOnce(ctx, subject, artifactType)
-	if errors.Is(err, referrers.ErrNoAPI) && !client.Refusal(err).HasStatus(http.StatusNotFound) {
+	if errors.Is(err, referrers.ErrNoAPI) && !errors.Is(err, referrers.ErrNoRoute) {
 		return r.listOnce(ctx, subject, artifactType)
 	}
 	return entries, err
@@ -63,6 +63,8 @@ func (r referrersAPI) listOnce(ctx context.Context, subject digest.Digest, artif
 		return nil, err
 	case client.Refusal(err).HasCode("NAME_UNKNOWN", "MANIFEST_INVALID"):
 		return nil, referrers.ErrNothingThere
+	case client.Refusal(err).HasStatus(http.StatusNotFound):
+		return nil, fmt.Errorf("%w: %w", referrers.ErrNoRoute, err)
 	}
 	return nil, fmt.Errorf("%w: %w", referrers.ErrNoAPI, err)
 }

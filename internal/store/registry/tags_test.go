@@ -124,10 +124,12 @@ func TestAnAPIThatHasAnsweredIsNotTakenForAbsent(t *testing.T) {
 		}
 
 		absent := digest.FromString("absent")
-		ctx, repo, _ = reader(t, rig.Start(t, origin.Behind, rig.On("/referrers/("+string(second.Digest+"|"+absent)+")", answer)))
+		ctx, repo, said := reader(t, rig.Start(t, origin.Behind, rig.On("/referrers/("+string(second.Digest+"|"+absent)+")", answer)))
 		for _, subject := range []digest.Digest{first.Digest, absent, second.Digest} {
-			if _, err := repo.Referrers(ctx, subject, ""); (err != nil) != (subject == second.Digest) || fault.NotFound.Matches(err) {
-				t.Errorf("%d for %s: %v", status, subject, err)
+			_, err := repo.Referrers(ctx, subject, "")
+			fails, warns := subject == second.Digest && status != 404, subject == second.Digest && status == 404
+			if (err != nil) != fails || fault.NotFound.Matches(err) || strings.Contains(said(), string(subject)) != warns {
+				t.Errorf("%d for %s: %v, %q", status, subject, err, said())
 			}
 		}
 	}

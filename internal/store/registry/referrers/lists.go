@@ -15,6 +15,7 @@ import (
 	"github.com/opencontainers/go-digest"
 
 	"github.com/affix-oci/affix/internal/fault"
+	"github.com/affix-oci/affix/internal/notice"
 	"github.com/affix-oci/affix/internal/oci"
 )
 
@@ -37,6 +38,9 @@ var (
 // ErrNothingThere is the API's answer about a repository or a subject that is not
 // there yet, which tells nothing about the registry.
 var ErrNothingThere = errors.New("the repository or the subject is not there")
+
+// ErrNoRoute is ErrNoAPI where the answer was 404.
+var ErrNoRoute = fmt.Errorf("%w", ErrNoAPI)
 
 // AbsentDigest is the digest of no manifest, so asking about it cannot put a real subject's list in a cache.
 var AbsentDigest = digest.NewDigestFromEncoded(digest.SHA256, strings.Repeat("0", 64))
@@ -86,8 +90,9 @@ type Lists struct {
 	opts      Options
 	opened    time.Time
 
-	found       atomic.Int32 // a Mode
-	firstDenial atomic.Pointer[denial]
+	found atomic.Int32 // a Mode
+	// firstDenial is the subject whose answer has made it seem that there is no API.
+	firstDenial atomic.Pointer[digest.Digest]
 	silentPuts  silentPuts
 	puts        fastestTime
 	// justTagged holds the referrers that were put under their own tags and are yet to be listed.
@@ -95,7 +100,7 @@ type Lists struct {
 	// states holds a store.ListingState for each referrer that Read has shown with one.
 	states sync.Map
 	// Each of these messages is shown once.
-	stallWarning, onlyTagsNotice, subjectWarning, olderWarning sync.Once
+	stallWarning, onlyTagsNotice, subjectWarning, olderWarning, doubtWarning sync.Once
 }
 
 // New returns the lists of a repository. It sends nothing yet.
@@ -133,9 +138,9 @@ func (l *Lists) askAPI(ctx context.Context, subject digest.Digest, artifactType 
 	case err == nil:
 		l.found.Store(int32(ByAPI))
 		if earlier := l.firstDenial.Swap(nil); earlier != nil { // it has overtaken this answer
-			err = l.checkDenial(ctx, *earlier)
+			l.doubt(ctx, *earlier)
 		}
-		return entries, true, err
+		return entries, true, nil
 	case isNoAPI:
 		l.found.CompareAndSwap(int32(Detect), int32(ByTag))
 	case !errors.Is(err, ErrNothingThere):
@@ -147,32 +152,34 @@ func (l *Lists) askAPI(ctx context.Context, subject digest.Digest, artifactType 
 	}
 	if !l.FoundAPI() {
 		if l.opts.ReadOnly {
-			l.firstDenial.CompareAndSwap(nil, &denial{subject, err})
+			l.firstDenial.CompareAndSwap(nil, &subject)
 		}
 		return nil, false, nil
 	}
-	if err := l.checkDenial(ctx, denial{subject, err}); err != nil {
-		if entries, again := l.api.List(ctx, subject, artifactType); again == nil {
-			return entries, true, nil
-		}
+	return l.askAgain(ctx, subject, artifactType)
+}
+
+// askAgain is for an API that has answered for other subjects, and has denied this one. It may do so for a subject that it lacks.
+func (l *Lists) askAgain(ctx context.Context, subject digest.Digest, artifactType string) (entries []oci.Descriptor, hasAPI bool, _ error) {
+	if there, err := l.manifests.Has(ctx, subject); !there {
 		return nil, false, err
 	}
-	return nil, false, nil
-}
-
-// denial is the answer that there is no API or no repository, to the question about one subject.
-type denial struct {
-	subject digest.Digest
-	err     error
-}
-
-// checkDenial is for a registry that has the API. It may deny that for a subject which
-// it lacks. For any other subject, that was a failure, and no empty list.
-func (l *Lists) checkDenial(ctx context.Context, d denial) error {
-	if there, err := l.manifests.Has(ctx, d.subject); !there {
-		return err
+	entries, err := l.api.List(ctx, subject, artifactType)
+	switch {
+	case errors.Is(err, ErrNoRoute), errors.Is(err, ErrNothingThere):
+		l.doubt(ctx, subject)
+		return nil, false, nil
+	case errors.Is(err, ErrNoAPI): // only quoted, since its status would pass for an answer
+		return nil, false, fmt.Errorf("the referrers API answers for other subjects, and has failed for %s: %s", subject, strings.TrimPrefix(err.Error(), ErrNoAPI.Error()+": "))
 	}
-	// Only quoted, since its status would pass for an answer.
-	cause := strings.TrimPrefix(d.err.Error(), ErrNoAPI.Error()+": ")
-	return fmt.Errorf("the referrers API answers for other subjects, and has failed for %s: %s", d.subject, cause)
+	return entries, err == nil, err
+}
+
+// doubt warns that a subject is taken to have no referrers. Some registries answer 404 in place of an empty list.
+func (l *Lists) doubt(ctx context.Context, subject digest.Digest) {
+	if there, _ := l.manifests.Has(ctx, subject); there {
+		l.doubtWarning.Do(func() {
+			notice.Warnf(ctx, "the referrers API answers for some manifests, and not for others such as %s. If those have attachments, they are missed", subject)
+		})
+	}
 }
