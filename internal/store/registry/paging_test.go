@@ -51,6 +51,7 @@ func TestAListIsReadToItsEnd(t *testing.T) {
 		"a round number by chance":    {pager: pager{size: 100}, names: 50, requests: 2},
 		"last is ignored":             {pager: pager{size: 100, ignoresLast: true}, names: 100, requests: 2},
 		"404 for the page beyond":     {pager: pager{size: 100, atTheEnd: rig.Answer(http.StatusNotFound, "", "")}, names: 100, requests: 2},
+		"204 for the page beyond":     {pager: pager{size: 100, atTheEnd: rig.Answer(http.StatusNoContent, "", "")}, names: 100, requests: 2},
 		"a failure of the next page":  {pager: pager{size: 100, atTheEnd: failing}, names: 100, requests: 2, fails: true},
 		"a refusal for the next page": {pager: pager{size: 100, atTheEnd: rig.Refusal(http.StatusForbidden, "DENIED", "")}, names: 100, requests: 2, fails: true},
 	} {

@@ -166,10 +166,18 @@ func TestAnErrorWithStatus200IsNoAnswer(t *testing.T) {
 	p.SetHabits(rig.On("", rig.Answer(http.StatusOK, "text/html", "<html>Please log in")))
 	writer := p.Repository("app")
 	_, hasErr := writer.HasManifest(ctx, m.Digest)
-	_, statErr := writer.StatBlob(ctx, m.Layers[0].Digest)
-	for i, err := range []error{hasErr, statErr, writer.PutManifest(ctx, m, ""), writer.DeleteManifest(ctx, m, false)} {
+	for i, err := range []error{hasErr, writer.PutManifest(ctx, m, ""), writer.DeleteManifest(ctx, m, false)} {
 		if err == nil || !strings.Contains(err.Error(), "web page") {
 			t.Errorf("request %d: %v", i, err)
+		}
+	}
+
+	// A blob may itself be a web page, so only its size tells.
+	for content, uploads := range map[string]int{"<html>Please log in": 0, "another size": 1} {
+		p.SetHabits(rig.On("^HEAD .*/blobs/", rig.Answer(http.StatusOK, "text/html", "<html>Please log in")))
+		(&rig.Seeder{T: t, Store: p.Repository("app")}).Blob([]byte(content))
+		if p.Count("^POST") != uploads {
+			t.Errorf("%q: %d uploads", content, p.Count("^POST"))
 		}
 	}
 }

@@ -11,7 +11,7 @@ import (
 	"fmt"
 	"io"
 	"net/http"
-	"regexp"
+	"strings"
 	"sync"
 	"time"
 
@@ -79,7 +79,7 @@ func (c *Client) CallOnce(ctx context.Context, r Request, limit int64) (Answer, 
 	}
 	defer resp.Body.Close()
 	got := Answer{Status: resp.StatusCode, Header: resp.Header, URL: resp.Request.URL, Length: resp.ContentLength}
-	if limit == 0 && isContent.MatchString(r.URL) && isWebPage(got) {
+	if limit == 0 && strings.Contains(r.URL, "/manifests/") && isWebPage(got) {
 		return Answer{}, fmt.Errorf("%s %s: the answer is a web page, as from a proxy or a login portal, and not that of a registry", r.Method, transport.Redact(got.URL))
 	}
 	if limit == 0 {
@@ -92,9 +92,7 @@ func (c *Client) CallOnce(ctx context.Context, r Request, limit int64) (Answer, 
 	return got, err
 }
 
-var isContent = regexp.MustCompile(`/(manifests|blobs)/`)
-
-// isWebPage is for an answer about a manifest or a blob whose body is not read. Quay has this type on true answers, but with a digest or another status.
+// isWebPage is for an answer about a manifest whose body is not read. Quay has this type on true answers, but with a digest or another status.
 func isWebPage(a Answer) bool {
 	return a.Status == http.StatusOK && a.MediaType() == "text/html" && a.Header.Get(DigestHeader) == ""
 }

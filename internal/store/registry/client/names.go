@@ -49,9 +49,9 @@ func isRound(n int) bool {
 	return n >= 10 && (n%10 == 0 || n%25 == 0 || isPowerOfTwo)
 }
 
-// endsList reports whether err is how a registry says that it has no page at a guessed address.
-func endsList(err error) bool {
-	return Refusal(err).HasStatus(http.StatusBadRequest, http.StatusNotFound)
+// endsList reports whether this is how a registry says that it has no page at a guessed address.
+func endsList(page Answer, err error) bool {
+	return err == nil && len(page.Body) == 0 || Refusal(err).HasStatus(http.StatusBadRequest, http.StatusNotFound)
 }
 
 // NextPage returns the page of names that follows on one which r has asked for. It is not ok if that brings no other name.
@@ -63,7 +63,7 @@ func (c *Client) NextPage(ctx context.Context, r Request, page Answer) (next Ans
 	}
 	r.URL = address.String()
 	next, err = c.Call(ctx, r, MaxPageSize)
-	if page.NextLink() == "" && endsList(err) {
+	if page.NextLink() == "" && endsList(next, err) {
 		return next, false, nil
 	}
 	if err != nil {

@@ -74,7 +74,7 @@ func (l *listing) collect(ctx context.Context, r Request) error {
 	isGuess := false
 	for idle := 0; ; idle++ {
 		page, err := l.fetch(ctx, r)
-		if isGuess && endsList(err) {
+		if isGuess && endsList(page, err) {
 			return nil
 		}
 		if err != nil && len(l.pages) > 0 && Refusal(err).Final() {

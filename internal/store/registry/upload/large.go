@@ -106,7 +106,7 @@ func (u *large) run(ctx context.Context) error {
 		if u.method == http.MethodPut {
 			// The registry may have stored the blob, and only its answer was lost.
 			d, _ := u.source.digest(ctx)
-			if exists, _ := u.up.hasBlob(ctx, d); exists {
+			if exists, _ := u.up.hasBlob(ctx, d, u.source.blob.Size); exists {
 				return nil
 			}
 		}

@@ -73,7 +73,7 @@ func newSource(blob store.Blob, abort context.CancelCauseFunc) *source {
 // hashAhead computes the digest beside the upload, and aborts the upload if the
 // registry has the blob. Until that is known, the upload is held to a quarter
 // of what has been hashed, so that even a fast link sends little in vain.
-func (s *source) hashAhead(ctx context.Context, exists func(context.Context, digest.Digest) (bool, error)) {
+func (s *source) hashAhead(ctx context.Context, exists func(context.Context, digest.Digest, int64) (bool, error)) {
 	s.braked = true
 	go func() {
 		defer s.releaseBrake()
@@ -90,7 +90,7 @@ func (s *source) hashAhead(ctx context.Context, exists func(context.Context, dig
 		}
 		s.known = d
 		close(s.hashed)
-		if stored, _ := exists(ctx, d); stored { // if the question fails, the upload goes on
+		if stored, _ := exists(ctx, d, s.blob.Size); stored { // if the question fails, the upload goes on
 			s.abort(errAlreadyStored)
 			return
 		}

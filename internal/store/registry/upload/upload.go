@@ -85,19 +85,20 @@ func hash(ctx context.Context, blob store.Blob, w io.Writer) (digest.Digest, err
 }
 
 // hasBlob treats a refused request as "not there". The upload that follows reports the real error.
-func (up *Uploader) hasBlob(ctx context.Context, d digest.Digest) (bool, error) {
-	_, err := up.stat(ctx, d)
+// An answer with another size counts so too, since it may be the page of a proxy.
+func (up *Uploader) hasBlob(ctx context.Context, d digest.Digest, size int64) (bool, error) {
+	found, err := up.stat(ctx, d)
 	if client.Refusal(err).Final() {
 		return false, nil
 	}
-	return err == nil, err
+	return err == nil && (found <= 0 || found == size), err
 }
 
 func (up *Uploader) put(ctx context.Context, blob *store.Blob, from From) (progress.Stage, error) {
 	var session *Session
 	if blob.Digest != "" {
 		if !blob.Absent {
-			if exists, err := up.hasBlob(ctx, blob.Digest); exists || err != nil {
+			if exists, err := up.hasBlob(ctx, blob.Digest, blob.Size); exists || err != nil {
 				return progress.Exists, err
 			}
 		}
