@@ -4,11 +4,13 @@ package e2e
 
 import (
 	"encoding/json"
+	"errors"
 	"fmt"
 	"net/http"
 	"os"
 	"strings"
 	"sync"
+	"syscall"
 	"testing"
 
 	"github.com/opencontainers/go-digest"
@@ -235,4 +237,15 @@ func TestAListedCosignTagWithoutItsManifestIsNamed(t *testing.T) {
 	p.SetHabits(rig.On("/app/manifests/"+signatures, rig.Refusal(http.StatusNotFound, "MANIFEST_UNKNOWN", "")))
 	sh.try("sync", p.Host+"/app", p.Host+"/mirror").exits(0, "Warning: the tag "+signatures+" is listed")
 	sh.try("copy", "-r", p.Host+"/app:v1", p.Host+"/copy").exits(0, "Warning: the tag "+signatures+" is listed")
+}
+
+func TestABackupReplacesNoLinkAndNoPipe(t *testing.T) {
+	t.Parallel()
+	p, sh := rig.Start(t, rig.Olareg()), newShell(t)
+	pushed := sh.digest("push", p.Host+"/app:v1")
+	sh.files("disk/real.tar")
+	rig.Must(t, errors.Join(os.Symlink("disk/real.tar", sh.path("link.tar")), syscall.Mkfifo(sh.path("pipe.tar"), 0o600)))
+	sh.affix("backup", p.Host+"/app", "-o", "link.tar")
+	equal(t, "behind the link", sh.affix("resolve", "--oci-layout", "disk/real.tar:v1"), pushed)
+	sh.try("backup", p.Host+"/app", "-o", "pipe.tar").exits(2, "not a plain file")
 }

@@ -16,6 +16,7 @@ import (
 	ocispec "github.com/opencontainers/image-spec/specs-go/v1"
 
 	"github.com/affix-oci/affix/internal/compression"
+	"github.com/affix-oci/affix/internal/fault"
 	"github.com/affix-oci/affix/internal/parallel"
 	"github.com/affix-oci/affix/internal/progress"
 	"github.com/affix-oci/affix/internal/safefile"
@@ -30,7 +31,11 @@ func (d *Draft) WriteFile(ctx context.Context, path string, report progress.Func
 		return 0, err
 	}
 	format, _ := ArchiveFormat(path)
-	err = safefile.ReplaceLarge(path, func(w io.Writer) (err error) {
+	target, isReplaceable := safefile.Target(path)
+	if !isReplaceable {
+		return 0, fault.Usage.Errorf("%s is not a plain file, and cannot be replaced; --output - writes an archive to a pipe", path)
+	}
+	err = safefile.ReplaceLarge(target, func(w io.Writer) (err error) {
 		size, err = d.WriteTar(ctx, w, format, report)
 		return err
 	})
