@@ -140,12 +140,9 @@ func (o *restoreOptions) showAsSync(ctx context.Context, console *display.Consol
 	}
 	report, err := mirror.Sync(ctx, restore.Pairs, opts)
 	stop()
-	if err != nil {
-		return err
-	}
-	if o.format.IsData() {
-		err = option.Show(console, o.format, restoreResult{o.dryRun, restore.Mappings(report), report})
-	} else {
+	if o.format.IsData() { // after an interrupt too
+		err = cmp.Or(err, option.Show(console, o.format, restoreResult{o.dryRun, restore.Mappings(report), report}))
+	} else if err == nil {
 		console.MirrorSummary(report, o.dryRun)
 	}
 	return cmp.Or(err, failureOf(report))

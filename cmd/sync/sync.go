@@ -122,11 +122,8 @@ func (o *options) run(ctx context.Context, console *display.Console, pairs []mir
 	}
 	report, err := mirror.Sync(ctx, pairs, opts)
 	stop()
-	if err != nil {
-		return err
-	}
-	var stopped error
-	if o.config == "" && len(pairs) == 1 && !pairs[0].Wildcard {
+	stopped := err // an interrupt, which still gets its JSON
+	if err == nil && o.config == "" && len(pairs) == 1 && !pairs[0].Wildcard {
 		stopped = report.StoppedAtOnce()
 	}
 	if o.format.IsData() {

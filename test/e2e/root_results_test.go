@@ -6,6 +6,7 @@ import (
 	"encoding/json"
 	"errors"
 	"fmt"
+	"io"
 	"net/http"
 	"os"
 	"strings"
@@ -248,4 +249,24 @@ func TestABackupReplacesNoLinkAndNoPipe(t *testing.T) {
 	sh.affix("backup", p.Host+"/app", "-o", "link.tar")
 	equal(t, "behind the link", sh.affix("resolve", "--oci-layout", "disk/real.tar:v1"), pushed)
 	sh.try("backup", p.Host+"/app", "-o", "pipe.tar").exits(2, "not a plain file")
+}
+
+func TestAnInterruptedSyncReportsTheTagsThatItHasSet(t *testing.T) {
+	t.Parallel()
+	from, to, sh := rig.Start(t, rig.Olareg()), rig.Start(t, rig.Olareg()), newShell(t)
+	seedSigned(t, from.Repository("app"), 2)
+	stalled := make(chan struct{})
+	to.SetHabits(rig.On("^PUT .*/manifests/v1", func(_ http.ResponseWriter, r *http.Request, _ http.Handler) {
+		_, _ = io.Copy(io.Discard, r.Body)
+		close(stalled)
+		<-r.Context().Done()
+	}))
+	cmd := sh.command("affix", "sync", from.Host+"/app", to.Host+"/app", "--format=json")
+	wait := sh.start(cmd)
+	<-stalled
+	sh.exec("sh", "-c", "until affix resolve $0; do :; done", to.Host+"/app:v0").ok()
+	rig.Must(t, cmd.Process.Signal(os.Interrupt))
+	got := wait()
+	got.exits(130, "")
+	equal(t, "statuses", decode[synced](t, got.stdout).statuses(), "v0=copied")
 }
