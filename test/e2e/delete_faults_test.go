@@ -118,7 +118,7 @@ func TestKilledRunsLeaveOneJournalWhichNoMirrorGets(t *testing.T) {
 	for i := range 3 {
 		platforms = append(platforms, seeder.Put(rig.Artifact{Name: fmt.Sprint(i), Created: firstBuild}))
 		cmd, started := sh.command("affix", append(expireBuilds, app)...), make(chan struct{})
-		p.SetHabits(rig.On("^DELETE .*"+string(seeder.Index("pr-1", platforms[i]).Digest), func(w http.ResponseWriter, r *http.Request, next http.Handler) {
+		p.SetHabits(rig.On("^DELETE .*"+string(seeder.Index("pr-1", platforms[i]).Digest), func(_ http.ResponseWriter, r *http.Request, next http.Handler) {
 			next.ServeHTTP(httptest.NewRecorder(), r)
 			<-started
 			_ = cmd.Process.Kill()
