@@ -88,6 +88,8 @@ type execution struct {
 	// unlist holds what is gone and still listed, and dropped the subjects whose listing is dealt with.
 	unlist  store.Changes
 	dropped map[digest.Digest]bool
+	// isBack holds the deleted referrers that another job has pushed again.
+	isBack map[digest.Digest]bool
 	// spared holds why a manifest of the plan stays after all.
 	spared   map[digest.Digest]string
 	failures failures
@@ -98,7 +100,7 @@ func newExecution(lasting context.Context, p *Plan, s Store) *execution {
 	e := &execution{
 		Plan: p, store: s, lasting: lasting, fates: map[string]fate{}, unlist: store.Changes{}, dropped: map[digest.Digest]bool{},
 		tagsGone: map[string]digest.Digest{}, moved: map[string]bool{}, tagErrs: map[string]error{}, leftTags: map[string]digest.Digest{},
-		spared: map[digest.Digest]string{},
+		spared: map[digest.Digest]string{}, isBack: map[digest.Digest]bool{},
 	}
 	maps.Copy(e.unlist, p.staleEntries)
 	if e.registry = registryOf(s); e.registry != nil && p.tags != nil {

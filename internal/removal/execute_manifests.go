@@ -5,6 +5,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"maps"
 	"slices"
 
 	"github.com/opencontainers/go-digest"
@@ -137,6 +138,11 @@ func (e *execution) noteGone(d digest.Digest, tags ...string) {
 // dropListings removes the listings of the subjects in a step. A subject stays if that fails.
 func (e *execution) dropListings(ctx context.Context, step []Removal) {
 	isGone := make([]bool, len(step))
+	var subjects []digest.Digest
+	for _, r := range step {
+		subjects = append(subjects, r.Digest)
+	}
+	e.keepWhatIsBack(ctx, subjects)
 	_ = parallel.Limited(ctx, deletesAtOnce, parallel.Indexes(len(step)), func(ctx context.Context, i int) error {
 		isGone[i] = e.deleteWholeListing(ctx, step[i]) // the rest is edited
 		return nil
@@ -169,11 +175,32 @@ func (e *execution) dropListings(ctx context.Context, step []Removal) {
 	}
 }
 
+// keepWhatIsBack leaves the entry of a deleted referrer that another job has pushed again. That job has found it listed, or has listed it.
+func (e *execution) keepWhatIsBack(ctx context.Context, subjects []digest.Digest) {
+	if e.registry == nil || e.store.DerivesReferrers() {
+		return
+	}
+	var referrers []digest.Digest
+	for _, subject := range subjects {
+		if change := e.unlist[subject]; change != nil {
+			referrers = append(referrers, slices.DeleteFunc(slices.Clone(change.Remove), func(d digest.Digest) bool { return !e.fates[string(d)].isGone() })...)
+		}
+	}
+	for i, there := range parallel.Try(referrers, func(d digest.Digest) (bool, error) { return e.store.HasManifest(ctx, d) }) {
+		e.isBack[referrers[i]] = there.Value
+	}
+	for _, subject := range subjects {
+		if change := e.unlist[subject]; change != nil {
+			change.Remove = slices.DeleteFunc(change.Remove, func(d digest.Digest) bool { return e.isBack[d] })
+		}
+	}
+}
+
 // deleteWholeListing deletes the listing of a subject that has lost all its referrers, and
 // reports whether the subject now has none. If not, the listing has to be edited.
 func (e *execution) deleteWholeListing(ctx context.Context, r Removal) (isGone bool) {
 	listing, isWhole := e.wholeListings[r.Digest]
-	stays := func(a graph.Attachment) bool { return !e.fates[string(a.Digest)].isGone() }
+	stays := func(a graph.Attachment) bool { return !e.fates[string(a.Digest)].isGone() || e.isBack[a.Digest] }
 	if !isWhole || r.OnlyTag || e.registry == nil || slices.ContainsFunc(r.Attachments, stays) {
 		return false
 	}
@@ -203,9 +230,10 @@ func staleEntries(n *graph.Node) (entries []oci.Descriptor) {
 
 // updateListings takes out the entries of what has gone. If all has gone that could, the plan's own listings go too.
 func (e *execution) updateListings(isComplete bool) {
+	e.keepWhatIsBack(e.lasting, slices.Collect(maps.Keys(e.unlist)))
 	planned := byDigest(e.Removals)
 	stays := func(entry oci.Descriptor) bool {
-		return planned[entry.Digest].Node != nil && !e.fates[string(entry.Digest)].isGone()
+		return planned[entry.Digest].Node != nil && !e.fates[string(entry.Digest)].isGone() || e.isBack[entry.Digest]
 	}
 	var dropping []digest.Digest
 	for _, listing := range e.Listings {

@@ -41,7 +41,7 @@ func guard(ctx context.Context, s store.Target, atRisk []store.Backup, list bool
 	for i, there := range parallel.Try(atRisk, func(b store.Backup) (bool, error) { return store.Exists(ctx, s, string(b.Digest)) }) {
 		if b := atRisk[i]; !there.Value {
 			gone = append(gone, b)
-		} else if list {
+		} else if list && s.DerivesReferrers() { // olareg drops a referrer from its list when it loses a tag
 			untouched.Add(b.Manifest)
 		}
 	}

@@ -23,6 +23,7 @@ func Untag(ctx context.Context, s Store, tag string) error {
 	u := untagging{store: s, tags: []string{tag}, manifest: m}
 	switch {
 	case err == nil:
+		u.from = m.Digest
 		if u.tagsAtRisk, err = tagsAtRisk(ctx, s); err != nil {
 			return fmt.Errorf("find the other tags of the manifest: %w", err)
 		}
@@ -107,8 +108,9 @@ func (u untagging) backUp(ctx context.Context) ([]store.Backup, error) {
 		return nil, nil
 	}
 	if u.tagsAtRisk == nil {
-		if u.manifest.Subject != nil { // olareg drops a referrer from its list when it loses a tag
-			return []store.Backup{{Manifest: u.manifest}}, nil
+		if u.manifest.Subject != nil { // it may lose its entry, and reading the list shows who keeps that
+			_, err := u.store.Referrers(ctx, u.manifest.Subject.Digest, "")
+			return []store.Backup{{Manifest: u.manifest}}, err
 		}
 		return nil, nil
 	}

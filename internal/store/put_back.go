@@ -135,8 +135,7 @@ func readIfDropped(ctx context.Context, s Source, entry oci.Descriptor) (*oci.Ma
 	return oci.Parse(raw, entry.MediaType, entry.Digest.Algorithm())
 }
 
-// Relist applies the changes, and lists again those of the untouched referrers that a registry has
-// dropped from its own list. olareg does that to a referrer that loses a tag.
+// Relist applies the changes, and lists again those of the untouched referrers that have lost their entry.
 func Relist(ctx context.Context, s Target, changes, untouched Changes) error {
 	subjects := slices.Collect(maps.Keys(untouched))
 	lists, err := parallel.Map(ctx, subjects, func(ctx context.Context, subject digest.Digest) ([]oci.Descriptor, error) {
@@ -144,7 +143,7 @@ func Relist(ctx context.Context, s Target, changes, untouched Changes) error {
 	})
 	for i, subject := range subjects {
 		for _, m := range untouched[subject].Add {
-			if err == nil && s.DerivesReferrers() && (!oci.Lists(lists[i], m.Digest) || s.ListingState(m.Digest) == LacksEntry) {
+			if err == nil && (!oci.Lists(lists[i], m.Digest) || s.ListingState(m.Digest) == LacksEntry) {
 				changes.Add(m)
 			}
 		}

@@ -9,4 +9,4 @@ var ErrDeleteWhileListed = fault.Unsupported.Errorf("the registry does not delet
 var ErrLeftToRegistry = fault.Unsupported.Errorf("the registry does not delete a manifest that has no tag, and may collect it later")
 
 // ErrTagMoved reports a tag that another job has pointed elsewhere.
-var ErrTagMoved = fault.Other.Errorf("the tag has moved")
+var ErrTagMoved = fault.Other.Errorf("another job has just moved the tag, so it stays")

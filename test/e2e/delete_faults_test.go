@@ -136,3 +136,32 @@ func TestKilledRunsLeaveOneJournalWhichNoMirrorGets(t *testing.T) {
 		sh.try("resolve", app+"@"+string(platform.Digest)).exits(3, "not found")
 	}
 }
+
+func TestASignatureThatIsPushedAgainKeepsItsEntry(t *testing.T) {
+	t.Parallel()
+	for name, line := range map[string][]string{"expire": expireBuilds, "prune": {"repo", "prune", "-f"}} {
+		p, sh := rig.Start(t, rig.Olareg(rig.NoAPI)), newShell(t)
+		direct := rig.Start(t, p.Behind).Host
+		platform := seedBuilds(&rig.Seeder{T: t, Store: p.Repository("source")}, 1)[0]
+		sh.affix("sync", direct+"/source", direct+"/app")
+		signature := sh.discover(direct + "/app@" + string(platform.Digest)).digests()[0]
+		if name == "prune" {
+			sh.affix("manifest", "delete", "-f", "--children", direct+"/app:pr-0")
+		}
+		p.SetHabits(rig.On("^DELETE .*"+signature, rig.Rewrite(func(*http.Request, *httptest.ResponseRecorder) {
+			sh.affix("copy", "-r", direct+"/source:pr-0", direct+"/app:v1")
+		})))
+		sh.affix(append(line, p.Host+"/app")...)
+		sh.affix("discover", direct+"/app@"+string(platform.Digest), "--require", rig.Signature)
+	}
+}
+
+func TestUntagLeavesATagThatHasMoved(t *testing.T) {
+	t.Parallel()
+	p, sh := rig.Start(t, rig.Olareg()), newShell(t)
+	direct := rig.Start(t, p.Behind).Host + "/app"
+	sh.pushTags(direct, "staging", "new")
+	p.SetHabits(before("/tags/list", func() { sh.affix("tag", direct+":new", "staging") }))
+	sh.try("tag", "--delete", p.Host+"/app:staging").exits(1, "has just moved the tag")
+	equal(t, "tags", sh.userTags(direct), "new staging")
+}

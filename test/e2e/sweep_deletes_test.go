@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"maps"
 	"net/http"
+	"os"
 	"path"
 	"path/filepath"
 	"regexp"
@@ -112,6 +113,8 @@ func (sc *scenario) delete(t *testing.T, job deleteJob, storeName string) {
 	seeder := &rig.Seeder{T: t, Store: rig.Layout(t, source, layout.ByEntry)}
 	sc.deletes = &deleteScenario{deleteJob: job, builds: seedBuildsAndReleases(seeder), target: place{sc.layout, true}}
 	finish(seeder)
+	sc.deletes.original = filepath.Join(sc.inputs, "original")
+	rig.Must(t, os.CopyFS(sc.deletes.original, os.DirFS(source)))
 	for _, tag := range []string{"pr-1", "pr-2", "pr-3"} {
 		newShell(t).affix("manifest", "delete", "-rf", "--children", "--oci-layout", source+":"+tag)
 	}
@@ -128,10 +131,7 @@ func (sc *scenario) delete(t *testing.T, job deleteJob, storeName string) {
 	if sc.backend != nil {
 		sc.repos, sc.deletes.repo, sc.deletes.target = []string{"app"}, "app", place{name: targetHost + "/app"}
 	}
-	sc.args = sc.deletes.target.args(strings.Fields(strings.ReplaceAll(job.line, "{source}", source))...)
-	if job.name == "sync-delete" && sc.backend == nil {
-		sc.args[len(sc.args)-1] = "--to-oci-layout"
-	}
+	sc.args = sc.deletes.commandLine(strings.ReplaceAll(job.line, "{source}", source))
 	sc.hasJSON, sc.checks = job.name != "tag-delete", deleteChecks
 	sc.prepare = func(tr *trial) {
 		s := &rig.Seeder{T: tr.t}
@@ -150,8 +150,18 @@ type deleteScenario struct {
 	builds
 	target place
 	repo   string
+	// original is a layout with all that the target has at first.
+	original string
 	// takesMore is set for a registry on which affix may have to put things back.
 	takesMore bool
+}
+
+func (d *deleteScenario) commandLine(line string) []string {
+	args := d.target.args(strings.Fields(line)...)
+	if d.target.isLayout && strings.Contains(line, "--from-") {
+		args[len(args)-1] = "--to-oci-layout"
+	}
+	return args
 }
 
 // whole returns what a piece has when nothing of it is deleted.

@@ -52,6 +52,15 @@ var otherWriters = []mishap{
 		}
 		return complain(a.deletes.whole(a.deletes.shared).without(a.now), "v4 is without")
 	}),
+	writer("releases-from-elsewhere", func(d *deleteScenario) string { return "copy -r --from-oci-layout " + d.original + ":pr-1 @:v5" }, func(a aftermath) []string {
+		if a.now.tag(a.deletes.repo, "v5") != "" {
+			return complain(a.deletes.whole(a.deletes.pr1).without(a.now), "v5 is without")
+		}
+		if a.wasMeantToGo("v3") || a.wasInWindow("v5", a.deletes.pr1) {
+			return nil
+		}
+		return []string{"v5 is lost"}
+	}),
 	writer("attaches", func(*deleteScenario) string { return "attach @:stable --artifact-type=a/new -a k=v " + printDigest }, func(a aftermath) []string {
 		before, after := a.around()
 		listing := oci.ReferrersTag(a.deletes.stable.Digest)
@@ -99,7 +108,7 @@ var writerChecks = []sweepCheck{
 func (tr *trial) startJob(job *otherJob) (wait func() outcome) {
 	args := slices.Clone(tr.args)
 	if job.line != nil {
-		args = tr.deletes.target.args(strings.Fields(job.line(tr.deletes))...)
+		args = tr.deletes.commandLine(job.line(tr.deletes))
 	}
 	patience := 500 * time.Millisecond
 	if tr.to != nil {
@@ -140,7 +149,7 @@ func (a aftermath) wasMeantToGo(tag string) bool {
 	before, _ := a.around()
 	switch a.deletes.name {
 	case "tag-delete":
-		return tag == "pr-3"
+		return tag == "pr-3" && (a.to == nil || !slices.ContainsFunc(before, reads(tag)))
 	case "sync-delete":
 		return strings.HasPrefix(tag, "pr-") && (a.to == nil || !slices.ContainsFunc(before, reads(tag)))
 	case "manifest-delete":
