@@ -165,3 +165,14 @@ func TestUntagLeavesATagThatHasMoved(t *testing.T) {
 	sh.try("tag", "--delete", p.Host+"/app:staging").exits(1, "has just moved the tag")
 	equal(t, "tags", sh.userTags(direct), "new staging")
 }
+
+func TestAnImageThatAPolicyProtectsKeepsItsTag(t *testing.T) {
+	t.Parallel()
+	for status, code := range map[int]int{http.StatusForbidden: 4, http.StatusPreconditionFailed: 1, http.StatusBadRequest: 1} {
+		p, sh := rig.Start(t, rig.Olareg()), newShell(t)
+		seedBuilds(&rig.Seeder{T: t, Store: p.Repository("app")}, 2)
+		p.SetHabits(rig.On("^DELETE .*"+sh.affix("resolve", p.Host+"/app:pr-0"), rig.Refusal(status, "DENIED", "under a retention lock")))
+		sh.try(append(expireBuilds, p.Host+"/app")...).exits(code, "pr-0.*retention lock")
+		equal(t, "tags", sh.userTags(p.Host+"/app"), "pr-0")
+	}
+}

@@ -119,6 +119,15 @@ func blocked(err error) bool {
 		http.StatusConflict, http.StatusPreconditionFailed)
 }
 
+// markListed marks a refusal that is for the sake of an index. Most statuses are also those of a policy, so there the words decide.
+func markListed(refusal error) error {
+	answer := client.Refusal(refusal)
+	if answer.HasStatus(http.StatusMethodNotAllowed, http.StatusConflict) || blocked(refusal) && answer.Says("referenc", "index", "manifest list", "parent") {
+		return fmt.Errorf("%w: %w", store.ErrDeleteWhileListed, refusal)
+	}
+	return refusal
+}
+
 // tryDelete deletes a manifest that does not exist, which tells a refusal of one delete from a refusal of all.
 func (r *Repository) tryDelete(ctx context.Context) error {
 	return fault.NotFound.Ignore(r.deleteReference(ctx, string(referrers.AbsentDigest)))
@@ -143,16 +152,16 @@ func deleteRefusal(err error) error {
 // deleteListed takes m out of its referrers tag first, and puts it back if the delete still fails.
 func (r *Repository) deleteListed(ctx context.Context, m *oci.Manifest, mayUnlist bool, refused error) error {
 	if m.Subject == nil || !mayUnlist {
-		return fmt.Errorf("%w: %w", store.ErrDeleteWhileListed, refused)
+		return markListed(refused)
 	}
 	tag := referrersTag{r, m.Subject.Digest}
 	before, err := tag.Read(ctx)
 	if err != nil || !oci.Lists(before.Entries, m.Digest) {
-		return errors.Join(fmt.Errorf("%w: %w", store.ErrDeleteWhileListed, refused), err)
+		return errors.Join(markListed(refused), err)
 	}
 	disposable, err := r.opts.Disposable.once(ctx, r, &r.disposable)
 	if err != nil {
-		return errors.Join(fmt.Errorf("%w: %w", store.ErrDeleteWhileListed, refused), err)
+		return errors.Join(markListed(refused), err)
 	}
 	for attempt := range unlistAttempts {
 		// Later attempts give a rival writer time to clear away its own indexes.
@@ -170,10 +179,7 @@ func (r *Repository) deleteListed(ctx context.Context, m *oci.Manifest, mayUnlis
 	if err == nil || fault.NotFound.Matches(err) {
 		return nil
 	}
-	if blocked(err) {
-		err = fmt.Errorf("%w: %w", store.ErrDeleteWhileListed, err)
-	}
-	return undo(ctx, err, func(ctx context.Context) error {
+	return undo(ctx, markListed(err), func(ctx context.Context) error {
 		return r.UpdateReferrers(ctx, store.Changes{m.Subject.Digest: {Correct: []*oci.Manifest{m}}})
 	})
 }
