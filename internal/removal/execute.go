@@ -121,7 +121,8 @@ func (e *execution) run(ctx context.Context) error {
 		journals = e.writeJournals(ctx)
 		stopped = e.removeAll(ctx)
 	}
-	if stopped != nil && ctx.Err() == nil {
+	// An interrupted delete of one manifest is just repeated, which is quicker than putting back thousands of referrers.
+	if stopped != nil && (ctx.Err() == nil || e.startsFromTags()) {
 		e.giveUp(ctx)
 	}
 	e.updateListings(stopped == nil)

@@ -8,7 +8,9 @@ import (
 	"net/http/httptest"
 	"strings"
 	"sync"
+	"syscall"
 	"testing"
+	"time"
 
 	"github.com/affix-oci/affix/internal/oci"
 	"github.com/affix-oci/affix/test/rig"
@@ -175,4 +177,20 @@ func TestAnImageThatAPolicyProtectsKeepsItsTag(t *testing.T) {
 		sh.try(append(expireBuilds, p.Host+"/app")...).exits(code, "pr-0.*retention lock")
 		equal(t, "tags", sh.userTags(p.Host+"/app"), "pr-0")
 	}
+}
+
+func TestAnInterruptedExpiryLeavesNoImageUnsigned(t *testing.T) {
+	t.Parallel()
+	p, sh := rig.Start(t, rig.InTurn(rig.Olareg())), newShell(t)
+	b := seedBuildsAndReleases(&rig.Seeder{T: t, Store: p.Repository("app")})
+	cmd, started := sh.command("affix", append(expireBuilds, p.Host+"/app")...), make(chan struct{})
+	p.SetHabits(before("^DELETE .*"+string(b.pr2.attached[0].Digest), func() {
+		<-started
+		_ = cmd.Process.Signal(syscall.SIGTERM)
+		time.Sleep(500 * time.Millisecond)
+	}))
+	wait := sh.start(cmd)
+	close(started)
+	wait().exits(130, "has been put back")
+	sh.affix("discover", p.Host+"/app:pr-2", "--require=a/signature")
 }
