@@ -88,21 +88,52 @@ var ErrMisreadExclude = fault.Usage.Errorf("nothing is deleted")
 
 // CheckExcludes fails if a pattern, read as other tools read it, would protect one of the chosen tags. All holds every tag.
 func (f Filter) CheckExcludes(all, chosen []string) error {
+	firstMatch := func(pattern string, names []string) string {
+		compiled, err := WholeTag(pattern)
+		if i := slices.IndexFunc(names, func(name string) bool { return err == nil && matchesName(name, compiled) }); i >= 0 {
+			return names[i]
+		}
+		return ""
+	}
 	for _, pattern := range f.Exclude {
 		text := patternText(pattern)
-		protects := slices.ContainsFunc(all, func(name string) bool { return matchesName(name, pattern) })
-		for _, r := range otherReadings(text, protects) {
-			meant, err := WholeTag(r.pattern)
-			if err != nil {
-				continue
-			}
-			if i := slices.IndexFunc(chosen, func(name string) bool { return matchesName(name, meant) }); i >= 0 {
-				return fmt.Errorf("--exclude %s does not protect the tag %s, as it would %s, so %w. It is a regular expression for the whole tag: write --exclude '%s'%s",
-					quoted(text), chosen[i], r.how, ErrMisreadExclude, r.pattern, r.otherwise)
+		// The whole pattern comes first, since the advice for it is the simpler.
+		for _, part := range slices.Compact(append([]string{text}, alternatives(text)...)) {
+			for _, r := range otherReadings(part, firstMatch(part, all) != "") {
+				tag := firstMatch(r.pattern, chosen)
+				if tag == "" {
+					continue
+				}
+				advice := fmt.Sprintf("write --exclude '%s'%s", r.pattern, r.otherwise)
+				if part != text {
+					advice = fmt.Sprintf("in place of its alternative %s, %s", quoted(part), advice)
+				}
+				return fmt.Errorf("--exclude %s does not protect the tag %s, as it would %s, so %w. It is a regular expression for the whole tag: %s",
+					quoted(text), tag, r.how, ErrMisreadExclude, advice)
 			}
 		}
 	}
 	return nil
+}
+
+// choice matches an innermost group with alternatives that is not repeated.
+var choice = regexp.MustCompile(`\((?:\?:)?([^()?][^()]*\|[^()]*)\)([^*+?{]|$)`)
+
+// alternatives spells out the choices of a pattern, up to a limit: ^(a|b-) has ^a and ^b-.
+func alternatives(text string) (parts []string) {
+	const limit = 256
+	for queue := []string{text}; len(queue) > 0 && len(parts)+len(queue) < limit; queue = queue[1:] {
+		pattern := queue[0]
+		at := choice.FindStringSubmatchIndex(pattern)
+		if at == nil {
+			parts = append(parts, strings.Split(pattern, "|")...)
+			continue
+		}
+		for option := range strings.SplitSeq(pattern[at[2]:at[3]], "|") {
+			queue = append(queue, pattern[:at[0]]+option+pattern[at[4]:])
+		}
+	}
+	return slices.DeleteFunc(parts, func(part string) bool { return strings.Trim(part, "^$") == "" })
 }
 
 func quoted(text string) string {
@@ -123,6 +154,9 @@ func otherReadings(text string, protects bool) (readings []reading) {
 	if bare := strings.Trim(text, "'\"`/‘’“”"); bare != text && !protects {
 		readings = append(readings, reading{how: "without the marks around it", pattern: bare})
 		return append(readings, otherReadings(bare, false)...)
+	}
+	if strings.Contains(text, `\|`) {
+		return []reading{{how: "in grep", pattern: strings.NewReplacer(`\|`, "|", `\(`, "(", `\)`, ")").Replace(text)}}
 	}
 	if globSyntax.MatchString(text) {
 		glob := strings.NewReplacer(".", `\.`, "*", ".*", "?", ".", "[!", "[^").Replace(text)
