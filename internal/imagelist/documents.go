@@ -8,7 +8,6 @@ import (
 	"fmt"
 	"io"
 	"regexp"
-	"slices"
 	"strings"
 
 	"go.yaml.in/yaml/v3"
@@ -17,12 +16,29 @@ import (
 // place is where a value stands in a document: under which key, and under which key above that.
 type place struct{ parent, key string }
 
-func (p place) below(key string) place { return place{p.key, cmp.Or(strings.ToLower(key), "?")} }
+// keySpelling makes one key of imageID, Image ID and image_id.
+var keySpelling = strings.NewReplacer(" ", "", "_", "", "-", "")
 
-// isVolume is true of the reference in an image volume, also where kubectl prints only that object.
-func (p place) isVolume() bool {
-	return p.key == "reference" && (p.parent == "image" || p.parent == "")
+func (p place) below(key string) place {
+	return place{p.key, cmp.Or(keySpelling.Replace(strings.ToLower(key)), "?")}
 }
+
+// namesImage reports whether the value is a reference, or the part of one that tells it from others.
+func (p place) namesImage() bool {
+	switch p.key {
+	case "image", "images", "imageid", "imageref", "imagedigest", "imagetag", "repotags", "repodigests":
+		return true
+	case "reference", "tag", "digest": // of an image volume, of Helm's values, or of docker images
+		return p.parent == "image" || p.parent == ""
+	}
+	return false
+}
+
+var (
+	endsInDigest = regexp.MustCompile(`(^|@)sha256:[0-9a-f]{64}$`)
+	// failure matches how kubectl starts a message. With a colon in it, that is valid YAML.
+	failure = regexp.MustCompile(`(?i)^(error\b|unable to |the connection to |e\d{4} )`)
+)
 
 // entry returns nothing for a value that names no image.
 func (p place) entry(value string, line int) []Entry {
@@ -31,8 +47,10 @@ func (p place) entry(value string, line int) []Entry {
 	case value == "":
 	case p.key == "":
 		return []Entry{{value, line, Listed}}
-	case slices.Contains([]string{"image", "images", "imageid", "imageref"}, p.key), p.isVolume():
+	case p.namesImage():
 		return []Entry{{value, line, InField}}
+	case endsInDigest.MatchString(value), p == place{key: "id"}:
+		return []Entry{{value, line, Incidental}}
 	}
 	return nil
 }
@@ -101,6 +119,13 @@ func readYAML(text []byte) (entries []Entry, _ error) {
 		}
 		if err != nil {
 			return nil, fmt.Errorf("it starts as YAML, and is not valid: %s", strings.TrimPrefix(err.Error(), "yaml: "))
+		}
+		for _, top := range document.Content {
+			for i, key := range top.Content {
+				if top.Kind == yaml.MappingNode && i%2 == 0 && failure.MatchString(key.Value) {
+					return nil, fmt.Errorf("line %d is the message of a command that has failed", key.Line)
+				}
+			}
 		}
 		entries = appendYAML(entries, &document, place{})
 	}

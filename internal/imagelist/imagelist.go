@@ -20,8 +20,8 @@ const (
 	Listed Origin = iota
 	// InField is the value of a field such as image, in JSON or YAML.
 	InField
-	// AfterHash is a word behind a # that may be a comment, or may have strayed into the list.
-	AfterHash
+	// Incidental may name an image, and need not: a word behind a #, or a digest in another field.
+	Incidental
 )
 
 // Entry is a word that may name an image.
@@ -43,8 +43,8 @@ func Read(data []byte) ([]Entry, error) {
 	return readWords(string(text))
 }
 
-// separators part the words of a list. cmd.exe leaves the quotes of a kubectl path in the output.
-const separators = "\"',#"
+// separators part the words of a list. cmd.exe leaves the quotes of a kubectl path in the output, and cat the byte order mark of a second file.
+const separators = "\"',#\ufeff"
 
 var startsAsJSON = regexp.MustCompile(`^(\{\s*["}]|\[\s*["{\]])`)
 
@@ -57,7 +57,7 @@ func readWords(text string) (entries []Entry, _ error) {
 		case first == '\n' || first == '\r':
 			origin, startsLine = Listed, true
 		case first == '#':
-			if origin = AfterHash; startsLine {
+			if origin = Incidental; startsLine {
 				size = commentLength(text)
 			}
 			startsLine = false

@@ -75,7 +75,7 @@ func (k *KeepList) Add(ctx context.Context, file string, data []byte) error {
 		}
 		e := &keepEntry{Entry: word, file: file}
 		switch isUnderstood := k.add(e); {
-		case word.Origin == imagelist.AfterHash:
+		case word.Origin == imagelist.Incidental:
 		case isUnderstood:
 			counted[word.Text], k.entries = true, append(k.entries, e)
 		case word.Origin == imagelist.InField: // one broken pod must not stop every expiry
