@@ -100,12 +100,15 @@ func ageInConfig(ctx context.Context, blob store.Blob) (a age, _ error) {
 		History []struct{ Created string }
 	}
 	_ = json.Unmarshal(data, &config) // an artifact may have any bytes under this type
-	a.add(realDate(oci.ParseTime(config.Created)))
-	a.add(realDate(oci.ParseTime(config.Config.Labels[ocispec.AnnotationCreated])))
+	created, isDated := oci.ParseTime(config.Created)
+	a.add(realDate(created, isDated))
 	for _, step := range config.History {
 		created := realDate(oci.ParseTime(step.Created))
 		a.add(created)
 		a.mayBeNewer = created.IsZero() // the last step decides: crane append adds one without a date
+	}
+	if !isDated || !a.newest.IsZero() { // with nothing but fixed dates beside it, the label is likely that of the base
+		a.add(realDate(oci.ParseTime(config.Config.Labels[ocispec.AnnotationCreated])))
 	}
 	return a, err
 }
