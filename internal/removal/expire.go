@@ -1,8 +1,10 @@
 package removal
 
 import (
+	"cmp"
 	"context"
 	"fmt"
+	"maps"
 	"regexp"
 	"slices"
 	"strings"
@@ -11,6 +13,8 @@ import (
 	"github.com/opencontainers/go-digest"
 
 	"github.com/affix-oci/affix/internal/fault"
+	"github.com/affix-oci/affix/internal/graph"
+	"github.com/affix-oci/affix/internal/oci"
 	"github.com/affix-oci/affix/internal/parallel"
 	"github.com/affix-oci/affix/internal/reference"
 	"github.com/affix-oci/affix/internal/store"
@@ -45,7 +49,7 @@ func PlanExpire(ctx context.Context, s Store, repository string, expiry Expiry) 
 		for _, tag := range c.userTags() {
 			listed[tag.Name] = expiry.InUse.hasTag(repository, tag.Name)
 		}
-		expiry.judge(verdicts)
+		expiry.judge(verdicts, c.Survey)
 		for i, v := range verdicts {
 			switch {
 			case c.isThrowaway(v.Digest):
@@ -89,7 +93,7 @@ func (c *contents) dated(ctx context.Context, choose func(map[string]digest.Dige
 type group struct{ repository, value string }
 
 // judge applies the rules of age and number. Tags of the same date share their fate.
-func (e Expiry) judge(verdicts []Verdict) {
+func (e Expiry) judge(verdicts []Verdict, survey *graph.Survey) {
 	groups := map[group][]*Verdict{}
 	for i := range verdicts {
 		v := &verdicts[i]
@@ -101,22 +105,45 @@ func (e Expiry) judge(verdicts []Verdict) {
 				v.Reason = ReasonNoGroup
 				continue
 			}
-			g.value = match[1]
+			g.value = cmp.Or(match[1:]...) // of (a)-.*|(b)-.*, only one group matches
 		}
 		groups[g] = append(groups[g], v)
 	}
 	for g, members := range groups {
 		slices.SortFunc(members, func(a, b *Verdict) int { return b.Created.Compare(a.Created) })
-		var newer rank
-		images := map[digest.Digest]bool{}
+		newerTags, newerImages := 0, rankImages(members, survey)
 		for i, v := range members {
 			if i > 0 && !v.Created.Equal(members[i-1].Created) {
-				newer = rank{tags: i, images: len(images)}
+				newerTags = i
 			}
-			images[v.Digest] = true
-			v.Goes, v.Reason = e.verdictOn(v.Created, newer, g)
+			v.Goes, v.Reason = e.verdictOn(v.Created, rank{newerTags, newerImages[v.Digest]}, g)
 		}
 	}
+}
+
+// rankImages counts the newer images for each of the tags, which come newest first.
+// A platform that has a tag of its own is no further image, and ranks with its index.
+func rankImages(tags []*Verdict, survey *graph.Survey) map[digest.Digest]int {
+	ranks, count, newer := map[digest.Digest]int{}, 0, 0
+	isPlatform := map[digest.Digest]bool{}
+	tags = slices.DeleteFunc(slices.Clone(tags), func(v *Verdict) bool { return v.Created.IsZero() })
+	for _, v := range tags {
+		maps.Copy(isPlatform, oci.DigestSet(survey.Node(v.Digest).Manifest.Children))
+	}
+	for i, v := range tags {
+		if i > 0 && !v.Created.Equal(tags[i-1].Created) {
+			newer = count
+		}
+		if _, isRanked := ranks[v.Digest]; !isRanked && !isPlatform[v.Digest] {
+			count++
+		}
+		for _, desc := range append(slices.Clone(survey.Node(v.Digest).Manifest.Children), oci.Descriptor{Digest: v.Digest}) {
+			if _, isRanked := ranks[desc.Digest]; !isRanked {
+				ranks[desc.Digest] = newer
+			}
+		}
+	}
+	return ranks
 }
 
 // ReasonNoGroup is why a tag stays that GroupBy does not match.

@@ -33,15 +33,16 @@ func TestExpireCountsImagesAndGroups(t *testing.T) {
 		sh.pushBuilds(at, "fix-1 fix-2 fix-3 main-1 main-2 main-3,main-4,latest")
 		sh.write("in-use", []byte("fix-1"))
 		for flags, want := range map[string]string{
-			"--keep=3":                             "fix-1 fix-2 fix-3 main-1 main-2",
-			"--keep-images=3":                      "fix-1 fix-2 fix-3",
-			"--keep-images=1 --keep=4":             "fix-1 fix-2 fix-3 main-1",
-			"--keep-images=0 --exclude=main-.*":    "fix-1 fix-2 fix-3 latest",
-			"--keep-images=1 --older-than=100000d": "",
-			"--keep-images=3 --keep-list=in-use":   "fix-2 fix-3",
-			"--keep=2 --group-by=(.*)-[0-9]+":      "fix-1 main-1 main-2",
-			"--keep-images=2 --group-by=(.*)-.":    "fix-1 main-1",
-			"--keep=0 --group-by=(fix)-.*":         "fix-1 fix-2 fix-3",
+			"--keep=3":                                   "fix-1 fix-2 fix-3 main-1 main-2",
+			"--keep-images=3":                            "fix-1 fix-2 fix-3",
+			"--keep-images=1 --keep=4":                   "fix-1 fix-2 fix-3 main-1",
+			"--keep-images=0 --exclude=main-.*":          "fix-1 fix-2 fix-3 latest",
+			"--keep-images=1 --older-than=100000d":       "",
+			"--keep-images=3 --keep-list=in-use":         "fix-2 fix-3",
+			"--keep=2 --group-by=(.*)-[0-9]+":            "fix-1 main-1 main-2",
+			"--keep-images=2 --group-by=(.*)-.":          "fix-1 main-1",
+			"--keep=1 --group-by=(a)-.|(fix)-.|(main)-.": "fix-1 fix-2 main-1 main-2",
+			"--keep=0 --group-by=(fix)-.*":               "fix-1 fix-2 fix-3",
 		} {
 			equal(t, flags, sh.expiring(at.args(append(strings.Fields(flags), "@", "--include=.*")...)...), want)
 		}
@@ -86,4 +87,14 @@ func TestAKeepListProtectsWhatHasNoTag(t *testing.T) {
 		sameSet(t, "what runs", sh.discover(at.args("@@"+running, "--children")...).digests(), shared)
 		sh.affix(at.args("resolve", "@@"+shared)...)
 	})
+}
+
+func TestATaggedPlatformIsNoFurtherImage(t *testing.T) {
+	t.Parallel()
+	sh, at := newShell(t), newPlace(t, nil)
+	sh.pushBuilds(at, "1-amd 1-arm 2-amd 2-arm 3-amd 3-arm")
+	for _, build := range []string{"1", "2", "3"} {
+		sh.affix(at.args("manifest", "index", "create", "@:"+build, build+"-amd", build+"-arm")...)
+	}
+	equal(t, "due", sh.expiring(at.args("@", "--include=.*", "--keep-images=2")...), "1 1-amd 1-arm")
 }
