@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"net/http"
 	"slices"
+	"strings"
 	"testing"
 
 	"github.com/affix-oci/affix/internal/store/registry/client"
@@ -61,10 +62,13 @@ func TestAListIsReadToItsEnd(t *testing.T) {
 				names = append(names, fmt.Sprintf("n%03d", i))
 			}
 			p := rig.Start(t, rig.Olareg(), rig.On("/tags/list|/_catalog", c.serve(names)))
-			ctx, repo, _ := reader(t, p)
+			ctx, repo, said := reader(t, p)
 			tags, err := repo.Tags(ctx, "")
 			if (err != nil) != c.fails || !c.fails && !slices.Equal(tags, names) || p.Count("/tags/list") != c.requests {
 				t.Errorf("%d tags in %d requests: %v", len(tags), p.Count("/tags/list"), err)
+			}
+			if strings.Contains(said(), "may be cut") != strings.HasPrefix(name, "404") {
+				t.Errorf("it has said %q", said())
 			}
 			catalog, err := client.New(client.Connection{Registry: p.Host, PlainHTTP: true}).Repositories(ctx, "")
 			if (err != nil) != c.fails || !c.fails && !slices.Equal(catalog, names) {

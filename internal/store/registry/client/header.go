@@ -112,7 +112,7 @@ func (a Answer) NextLink() (unnamed string) {
 			relations, named := params["rel"]
 			switch {
 			case params["anchor"] != "": // it is about another resource
-			case slices.Contains(strings.Fields(strings.ToLower(relations)), "next"):
+			case slices.Contains(strings.Fields(strings.ToLower(strings.Trim(relations, "'"))), "next"):
 				return target
 			case !named && unnamed == "":
 				unnamed = target

@@ -7,6 +7,7 @@ import (
 	"fmt"
 
 	"github.com/affix-oci/affix/internal/budget"
+	"github.com/affix-oci/affix/internal/notice"
 	"github.com/affix-oci/affix/internal/store/registry/transport"
 )
 
@@ -75,6 +76,9 @@ func (l *listing) collect(ctx context.Context, r Request) error {
 	for idle := 0; ; idle++ {
 		page, err := l.fetch(ctx, r)
 		if isGuess && endsList(page, err) {
+			if err != nil {
+				notice.Warnf(ctx, "a list has a round number of entries and may be cut, and the registry does not give the rest: %v", err)
+			}
 			return nil
 		}
 		if err != nil && len(l.pages) > 0 && Refusal(err).Final() {

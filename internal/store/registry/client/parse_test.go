@@ -22,6 +22,7 @@ func TestNextLink(t *testing.T) {
 		`</a>; rel="next-archive"`:                  "",
 		`/v2/a?n=1&last=b; rel=next`:                "/v2/a?n=1&last=b",
 		`/a; rel=prev, /b; rel="next"`:              "/b",
+		`</a>; rel='next'`:                          "/a",
 		`nonsense`:                                  "",
 		`</docs>; rel="help"`:                       "",
 		`<https://example.com/a?page=2>`:            "https://example.com/a?page=2",
