@@ -275,6 +275,7 @@ func (d *deletion) execute(ctx context.Context) error {
 		}
 	}
 	if err == nil && !d.DryRun {
+		plan.OthersRemove = stale
 		err = plan.Execute(ctx, target)
 	}
 	if plan.HasRun || d.DryRun {

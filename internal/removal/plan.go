@@ -63,6 +63,8 @@ type Plan struct {
 
 	// Verdicts and Bytes are set in a plan that starts from tags.
 	Verdicts []Verdict
+	// OthersRemove holds tags that other jobs are expected to remove meanwhile.
+	OthersRemove map[string]bool
 	// Bytes is the size of the manifests that go, and of the blobs that only they use.
 	Bytes int64
 

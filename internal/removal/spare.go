@@ -137,6 +137,7 @@ func (e *execution) look(ctx context.Context, again []string) error {
 	if err != nil {
 		return fmt.Errorf("look whether another job has set a tag: %w", err)
 	}
+	missed = slices.DeleteFunc(missed, func(tag string) bool { return e.OthersRemove[tag] })
 	if len(missed) > 0 && slices.Contains(slices.Collect(maps.Values(e.fates)), deleted) {
 		notice.Warnf(ctx, "these tags have gone during the run: %s. Another job has removed them, or has moved them to an image just as that was deleted",
 			strings.Join(missed[:min(maxNamed, len(missed))], ", "))
