@@ -263,7 +263,7 @@ func TestAWalkListsTheTagsOnce(t *testing.T) {
 			for i, repo := range []string{"/source", "/app"} {
 				p.SetHabits()
 				equal(t, "manifests", len(sh.discover(p.Host+repo+":v1", "--children").digests()), 3+24)
-				equal(t, "lists of tags", p.Count("/tags/list"), 1)
+				equal(t, "lists of tags", p.Count("/tags/list")-p.Count("last=v1"), 1) // 25 tags is a round number
 				traffic[i] = p.Traffic()
 			}
 			equal(t, "manifests read with own tags", traffic[1].ManifestGETs, traffic[0].ManifestGETs)

@@ -158,7 +158,8 @@ func (up *Uploader) uploadSmall(ctx context.Context, blob store.Blob, s *Session
 		if stored {
 			return nil
 		}
-		if ctx.Err() != nil || client.Refusal(err).PushesBack() || client.Refusal(err).OverQuota() {
+		answer := client.Refusal(err)
+		if wantsLogin := answer.Header.Get("WWW-Authenticate") != ""; ctx.Err() != nil || wantsLogin || answer.PushesBack() || answer.OverQuota() {
 			return cmp.Or(err, ctx.Err())
 		}
 		// A denial may be about this content alone. Opening a session then tells whether any upload is allowed.
