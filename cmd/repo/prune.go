@@ -93,7 +93,7 @@ func (o *pruneOptions) run(ctx context.Context, console *display.Console, name s
 	switch {
 	case o.format.IsData():
 		return option.Show(console, o.format, display.DescribePlan(ref, plan, deleted))
-	case plan.IsEmpty() && !deleted:
+	case plan.IsEmpty():
 		console.Linef("Nothing to prune in %s", display.Named(ref))
 	case deleted && o.confirm.Force:
 		console.Lines(display.PlanLines("Deleted:", plan))
