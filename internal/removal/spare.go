@@ -1,20 +1,15 @@
 package removal
 
 import (
-	"cmp"
 	"context"
 	"errors"
-	"fmt"
 	"maps"
 	"slices"
 	"strings"
 
 	"github.com/opencontainers/go-digest"
 
-	"github.com/affix-oci/affix/internal/fault"
-	"github.com/affix-oci/affix/internal/graph"
 	"github.com/affix-oci/affix/internal/notice"
-	"github.com/affix-oci/affix/internal/removal/held"
 	"github.com/affix-oci/affix/internal/store"
 )
 
@@ -100,88 +95,4 @@ func (e *execution) reconsider(ctx context.Context) {
 			}
 		}
 	}
-}
-
-func (e *execution) lookBefore(ctx context.Context, step []Removal) error {
-	switch {
-	case e.watch == nil:
-		return nil
-	case slices.ContainsFunc(step, Removal.dependsOnTags):
-		return e.look(ctx, e.watch.likelyToMove())
-	}
-	return e.look(ctx, nil)
-}
-
-// lookAtTheEnd finds what has arrived during the last step, or has moved unseen.
-func (e *execution) lookAtTheEnd(ctx context.Context) error {
-	if e.watch == nil || !slices.Contains(slices.Collect(maps.Values(e.fates)), deleted) && len(e.due) == 0 {
-		return nil
-	}
-	var again []string
-	if ctx.Err() != nil {
-		again = e.watch.likelyToMove()
-	} else if e.takesImages() {
-		again = e.watch.userTags()
-	}
-	return e.look(e.lasting, again)
-}
-
-func (e *execution) takesImages() bool { return slices.ContainsFunc(e.Removals, Removal.dependsOnTags) }
-
-// dependsOnTags reports whether a tag that moves, as tags of images do, can make it stay.
-func (r Removal) dependsOnTags() bool { return r.isImage() || r.orphanOf != "" }
-
-// look finds the tags that are new, and those among again that have moved. It spares what they need, or puts that back.
-func (e *execution) look(ctx context.Context, again []string) error {
-	arrived, missed, err := e.watch.look(ctx, again)
-	if err != nil {
-		return fmt.Errorf("look whether another job has set a tag: %w", err)
-	}
-	missed = slices.DeleteFunc(missed, func(tag string) bool { return e.OthersRemove[tag] })
-	if len(missed) > 0 && slices.Contains(slices.Collect(maps.Values(e.fates)), deleted) {
-		notice.Warnf(ctx, "these tags have gone during the run: %s. Another job has removed them, or has moved them to an image just as that was deleted",
-			strings.Join(missed[:min(maxNamed, len(missed))], ", "))
-	}
-	var holding []store.Tag
-	for _, tag := range arrived {
-		if e.tagsGone[tag.Name] == tag.Digest && e.fates[string(tag.Digest)].isGone() {
-			there, err := e.store.HasManifest(ctx, tag.Digest)
-			if err != nil {
-				return err
-			}
-			if !there {
-				e.leftTags[tag.Name] = tag.Digest
-				continue
-			}
-		}
-		holding = append(holding, tag)
-	}
-	return e.admit(ctx, holding)
-}
-
-// admit takes in tags that another job has set.
-func (e *execution) admit(ctx context.Context, tags []store.Tag) error {
-	if len(tags) == 0 {
-		return nil
-	}
-	for _, tag := range tags {
-		e.moved[tag.Name] = true
-		delete(e.tagsGone, tag.Name)
-		delete(e.leftTags, tag.Name)
-	}
-	more, err := held.Find(ctx, e.store, graph.Scope{Tags: tags, OnlyTags: true})
-	if err != nil {
-		more = held.New(tags) // what is known of them is still worth putting back
-	}
-	// An index that is gone again needs nothing.
-	more.Gaps = slices.DeleteFunc(more.Gaps, func(gap held.Gap) bool { return fault.NotFound.Matches(gap.Err) })
-	for d := range e.planner.named {
-		if why := more.Why(d, held.Going{}); why != "" {
-			e.planner.protect(d, why)
-			e.failures.add("manifest "+string(d), fmt.Errorf("it stays, since another job has just begun to use it: %s", why))
-		}
-	}
-	e.planner.holders.Add(more)
-	e.reconsider(ctx)
-	return cmp.Or(err, more.Doubt(e.planner.going))
 }
