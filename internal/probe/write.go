@@ -131,7 +131,7 @@ func (w *writer) cleanUp(ctx context.Context) {
 	}
 	for _, m := range w.manifests {
 		if there, err := w.repo.HasManifest(ctx, m.Digest); there || err != nil {
-			leftIf("manifest "+string(m.Digest), w.repo.DeleteManifest(ctx, m, false))
+			leftIf("manifest "+string(m.Digest), w.repo.DeleteManifest(ctx, m, store.Leave{}))
 		}
 	}
 	record("delete-manifest")

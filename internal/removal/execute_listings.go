@@ -92,7 +92,7 @@ func (e *execution) deleteWholeListing(ctx context.Context, r Removal) (isGone b
 		return true
 	}
 	m, err := e.store.Manifest(ctx, oci.ReferrersTag(r.Digest))
-	return err == nil && m.Digest == listing && e.store.DeleteManifest(ctx, m, false) == nil
+	return err == nil && m.Digest == listing && e.store.DeleteManifest(ctx, m, store.Leave{}) == nil
 }
 
 func (e *execution) dropListing(subject digest.Digest, entries []oci.Descriptor) {

@@ -87,7 +87,8 @@ func (e *execution) removeOne(r Removal) error {
 	if r.OnlyTag {
 		err = e.store.Untag(e.lasting, r.Link.Tag, r.Digest)
 	} else {
-		err = e.store.DeleteManifest(e.lasting, r.toDelete(), !e.keepListings)
+		isKnown := func(tag string) bool { return slices.Contains(r.Tags, tag) || r.isNamed && e.watch == nil }
+		err = e.store.DeleteManifest(e.lasting, r.toDelete(), store.Leave{Unlist: !e.keepListings, Untag: isKnown})
 	}
 	e.mu.Lock()
 	defer e.mu.Unlock()

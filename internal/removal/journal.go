@@ -100,7 +100,7 @@ func (e *execution) closeJournals(ctx context.Context, journals []*oci.Manifest)
 }
 
 func (e *execution) deleteJournal(ctx context.Context, journal *oci.Manifest) error {
-	err := fault.NotFound.Ignore(e.store.DeleteManifest(ctx, journal, false))
+	err := fault.NotFound.Ignore(e.store.DeleteManifest(ctx, journal, store.Leave{}))
 	if err == nil {
 		e.fates[string(journal.Digest)] = vanished // and never put back
 		e.noteGone(journal.Digest, e.tagsOfJournal(journal)...)

@@ -25,6 +25,10 @@ func (e *execution) isDue(r Removal) bool {
 
 // fail makes a manifest stay that could not be deleted.
 func (e *execution) fail(ctx context.Context, r Removal, err error) {
+	if !r.isNamed && errors.Is(err, store.ErrNewlyTagged) {
+		e.planner.protect(r.Digest, err.Error())
+		return
+	}
 	if r.unheld && errors.Is(err, store.ErrDeleteWhileListed) {
 		// The plan could not see that index, which has no tag. The manifest's own tags still go.
 		notice.Warnf(ctx, "%s stays, with its attachments: %v", r.Digest, err)

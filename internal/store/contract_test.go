@@ -123,7 +123,7 @@ var contract = map[string]func(*testing.T, store.Store, *rig.Seeder){
 				if !slices.ContainsFunc(entries, func(e oci.Descriptor) bool { return oci.SameEntry(e, m.Entry()) }) {
 					t.Fatalf("%v is not in %v", m.Entry(), entries)
 				}
-				rig.Must(t, s.DeleteManifest(ctx, m, true))
+				rig.Must(t, s.DeleteManifest(ctx, m, store.Leave{Unlist: true}))
 				changes.Remove(subject.Digest, m.Digest)
 			}
 			rig.Must(t, errors.Join(s.UpdateReferrers(ctx, changes), s.Commit(ctx)))
@@ -200,8 +200,8 @@ func (r routed) PutManifest(ctx context.Context, m *oci.Manifest, tag string) er
 	return r.Store.PutManifest(ctx, m, tag)
 }
 
-func (r routed) DeleteManifest(ctx context.Context, m *oci.Manifest, mayUnlist bool) error {
-	return r.Attachments().DeleteManifest(ctx, m, mayUnlist)
+func (r routed) DeleteManifest(ctx context.Context, m *oci.Manifest, leave store.Leave) error {
+	return r.Attachments().DeleteManifest(ctx, m, leave)
 }
 
 func (r routed) UpdateReferrers(ctx context.Context, changes store.Changes) error {

@@ -10,3 +10,6 @@ var ErrLeftToRegistry = fault.Unsupported.Errorf("the registry does not delete a
 
 // ErrTagMoved reports a tag that another job has pointed elsewhere.
 var ErrTagMoved = fault.Other.Errorf("another job has just moved the tag, so it stays")
+
+// ErrNewlyTagged reports a manifest that has got a tag of which the caller does not know.
+var ErrNewlyTagged = fault.Other.Errorf("another job has just tagged it")

@@ -123,13 +123,20 @@ type Writer interface {
 // Remover takes things out of a store. It does not ask whether they are needed,
 // and a registry may take more than it is asked to: package removal sees to both.
 type Remover interface {
-	// DeleteManifest removes m and its tags. Where the store refuses while m is
-	// listed as a referrer, mayUnlist lets it take the entry out first.
+	// DeleteManifest removes m and its tags.
 	// Both it and Untag report "not found" only if they have removed nothing.
-	DeleteManifest(ctx context.Context, m *oci.Manifest, mayUnlist bool) error
+	DeleteManifest(ctx context.Context, m *oci.Manifest, leave Leave) error
 	// Untag removes a tag. Unless from is empty, it fails with ErrTagMoved if the tag points to something else.
 	Untag(ctx context.Context, tag string, from digest.Digest) error
 	DeleteBlob(ctx context.Context, d digest.Digest) error
+}
+
+// Leave says what a store may remove first, if it refuses to delete a manifest while something points to it.
+type Leave struct {
+	// Unlist is for the entry of a referrer.
+	Unlist bool
+	// Untag, if set, names the tags that may go. Any other fails the delete with ErrNewlyTagged.
+	Untag func(tag string) bool
 }
 
 // Lockable is a store that can keep its other writers out.

@@ -194,3 +194,17 @@ func TestAnInterruptedExpiryLeavesNoImageUnsigned(t *testing.T) {
 	wait().exits(130, "has been put back")
 	sh.affix("discover", p.Host+"/app:pr-2", "--require=a/signature")
 }
+
+func TestARefusalForANewTagDoesNotCostThatTag(t *testing.T) {
+	t.Parallel()
+	for _, line := range []string{"repo expire @ --include=pr-.* --keep=0 -f", "manifest delete @:pr-0 -rf --children"} {
+		p, sh := rig.DeleteProfiles["tagged-400"].Start(t), newShell(t)
+		front := rig.Start(t, p.Behind)
+		seeder, direct := &rig.Seeder{T: t, Store: front.Repository("app")}, front.Host+"/app"
+		platform := seedBuilds(seeder, 1)[0]
+		p.SetHabits(before("^DELETE .*"+string(platform.Digest), func() { seeder.Manifest(platform, "v2") }), rig.DeleteProfiles["tagged-400"].Habit())
+		sh.affix(place{name: p.Host + "/app"}.args(strings.Fields(line)...)...)
+		equal(t, "tags", sh.userTags(direct), "v2")
+		sh.affix("discover", direct+":v2", "--require", rig.Signature)
+	}
+}

@@ -157,7 +157,7 @@ func (l *Layout) PutManifest(ctx context.Context, m *oci.Manifest, tag string) e
 }
 
 // DeleteManifest implements store.Store. The blobs that only m uses go with it.
-func (l *Layout) DeleteManifest(ctx context.Context, m *oci.Manifest, _ bool) error {
+func (l *Layout) DeleteManifest(ctx context.Context, m *oci.Manifest, _ store.Leave) error {
 	if _, err := l.StatBlob(ctx, m.Digest); err != nil && !l.HasEntry(m.Digest) {
 		return err
 	}

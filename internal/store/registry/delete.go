@@ -26,7 +26,7 @@ const (
 )
 
 // DeleteManifest implements store.Store.
-func (r *Repository) DeleteManifest(ctx context.Context, m *oci.Manifest, mayUnlist bool) error {
+func (r *Repository) DeleteManifest(ctx context.Context, m *oci.Manifest, leave store.Leave) error {
 	if m.Subject != nil {
 		turn := r.deleting.of(m.Subject.Digest)
 		turn.Lock()
@@ -52,9 +52,9 @@ func (r *Repository) DeleteManifest(ctx context.Context, m *oci.Manifest, mayUnl
 		return fmt.Errorf("%w: %w", ErrImmutableTag, err)
 	}
 	if client.Refusal(err).HasStatus(http.StatusBadRequest, http.StatusForbidden) {
-		return r.deleteTagged(ctx, m, mayUnlist, err)
+		return r.deleteTagged(ctx, m, leave, err)
 	}
-	return r.deleteListed(ctx, m, mayUnlist, err)
+	return r.deleteListed(ctx, m, leave, err)
 }
 
 // explainNotFound finds out what a 404 for the delete of d has meant.
@@ -150,8 +150,8 @@ func deleteRefusal(err error) error {
 }
 
 // deleteListed takes m out of its referrers tag first, and puts it back if the delete still fails.
-func (r *Repository) deleteListed(ctx context.Context, m *oci.Manifest, mayUnlist bool, refused error) error {
-	if m.Subject == nil || !mayUnlist {
+func (r *Repository) deleteListed(ctx context.Context, m *oci.Manifest, leave store.Leave, refused error) error {
+	if m.Subject == nil || !leave.Unlist {
 		return markListed(refused)
 	}
 	tag := referrersTag{r, m.Subject.Digest}
@@ -185,9 +185,9 @@ func (r *Repository) deleteListed(ctx context.Context, m *oci.Manifest, mayUnlis
 }
 
 // deleteTagged removes the tags of m first, and puts them back if the delete still fails.
-func (r *Repository) deleteTagged(ctx context.Context, m *oci.Manifest, mayUnlist bool, refused error) error {
+func (r *Repository) deleteTagged(ctx context.Context, m *oci.Manifest, leave store.Leave, refused error) error {
 	if !r.hasOwnTag(ctx, m) {
-		return r.deleteWithTags(ctx, m, mayUnlist, refused)
+		return r.deleteWithTags(ctx, m, leave, refused)
 	}
 	// The own tag goes first and by itself, which spares looking up all tags.
 	tag := attachment.OwnTag(m.Subject.Digest, m.Digest)
@@ -196,9 +196,9 @@ func (r *Repository) deleteTagged(ctx context.Context, m *oci.Manifest, mayUnlis
 	}
 	err := r.deleteReference(ctx, string(m.Digest))
 	if client.Refusal(err).HasStatus(http.StatusBadRequest, http.StatusForbidden) {
-		err = r.deleteWithTags(ctx, m, mayUnlist, err)
+		err = r.deleteWithTags(ctx, m, leave, err)
 	} else if blocked(err) {
-		err = r.deleteListed(ctx, m, mayUnlist, err)
+		err = r.deleteListed(ctx, m, leave, err)
 	}
 	if err == nil || fault.NotFound.Matches(err) {
 		return nil
@@ -206,10 +206,13 @@ func (r *Repository) deleteTagged(ctx context.Context, m *oci.Manifest, mayUnlis
 	return r.retag(ctx, err, m, tag)
 }
 
-func (r *Repository) deleteWithTags(ctx context.Context, m *oci.Manifest, mayUnlist bool, refused error) error {
+func (r *Repository) deleteWithTags(ctx context.Context, m *oci.Manifest, leave store.Leave, refused error) error {
 	tags, err := r.tagsOf(ctx, m.Digest)
 	if err != nil || len(tags) == 0 {
 		return errors.Join(refused, err)
+	}
+	if leave.Untag != nil && slices.ContainsFunc(tags, func(tag string) bool { return !leave.Untag(tag) }) {
+		return store.ErrNewlyTagged
 	}
 	for i, tag := range tags {
 		if err := fault.NotFound.Ignore(r.deleteReference(ctx, tag)); err != nil {
@@ -218,7 +221,7 @@ func (r *Repository) deleteWithTags(ctx context.Context, m *oci.Manifest, mayUnl
 	}
 	err = r.deleteReference(ctx, string(m.Digest))
 	if blocked(err) {
-		err = r.deleteListed(ctx, m, mayUnlist, err)
+		err = r.deleteListed(ctx, m, leave, err)
 	}
 	if err == nil || fault.NotFound.Matches(err) {
 		return nil

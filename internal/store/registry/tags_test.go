@@ -11,6 +11,7 @@ import (
 
 	"github.com/affix-oci/affix/internal/fault"
 	"github.com/affix-oci/affix/internal/notice"
+	"github.com/affix-oci/affix/internal/store"
 	"github.com/affix-oci/affix/internal/store/registry"
 	"github.com/affix-oci/affix/internal/store/registry/client"
 	"github.com/affix-oci/affix/test/rig"
@@ -166,7 +167,7 @@ func TestAnErrorWithStatus200IsNoAnswer(t *testing.T) {
 	p.SetHabits(rig.On("", rig.Answer(http.StatusOK, "text/html", "<html>Please log in")))
 	writer := p.Repository("app")
 	_, hasErr := writer.HasManifest(ctx, m.Digest)
-	for i, err := range []error{hasErr, writer.PutManifest(ctx, m, ""), writer.DeleteManifest(ctx, m, false)} {
+	for i, err := range []error{hasErr, writer.PutManifest(ctx, m, ""), writer.DeleteManifest(ctx, m, store.Leave{})} {
 		if err == nil || !strings.Contains(err.Error(), "web page") {
 			t.Errorf("request %d: %v", i, err)
 		}
