@@ -5,7 +5,9 @@ package removal
 import (
 	"cmp"
 	"context"
+	"fmt"
 	"slices"
+	"strings"
 
 	"github.com/opencontainers/go-digest"
 
@@ -135,6 +137,9 @@ func (p *Plan) Recheck(ctx context.Context, s Store) error {
 	if err == nil {
 		fresh, err = p.replan(ctx)
 	}
+	if err == nil {
+		err = fresh.checkNamed(p)
+	}
 	if err != nil {
 		p.nothingDone()
 		return err
@@ -144,6 +149,25 @@ func (p *Plan) Recheck(ctx context.Context, s Store) error {
 	}
 	*p = *fresh
 	return nil
+}
+
+// checkNamed fails if the manifest that the user has named has got more to lose since an earlier plan.
+func (p *Plan) checkNamed(earlier *Plan) error {
+	added := slices.DeleteFunc(p.tagsAtStake(), func(tag string) bool { return slices.Contains(earlier.tagsAtStake(), tag) })
+	if len(added) > 0 {
+		return fmt.Errorf("nothing is deleted, since another job has just begun to use the manifest: %s", strings.Join(added, ", "))
+	}
+	return nil
+}
+
+func (p *Plan) tagsAtStake() []string {
+	tags := slices.Clone(p.Breaks)
+	for _, r := range p.Removals {
+		if r.isNamed {
+			tags = append(tags, r.Tags...)
+		}
+	}
+	return tags
 }
 
 // limitTo drops all that an earlier plan did not have.

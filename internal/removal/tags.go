@@ -1,6 +1,7 @@
 package removal
 
 import (
+	"cmp"
 	"context"
 	"maps"
 	"slices"
@@ -107,14 +108,21 @@ func planTags(ctx context.Context, s Store, also []oci.Descriptor, policy tagPol
 		}
 	}
 	plan.Verdicts, plan.contents, plan.tags, plan.due = verdicts, c, c.Tags, due
-	plan.replan = func(ctx context.Context) (*Plan, error) { return planTags(ctx, s, also, policy.limitedTo(due)) }
+	plan.replan = func(ctx context.Context) (*Plan, error) { return planTags(ctx, s, also, policy.limitedTo(plan)) }
 	return plan, nil
 }
 
-// limitedTo lets a tag go only if it was agreed to, and still points to the same manifest.
-func (policy tagPolicy) limitedTo(agreed map[string]digest.Digest) tagPolicy {
+// limitedTo lets a tag go only if an earlier plan had it, and it still points to the same manifest. What that plan kept stays.
+func (policy tagPolicy) limitedTo(earlier *Plan) tagPolicy {
+	agreed, kept := earlier.due, earlier.Kept
 	return func(ctx context.Context, c *contents) ([]Verdict, map[digest.Digest]string, error) {
 		verdicts, protected, err := policy(ctx, c)
+		if err != nil {
+			return nil, nil, err
+		}
+		for _, k := range kept {
+			protected[k.Digest] = cmp.Or(protected[k.Digest], "it was not in the plan")
+		}
 		for i, v := range verdicts {
 			if d, ok := agreed[v.Tag]; ok && d != v.Digest {
 				verdicts[i].Goes, verdicts[i].Reason = false, reasonMoved
@@ -122,7 +130,7 @@ func (policy tagPolicy) limitedTo(agreed map[string]digest.Digest) tagPolicy {
 				verdicts[i].Goes, verdicts[i].Reason = false, "it was not in the plan"
 			}
 		}
-		return verdicts, protected, err
+		return verdicts, protected, nil
 	}
 }
 

@@ -208,3 +208,21 @@ func TestARefusalForANewTagDoesNotCostThatTag(t *testing.T) {
 		sh.affix("discover", direct+":v2", "--require", rig.Signature)
 	}
 }
+
+func TestNoMoreGoesThanThePromptHasShown(t *testing.T) {
+	eachStore(t, func(t *testing.T, sh *shell, at place) {
+		answer := func(code int, line string, meanwhile ...string) {
+			term := sh.inTerminal(200, at.args(strings.Fields(line)...)...)
+			term.await(0, `\[y/N\]`)
+			sh.affix(at.args(meanwhile...)...)
+			term.keys("y\n")
+			term.finish(code)
+		}
+		image := sh.digest(at.args("push", "@:pr-1", "-a", created+"2020-01-01T00:00:00Z")...)
+		answer(1, "manifest delete @:pr-1", "tag", "@:pr-1", "v1")
+		answer(0, "repo expire @ --include=pr-.* --keep=0", "tag", "--delete", "@:v1")
+		answer(1, "manifest delete @@"+image, "manifest", "index", "create", "@:v2", image)
+		equal(t, "tags", sh.userTags(at.args("@")...), "v2")
+		sh.affix(at.args("repo", "check", "@")...)
+	})
+}
