@@ -94,7 +94,7 @@ func planRemains(ctx context.Context, s Store, gone digest.Digest, opts DeleteOp
 	}
 	bare := !slices.ContainsFunc(plan.Kept, func(k Kept) bool { return k.Manifest.RefersTo(gone) })
 	if bare {
-		if err := plan.dropMarks(ctx, s, held.New(tags), store.MarksIn(tags).Of(gone)); err != nil {
+		if err := plan.dropMarks(ctx, s, held.New(tags), gone, store.MarksIn(tags).Of(gone)); err != nil {
 			return nil, err
 		}
 	}

@@ -8,6 +8,8 @@ import (
 	"slices"
 	"strings"
 
+	"github.com/opencontainers/go-digest"
+
 	"github.com/affix-oci/affix/internal/fault"
 	"github.com/affix-oci/affix/internal/graph"
 	"github.com/affix-oci/affix/internal/notice"
@@ -16,6 +18,9 @@ import (
 )
 
 func (e *execution) lookBefore(ctx context.Context, step []Removal) error {
+	if err := e.lookForSubjects(ctx, step); err != nil {
+		return err
+	}
 	switch {
 	case e.watch == nil:
 		return nil
@@ -27,6 +32,9 @@ func (e *execution) lookBefore(ctx context.Context, step []Removal) error {
 
 // lookAtTheEnd finds what has arrived during the last step, or has moved unseen.
 func (e *execution) lookAtTheEnd(ctx context.Context) error {
+	if err := e.lookForSubjects(e.lasting, e.Removals); err != nil {
+		return err
+	}
 	if e.watch == nil || !slices.Contains(slices.Collect(maps.Values(e.fates)), deleted) && len(e.due) == 0 {
 		return nil
 	}
@@ -37,6 +45,22 @@ func (e *execution) lookAtTheEnd(ctx context.Context) error {
 		again = e.watch.userTags()
 	}
 	return e.look(e.lasting, again)
+}
+
+// lookForSubjects asks the repositories of subjects again for those whose orphans are among the removals.
+func (e *execution) lookForSubjects(ctx context.Context, removals []Removal) error {
+	var subjects []digest.Digest
+	for _, r := range removals {
+		if r.orphanOf != "" && !e.planner.found[r.orphanOf] {
+			subjects = append(subjects, r.orphanOf)
+		}
+	}
+	found, err := findSubjects(ctx, e.subjectsRepos, slices.Compact(slices.Sorted(slices.Values(subjects))))
+	if len(found) > 0 {
+		maps.Copy(e.planner.found, found)
+		e.reconsider(ctx)
+	}
+	return err
 }
 
 func (e *execution) takesImages() bool { return slices.ContainsFunc(e.Removals, Removal.dependsOnTags) }

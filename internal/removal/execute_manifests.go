@@ -45,7 +45,10 @@ func (e *execution) removeAll(ctx context.Context) error {
 	if len(marks) == 0 || slices.ContainsFunc(e.Removals, func(r Removal) bool { return !r.isMark && !e.fates[r.name()].isGone() }) {
 		return nil
 	}
-	return e.removeStep(ctx, marks)
+	if err := e.lookForSubjects(ctx, marks); err != nil {
+		return err
+	}
+	return e.removeStep(ctx, e.dueIn(marks))
 }
 
 func (e *execution) dueIn(step []Removal) []Removal {

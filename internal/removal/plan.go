@@ -84,6 +84,8 @@ type Plan struct {
 	due      map[string]digest.Digest
 	// wholeListings is the result of contents.wholeListings.
 	wholeListings map[digest.Digest]digest.Digest
+	// subjectsRepos are where the subject of an orphan may come back.
+	subjectsRepos []SubjectsRepo
 	replan        func(context.Context) (*Plan, error)
 }
 

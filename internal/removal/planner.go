@@ -26,10 +26,12 @@ type planner struct {
 	withChildren, withoutAttachments bool
 	// lost holds the subjects that are known to be gone for good, and so hold no referrer.
 	lost map[digest.Digest]bool
+	// found holds the subjects that were gone, and have been found in another repository since.
+	found map[digest.Digest]bool
 }
 
 func newPlanner(holders *held.Holders) *planner {
-	return &planner{holders: holders, named: map[digest.Digest]bool{}, going: held.Going{Manifests: map[digest.Digest]bool{}}}
+	return &planner{holders: holders, named: map[digest.Digest]bool{}, found: map[digest.Digest]bool{}, going: held.Going{Manifests: map[digest.Digest]bool{}}}
 }
 
 // name takes a manifest whatever holds it, and proposes what is below it.
@@ -83,8 +85,10 @@ func (p *planner) stands(c Removal) bool {
 	return (c.with == "" || p.going.Manifests[c.with]) && (c.orphanOf == "" || !p.isBack(c.orphanOf))
 }
 
-// isBack reports whether a tag or an index has come to hold a subject that was gone.
-func (p *planner) isBack(subject digest.Digest) bool { return p.holders.Why(subject, p.going) != "" }
+// isBack reports whether a subject that was gone is in use again.
+func (p *planner) isBack(subject digest.Digest) bool {
+	return p.found[subject] || p.holders.Why(subject, p.going) != ""
+}
 
 // protect makes a manifest stay, even if the user has named it.
 func (p *planner) protect(d digest.Digest, reason string) {

@@ -66,7 +66,7 @@ func PlanPrune(ctx context.Context, s Store, retention Retention, now time.Time,
 		return nil, err
 	}
 	// A prune names nothing, so what it leaves is no news.
-	plan.Kept, plan.withListings = nil, true
+	plan.Kept, plan.withListings, plan.subjectsRepos = nil, true, subjectsRepos
 	plan.replan = func(ctx context.Context) (*Plan, error) { return PlanPrune(ctx, s, retention, now, subjectsRepos...) }
 	for _, listing := range v.Listings {
 		survives := func(entry oci.Descriptor) bool {
@@ -80,7 +80,7 @@ func PlanPrune(ctx context.Context, s Store, retention Retention, now time.Time,
 	marks, stays := store.MarksIn(v.Tags), func(a graph.Attachment) bool { return !p.going.Manifests[a.Digest] }
 	for _, subject := range v.Absent {
 		if isLost(subject.Digest) && !slices.ContainsFunc(subject.Attachments, stays) {
-			if err := plan.dropMarks(ctx, s, holders, marks.Of(subject.Digest)); err != nil {
+			if err := plan.dropMarks(ctx, s, holders, subject.Digest, marks.Of(subject.Digest)); err != nil {
 				return nil, err
 			}
 		}

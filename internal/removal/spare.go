@@ -17,10 +17,10 @@ import (
 
 // isDue reports whether a removal is still to be carried out, or to stay carried out.
 func (e *execution) isDue(r Removal) bool {
-	if r.OnlyTag {
+	if r.OnlyTag || r.isMark {
 		return e.planner.stands(r)
 	}
-	return r.isMark || e.planner.going.Manifests[r.Digest]
+	return e.planner.going.Manifests[r.Digest]
 }
 
 // fail makes a manifest stay that could not be deleted.

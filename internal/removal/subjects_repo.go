@@ -60,16 +60,26 @@ func locateSubjects(ctx context.Context, v *graph.Survey, repos []SubjectsRepo) 
 		notice.Infof(ctx, "what is attached to subjects in %s stays. To prune it, name every repository that uses these attachments with --subjects-repo. "+
 			"If this repository is a mirror, name the mirror of the images, and not their origin", strings.Join(slices.Sorted(maps.Keys(unnamed)), ", "))
 	}
+	there, err := findSubjects(ctx, repos, asked)
+	for d := range there {
+		found[d] = isInSubjectsRepo
+	}
+	return found, err
+}
+
+// findSubjects returns those of the subjects that one of the repositories has.
+func findSubjects(ctx context.Context, repos []SubjectsRepo, subjects []digest.Digest) (map[digest.Digest]bool, error) {
+	found := map[digest.Digest]bool{}
 	for _, repo := range repos {
-		there, err := parallel.Map(ctx, asked, func(ctx context.Context, d digest.Digest) (bool, error) {
+		there, err := parallel.Map(ctx, subjects, func(ctx context.Context, d digest.Digest) (bool, error) {
 			return store.Exists(ctx, repo.Store, string(d))
 		})
 		if err != nil {
 			return nil, fmt.Errorf("look for the subjects in %s: %w", repo.Name, err)
 		}
-		for i, d := range asked {
+		for i, d := range subjects {
 			if there[i] {
-				found[d] = isInSubjectsRepo
+				found[d] = true
 			}
 		}
 	}
@@ -112,7 +122,7 @@ func (r SubjectsRepo) confirm(ctx context.Context, v *graph.Survey, marks store.
 }
 
 // dropMarks has the marks of a subject go, after all that was attached to it.
-func (p *Plan) dropMarks(ctx context.Context, s Store, holders *held.Holders, marks []store.Tag) error {
+func (p *Plan) dropMarks(ctx context.Context, s Store, holders *held.Holders, subject digest.Digest, marks []store.Tag) error {
 	for _, mark := range marks {
 		if mark.Role != attachment.RoleMark || holders.Why(mark.Digest, held.Going{}) != "" {
 			continue
@@ -124,7 +134,7 @@ func (p *Plan) dropMarks(ctx context.Context, s Store, holders *held.Holders, ma
 		if attachment.IsMark(m) {
 			p.Removals = append(p.Removals, Removal{
 				Attachment: graph.Attachment{Node: graph.NodeOf(m)}, Reason: "it marks a subject that has nothing left here",
-				Tags: []string{mark.Name}, isMark: true,
+				Tags: []string{mark.Name}, isMark: true, orphanOf: subject,
 			})
 		}
 	}

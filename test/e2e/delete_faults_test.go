@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"net/http"
 	"net/http/httptest"
+	"regexp"
 	"strings"
 	"sync"
 	"syscall"
@@ -225,4 +226,26 @@ func TestNoMoreGoesThanThePromptHasShown(t *testing.T) {
 		equal(t, "tags", sh.userTags(at.args("@")...), "v2")
 		sh.affix(at.args("repo", "check", "@")...)
 	})
+}
+
+func TestASubjectThatComesBackElsewhereKeepsItsAttachmentsAndItsMark(t *testing.T) {
+	t.Parallel()
+	for name, backend := range racingBackends() {
+		for nth := range int64(2) {
+			t.Run(fmt.Sprint(name, nth), func(t *testing.T) {
+				p, sh := rig.Start(t, backend), newShell(t)
+				direct := rig.Start(t, p.Behind).Host
+				app, attached := p.Host+"/app", p.Host+"/attached"
+				image := sh.digest("push", app+":v1", "--reproducible")
+				signature := sh.digest("attach", app+":v1", "--referrers-repo", attached, "--artifact-type=a/b", "-a", created+"2020-01-01T00:00:00Z")
+				marks := sh.affix("repo", "tags", attached)
+				mark := sh.affix("resolve", attached+":"+regexp.MustCompile(`\S+apart`).FindString(marks))
+				sh.affix("manifest", "delete", "-f", app+":v1")
+				p.SetHabits(before("^DELETE .*"+[]string{signature, mark}[nth], func() { sh.affix("push", direct+"/app:v2", "--reproducible") }))
+				sh.affix("repo", "prune", attached, "--subjects-repo", app, "-f")
+				sameSet(t, "attached", sh.discover(app+"@"+image, "--referrers-repo", attached).digests(), signature)
+				equal(t, "tags", sh.affix("repo", "tags", attached), marks)
+			})
+		}
+	}
 }
