@@ -50,6 +50,7 @@ test-interop: $(RELEASED) $(PEERS) debian-peers
 	$(WITH_PEERS) go test -count=1 -timeout 40m -tags interop $(TESTFLAGS) ./internal/removal -run '/^(zot|distribution)' -seeds 2
 
 soak: sweep $(PEERS) debian-peers
+	$(WITH_PEERS) go test -count=1 -timeout 0 -tags interop ./test/e2e -run TestFaultSweep/in-distribution -sweep-runs 800
 	$(WITH_PEERS) go test -count=1 -timeout 40m -tags interop -v ./test/e2e -run TestSoak -parallel 2 -rounds $(ROUNDS)
 
 # Every fault in one scenario of each command, and then a sample in each of twelve.

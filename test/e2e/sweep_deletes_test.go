@@ -42,18 +42,30 @@ var deleteJobs = []deleteJob{
 	{"replace", "attach @:stable --replace --artifact-type=a/scan -a " + created + "2021-01-01T00:00:00Z", nil},
 }
 
-// deleteStores are a layout, two plain registries, and the profiles that take more than they are asked to or need a throwaway.
-var deleteStores = []string{"layout", "api", "tags", "tag-takes-manifest", "subject-takes-referrers", "lost-tag-drops", "only-moves-and-drops", "no-tag-deletes"}
-
+// init adds a layout, two plain registries, and the profiles that take more than they are asked to or need a throwaway.
 func init() {
+	addDeleteJobs("layout", deleteStore{})
+	addDeleteJobs("api", deleteStore{backend: rig.InTurn(rig.Olareg())})
+	addDeleteJobs("tags", deleteStore{backend: rig.Olareg(rig.NoAPI)})
+	for _, name := range []string{"tag-takes-manifest", "subject-takes-referrers", "lost-tag-drops", "only-moves-and-drops", "no-tag-deletes"} {
+		profile := rig.DeleteProfiles[name]
+		addDeleteJobs(name, deleteStore{rig.InTurn(func(t rig.T) http.Handler { return profile.Habit()(profile.Backend(t)) }), true})
+	}
+}
+
+// deleteStore is a layout if it has no backend. takesMore is set for a registry on which affix may have to put things back.
+type deleteStore struct {
+	backend   rig.Backend
+	takesMore bool
+}
+
+func addDeleteJobs(name string, s deleteStore) {
 	for _, job := range deleteJobs {
-		for _, name := range deleteStores {
-			row := sweepJob{name: job.name + "-in-" + name, fill: func(sc *scenario, t *testing.T) { sc.delete(t, job, name) }}
-			if name == "layout" {
-				row.layout = "target"
-			}
-			sweepJobs = append(sweepJobs, row)
+		row := sweepJob{name: job.name + "-in-" + name, fill: func(sc *scenario, t *testing.T) { sc.delete(t, job, s) }}
+		if s.backend == nil {
+			row.layout = "target"
 		}
+		sweepJobs = append(sweepJobs, row)
 	}
 }
 
@@ -108,10 +120,10 @@ func seedBuildsAndReleases(s *rig.Seeder) (b builds) {
 	return b
 }
 
-func (sc *scenario) delete(t *testing.T, job deleteJob, storeName string) {
+func (sc *scenario) delete(t *testing.T, job deleteJob, s deleteStore) {
 	source := filepath.Join(sc.inputs, "source")
 	seeder := &rig.Seeder{T: t, Store: rig.Layout(t, source, layout.ByEntry)}
-	sc.deletes = &deleteScenario{deleteJob: job, builds: seedBuildsAndReleases(seeder), target: place{sc.layout, true}}
+	sc.deletes = &deleteScenario{deleteJob: job, deleteStore: s, builds: seedBuildsAndReleases(seeder), target: place{sc.layout, true}}
 	finish(seeder)
 	sc.deletes.original = filepath.Join(sc.inputs, "original")
 	rig.Must(t, os.CopyFS(sc.deletes.original, os.DirFS(source)))
@@ -119,16 +131,7 @@ func (sc *scenario) delete(t *testing.T, job deleteJob, storeName string) {
 		newShell(t).affix("manifest", "delete", "-rf", "--children", "--oci-layout", source+":"+tag)
 	}
 	sc.learn(sc.deletes.all...)
-	switch profile, isProfile := rig.DeleteProfiles[storeName]; {
-	case isProfile:
-		sc.backend = rig.InTurn(func(t rig.T) http.Handler { return profile.Habit()(profile.Backend(t)) })
-		sc.deletes.takesMore = true
-	case storeName == "api":
-		sc.backend = rig.InTurn(rig.Olareg())
-	case storeName == "tags":
-		sc.backend = rig.Olareg(rig.NoAPI)
-	}
-	if sc.backend != nil {
+	if sc.backend = s.backend; s.backend != nil {
 		sc.repos, sc.deletes.repo, sc.deletes.target = []string{"app"}, "app", place{name: targetHost + "/app"}
 	}
 	sc.args = sc.deletes.commandLine(strings.ReplaceAll(job.line, "{source}", source))
@@ -147,13 +150,12 @@ func (sc *scenario) delete(t *testing.T, job deleteJob, storeName string) {
 
 type deleteScenario struct {
 	deleteJob
+	deleteStore
 	builds
 	target place
 	repo   string
 	// original is a layout with all that the target has at first.
 	original string
-	// takesMore is set for a registry on which affix may have to put things back.
-	takesMore bool
 }
 
 func (d *deleteScenario) commandLine(line string) []string {
