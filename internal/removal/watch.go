@@ -6,6 +6,7 @@ import (
 	"maps"
 	"regexp"
 	"slices"
+	"strings"
 
 	"github.com/opencontainers/go-digest"
 
@@ -68,7 +69,14 @@ func (w *watch) likelyToMove() []string {
 			names = slices.DeleteFunc(names, isUnlikely)
 		}
 	}
-	slices.SortFunc(names, func(a, b string) int { return cmp.Or(len(a)-len(b), cmp.Compare(a, b)) })
+	// Names such as latest come before versions, of which most have stopped floating.
+	rank := func(name string) int {
+		if strings.ContainsAny(name, "0123456789") {
+			return 1
+		}
+		return 0
+	}
+	slices.SortFunc(names, func(a, b string) int { return cmp.Or(rank(a)-rank(b), len(a)-len(b), cmp.Compare(a, b)) })
 	return names[:min(watchedTags, len(names))]
 }
 

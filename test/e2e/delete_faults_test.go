@@ -61,13 +61,16 @@ func TestAPromotionSurvivesALongRunOfDeletes(t *testing.T) {
 	p, sh := rig.Start(t, rig.InTurn(rig.Olareg())), newShell(t)
 	seeder, direct := &rig.Seeder{T: t, Store: p.Repository("app")}, rig.Start(t, p.Behind).Host+"/app"
 	seedBuilds(seeder, 80)
-	seeder.Put(rig.Artifact{Name: "stable", Tag: "stable"})
+	stable := seeder.Put(rig.Artifact{Name: "stable", Tag: "stable"})
+	for minor := range 40 {
+		seeder.Manifest(stable, fmt.Sprint("1.", minor))
+	}
 	p.SetHabits(before("^DELETE .*/manifests/sha256:0*[1-9a-f]", func() {
 		sh.affix("tag", direct+":pr-8", "v1")
 		sh.affix("tag", direct+":pr-9", "stable")
 	}))
 	sh.affix(append(expireBuilds, p.Host+"/app")...)
-	equal(t, "tags", sh.userTags(direct), "stable v1")
+	equal(t, "the tags beside the versions", strings.Join(strings.Fields(sh.userTags(direct))[40:], " "), "stable v1")
 	for _, tag := range []string{"stable", "v1"} {
 		sh.affix("discover", direct+":"+tag, "--platform=linux/amd64", "--require", rig.Signature)
 	}

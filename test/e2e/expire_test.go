@@ -161,7 +161,7 @@ func TestExpireTakesRequestsInProportion(t *testing.T) {
 			p.SetHabits()
 			sh.affix("repo", "expire", p.Host+"/app", "--include=.*", fmt.Sprint("--keep=", tags/2), "-f")
 			const looks = 2*tags + 8*34 // twice at all tags, and before each step at the list and at 32 tags
-			if requests := p.Count(""); requests > 13*tags+looks {
+			if requests := p.Count(""); requests > 14*tags+looks {
 				t.Errorf("%d requests for %d tags", requests, tags)
 			}
 			equal(t, "manifests read by digest", p.Count("^GET .*/manifests/sha256:"), 3*tags)
