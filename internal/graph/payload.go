@@ -4,6 +4,7 @@ import (
 	"context"
 	"fmt"
 	"io"
+	"slices"
 
 	"github.com/affix-oci/affix/internal/fault"
 	"github.com/affix-oci/affix/internal/kind"
@@ -15,6 +16,15 @@ import (
 // Series is kind.Series for an attachment in s. It reads layers only if the manifest is not enough.
 func Series(ctx context.Context, s store.BlobReader, m *oci.Manifest) (string, error) {
 	return kind.Series(m, layersIn(ctx, s, m))
+}
+
+// HoldsPredicate reports whether an attachment that is annotated with a predicate type really has that type.
+func HoldsPredicate(ctx context.Context, s store.BlobReader, m *oci.Manifest, predicate string) (bool, error) {
+	if !kind.MayBeMislabelled(m.Type(), m.Annotations, m.Layers) {
+		return true, nil
+	}
+	predicates, err := kind.PredicatesInside(m, layersIn(ctx, s, m))
+	return err == nil && slices.Contains(predicates, predicate), err
 }
 
 // payload is what the layers of a bundle say about it.

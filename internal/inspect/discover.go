@@ -77,9 +77,9 @@ func (o DiscoverOptions) trustsLists() bool {
 	return o.TrustLists && len(o.Require) == 0 && !o.Selector.HasKind() && len(o.Selector.Annotations) == 0 && o.Selector.Before.IsZero() && !o.Selector.Latest
 }
 
-// goesByKind reports whether a name such as signature decides what passes or what is picked.
+// goesByKind reports whether a name such as signature decides what passes, what is picked or what a table shows.
 func (o DiscoverOptions) goesByKind() bool {
-	return o.Selector.HasKind() || slices.ContainsFunc(o.Require, kind.IsName) || o.countsByKind
+	return o.Selector.HasKind() || slices.ContainsFunc(o.Require, kind.IsName) || o.countsByKind || o.needsKinds
 }
 
 // selects reports whether the walk can leave out what the selector does not pick. A gate needs all of it.

@@ -8,6 +8,7 @@ import (
 	"github.com/affix-oci/affix/internal/attachment"
 	"github.com/affix-oci/affix/internal/fault"
 	"github.com/affix-oci/affix/internal/graph"
+	"github.com/affix-oci/affix/internal/kind"
 	"github.com/affix-oci/affix/internal/notice"
 	"github.com/affix-oci/affix/internal/oci"
 	"github.com/affix-oci/affix/internal/store"
@@ -38,7 +39,7 @@ func (r Retention) expired(ctx context.Context, s store.BlobReader, attachments 
 	selector := r.Selector
 	selector.Before = time.Time{}
 	later := map[string][]oci.Date{}
-	selected := selector.Apply(ctx, attachments)
+	selected := slices.DeleteFunc(selector.Apply(ctx, attachments), func(a graph.Attachment) bool { return r.isSelectedByMistake(ctx, s, a) })
 	ofType := map[string]int{}
 	for _, a := range selected {
 		ofType[a.Type()]++
@@ -65,6 +66,20 @@ func (r Retention) expired(ctx context.Context, s store.BlobReader, attachments 
 		later[series] = append(later[series], date)
 	}
 	return expired
+}
+
+// isSelectedByMistake reports whether the selector asks for a predicate type that only the annotation of an attachment has.
+func (r Retention) isSelectedByMistake(ctx context.Context, s store.BlobReader, a graph.Attachment) bool {
+	return slices.ContainsFunc(r.Selector.Annotations, func(want graph.AnnotationMatch) bool {
+		if !slices.Contains(kind.Predicates(a.Annotations, nil), want.Value) {
+			return false
+		}
+		holds, err := graph.HoldsPredicate(ctx, s, a.Manifest, want.Value)
+		if err != nil {
+			notice.Warnf(ctx, "retention keeps %s, as it may be of another kind: %v", a.Digest, err)
+		}
+		return !holds
+	})
 }
 
 // hasNewer reports whether that many of the others are known to be newer. A tie is not.

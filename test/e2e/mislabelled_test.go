@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"net/http"
 	"slices"
+	"strings"
 	"testing"
 
 	"github.com/affix-oci/affix/test/rig"
@@ -41,6 +42,8 @@ func TestDeletesGoByThePayloadOfABundle(t *testing.T) {
 		sameSet(t, "after a new scan", sh.discover(at.args("@:v1")...).digests(), signature, scan)
 		signature = sh.attachAsSignature(at, "@:v1", signPredicate, 2021, "--replace")
 		sameSet(t, "after a new signature", sh.discover(at.args("@:v1")...).digests(), signature, scan)
+		sh.affix(at.args("repo", "prune", "@", "--keep=0", "--annotation", bundleMeaning+signPredicate, "-f")...)
+		sameSet(t, "without the signatures", sh.discover(at.args("@:v1")...).digests(), scan)
 	})
 }
 
@@ -57,6 +60,7 @@ func TestGatesGoByThePayloadOfABundle(t *testing.T) {
 	sh.affix("discover", app+":signed", "--require=signature")
 	sh.try("discover", app+":unsigned", "--require=signature").exits(6, "signature on sha256")
 	sh.try("discover", app, "--all-tags", "--require=signature").exits(6, "unsigned lacks signature")
+	equal(t, "signatures in the table", strings.Count(sh.affix("discover", app, "--all-tags"), "signature"), 1)
 	sh.try("copy", "-r", app+":unsigned", p.Host+"/gated", "--require=signature").exits(6, "signature on sha256")
 	sh.try("sync", app, p.Host+"/mirror", "--require=signature").exits(6, "app:unsigned")
 	equal(t, "mirrored", sh.userTags(p.Host+"/mirror"), "signed")
