@@ -5,12 +5,9 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"maps"
 	"slices"
 	"strings"
 	"time"
-
-	"github.com/opencontainers/go-digest"
 
 	"github.com/spf13/cobra"
 
@@ -94,11 +91,7 @@ func (o *expireOptions) expiry(cmd *cobra.Command) (expiry removal.Expiry, err e
 	case !counts && o.olderThan == 0:
 		return expiry, fault.Usage.Errorf("say which tags go, with --older-than, --keep or --keep-images")
 	}
-	expiry = removal.Expiry{Keep: o.keep.Value, KeepImages: o.keepImages.Value, GroupBy: o.groupBy.Value}
-	expiry.Choose = func(targets map[string]digest.Digest) ([]string, error) {
-		chosen := filter.ForDelete(targets)
-		return chosen, filter.CheckExcludes(slices.Collect(maps.Keys(targets)), chosen)
-	}
+	expiry = removal.Expiry{Choose: filter.ForDelete, Keep: o.keep.Value, KeepImages: o.keepImages.Value, GroupBy: o.groupBy.Value}
 	if o.olderThan > 0 {
 		expiry.Before = time.Now().Add(-time.Duration(o.olderThan))
 	}
@@ -137,12 +130,12 @@ func (o *expireOptions) run(ctx context.Context, console *display.Console, name 
 		if !isWildcard {
 			return e.err
 		}
-		if errors.Is(e.err, mirror.ErrMisreadExclude) {
-			return fmt.Errorf("%s: %w", e.ref.Path(), e.err) // it may be wrong for the others too
-		}
 		e.err = fault.NotFound.Ignore(e.err) // a catalog goes on listing a repository that was emptied
 		return nil
 	})
+	if err == nil {
+		err = checkExcludes(o.tags.Value(ctx), all)
+	}
 	if err != nil {
 		return err
 	}
@@ -157,6 +150,18 @@ func (o *expireOptions) run(ctx context.Context, console *display.Console, name 
 	}
 	err = o.show(console, all, expiry.InUse.Matches())
 	return cmp.Or(ctx.Err(), failures(all, isWildcard), err)
+}
+
+// checkExcludes looks at all repositories together, so that a pattern which protects a tag in one is right for the others.
+func checkExcludes(filter mirror.Filter, all []*expiring) error {
+	var tags, chosen []string
+	for _, e := range all {
+		tags = append(tags, e.plan.TagNames()...)
+		for _, v := range e.plan.Verdicts {
+			chosen = append(chosen, v.Tag)
+		}
+	}
+	return filter.CheckExcludes(tags, chosen)
 }
 
 func hasWork(e *expiring) bool { return !e.isIdle() }

@@ -83,9 +83,6 @@ func isSurelyInRange(wanted *semver.Constraints, tag string, aliases []string) b
 	return wanted.Check(semver.New(v.Major(), minor, highest, v.Prerelease(), ""))
 }
 
-// ErrMisreadExclude reports an exclusion that was probably written for another tool.
-var ErrMisreadExclude = fault.Usage.Errorf("nothing is deleted")
-
 // CheckExcludes fails if a pattern, read as other tools read it, would protect one of the chosen tags. All holds every tag.
 func (f Filter) CheckExcludes(all, chosen []string) error {
 	firstMatch := func(pattern string, names []string) string {
@@ -108,8 +105,8 @@ func (f Filter) CheckExcludes(all, chosen []string) error {
 				if part != text {
 					advice = fmt.Sprintf("in place of its alternative %s, %s", quoted(part), advice)
 				}
-				return fmt.Errorf("--exclude %s does not protect the tag %s, as it would %s, so %w. It is a regular expression for the whole tag: %s",
-					quoted(text), tag, r.how, ErrMisreadExclude, advice)
+				return fault.Usage.Errorf("--exclude %s does not protect the tag %s, as it would %s, so nothing is deleted. It is a regular expression for the whole tag: %s",
+					quoted(text), tag, r.how, advice)
 			}
 		}
 	}
@@ -148,6 +145,9 @@ type reading struct{ how, pattern, otherwise string }
 
 var globSyntax = regexp.MustCompile(`^[\w.*?!\[\]-]*[*?!][\w.*?!\[\]-]*$`)
 
+// dotInClass matches a pattern such as v[0-9.]*, whose author knows what the star repeats.
+var dotInClass = regexp.MustCompile(`\[[^\]]*\.[^\]]*\]`)
+
 // otherReadings leaves out most readings for a pattern that protects a tag as it is. That
 // of a glob still counts: v[0-9]* protects v1, and it was meant for v1.0.0 too.
 func otherReadings(text string, protects bool) (readings []reading) {
@@ -158,7 +158,7 @@ func otherReadings(text string, protects bool) (readings []reading) {
 	if strings.Contains(text, `\|`) {
 		return []reading{{how: "in grep", pattern: strings.NewReplacer(`\|`, "|", `\(`, "(", `\)`, ")").Replace(text)}}
 	}
-	if globSyntax.MatchString(text) {
+	if globSyntax.MatchString(text) && !dotInClass.MatchString(text) {
 		glob := strings.NewReplacer(".", `\.`, "*", ".*", "?", ".", "[!", "[^").Replace(text)
 		readings = append(readings, reading{how: "as a glob", pattern: glob})
 	}

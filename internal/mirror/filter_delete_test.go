@@ -72,6 +72,7 @@ func TestAnExcludeThatWasWrittenForAnotherTool(t *testing.T) {
 		{"(main|dev)-[0-9]+|v.*", "main-1 fix-1", ""},
 		{`v1(-rc|-beta)?|(?i)main|`, "v1 pr-1", ""},
 		{"v[0-9]*", "pr-1", ""},
+		{"v[0-9.]*", "v1.0 v1.0-rc1", ""},
 		{"v[0-9]*", "v1 v22", ""},
 		{"v1.*", "v1.0 v10 v2", ""},
 		{"main", "main main-1", ""},

@@ -23,7 +23,7 @@ import (
 // Expiry says which tags of a repository go. A tag goes only if all its rules agree.
 type Expiry struct {
 	// Choose picks the tags that the rules apply to. It is told what each tag points to.
-	Choose func(targets map[string]digest.Digest) ([]string, error)
+	Choose func(targets map[string]digest.Digest) []string
 	// Keep, if set, spares that many of the newest among them. KeepImages spares the tags of that many of the newest images.
 	Keep, KeepImages *int
 	// GroupBy, if set, has those two count apart for each value of its first group. It spares a tag that it does not match.
@@ -70,15 +70,12 @@ func (c *contents) isThrowaway(d digest.Digest) bool {
 }
 
 // dated returns a verdict for each chosen tag that has only its date filled in.
-func (c *contents) dated(ctx context.Context, choose func(map[string]digest.Digest) ([]string, error)) ([]Verdict, error) {
+func (c *contents) dated(ctx context.Context, choose func(map[string]digest.Digest) []string) ([]Verdict, error) {
 	targets := map[string]digest.Digest{}
 	for _, tag := range c.userTags() {
 		targets[tag.Name] = tag.Digest
 	}
-	chosen, err := choose(targets)
-	if err != nil {
-		return nil, err
-	}
+	chosen := choose(targets)
 	slices.SortFunc(chosen, reference.CompareTags)
 	return parallel.Map(ctx, chosen, func(ctx context.Context, tag string) (v Verdict, err error) {
 		v = Verdict{Tag: tag, Digest: targets[tag]}

@@ -126,7 +126,7 @@ func (k *KeepList) add(e *keepEntry) (isUnderstood bool) {
 
 // idIn returns the hex of a digest or an image ID, or "" if text is neither.
 func idIn(text string) string {
-	if match := bareID.FindStringSubmatch(text); match != nil {
+	if match := bareID.FindStringSubmatch(strings.ToLower(text)); match != nil {
 		return match[1] + match[2]
 	}
 	return ""

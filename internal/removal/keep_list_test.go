@@ -53,6 +53,7 @@ func TestKeepListReadsWidely(t *testing.T) {
 		d.Encoded()[:12]:                   "image",
 		string(d)[:19]:                     "image",
 		"app@" + string(d)[:19]:            "image",
+		strings.ToUpper(string(d)):         "image",
 		"app:<none>":                       "latest",
 		"app:pr-1#x app:pr-12":             "pr-1 pr-12",
 		"other:v1 #{{image}}# app:pr-12":   "pr-12",

@@ -127,6 +127,14 @@ func (p *Plan) nothingDone() {
 	p.HasRun, p.Removals, p.Listings, p.Blobs, p.Bytes = true, nil, nil, nil, 0
 }
 
+// TagNames returns the tags that the plan has seen.
+func (p *Plan) TagNames() (names []string) {
+	for _, tag := range p.tags {
+		names = append(names, tag.Name)
+	}
+	return names
+}
+
 // DueTags returns the verdicts on the tags that go.
 func (p *Plan) DueTags() []Verdict {
 	return slices.DeleteFunc(slices.Clone(p.Verdicts), func(v Verdict) bool { return !v.Goes })

@@ -228,8 +228,8 @@ func (m images) randomTagCommand(t *testing.T, random *rand.Rand) (plan func(sto
 		}, fmt.Sprintf("removing %v but not %s", due, it.name), repeatable
 	}
 	expiry, days := removal.Expiry{Keep: []*int{nil, new(0), new(2)}[random.IntN(3)]}, 0
-	expiry.Choose = func(targets map[string]digest.Digest) ([]string, error) {
-		return slices.DeleteFunc(slices.Collect(maps.Keys(targets)), func(tag string) bool { return !strings.HasPrefix(tag, "pr-") }), nil
+	expiry.Choose = func(targets map[string]digest.Digest) []string {
+		return slices.DeleteFunc(slices.Collect(maps.Keys(targets)), func(tag string) bool { return !strings.HasPrefix(tag, "pr-") })
 	}
 	if expiry.Keep == nil || random.IntN(2) == 0 {
 		days, expiry.Before = 25, now.AddDate(0, 0, -25)

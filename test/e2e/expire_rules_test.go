@@ -98,3 +98,15 @@ func TestATaggedPlatformIsNoFurtherImage(t *testing.T) {
 	}
 	equal(t, "due", sh.expiring(at.args("@", "--include=.*", "--keep-images=2")...), "1 1-amd 1-arm")
 }
+
+func TestAnExcludeIsJudgedForAllRepositoriesTogether(t *testing.T) {
+	t.Parallel()
+	p, sh := rig.Start(t, rig.Permissive(true)), newShell(t)
+	sh.pushBuilds(place{name: p.Host + "/team/a"}, "main pr-1")
+	sh.pushBuilds(place{name: p.Host + "/team/b"}, "main-3 release-1")
+	expire := []string{"repo", "expire", p.Host + "/team/*", "--keep=0", "--exclude=main", "-f"}
+	sh.try(append(expire, "--exclude=^release-")...).exits(2, "does not protect the tag release-1")
+	equal(t, "deletes", p.Count("^DELETE"), 0)
+	sh.affix(expire...)
+	equal(t, "tags", sh.userTags(p.Host+"/team/a")+sh.userTags(p.Host+"/team/b"), "main")
+}
