@@ -7,8 +7,6 @@ import (
 	"slices"
 	"sync"
 
-	"github.com/opencontainers/go-digest"
-
 	"github.com/affix-oci/affix/internal/attachment"
 	"github.com/affix-oci/affix/internal/fault"
 	"github.com/affix-oci/affix/internal/transfer"
@@ -64,11 +62,11 @@ func (o *tagOwners) hasAttachment(tag string) bool {
 // checkOwner fails if the tag of a root is another pair's. Without that, each run would move the tag to and fro.
 func (p *pairRun) checkOwner(ctx context.Context, root transfer.Root) error {
 	own := p.result(root)
-	if p.NoClobber && (!p.DryRun || p.owners.pairs == 1) {
+	if own.Tag == "" || p.NoClobber && (!p.DryRun || p.owners.pairs == 1) {
 		return nil // the target shows what earlier pairs have set
 	}
 	if p.NoClobber {
-		if current, err := p.currentTarget(ctx, own.Tag); current != "" || err != nil {
+		if current, err := transfer.TaggedNow(ctx, p.outage.to, own.Tag); current != "" || err != nil {
 			return err
 		}
 	}
@@ -81,7 +79,7 @@ func (p *pairRun) checkOwner(ctx context.Context, root transfer.Root) error {
 		return fault.Usage.Errorf("conflict: two digests are meant for the tag %s: %s@%s, which gets it, and %s@%s",
 			own.Tag, owner.Source, owner.Digest, own.Source, own.Digest)
 	default:
-		if current, err := p.currentTarget(ctx, own.Tag); current == "" || current == own.Digest {
+		if current, err := transfer.TaggedNow(ctx, p.outage.to, own.Tag); current == "" || current == own.Digest {
 			return err
 		}
 		return fmt.Errorf("the tag is not moved, since it may belong to %s, which has failed", owner.Source)
@@ -90,12 +88,3 @@ func (p *pairRun) checkOwner(ctx context.Context, root transfer.Root) error {
 
 // errKept is what a dry run foresees for a tag that an earlier pair would have set.
 var errKept = errors.New("the tag is kept")
-
-// currentTarget returns "" for a tag that the target does not have.
-func (p *pairRun) currentTarget(ctx context.Context, tag string) (digest.Digest, error) {
-	if p.outage.to == nil || tag == "" {
-		return "", nil
-	}
-	desc, err := p.outage.to.Resolve(ctx, tag)
-	return desc.Digest, ignoreBroken(err)
-}

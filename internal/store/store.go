@@ -4,6 +4,7 @@ package store
 import (
 	"context"
 	"io"
+	"time"
 
 	"github.com/opencontainers/go-digest"
 
@@ -110,6 +111,9 @@ type Writer interface {
 	// RefusesForms reports whether the store turns down forms that its readers
 	// cannot use. One that takes anything is given the portable form.
 	RefusesForms() bool
+	// RivalWait returns how long after a write to a tag another job may still overwrite it, having read the tag before.
+	// gap is the time from our own read to the end of our write. It is zero for a store that keeps such jobs out.
+	RivalWait(gap time.Duration) time.Duration
 	// PutBlob stores blob unless it is there, and reports its progress.
 	PutBlob(ctx context.Context, blob Blob) (digest.Digest, error)
 	// UpdateReferrers applies the changes and confirms them. If it fails with

@@ -32,28 +32,6 @@ func (c *Copier) Apply(ctx context.Context, plan *Plan) []Result {
 	return r.results()
 }
 
-// moveTagsAndCommit keeps other writers of a layout out, if a move depends on what its tag points to.
-// A move that has begun is seen to its end, or nobody would know where the tag is.
-func (r *run) moveTagsAndCommit(ctx context.Context) {
-	finish := func() {
-		runSteps(ctx, r, r.Tags, r.moveTag)
-		r.commit(ctx)
-	}
-	layout, canLock := r.to[Images].(store.Lockable)
-	if !canLock || !slices.ContainsFunc(r.Tags, r.needsRecheck) {
-		finish()
-	} else if err := layout.Frozen(ctx, finish); err != nil {
-		for _, move := range r.Tags {
-			r.fail(ctx, move.Step, err)
-		}
-		r.commit(ctx)
-	}
-}
-
-func (r *run) needsRecheck(move TagMove) bool {
-	return move.isAttachment() || r.opts.NoClobber && move.From == ""
-}
-
 // Estimate returns what Apply would return. It asks the target which blobs it has, and writes nothing.
 func (c *Copier) Estimate(ctx context.Context, plan *Plan) []Result {
 	r, asking := c.newRun(ctx, plan)
@@ -191,40 +169,6 @@ func (r *run) listReferrers(ctx context.Context, side Side) {
 		}
 		r.fail(ctx, m.Step, err)
 	}
-}
-
-func (r *run) moveTag(ctx context.Context, planned TagMove) error {
-	move, err := r.recheck(ctx, planned)
-	if move == nil {
-		return err
-	}
-	if err := store.PutTags(ctx, r.to[move.Side], move.To, []string{move.Tag}); err != nil {
-		return err
-	}
-	r.wrote("")
-	move.announce(ctx)
-	return nil
-}
-
-// recheck looks again at a tag where another writer's change must not be lost, since
-// the copy may have taken long. It returns the move that is due now, or nil.
-func (r *run) recheck(ctx context.Context, move TagMove) (*TagMove, error) {
-	if !r.needsRecheck(move) {
-		return &move, nil
-	}
-	current, err := taggedNow(ctx, r.to[move.Side], move.Tag)
-	switch {
-	case err != nil:
-		return nil, err
-	case current == move.From:
-		return &move, nil
-	case move.isAttachment():
-		return r.moveAttachmentTag(ctx, move, current)
-	}
-	r.mu.Lock()
-	defer r.mu.Unlock()
-	r.taken[move.Tag] = current != move.To.Digest
-	return nil, nil
 }
 
 // commit is a last step for the roots that have changed something. It is done even after giving up.

@@ -26,6 +26,15 @@ type taggedPlace struct {
 
 func (m TagMove) isAttachment() bool { return m.source != nil }
 
+// canMerge reports whether the tag gathers what several jobs add, as one of signatures does.
+func (m TagMove) canMerge() bool {
+	if !m.isAttachment() || m.link.Convention.Merge == nil {
+		return false
+	}
+	_, ok, _ := m.link.Convention.Merge(m.Tag, m.source, m.source)
+	return ok
+}
+
 // moveFor returns the move that a tag needs, or nil if it needs none.
 func (p *planner) moveFor(ctx context.Context, w wantedTag) (*TagMove, error) {
 	if w.Manifest == nil {

@@ -39,11 +39,12 @@ func (t *target) tagged(ctx context.Context, tag string) (digest.Digest, error) 
 		if t.allTags != nil && !t.allTags[tag] {
 			return "", nil
 		}
-		return taggedNow(ctx, t.store, tag)
+		return TaggedNow(ctx, t.store, tag)
 	})
 }
 
-func taggedNow(ctx context.Context, s store.Target, tag string) (digest.Digest, error) {
+// TaggedNow returns what a tag points to, or "" if there is no such tag or no target.
+func TaggedNow(ctx context.Context, s store.Target, tag string) (digest.Digest, error) {
 	if s == nil {
 		return "", nil
 	}

@@ -7,6 +7,7 @@ import (
 	"maps"
 	"slices"
 	"sync"
+	"time"
 
 	"github.com/opencontainers/go-digest"
 
@@ -275,6 +276,9 @@ func (r *DraftRepository) ListingState(digest.Digest) store.ListingState { retur
 
 // RefusesForms is false: a layout holds any bytes.
 func (r *DraftRepository) RefusesForms() bool { return false }
+
+// RivalWait implements store.Target. A draft has one writer.
+func (r *DraftRepository) RivalWait(time.Duration) time.Duration { return 0 }
 
 // Commit has nothing to do. A draft becomes durable when it is written.
 func (r *DraftRepository) Commit(context.Context) error { return nil }

@@ -16,6 +16,7 @@ import (
 	"path/filepath"
 	"slices"
 	"sync"
+	"time"
 
 	"github.com/opencontainers/go-digest"
 	ocispec "github.com/opencontainers/image-spec/specs-go/v1"
@@ -223,6 +224,9 @@ func (l *Layout) work() string { return filepath.Join(l.path, workDir) }
 
 // RefusesForms is false: a layout holds any bytes.
 func (l *Layout) RefusesForms() bool { return false }
+
+// RivalWait implements store.Store. Frozen keeps rivals out.
+func (l *Layout) RivalWait(time.Duration) time.Duration { return 0 }
 
 // Close drops what has not been committed.
 func (l *Layout) Close() error {

@@ -104,6 +104,11 @@ func New(c *client.Client, name string, opts Options) *Repository {
 // RefusesForms implements store.Store.
 func (r *Repository) RefusesForms() bool { return true }
 
+// RivalWait implements store.Store. As for a referrers tag, it allows for a rival that is twice as slow.
+func (r *Repository) RivalWait(gap time.Duration) time.Duration {
+	return max(r.opts.ReferrersWait, referrers.ShortestWait, 2*gap)
+}
+
 // Commit only makes reads start afresh: a registry applies each change at once.
 func (r *Repository) Commit(context.Context) error {
 	r.tags.Outdate()
