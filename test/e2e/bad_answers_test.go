@@ -114,3 +114,17 @@ func TestBadAnswers(t *testing.T) {
 		})
 	}
 }
+
+func TestABlobMayBeAWebPageInARepositoryNamedManifests(t *testing.T) {
+	t.Parallel()
+	p, sh := rig.Start(t, rig.Olareg(), rig.On("^HEAD .*/blobs/", rig.EditHeader(func(status int, h http.Header) int {
+		h.Set("Content-Type", "text/html")
+		h.Del("Docker-Content-Digest")
+		return status
+	}))), newShell(t)
+	sh.files("index.html")
+	for range 2 {
+		sh.affix("push", p.Host+"/team/manifests:v1", "index.html")
+	}
+	sh.affix("repo", "check", p.Host+"/team/manifests")
+}

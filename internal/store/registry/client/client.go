@@ -11,7 +11,6 @@ import (
 	"fmt"
 	"io"
 	"net/http"
-	"strings"
 	"sync"
 	"time"
 
@@ -79,7 +78,7 @@ func (c *Client) CallOnce(ctx context.Context, r Request, limit int64) (Answer, 
 	}
 	defer resp.Body.Close()
 	got := Answer{Status: resp.StatusCode, Header: resp.Header, URL: resp.Request.URL, Length: resp.ContentLength}
-	if limit == 0 && strings.Contains(r.URL, "/manifests/") && isWebPage(got) {
+	if limit == 0 && r.isForManifest() && isWebPage(got) {
 		return Answer{}, fmt.Errorf("%s %s: the answer is a web page, as from a proxy or a login portal, and not that of a registry", r.Method, transport.Redact(got.URL))
 	}
 	if limit == 0 {

@@ -7,6 +7,8 @@ import (
 	"mime"
 	"net/http"
 	"net/url"
+	"path"
+	"strings"
 )
 
 // Request is one HTTP request that can be sent again.
@@ -35,6 +37,12 @@ func (r Request) With(name, value string) Request {
 	header.Set(name, value)
 	r.Header = header
 	return r
+}
+
+// isForManifest goes by the last but one part of the path, since a repository can be named manifests too.
+func (r Request) isForManifest() bool {
+	address, _, _ := strings.Cut(r.URL, "?")
+	return path.Base(path.Dir(address)) == "manifests"
 }
 
 // Answer is a successful response, read to its end.
