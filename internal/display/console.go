@@ -30,7 +30,9 @@ type Console struct {
 	rawIn    io.Reader
 	in       *bufio.Reader
 	out, err io.Writer
-	ctx      context.Context
+	// stdout is how out is written to.
+	stdout io.Writer
+	ctx    context.Context
 
 	mu       sync.Mutex
 	live     *live
@@ -39,36 +41,13 @@ type Console struct {
 	shown sync.Map
 }
 
-// NewConsole returns a console whose reads end when ctx does.
+// NewConsole returns a console whose reads end when ctx does. So do writes that nobody reads.
 func NewConsole(ctx context.Context, in io.Reader, out, err io.Writer) *Console {
-	return &Console{rawIn: in, in: bufio.NewReaderSize(interruptible{ctx, in}, 64<<10), out: out, err: err, ctx: ctx}
+	return &Console{rawIn: in, in: bufio.NewReaderSize(interruptibleReader{ctx, in}, 64<<10), out: out, stdout: interruptible(ctx, out), err: err, ctx: ctx}
 }
 
 // Stdin returns standard input.
 func (c *Console) Stdin() io.Reader { return c.in }
-
-type interruptible struct {
-	ctx context.Context
-	r   io.Reader
-}
-
-func (i interruptible) Read(p []byte) (int, error) {
-	// A read that is abandoned must not write to p later.
-	buffer := make([]byte, len(p))
-	var n int
-	var err error
-	done := make(chan struct{})
-	go func() {
-		n, err = i.r.Read(buffer)
-		close(done)
-	}()
-	select {
-	case <-done:
-		return copy(p, buffer[:n]), err
-	case <-i.ctx.Done():
-		return 0, i.ctx.Err()
-	}
-}
 
 // terminal returns the descriptor of stream if it is a terminal.
 func terminal(stream io.Writer) (fd int, ok bool) {
@@ -102,7 +81,7 @@ func (c *Console) Write(p []byte) (int, error) {
 	if c.live != nil && c.live.sharesStdout {
 		c.live.erase()
 	}
-	n, err := c.out.Write(p)
+	n, err := c.stdout.Write(p)
 	if c.writeErr == nil {
 		c.writeErr = err
 	}

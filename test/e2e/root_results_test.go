@@ -270,3 +270,23 @@ func TestAnInterruptedSyncReportsTheTagsThatItHasSet(t *testing.T) {
 	got.exits(130, "")
 	equal(t, "statuses", decode[synced](t, got.stdout).statuses(), "v0=copied")
 }
+
+func TestOneSignalEndsAWriteToAFullPipe(t *testing.T) {
+	t.Parallel()
+	p, sh := rig.Start(t, rig.Olareg()), newShell(t)
+	layer := rig.Noise(1, 4*mib)
+	sh.write("large", layer)
+	sh.affix("push", p.Host+"/app:v1", "large")
+	for _, line := range []string{"backup @:v1", "pull @:v1", "blob fetch @@" + string(digest.FromBytes(layer))} {
+		t.Run(strings.Fields(line)[0], func(t *testing.T) {
+			t.Parallel()
+			cmd := sh.command("affix", place{name: p.Host + "/app"}.args(strings.Fields(line+" -o -")...)...)
+			pipe, err := cmd.StdoutPipe()
+			rig.Must(t, errors.Join(err, cmd.Start()))
+			_, err = io.CopyN(io.Discard, pipe, 100_000)
+			rig.Must(t, errors.Join(err, cmd.Process.Signal(syscall.SIGTERM)))
+			_ = cmd.Wait()
+			equal(t, "exit code", cmd.ProcessState.ExitCode(), 130)
+		})
+	}
+}
