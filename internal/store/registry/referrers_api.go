@@ -63,6 +63,8 @@ func (r referrersAPI) listOnce(ctx context.Context, subject digest.Digest, artif
 		return nil, err
 	case client.Refusal(err).HasCode("NAME_UNKNOWN", "MANIFEST_INVALID"):
 		return nil, referrers.ErrNothingThere
+	case client.Refusal(err).HasStatus(http.StatusNotFound) && len(client.Refusal(err).Codes) > 0:
+		return nil, fmt.Errorf("%w: %w", referrers.ErrNoRouteOrNoList, err)
 	case client.Refusal(err).HasStatus(http.StatusNotFound):
 		return nil, fmt.Errorf("%w: %w", referrers.ErrNoRoute, err)
 	}

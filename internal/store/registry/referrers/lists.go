@@ -42,6 +42,9 @@ var ErrNothingThere = errors.New("the repository or the subject is not there")
 // ErrNoRoute is ErrNoAPI where the answer was 404.
 var ErrNoRoute = fmt.Errorf("%w", ErrNoAPI)
 
+// ErrNoRouteOrNoList is ErrNoRoute with an error code of the registry's own, so that it may be about this subject alone.
+var ErrNoRouteOrNoList = fmt.Errorf("%w", ErrNoRoute)
+
 // AbsentDigest is the digest of no manifest, so asking about it cannot put a real subject's list in a cache.
 var AbsentDigest = digest.NewDigestFromEncoded(digest.SHA256, strings.Repeat("0", 64))
 
@@ -141,6 +144,7 @@ func (l *Lists) askAPI(ctx context.Context, subject digest.Digest, artifactType 
 			l.doubt(ctx, *earlier)
 		}
 		return entries, true, nil
+	case isNoAPI && l.opts.ReadOnly && errors.Is(err, ErrNoRouteOrNoList): // so the next subject is asked about too
 	case isNoAPI:
 		l.found.CompareAndSwap(int32(Detect), int32(ByTag))
 	case !errors.Is(err, ErrNothingThere):

@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"slices"
+	"sync"
 
 	"github.com/opencontainers/go-digest"
 
@@ -126,11 +127,17 @@ type list struct {
 }
 
 func (l *Lists) readList(ctx context.Context, subject digest.Digest, artifactType string) (list, error) {
+	readTag := sync.OnceValues(func() (Index, error) { return l.tags.Read(ctx, subject) })
+	if l.mode() == Detect && l.firstDenial.Load() != nil { // the API is likely to deny this one too
+		var reading sync.WaitGroup
+		defer reading.Wait()
+		reading.Go(func() { _, _ = readTag() })
+	}
 	entries, hasAPI, err := l.askAPI(ctx, subject, artifactType)
 	if err != nil || hasAPI {
 		return list{Index{Entries: entries}, hasAPI}, err
 	}
-	index, err := l.tags.Read(ctx, subject)
+	index, err := readTag()
 	if errors.Is(err, store.ErrTagTaken) {
 		notice.Warnf(ctx, "%v", err)
 		return list{}, nil
