@@ -79,13 +79,14 @@ func TakeSurvey(ctx context.Context, s Surveyed, scope Scope) (_ *Survey, err er
 		}
 		subjects, hints = v.hints()
 	}
-	walk, starts, doubtful := Walk{Follow: Children | Subjects | Siblings | Attachments}, v.Untagged, scope.Also
+	var starts []oci.Descriptor
+	walk, doubtful := Walk{Follow: Children | Subjects | Siblings | Attachments}, scope.Also
 	if scope.OnlyIndexes {
 		walk, doubtful = walkOfIndexes(scope.MaxIndexes), slices.DeleteFunc(append(hints, doubtful...), isKnownImage)
 	} else {
-		starts = slices.Concat(starts, hints) // one that is gone may have left attachments
+		starts = hints // one that is gone may have left attachments
 	}
-	present, err := presentAmong(ctx, s, doubtful, oci.DigestSet(append(v.tagged(), starts...)))
+	present, err := presentAmong(ctx, s, doubtful, oci.DigestSet(slices.Concat(v.Untagged, v.tagged(), starts)))
 	if err != nil {
 		return nil, err
 	}
@@ -93,7 +94,7 @@ func TakeSurvey(ctx context.Context, s Surveyed, scope Scope) (_ *Survey, err er
 	for _, tag := range v.Tags {
 		names = append(names, tag.Name)
 	}
-	v.View = &View{Store: s, Tags: IndexTags(names)}
+	v.View = &View{Store: s, Tags: KnownTags(names)}
 	// A second walk asks only about what is new, since the view keeps its answers.
 	for hasChanged := true; hasChanged; {
 		var roots []Root

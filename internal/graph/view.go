@@ -23,7 +23,7 @@ const askDirectly = 4
 type View struct {
 	Store store.Source
 	// Tags, if set before the first use, saves listing the store's tags.
-	Tags TagIndex
+	Tags TagSource
 	// ListType, if set before the first use, lets the store narrow its lists of referrers.
 	ListType string
 
@@ -33,6 +33,7 @@ type View struct {
 	ages            parallel.Once[digest.Digest, age] // of manifests, and of configs
 	listedTags      parallel.Once[struct{}, TagIndex]
 	bytes, subjects atomic.Int64
+	hasGuessed      atomic.Bool
 }
 
 // reading is a manifest, or the reason why the store will never give it.
@@ -61,6 +62,15 @@ func IndexTags(tags []string) TagIndex {
 		}
 	}
 	return index
+}
+
+// TagSource gives all tags of a store. It is asked for each subject.
+type TagSource func(context.Context) (TagIndex, error)
+
+// KnownTags returns the source of tags that have been listed already.
+func KnownTags(tags []string) TagSource {
+	index := IndexTags(tags)
+	return func(context.Context) (TagIndex, error) { return index, nil }
 }
 
 // NewView returns a view that has asked nothing yet.
@@ -164,7 +174,8 @@ func (v *View) attachedTo(ctx context.Context, subject digest.Digest) (attached,
 // tagsNamedFor returns the tags that subject has or, if they cannot all be listed, those that it may have.
 func (v *View) tagsNamedFor(ctx context.Context, subject digest.Digest) (tags []string, isListed bool, _ error) {
 	if v.Tags != nil {
-		return slices.Clone(v.Tags[subject]), true, nil
+		index, err := v.Tags(ctx)
+		return slices.Clone(index[subject]), true, err
 	}
 	index, err := v.listedTags.Settle(ctx, struct{}{}, func() (TagIndex, error) {
 		tags, complete, err := v.Store.QuickTags(ctx)
@@ -174,10 +185,14 @@ func (v *View) tagsNamedFor(ctx context.Context, subject digest.Digest) (tags []
 		return IndexTags(tags), err
 	})
 	if index == nil {
+		v.hasGuessed.Store(true)
 		return slices.Concat(attachment.TagsToTry(subject)), false, err
 	}
 	return slices.Clone(index[subject]), true, err
 }
+
+// HasGuessedTags reports whether the view has done without a whole list of tags, and so has tried only the usual names.
+func (v *View) HasGuessedTags() bool { return v.hasGuessed.Load() }
 
 // followTags resolves those of the tags that may lead to an attachment.
 func (v *View) followTags(ctx context.Context, subject digest.Digest, tags []string) (found attached, _ error) {

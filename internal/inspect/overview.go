@@ -39,7 +39,7 @@ func DiscoverTags(ctx context.Context, s store.Source, choose func(tags []string
 	}
 	opts.Depth, opts.needsKinds = 1, true
 	view := opts.view(s)
-	view.Tags = graph.IndexTags(tags)
+	view.Tags = graph.KnownTags(tags)
 	rows, err := parallel.Map(ctx, choose(slices.DeleteFunc(slices.Clone(tags), isNoImageTag)), func(ctx context.Context, tag string) (Overview, error) {
 		return readRow(ctx, view, tag)
 	})

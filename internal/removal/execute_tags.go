@@ -32,9 +32,9 @@ func (e *execution) removeTags(ctx context.Context) error {
 			if err := e.look(ctx, e.watch.likelyToMove()); err != nil {
 				return err
 			}
-			tagsAtRisk, index := e.watch.tagsByDigest(), graph.IndexTags(slices.Collect(maps.Keys(e.watch.seen)))
+			tagsAtRisk, index := e.watch.tagsByDigest(), graph.KnownTags(slices.Collect(maps.Keys(e.watch.seen)))
 			for i := range step {
-				step[i].tagsAtRisk, step[i].tagIndex = tagsAtRisk, index
+				step[i].tagsAtRisk, step[i].knownTags = tagsAtRisk, index
 			}
 		}
 		if err := e.untagAll(ctx, step); err != nil {

@@ -75,8 +75,8 @@ type untagging struct {
 	manifest *oci.Manifest
 	// tagsAtRisk is set for a registry that may delete the manifest with a tag, and so its other tags and its attachments.
 	tagsAtRisk map[digest.Digest][]string
-	// tagIndex, if set, saves listing the tags.
-	tagIndex graph.TagIndex
+	// knownTags, if set, saves listing the tags.
+	knownTags graph.TagSource
 }
 
 // execute returns the error of each tag, and that of what the registry took along and did not take back.
@@ -114,7 +114,7 @@ func (u untagging) backUp(ctx context.Context) ([]store.Backup, error) {
 		}
 		return nil, nil
 	}
-	view := &graph.View{Store: u.store, Tags: u.tagIndex}
+	view := &graph.View{Store: u.store, Tags: u.knownTags}
 	g, err := view.Walk(ctx, []graph.Root{graph.RootOf(u.manifest)}, graph.Walk{Follow: graph.Attachments})
 	if err != nil {
 		return nil, fmt.Errorf("find what is attached to the manifest: %w", err)

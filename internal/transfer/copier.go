@@ -10,6 +10,7 @@ import (
 
 	"github.com/opencontainers/go-digest"
 
+	"github.com/affix-oci/affix/internal/fault"
 	"github.com/affix-oci/affix/internal/graph"
 	"github.com/affix-oci/affix/internal/notice"
 	"github.com/affix-oci/affix/internal/parallel"
@@ -90,7 +91,7 @@ type Copier struct {
 	to         [2]store.Target
 	split      store.Split
 	opts       Options
-	sourceTags graph.TagIndex
+	sourceTags graph.TagSource
 
 	// givenUp ends, with the reason as its cause, when the copier gives up.
 	givenUp context.Context
@@ -131,9 +132,27 @@ func NewCopier(from store.Source, to store.Target, opts Options) *Copier {
 		c.split, c.to = split, [2]store.Target{split.Subjects(), split.Attachments()}
 	}
 	if opts.SourceTags != nil {
-		c.sourceTags = graph.IndexTags(opts.SourceTags)
+		c.sourceTags = withLaterTags(from, opts.SourceTags)
 	}
 	return c
+}
+
+// withLaterTags adds the tags that the source has once the roots are resolved. A pipeline that signs an image and
+// then moves a tag to it may have done both since the first list. Reading referrers takes the quick list anyway.
+func withLaterTags(from store.TagLister, earlier []string) graph.TagSource {
+	if split, ok := from.(store.Split); ok {
+		from = split.Attachments()
+	}
+	var listed parallel.Once[struct{}, graph.TagIndex]
+	return func(ctx context.Context) (graph.TagIndex, error) {
+		return listed.Settle(ctx, struct{}{}, func() (graph.TagIndex, error) {
+			later, complete, err := from.QuickTags(ctx)
+			if err == nil && !complete {
+				later, err = from.Tags(ctx, "")
+			}
+			return graph.IndexTags(slices.Compact(slices.Sorted(slices.Values(slices.Concat(earlier, later))))), fault.NotFound.Ignore(err)
+		})
+	}
 }
 
 // Copy plans the copy of the roots and applies the plan or, in a dry run, only estimates it. It returns a result

@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"net/http"
 	"net/http/httptest"
+	"strings"
 	"testing"
 
 	"github.com/affix-oci/affix/internal/attachment"
@@ -38,4 +39,15 @@ func TestASignatureThatARivalOverwritesIsMergedAgain(t *testing.T) {
 			equal(t, "signatures", len(decode[document](t, sh.affix("manifest", "fetch", p.Host+"/mirror:"+tag)).Layers), 2)
 		})
 	}
+}
+
+func TestATagThatMovesAfterTheListBringsItsSignature(t *testing.T) {
+	t.Parallel()
+	p, sh := rig.Start(t, rig.Olareg()), newShell(t)
+	pipeline := gated{&rig.Seeder{T: t, Store: rig.Start(t, p.Behind).Repository("app")}}
+	pipeline.image("old", "v1")
+	var tag string
+	p.SetHabits(before("^HEAD /v2/app/manifests/v1", func() { tag, _ = pipeline.cosigned("pipeline") }))
+	sh.affix("sync", p.Host+"/app", p.Host+"/mirror")
+	sameSet(t, "tags", strings.Fields(sh.affix("repo", "tags", p.Host+"/mirror")), "v1", tag)
 }
