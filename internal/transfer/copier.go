@@ -169,6 +169,9 @@ func (c *Copier) Copy(ctx context.Context, view *graph.View, roots []Root) []Res
 		}
 	}
 	c.leaveOut(ctx, plan.LeftOut...)
+	if c.opts.Recursive && view.HasGuessedTags() {
+		notice.Infof(ctx, "not all tags of the source were listed, so cosign tags with a prefix stay behind if there are any; affix sync finds them")
+	}
 	return results
 }
 

@@ -188,3 +188,17 @@ func TestADryRunLooksAtTheReferrersRepositoryOfANewLayout(t *testing.T) {
 		equal(t, "bytes for "+dir, planned.Bytes, sh.sync(0, pair(dir)...).Bytes)
 	}
 }
+
+func TestACopyAmongManyTagsSaysWhatItDoesNotLookFor(t *testing.T) {
+	t.Parallel()
+	p, sh := rig.Start(t, rig.Permissive(true)), newShell(t)
+	seeder := &rig.Seeder{T: t, Store: p.Repository("app")}
+	image := seeder.Put(rig.Artifact{Name: "image", Tag: "v1"})
+	sh.try("copy", "-r", p.Host+"/app:v1", p.Host+"/few").exits(0, "^$")
+	for i := range 1000 {
+		seeder.Manifest(image, fmt.Sprint("build-", i))
+	}
+	sh.try("copy", "-r", p.Host+"/app:v1", p.Host+"/many").exits(0, "cosign tags with a prefix stay behind")
+	sh.try("backup", "--include-referrers", p.Host+"/app:v1", "-o", "many").exits(0, "cosign tags with a prefix stay behind")
+	sh.try("copy", p.Host+"/app:v1", p.Host+"/plain").exits(0, "^$")
+}
