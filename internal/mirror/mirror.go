@@ -67,6 +67,8 @@ type Pair struct {
 
 	// inCatalog marks a pair that a wildcard stood for.
 	inCatalog bool
+	// isChained marks a pair whose source is the target of an earlier pair.
+	isChained bool
 	// hasSelected is shared by the pairs of one wildcard. It is set once one of them has found something to mirror.
 	hasSelected *atomic.Bool
 }
@@ -153,23 +155,13 @@ func Sync(ctx context.Context, pairs []Pair, opts Options) (*Report, error) {
 			pairs[i].hasSelected = pairs[0].hasSelected
 		}
 	}
-	// Pairs with one target go in turn, so that they can agree on its tags.
-	var queues [][]Pair
-	position := map[string]int{}
-	for _, pair := range r.expand(ctx, pairs) {
-		target := placeOf(pair.Target)
-		if _, known := position[target]; !known || pair.To != nil {
-			position[target], queues = len(queues), append(queues, nil)
-		}
-		queues[position[target]] = append(queues[position[target]], pair)
-		if pair.Target.Layout == "" && len(position) > 1 {
-			r.mounts[pair.Target.Registry] = &transfer.Mounts{}
-		}
+	var err error
+	for _, stage := range r.inStages(r.expand(ctx, pairs)) {
+		err = parallel.Limited(ctx, min(repositoriesAtOnce, budget.From(ctx).Stores()), stage, func(ctx context.Context, queue []Pair) error {
+			r.syncTarget(ctx, queue)
+			return nil
+		})
 	}
-	err := parallel.Limited(ctx, min(repositoriesAtOnce, budget.From(ctx).Stores()), queues, func(ctx context.Context, queue []Pair) error {
-		r.syncTarget(ctx, queue)
-		return nil
-	})
 	for _, pair := range pairs {
 		if !pair.hasSelected.Load() && err == nil {
 			notice.Warnf(ctx, "no tag of %s passes the filters", pair.name(pair.Source))
@@ -180,6 +172,35 @@ func Sync(ctx context.Context, pairs []Pair, opts Options) (*Report, error) {
 	}
 	r.report.sort()
 	return &r.report, err
+}
+
+// inStages puts the pairs of each target in a queue, so that they can agree on its tags. The queues of a
+// stage run side by side. A pair that reads what an earlier pair writes is in a later stage.
+func (r *run) inStages(pairs []Pair) (stages [][][]Pair) {
+	var queues [][]Pair
+	var stageOf []int
+	position := map[string]int{}
+	for _, pair := range pairs {
+		target := placeOf(pair.Target)
+		if _, known := position[target]; !known || pair.To != nil {
+			position[target], queues, stageOf = len(queues), append(queues, nil), append(stageOf, 0)
+		}
+		own := position[target]
+		if writer, isWritten := position[placeOf(pair.Source)]; isWritten && writer != own && pair.From == nil {
+			stageOf[own], pair.isChained = max(stageOf[own], stageOf[writer]+1), true
+		}
+		queues[own] = append(queues[own], pair)
+		if pair.Target.Layout == "" && len(position) > 1 {
+			r.mounts[pair.Target.Registry] = &transfer.Mounts{}
+		}
+	}
+	for i, queue := range queues {
+		for len(stages) <= stageOf[i] {
+			stages = append(stages, nil)
+		}
+		stages[stageOf[i]] = append(stages[stageOf[i]], queue)
+	}
+	return stages
 }
 
 // placeOf returns one name for a store, however the path of a layout is written.
@@ -222,6 +243,9 @@ func (r *run) expand(ctx context.Context, pairs []Pair) (expanded []Pair) {
 		if fault.NotFound.Matches(err) || fault.Unsupported.Matches(err) {
 			err = fault.Unsupported.Errorf("the registry has no catalog, so list its repositories in a --config file: %w", err)
 		}
+		if err == nil {
+			names = withTargets(names, pair.Source.Registry, expanded)
+		}
 		found := pair.below(ctx, names)
 		if err == nil && len(found) == 0 {
 			err = fault.NotFound.Errorf("the catalog has no repository below it")
@@ -233,6 +257,17 @@ func (r *run) expand(ctx context.Context, pairs []Pair) (expanded []Pair) {
 		expanded = append(expanded, found...)
 	}
 	return expanded
+}
+
+// withTargets adds to a catalog the repositories that earlier pairs are going to write in its registry.
+func withTargets(catalog []string, registry string, earlier []Pair) []string {
+	names := slices.Clone(catalog)
+	for _, pair := range earlier {
+		if pair.Target.Layout == "" && pair.Target.Registry == registry {
+			names = append(names, pair.Target.Repository)
+		}
+	}
+	return slices.Compact(slices.Sorted(slices.Values(names)))
 }
 
 func (p Pair) below(ctx context.Context, names []string) (pairs []Pair) {

@@ -39,10 +39,22 @@ type pairRun struct {
 	tally progress.Count
 }
 
+// ignoreUnwritten lets a dry run pass over a source that only the real run would have made.
+func (r *run) ignoreUnwritten(pair Pair, err error) error {
+	if r.DryRun && pair.isChained && fault.NotFound.Matches(err) {
+		pair.hasSelected.Store(true)
+		return nil
+	}
+	return err
+}
+
 func (r *run) syncPair(ctx context.Context, o *outcome, owners *tagOwners) error {
+	if r.DryRun && o.isChained {
+		notice.Infof(ctx, "%s is shown as it is now, without what an earlier pair would change in it", o.Source.Path())
+	}
 	from, release, err := r.openSource(ctx, o.Pair)
 	if err != nil {
-		return err
+		return r.ignoreUnwritten(o.Pair, err)
 	}
 	defer release()
 	p := &pairRun{run: r, outcome: o, from: from, images: store.ForSubjects(from), owners: owners, outage: outage{reachOf: r.ReachOf}}
@@ -58,11 +70,13 @@ func (r *run) syncPair(ctx context.Context, o *outcome, owners *tagOwners) error
 		logrus.Debugf("leaving out %s: %v", o.Source.Path(), err)
 		return nil // a catalog goes on listing a repository that was emptied
 	}
-	if err == nil && o.Target.Layout == "" {
-		err = p.useTarget(target)
-	}
 	if err != nil {
-		return err
+		return r.ignoreUnwritten(o.Pair, err)
+	}
+	if o.Target.Layout == "" {
+		if err := p.useTarget(target); err != nil {
+			return err
+		}
 	}
 	err = p.copyAll(ctx, target)
 	p.reportLeftOut()

@@ -3,6 +3,7 @@
 package e2e
 
 import (
+	"fmt"
 	"net/http"
 	"strings"
 	"testing"
@@ -71,4 +72,23 @@ func TestSyncOfARegistryWithoutACatalog(t *testing.T) {
 	t.Parallel()
 	host := rig.Start(t, rig.Olareg(), rig.On("/v2/_catalog", rig.Answer(http.StatusNotFound, "text/plain", ""))).Host
 	newShell(t).try("sync", host+"/team/*", host+"/mirror/*").exits(5, "no catalog.*--config")
+}
+
+func TestAPairWaitsForThePairThatWritesItsSource(t *testing.T) {
+	t.Parallel()
+	p, sh := rig.Start(t, rig.Permissive(true)), newShell(t)
+	sh.write("sync.yaml", fmt.Appendf(nil, `
+pairs:
+  - {source: %[1]s/app, target: %[1]s/stage/app}
+  - {source: '%[1]s/stage/*', target: '%[1]s/prod/*'}
+  - {source: %[1]s/prod/app, target: disk, to-oci-layout: true}
+  - {source: disk, from-oci-layout: true, target: %[1]s/far}
+`, p.Host))
+	for _, tag := range []string{"v1", "v2"} {
+		pushed := sh.digest("push", p.Host+"/app:"+tag, "-a", "tag="+tag)
+		sh.try("sync", "--config=sync.yaml", "--check").exits(6, "stage/app is shown as it is now.*1 missing")
+		sh.affix("sync", "--config=sync.yaml")
+		equal(t, "at the end of the chain", sh.affix("resolve", p.Host+"/far:"+tag), pushed)
+		sh.affix("sync", "--config=sync.yaml", "--check")
+	}
 }
