@@ -4,6 +4,7 @@ package copy
 import (
 	"context"
 	"fmt"
+	"os"
 	"slices"
 
 	"github.com/spf13/cobra"
@@ -116,6 +117,13 @@ func (o *options) run(ctx context.Context, console *display.Console, source, tar
 	if err := checkpoint.Admit(ctx, view, root); err != nil {
 		return err
 	}
+	o.copy.Admit = checkpoint.Passengers()
+	roots := []transfer.Root{{Root: root, Tags: toRef.Tags}}
+	if _, err := os.Stat(toRef.Layout); toRef.Layout != "" && err != nil { // no layout is made for what a gate refuses
+		if err := transfer.Rehearse(ctx, view, roots[0], o.copy); err != nil {
+			return err
+		}
+	}
 	to, err := o.to.Opener().Open(ctx, toRef, store.Create)
 	if err != nil {
 		return err
@@ -123,8 +131,8 @@ func (o *options) run(ctx context.Context, console *display.Console, source, tar
 	defer to.Close()
 	report, stop := console.Progress(display.Copying, o.format.IsData())
 	defer stop()
-	o.copy.Progress, o.copy.Admit = report, checkpoint.Passengers()
-	copied := transfer.NewCopier(from, to, o.copy).Copy(ctx, view, []transfer.Root{{Root: root, Tags: toRef.Tags}})[0]
+	o.copy.Progress = report
+	copied := transfer.NewCopier(from, to, o.copy).Copy(ctx, view, roots)[0]
 	if copied.Err != nil {
 		return copied.Err
 	}

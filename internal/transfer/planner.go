@@ -56,6 +56,15 @@ func (c *Copier) Plan(ctx context.Context, view *graph.View, roots []Root) *Plan
 	return plan
 }
 
+// Rehearse fails if Admit would keep a root out of an empty target. The view keeps what it reads for the real copy.
+func Rehearse(ctx context.Context, view *graph.View, root Root, opts Options) error {
+	if opts.Admit == nil {
+		return nil
+	}
+	opts.DryRun = true
+	return NewCopier(view.Store, nil, opts).Plan(ctx, view, []Root{root}).Roots[0].Err
+}
+
 // planRoot returns a plan for one root alone.
 func (p *planner) planRoot(ctx context.Context, root Root) (*Plan, error) {
 	var from *start

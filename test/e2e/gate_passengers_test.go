@@ -4,6 +4,7 @@ package e2e
 
 import (
 	"fmt"
+	"os"
 	"testing"
 
 	ocispec "github.com/opencontainers/image-spec/specs-go/v1"
@@ -162,4 +163,15 @@ func TestAnImageIsAPlatformWhateverItsEntrySays(t *testing.T) {
 			sh.try("copy", "-r", p.Host+"/app:"+name, p.Host+"/to", "--require=signature", "--children").exits(code, "^$|signature on")
 		}
 	}
+}
+
+func TestNoLayoutIsMadeForARefusedPassenger(t *testing.T) {
+	t.Parallel()
+	p, sh := rig.Start(t, rig.Olareg()), newShell(t)
+	g := gated{&rig.Seeder{T: t, Store: p.Repository("app")}}
+	g.sbomAsRoot(g.image("unsigned", ""))
+	g.Commit()
+	sh.try("copy", "-r", "--require=signature", p.Host+"/app:root", "--to-oci-layout", "out:v1").exits(6, "is the subject of")
+	_, err := os.Stat(sh.path("out"))
+	equal(t, "the layout is absent", os.IsNotExist(err), true)
 }
