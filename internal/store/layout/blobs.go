@@ -41,7 +41,7 @@ func (l *Layout) missing(d digest.Digest, err error) error {
 	case !errors.Is(err, fs.ErrNotExist):
 		return err
 	case l.base.Has(d):
-		return fault.NotFound.Errorf("%s leaves this blob to its base; restore %s first", l.path, l.base.Name)
+		return fault.NotFound.Errorf("%s %w; restore %s first", l.path, ErrLeftToBase, l.base.Name)
 	}
 	return fault.NotFound.Errorf("%s not found in the layout %s", d, l.path)
 }

@@ -17,6 +17,9 @@ import (
 // baseFile, beside index.json, marks a delta and holds its Base.
 const baseFile = "affix-base.json"
 
+// ErrLeftToBase reports a blob that a delta does not hold.
+var ErrLeftToBase = errors.New("leaves this blob to its base")
+
 // Base is an earlier bundle, whose blobs a delta leaves out.
 type Base struct {
 	// Name is the name that its file had.
