@@ -3,11 +3,15 @@
 package e2e
 
 import (
+	"fmt"
 	"os"
 	"path/filepath"
+	"strings"
 	"syscall"
 	"testing"
 
+	"github.com/affix-oci/affix/internal/oci"
+	"github.com/affix-oci/affix/internal/store/layout"
 	"github.com/affix-oci/affix/test/rig"
 )
 
@@ -47,4 +51,41 @@ func TestReadOnlyLayoutAndCache(t *testing.T) {
 	p.SetHabits()
 	sh.unprivileged("pull", p.Host+"/app:v1", "-o", "cached").ok()
 	equal(t, "downloads", p.Count("^GET"), 0)
+}
+
+func TestAManifestThatCannotBeOpenedFailsOnlyWhatMayNeedIt(t *testing.T) {
+	t.Parallel()
+	const all, own = "v1=failed v2=failed", "v1=failed v2=copied"
+	for name, c := range map[string]struct {
+		convention layout.Convention
+		closed     string
+		want       string
+	}{
+		"an index":                 {layout.ByEntry, "index", own},
+		"a platform":               {layout.ByEntry, "platform", own},
+		"a referrer in a listing":  {layout.ByTag, "signature", own},
+		"a referrer with no place": {layout.ByEntry, "signature", all},
+	} {
+		t.Run(name, func(t *testing.T) {
+			t.Parallel()
+			p, sh := rig.Start(t, rig.Olareg()), newShell(t)
+			s := &rig.Seeder{T: t, Store: rig.Layout(t, sh.path("in"), c.convention)}
+			made := map[string]*oci.Manifest{"platform": s.Put(rig.Artifact{Name: "platform"})}
+			made["index"] = s.Index("v1", made["platform"])
+			made["signature"] = s.Put(rig.Artifact{Name: "signature", Subject: made["index"]})
+			other := s.Put(rig.Artifact{Name: "other signature", Subject: s.Put(rig.Artifact{Name: "other", Tag: "v2"})})
+			s.Commit()
+			rig.Must(t, os.Chmod(sh.path("in/blobs/sha256/"+made[c.closed].Digest.Encoded()), 0))
+			for i, line := range [][]string{{"sync", "--from-oci-layout", "in"}, {"restore", "--input", "in"}} {
+				to := fmt.Sprint(p.Host, "/app", i)
+				got := sh.unprivileged(append(line, to, "--format=json")...)
+				got.exits(1, "permission denied")
+				listing := oci.ReferrersTag(made["index"].Digest) + "=failed "
+				equal(t, line[0], strings.TrimPrefix(decode[synced](t, got.stdout).statuses(), listing), c.want)
+				if c.want == own {
+					sameSet(t, "attached", sh.discover(to+":v2").digests(), string(other.Digest))
+				}
+			}
+		})
+	}
 }

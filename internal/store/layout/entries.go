@@ -3,6 +3,7 @@ package layout
 import (
 	"cmp"
 	"context"
+	"slices"
 
 	"github.com/opencontainers/go-digest"
 
@@ -44,7 +45,7 @@ func (l *Layout) LostReferrers(ctx context.Context, thorough bool) (lost []attac
 	// What an image index lists is part of that image, and what a listing lists has a known subject.
 	accounted := map[digest.Digest]bool{}
 	for _, entry := range snap.entries {
-		if !oci.IsIndexType(entry.MediaType) {
+		if !oci.IsIndexType(entry.MediaType) || snap.isPassedOver(entry.Digest) {
 			continue
 		}
 		index, err := l.loadIfSound(entry)
@@ -60,7 +61,7 @@ func (l *Layout) LostReferrers(ctx context.Context, thorough bool) (lost []attac
 			continue
 		}
 		listing, err := l.asListing(ctx, entry)
-		if err != nil {
+		if err != nil && !slices.ContainsFunc(index.Children, func(child oci.Descriptor) bool { return snap.isPassedOver(child.Digest) }) {
 			return nil, err
 		}
 		for _, child := range index.Children {
@@ -78,6 +79,7 @@ func (l *Layout) LostReferrers(ctx context.Context, thorough bool) (lost []attac
 	}
 	for _, link := range suspects {
 		switch _, err := l.load(link.Descriptor); {
+		case snap.isPassedOver(link.Digest):
 		case failure(err) != nil:
 			return nil, err
 		case fault.NotFound.Matches(err), store.IsUnreadable(err):

@@ -5,12 +5,15 @@ import (
 	"cmp"
 	"context"
 	"errors"
+	"fmt"
+	"maps"
 	"runtime"
 	"slices"
 	"sync"
 
 	"github.com/opencontainers/go-digest"
 
+	"github.com/affix-oci/affix/internal/attachment"
 	"github.com/affix-oci/affix/internal/fault"
 	"github.com/affix-oci/affix/internal/notice"
 	"github.com/affix-oci/affix/internal/oci"
@@ -65,7 +68,7 @@ func warnUnreadable(ctx context.Context, desc oci.Descriptor, err error) {
 func (l *Layout) findCandidates(ctx context.Context, snap *snapshot) (map[digest.Digest][]oci.Descriptor, error) {
 	isCurrent := sync.OnceValues(func() (bool, error) { return l.isCurrent(snap) })
 	var mu sync.Mutex
-	candidates := map[digest.Digest][]oci.Descriptor{}
+	candidates, unopened, places := map[digest.Digest][]oci.Descriptor{}, map[digest.Digest]error{}, placesOf(snap.entries)
 	note := func(desc oci.Descriptor, subjects ...digest.Digest) {
 		mu.Lock()
 		defer mu.Unlock()
@@ -76,7 +79,14 @@ func (l *Layout) findCandidates(ctx context.Context, snap *snapshot) (map[digest
 	read := func(desc oci.Descriptor) (m *oci.Manifest, _ error) {
 		raw, err := l.readManifest(desc.Digest)
 		if failure(err) != nil {
-			return nil, err
+			// The result of the scan is remembered, so it must not rest on a failure that passes.
+			if _, again := l.readManifest(desc.Digest); failure(again) == nil {
+				return nil, err
+			}
+			mu.Lock()
+			defer mu.Unlock()
+			unopened[desc.Digest] = err
+			return nil, nil
 		}
 		if fault.NotFound.Matches(err) && oci.IsIndexType(desc.MediaType) {
 			if current, err := isCurrent(); err != nil || !current {
@@ -100,9 +110,55 @@ func (l *Layout) findCandidates(ctx context.Context, snap *snapshot) (map[digest
 		if m.Subject != nil {
 			note(m.Descriptor, m.Subject.Digest)
 		}
+		places.addChildren(m)
 		return m.Children
 	})
-	return candidates, err
+	if err != nil {
+		return nil, err
+	}
+	for _, d := range slices.Sorted(maps.Keys(unopened)) {
+		switch {
+		case len(places.subjects[d]) > 0: // reading the referrers of those fails
+			note(oci.Descriptor{Digest: d}, places.subjects[d]...)
+		case places.hasOwn[d]:
+			notice.Warnf(ctx, "a manifest cannot be opened, so it is missed if it is attached to something: %v", unopened[d])
+		default:
+			return nil, fmt.Errorf("a manifest that may be attached to any image cannot be opened: %w", unopened[d])
+		}
+		snap.passedOver.Store(d, true)
+	}
+	return candidates, nil
+}
+
+// places is what the entries and indexes of a layout tell of a manifest without opening it.
+type places struct {
+	// hasOwn holds the manifests that have a tag, or are a platform of an index.
+	hasOwn map[digest.Digest]bool
+	// subjects holds, for listings and what they list, whose they are.
+	subjects map[digest.Digest][]digest.Digest
+}
+
+func placesOf(entries []oci.Descriptor) places {
+	p := places{map[digest.Digest]bool{}, map[digest.Digest][]digest.Digest{}}
+	for _, entry := range entries {
+		_, subject := attachment.RoleByName(tagOf(entry))
+		if subject = cmp.Or(annotatedSubject(entry), subject); subject != "" {
+			p.subjects[entry.Digest] = append(p.subjects[entry.Digest], subject)
+		} else if isNamed(entry) {
+			p.hasOwn[entry.Digest] = true
+		}
+	}
+	return p
+}
+
+func (p places) addChildren(index *oci.Manifest) {
+	for _, child := range index.Children {
+		if child.Platform != nil {
+			p.hasOwn[child.Digest] = true
+		} else if subjects := p.subjects[index.Digest]; len(subjects) > 0 && index.Subject == nil {
+			p.subjects[child.Digest] = append(p.subjects[child.Digest], subjects...)
+		}
+	}
 }
 
 // digestsAfterSubject returns some strings, among them the subject's digest if raw has one.

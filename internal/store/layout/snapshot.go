@@ -25,6 +25,8 @@ type snapshot struct {
 	candidates lazy[map[digest.Digest][]oci.Descriptor] // for each subject, what may refer to it
 	// hasHoles says that the scan has met a manifest that is missing or damaged.
 	hasHoles atomic.Bool
+	// passedOver holds the digests of the manifests that the scan could not open, and that fail only what needs them.
+	passedOver sync.Map
 
 	readLinks sync.Once
 	links     map[digest.Digest][]attachment.Link // what only entries tie to each subject
@@ -107,4 +109,9 @@ func (l *Layout) forgetSnapshot() {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	l.loaded = nil
+}
+
+func (s *snapshot) isPassedOver(d digest.Digest) bool {
+	_, found := s.passedOver.Load(d)
+	return found
 }
