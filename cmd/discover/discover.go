@@ -92,6 +92,7 @@ func (o *options) run(ctx context.Context, console *display.Console, name string
 	}
 	defer s.Close()
 	o.discover.Platform, o.discover.Selector = o.platform.One(), o.selector.Value()
+	o.discover.ShowsKinds = o.format.Name == "tree" && console.ShowsKinds()
 	tree, err := inspect.Discover(ctx, s, ref.Name(), o.discover)
 	if err != nil {
 		return err

@@ -92,7 +92,7 @@ func (b *branch) draw(out *strings.Builder, indent string) {
 // as oras scripts read it, anywhere else.
 func (c *Console) Tree(ref reference.Reference, tree *inspect.Tree) {
 	root := &branch{label: Escape(ref.At(tree.Digest))}
-	if c.isRich(c.out) {
+	if c.ShowsKinds() {
 		compact := compactTree{colourAllowed(), time.Now()}
 		width, _ := terminalSize(c.out)
 		if cells.StringWidth(root.label) < width {
@@ -108,6 +108,9 @@ func (c *Console) Tree(ref reference.Reference, tree *inspect.Tree) {
 	root.draw(&out, "")
 	c.print(out.String())
 }
+
+// ShowsKinds reports whether Tree labels each attachment with its kinds.
+func (c *Console) ShowsKinds() bool { return c.isRich(c.out) }
 
 func childLabel(child *inspect.Tree) string {
 	if child.Platform == nil && oci.IsIndexType(child.MediaType) {

@@ -30,6 +30,9 @@ type DiscoverOptions struct {
 	// TrustLists leaves manifests unread where nothing depends on more than a list says.
 	TrustLists bool
 
+	// ShowsKinds reads the bundles whose annotation may give the wrong kind. If one cannot be read, the annotation stands.
+	ShowsKinds bool
+
 	needsKinds bool
 	// counts, if set, narrows the attachments to those that can meet Require.
 	counts       graph.Select
@@ -46,8 +49,16 @@ func Discover(ctx context.Context, s store.Source, reference string, opts Discov
 	if err != nil {
 		return nil, err
 	}
-	view := opts.view(s)
-	g, err := view.Walk(ctx, []graph.Root{root}, opts.walk(s))
+	view, walk := opts.view(s), opts.walk(s)
+	g, err := view.Walk(ctx, []graph.Root{root}, walk)
+	if err == nil && opts.ShowsKinds && !walk.OpenBundles {
+		walk.OpenBundles = true
+		if opened, err := view.Walk(ctx, []graph.Root{root}, walk); err == nil {
+			g = opened
+		} else if ctx.Err() == nil {
+			notice.Warnf(ctx, "what is labelled as a signature may be an attestation: %v", err)
+		}
+	}
 	if err == nil {
 		err = g.Verify(ctx)
 	}

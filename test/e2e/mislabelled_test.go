@@ -75,3 +75,18 @@ func TestGatesGoByThePayloadOfABundle(t *testing.T) {
 	p.SetHabits(rig.On("^GET .*/blobs/", rig.Refusal(http.StatusNotFound, "BLOB_UNKNOWN", "no")))
 	sh.try("discover", app+":signed", "--require=signature").exits(6, "does not count as a signature")
 }
+
+func TestTheTreeLabelsABundleByItsPayload(t *testing.T) {
+	t.Parallel()
+	p, sh := rig.Start(t, rig.Olareg()), newShell(t)
+	at := place{name: p.Host + "/app"}
+	sh.affix("push", at.name+":v1")
+	sh.attachAsSignature(at, "@:v1", sbomPredicate, 2020)
+	shown := sh.inTerminal(200, "discover", at.name+":v1").finish(0)
+	equal(t, "labels in "+shown, strings.Contains(shown, "sbom") && !strings.Contains(shown, "signature"), true)
+
+	p.SetHabits(rig.On("^GET .*/blobs/", refuseIt))
+	sh.affix("discover", at.name+":v1")
+	equal(t, "reads for a pipe, which gets no labels", p.Count("^GET .*/(blobs|manifests)/"), 0)
+	equal(t, "a warning", strings.Contains(sh.inTerminal(200, "discover", at.name+":v1").finish(0), "may be an attestation"), true)
+}
