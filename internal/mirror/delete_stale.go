@@ -46,7 +46,8 @@ func (d *deletion) scopes() map[string][]*outcome {
 
 // mayDelete reports whether the pair wants to delete, and has copied a source that has images without a failure.
 func (o *outcome) mayDelete() bool {
-	return o.Delete && !o.failed && slices.ContainsFunc(o.sourceTags, func(tag string) bool { return !attachment.IsDigestTag(tag) })
+	namesImage := func(tag string) bool { return !attachment.IsDigestTag(tag) && !store.IsWorkTag(tag) }
+	return o.Delete && !o.failed && slices.ContainsFunc(o.sourceTags, namesImage)
 }
 
 // releases reports whether the pair is sure that a tag is gone from its source, and wants it deleted.

@@ -210,3 +210,12 @@ func TestAWildcardPairHasASayWhereItsCatalogShowsNothing(t *testing.T) {
 	second.SetHabits()
 	equal(t, "when both delete", run(0, true), "a1")
 }
+
+func TestASourceWithOnlyTheTagOfADeleteIsEmpty(t *testing.T) {
+	t.Parallel()
+	p, sh := rig.Start(t, rig.Olareg()), newShell(t)
+	from, to := p.Host+"/app", p.Host+"/mirror"
+	sh.pushTags(from, "affix-deleting-0123456789ab", "affix-trial-abcdefghijkl-a")
+	sh.pushTags(to, "v1")
+	equal(t, "deleted", sh.syncDelete(0, from, to, "--max-delete=9"), "")
+}
