@@ -95,7 +95,17 @@ func (r *run) syncTarget(ctx context.Context, pairs []Pair) {
 // repository that is not there yet. For any other, it is not known what should be deleted.
 func (d *deletion) confirmNew(ctx context.Context, refusal error) error {
 	if !d.DryRun {
-		return d.listTarget(ctx)
+		if err := d.listTarget(ctx); err != nil {
+			return err
+		}
+		// A new repository has only what the sources have.
+		for tag, pairs := range d.scopes() {
+			isKept := slices.ContainsFunc(pairs, func(o *outcome) bool { return !o.releases(tag) })
+			if !isKept && !attachment.IsDigestTag(tag) && !store.IsWorkTag(tag) {
+				return refusal
+			}
+		}
+		return nil
 	}
 	d.mu.Lock()
 	defer d.mu.Unlock()

@@ -190,6 +190,13 @@ func TestSyncDeleteNeedsTheTagsOfTheTarget(t *testing.T) {
 	sh.syncDelete(0, from, to, "--dry-run") // it may just not be there yet
 	sh.syncDelete(4, from, to)
 	sh.syncDelete(4, from, to, "--check")
+
+	// One refusal is how some registries speak of a new repository.
+	p.SetHabits(rig.On("/mirror/tags/list", rig.First(1, refuseIt)))
+	sh.syncDelete(0, from, to)
+	sh.pushTags(to, "stale")
+	p.SetHabits(rig.On("/mirror/tags/list", rig.First(1, refuseIt)))
+	sh.syncDelete(4, from, to)
 }
 
 func TestAWildcardPairHasASayWhereItsCatalogShowsNothing(t *testing.T) {
