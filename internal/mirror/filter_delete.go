@@ -94,8 +94,12 @@ func (f Filter) CheckExcludes(all, chosen []string) error {
 	}
 	for _, pattern := range f.Exclude {
 		text := patternText(pattern)
+		parts, ok := alternatives(text)
+		if !ok {
+			return fault.Usage.Errorf("--exclude '%.60s...' has over %d alternatives, too many to check for mistakes, so nothing is deleted; give it as several patterns", text, maxAlternatives)
+		}
 		// The whole pattern comes first, since the advice for it is the simpler.
-		for _, part := range slices.Compact(append([]string{text}, alternatives(text)...)) {
+		for _, part := range slices.Compact(append([]string{text}, parts...)) {
 			for _, r := range otherReadings(part, firstMatch(part, all) != "") {
 				tag := firstMatch(r.pattern, chosen)
 				if tag == "" {
@@ -116,10 +120,14 @@ func (f Filter) CheckExcludes(all, chosen []string) error {
 // choice matches an innermost group with alternatives that is not repeated.
 var choice = regexp.MustCompile(`\((?:\?:)?([^()?][^()]*\|[^()]*)\)([^*+?{]|$)`)
 
-// alternatives spells out the choices of a pattern, up to a limit: ^(a|b-) has ^a and ^b-.
-func alternatives(text string) (parts []string) {
-	const limit = 256
-	for queue := []string{text}; len(queue) > 0 && len(parts)+len(queue) < limit; queue = queue[1:] {
+const maxAlternatives = 10_000
+
+// alternatives spells out the choices of a pattern: ^(a|b-) has ^a and ^b-. It is not ok if they are too many.
+func alternatives(text string) (parts []string, ok bool) {
+	for queue := []string{text}; len(queue) > 0; queue = queue[1:] {
+		if len(parts)+len(queue) > maxAlternatives {
+			return nil, false
+		}
 		pattern := queue[0]
 		at := choice.FindStringSubmatchIndex(pattern)
 		if at == nil {
@@ -130,7 +138,7 @@ func alternatives(text string) (parts []string) {
 			queue = append(queue, pattern[:at[0]]+option+pattern[at[4]:])
 		}
 	}
-	return slices.DeleteFunc(parts, func(part string) bool { return strings.Trim(part, "^$") == "" })
+	return slices.DeleteFunc(parts, func(part string) bool { return strings.Trim(part, "^$") == "" }), true
 }
 
 func quoted(text string) string {
@@ -162,7 +170,8 @@ func otherReadings(text string, protects bool) (readings []reading) {
 		glob := strings.NewReplacer(".", `\.`, "*", ".*", "?", ".", "[!", "[^").Replace(text)
 		readings = append(readings, reading{how: "as a glob", pattern: glob})
 	}
-	if protects {
+	// A pattern that matches the empty text would be a prefix of every tag.
+	if whole, err := WholeTag(text); protects || err == nil && whole.MatchString("") {
 		return readings
 	}
 	core, hasStart := strings.CutPrefix(text, "^")

@@ -110,3 +110,16 @@ func TestAnExcludeIsJudgedForAllRepositoriesTogether(t *testing.T) {
 	sh.affix(expire...)
 	equal(t, "tags", sh.userTags(p.Host+"/team/a")+sh.userTags(p.Host+"/team/b"), "main")
 }
+
+func TestEveryAlternativeOfALongExcludeIsChecked(t *testing.T) {
+	t.Parallel()
+	sh, at := newShell(t), newPlace(t, nil)
+	sh.pushBuilds(at, "v1.0 pr-1")
+	var names []string
+	for i := range 300 {
+		names = append(names, fmt.Sprint("keep", i))
+	}
+	group := "(" + strings.Join(names, "|") + "|v*)"
+	sh.try(at.args("repo", "expire", "@", "--keep=0", "-f", "--exclude="+group)...).exits(2, "does not protect the tag v1.0")
+	sh.try(at.args("repo", "expire", "@", "--keep=0", "-f", "--exclude="+group+group)...).exits(2, "too many to check")
+}
