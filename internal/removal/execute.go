@@ -75,6 +75,10 @@ type execution struct {
 	registry remote
 	watch    *watch
 	lasting  context.Context
+	// planned holds the manifests among the removals.
+	planned map[digest.Digest]Removal
+	// takesImages says that not only attachments go. restsOnTags says that a tag which moves can make something stay.
+	takesImages, restsOnTags bool
 
 	mu    sync.Mutex
 	fates map[string]fate // by the name of a removal
@@ -102,6 +106,8 @@ func newExecution(lasting context.Context, p *Plan, s Store) *execution {
 		tagsGone: map[string]digest.Digest{}, moved: map[string]bool{}, tagErrs: map[string]error{}, leftTags: map[string]digest.Digest{},
 		spared: map[digest.Digest]string{}, isBack: map[digest.Digest]bool{},
 	}
+	e.planned = byDigest(p.Removals)
+	e.takesImages, e.restsOnTags = slices.ContainsFunc(p.Removals, Removal.isImage), slices.ContainsFunc(p.Removals, Removal.dependsOnTags)
 	maps.Copy(e.unlist, p.staleEntries)
 	if e.registry = registryOf(s); e.registry != nil && p.tags != nil {
 		e.watch = newWatch(s, p.tags, p.due)

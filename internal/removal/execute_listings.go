@@ -115,9 +115,8 @@ func staleEntries(n *graph.Node) (entries []oci.Descriptor) {
 // updateListings takes out the entries of what has gone. If all has gone that could, the plan's own listings go too.
 func (e *execution) updateListings(isComplete bool) {
 	e.keepWhatIsBack(e.lasting, slices.Collect(maps.Keys(e.unlist)))
-	planned := byDigest(e.Removals)
 	stays := func(entry oci.Descriptor) bool {
-		return planned[entry.Digest].Node != nil && !e.fates[string(entry.Digest)].isGone() || e.isBack[entry.Digest]
+		return e.planned[entry.Digest].Node != nil && !e.fates[string(entry.Digest)].isGone() || e.isBack[entry.Digest]
 	}
 	var dropping []digest.Digest
 	for _, listing := range e.Listings {

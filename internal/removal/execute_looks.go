@@ -41,7 +41,7 @@ func (e *execution) lookAtTheEnd(ctx context.Context) error {
 	var again []string
 	if ctx.Err() != nil {
 		again = e.watch.likelyToMove()
-	} else if e.takesImages() {
+	} else if e.restsOnTags {
 		again = e.watch.userTags()
 	}
 	return e.look(e.lasting, again)
@@ -62,8 +62,6 @@ func (e *execution) lookForSubjects(ctx context.Context, removals []Removal) err
 	}
 	return err
 }
-
-func (e *execution) takesImages() bool { return slices.ContainsFunc(e.Removals, Removal.dependsOnTags) }
 
 // dependsOnTags reports whether a tag that moves, as tags of images do, can make it stay.
 func (r Removal) dependsOnTags() bool { return r.isImage() || r.orphanOf != "" }

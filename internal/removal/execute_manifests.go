@@ -23,7 +23,7 @@ func (e *execution) removeAll(ctx context.Context) error {
 	marks := slices.DeleteFunc(slices.Clone(e.Removals), func(r Removal) bool { return !r.isMark })
 	steps := inSteps(slices.DeleteFunc(slices.Clone(e.Removals), func(r Removal) bool { return r.isMark }), size)
 	// Planning may have taken long, so the first look is at every tag.
-	if e.watch != nil && e.takesImages() && !e.watch.isSmall() {
+	if e.watch != nil && e.restsOnTags && !e.watch.isSmall() {
 		if err := e.look(ctx, e.watch.userTags()); err != nil {
 			return err
 		}
@@ -74,7 +74,7 @@ func (e *execution) removeStep(ctx context.Context, step []Removal) error {
 	for i, r := range step {
 		if errs[i] != nil {
 			e.fail(ctx, r, errs[i])
-		} else if r.isImage() {
+		} else if r.isImage() || !e.takesImages { // attachments may go where no image does
 			e.failures.inARow = 0
 		}
 	}

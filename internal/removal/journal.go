@@ -65,10 +65,9 @@ func (e *execution) writeJournals(ctx context.Context) (journals []*oci.Manifest
 
 // toNoteDown returns the sorted digests of what no tag will lead to once an index has gone.
 func (e *execution) toNoteDown() (digests []string) {
-	planned := byDigest(e.Removals)
-	for _, r := range planned {
+	for _, r := range e.planned {
 		for _, child := range r.toDelete().Children {
-			if planned[child.Digest].Node != nil {
+			if e.planned[child.Digest].Node != nil {
 				digests = append(digests, string(child.Digest))
 			}
 		}

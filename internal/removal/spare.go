@@ -38,7 +38,7 @@ func (e *execution) fail(ctx context.Context, r Removal, err error) {
 	e.fates[r.name()] = failed
 	e.planner.protect(r.Digest, "it could not be deleted")
 	// Its subject stays too, or no later run could find it.
-	subject, planned := r, byDigest(e.Removals)
+	subject, planned := r, e.planned
 	for depth := 0; !subject.isImage() && planned[subject.with].Node != nil && depth < len(planned); depth++ {
 		subject = planned[subject.with]
 		e.fates[subject.name()] = failed

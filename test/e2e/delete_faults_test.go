@@ -252,3 +252,28 @@ func TestASubjectThatComesBackElsewhereKeepsItsAttachmentsAndItsMark(t *testing.
 		}
 	}
 }
+
+// lastingFailure outlasts the retries, without the wait for them.
+func lastingFailure(w http.ResponseWriter, _ *http.Request, _ http.Handler) {
+	w.Header().Set("Retry-After", "3600")
+	w.WriteHeader(http.StatusInternalServerError)
+}
+
+func TestScatteredFailuresDoNotStopAPrune(t *testing.T) {
+	t.Parallel()
+	p, sh := rig.Start(t, rig.InTurn(rig.Olareg())), newShell(t)
+	seeder := &rig.Seeder{T: t, Store: p.Repository("app")}
+	image := seeder.Put(rig.Artifact{Name: "image", Tag: "v1"})
+	var failing []string
+	for i := range 100 {
+		if scan := seeder.Put(rig.Artifact{Name: fmt.Sprint(i), Subject: image, Created: firstBuild.AddDate(0, 0, i)}); i%5 == 0 {
+			failing = append(failing, string(scan.Digest))
+		}
+	}
+	seeder.Commit()
+	p.SetHabits(rig.On("^DELETE .*("+strings.Join(failing, "|")+")", lastingFailure))
+	got := sh.try("repo", "prune", p.Host+"/app", "--keep=0", "-f")
+	got.exits(1, "19 more could not be deleted")
+	equal(t, "it gave up", strings.Contains(got.stderr, "gave up"), false)
+	sameSet(t, "what is left", sh.discover(p.Host+"/app:v1").digests(), failing...)
+}
