@@ -71,7 +71,10 @@ func (e *execution) keepWhatIsBack(ctx context.Context, subjects []digest.Digest
 		}
 	}
 	for i, there := range parallel.Try(referrers, func(d digest.Digest) (bool, error) { return e.store.HasManifest(ctx, d) }) {
-		e.isBack[referrers[i]] = there.Value
+		e.isBack[referrers[i]] = there.Value || there.Err != nil
+		if there.Err != nil && ctx.Err() == nil {
+			e.failures.addLoss(fmt.Errorf("%s is %w, since another job may have pushed it again: %w", referrers[i], ErrStillListed, there.Err))
+		}
 	}
 	for _, subject := range subjects {
 		if change := e.unlist[subject]; change != nil {

@@ -277,3 +277,18 @@ func TestScatteredFailuresDoNotStopAPrune(t *testing.T) {
 	equal(t, "it gave up", strings.Contains(got.stderr, "gave up"), false)
 	sameSet(t, "what is left", sh.discover(p.Host+"/app:v1").digests(), failing...)
 }
+
+func TestAnEntryStaysIfItsReferrerMayBeBack(t *testing.T) {
+	t.Parallel()
+	p, sh := rig.Start(t, rig.Olareg(rig.NoAPI)), newShell(t)
+	other := &rig.Seeder{T: t, Store: rig.Start(t, p.Behind).Repository("app")}
+	scan := other.Put(rig.Artifact{Name: "scan", Subject: other.Put(rig.Artifact{Name: "image", Tag: "v1"}), Created: firstBuild})
+	other.Commit()
+	p.SetHabits(rig.On("^DELETE .*"+string(scan.Digest), rig.Rewrite(func(*http.Request, *httptest.ResponseRecorder) {
+		other.Manifest(scan, "")
+		p.SetHabits(rig.On("^HEAD .*"+string(scan.Digest), lastingFailure))
+	})))
+	sh.try("repo", "prune", p.Host+"/app", "--keep=0", "-f").exits(1, "may have pushed it again")
+	p.SetHabits()
+	sameSet(t, "listed", sh.discover(p.Host+"/app:v1").digests(), string(scan.Digest))
+}
