@@ -37,6 +37,10 @@ func (e *execution) fail(ctx context.Context, r Removal, err error) {
 	}
 	e.fates[r.name()] = failed
 	e.planner.protect(r.Digest, "it could not be deleted")
+	if errors.Is(err, store.ErrMayBeDeleted) && r.Manifest != nil { // it is going to be reported as staying
+		_, err := store.PutBack(ctx, e.store, []store.Backup{{Manifest: r.Manifest, Tags: r.Tags}}, !e.keepListings)
+		e.failures.addLoss(err)
+	}
 	// Its subject stays too, or no later run could find it.
 	subject, planned := r, e.planned
 	for depth := 0; !subject.isImage() && planned[subject.with].Node != nil && depth < len(planned); depth++ {

@@ -1,6 +1,10 @@
 package store
 
-import "github.com/affix-oci/affix/internal/fault"
+import (
+	"errors"
+
+	"github.com/affix-oci/affix/internal/fault"
+)
 
 // ErrDeleteWhileListed reports a delete that a registry refuses for the sake of an index.
 var ErrDeleteWhileListed = fault.Unsupported.Errorf("the registry does not delete a manifest while an index lists it")
@@ -13,3 +17,6 @@ var ErrTagMoved = fault.Other.Errorf("another job has just moved the tag, so it 
 
 // ErrNewlyTagged reports a manifest that has got a tag of which the caller does not know.
 var ErrNewlyTagged = fault.Other.Errorf("another job has just tagged it")
+
+// ErrMayBeDeleted reports a delete that has failed in a way which does not show whether it was carried out.
+var ErrMayBeDeleted = errors.New("it may have been deleted all the same")

@@ -292,3 +292,17 @@ func TestAnEntryStaysIfItsReferrerMayBeBack(t *testing.T) {
 	p.SetHabits()
 	sameSet(t, "listed", sh.discover(p.Host+"/app:v1").digests(), string(scan.Digest))
 }
+
+func TestASignatureThatMayBeDeletedComesBackIfItsImageStays(t *testing.T) {
+	t.Parallel()
+	p, sh := rig.Start(t, rig.Olareg()), newShell(t)
+	platform := seedBuilds(&rig.Seeder{T: t, Store: p.Repository("app")}, 1)[0]
+	signature := sh.discover(p.Host + "/app@" + string(platform.Digest)).digests()[0]
+	p.SetHabits(rig.On("^DELETE .*"+signature, func(w http.ResponseWriter, r *http.Request, next http.Handler) {
+		next.ServeHTTP(httptest.NewRecorder(), r)
+		p.SetHabits(rig.On("^HEAD .*"+signature, rig.First(1, lastingFailure)))
+		lastingFailure(w, r, next)
+	}))
+	sh.try(append(expireBuilds, p.Host+"/app")...).exits(1, signature)
+	sh.affix("discover", p.Host+"/app@"+string(platform.Digest), "--require", rig.Signature)
+}

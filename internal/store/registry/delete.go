@@ -38,7 +38,11 @@ func (r *Repository) DeleteManifest(ctx context.Context, m *oci.Manifest, leave 
 		return r.explainNotFound(ctx, m.Digest, mayBeOurs, err)
 	}
 	if err != nil && mayBeOurs {
-		if there, unknown := r.HasManifest(ctx, m.Digest); !there && unknown == nil {
+		there, unknown := r.HasManifest(ctx, m.Digest)
+		if unknown != nil {
+			return fmt.Errorf("%w; %w", err, store.ErrMayBeDeleted)
+		}
+		if !there {
 			return r.finishDelete(ctx, m.Digest)
 		}
 	}
@@ -60,6 +64,8 @@ func (r *Repository) DeleteManifest(ctx context.Context, m *oci.Manifest, leave 
 // explainNotFound finds out what a 404 for the delete of d has meant.
 func (r *Repository) explainNotFound(ctx context.Context, d digest.Digest, mayBeOurs bool, answer error) error {
 	switch there, err := r.HasManifest(ctx, d); {
+	case err != nil && mayBeOurs:
+		return fmt.Errorf("%w; %w", err, store.ErrMayBeDeleted)
 	case err != nil:
 		return err
 	case there && client.Refusal(answer).HasCode("MANIFEST_UNKNOWN"):
