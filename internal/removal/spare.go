@@ -29,8 +29,9 @@ func (e *execution) fail(ctx context.Context, r Removal, err error) {
 		e.planner.protect(r.Digest, err.Error())
 		return
 	}
-	if r.unheld && errors.Is(err, store.ErrDeleteWhileListed) {
-		// The plan could not see that index, which has no tag. The manifest's own tags still go.
+	if (r.unheld || e.startsFromTags()) && errors.Is(err, store.ErrDeleteWhileListed) {
+		// The plan could not see that index, which has no tag. It may be a listing that another tool has superseded.
+		// The manifest's own tags still go, and so does its subject.
 		notice.Warnf(ctx, "%s stays, with its attachments: %v", r.Digest, err)
 		e.planner.protect(r.Digest, "the registry says that an index lists it")
 		return

@@ -168,3 +168,27 @@ func TestExpireTakesRequestsInProportion(t *testing.T) {
 		})
 	}
 }
+
+func TestASupersededListingDoesNotBlockAnExpiry(t *testing.T) {
+	t.Parallel()
+	for _, name := range []string{"listed-405", "listed-409", "listed-412"} {
+		p, sh := rig.DeleteProfiles[name].Start(t), newShell(t)
+		app, seeder := p.Host+"/app", &rig.Seeder{T: t, Store: p.Repository("app")}
+		image := seeder.Put(rig.Artifact{Name: "image", Tag: "pr-1", Created: firstBuild})
+		first := seeder.Put(rig.Artifact{Name: "first", Subject: image})
+		superseded, err := oci.Encode(oci.NewIndex([]oci.Descriptor{first.Entry()}))
+		rig.Must(t, err)
+		seeder.Manifest(superseded, "")
+		second := seeder.Put(rig.Artifact{Name: "second", Subject: image})
+		seeder.Commit()
+		sh.try(append(expireBuilds, app)...).exits(0, "Warning: "+string(first.Digest)+" stays")
+		for _, gone := range []*oci.Manifest{image, second} {
+			sh.try("resolve", app+"@"+string(gone.Digest)).exits(3, "not found")
+		}
+		sh.affix(append(expireBuilds, app)...)
+		// It is still listed, so a prune finds it once the registry has collected that index.
+		sh.affix("manifest", "delete", "-f", app+"@"+string(superseded.Digest))
+		sh.affix("repo", "prune", "-f", app)
+		sh.try("resolve", app+"@"+string(first.Digest)).exits(3, "not found")
+	}
+}
