@@ -68,6 +68,9 @@ func TakeSurvey(ctx context.Context, s Surveyed, scope Scope) (_ *Survey, err er
 			return nil, err
 		}
 	}
+	if err := s.Inventory().TagsInDoubt(); err != nil {
+		return nil, err
+	}
 	var subjects []digest.Digest
 	var hints []oci.Descriptor
 	if !scope.OnlyTags {

@@ -63,7 +63,11 @@ func tagsAtRisk(ctx context.Context, s Store) (map[digest.Digest][]string, error
 	if (!complete || len(tags) > fewTags) && registry.UntagTakesNoMore(ctx) {
 		return nil, nil
 	}
-	return store.TagsByDigest(ctx, s)
+	byDigest, err := store.TagsByDigest(ctx, s)
+	if doubt := s.Inventory().TagsInDoubt(); err == nil && doubt != nil && !registry.UntagTakesNoMore(ctx) {
+		return nil, doubt
+	}
+	return byDigest, err
 }
 
 // untagging is the removal of tags from a manifest that stays.

@@ -22,12 +22,12 @@ const watchedTags = 32
 // watch follows the tags of a registry while manifests are deleted. A new tag shows in
 // the list. A tag that has moved shows only if it is looked up.
 type watch struct {
-	store store.TagReader
+	store Store
 	seen  map[string]store.Tag
 	due   map[string]digest.Digest
 }
 
-func newWatch(s store.TagReader, tags []store.Tag, due map[string]digest.Digest) *watch {
+func newWatch(s Store, tags []store.Tag, due map[string]digest.Digest) *watch {
 	w := &watch{store: s, seen: map[string]store.Tag{}, due: due}
 	for _, tag := range tags {
 		w.seen[tag.Name] = tag
@@ -88,7 +88,7 @@ func (w *watch) look(ctx context.Context, again []string) (arrived []store.Tag, 
 		return nil, nil, err
 	}
 	names, err := w.store.Tags(ctx, "")
-	if fault.NotFound.Ignore(err) != nil { // a repository can go with its last manifest
+	if err := cmp.Or(fault.NotFound.Ignore(err), w.store.Inventory().TagsInDoubt()); err != nil { // a repository can go with its last manifest
 		return nil, nil, err
 	}
 	added, err := w.resolve(ctx, slices.DeleteFunc(slices.Clone(names), func(name string) bool { return w.seen[name].Name != "" }))

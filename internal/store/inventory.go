@@ -15,6 +15,8 @@ type Inventoried interface {
 
 // Inventory is what a store can enumerate besides its tags.
 type Inventory interface {
+	// TagsInDoubt fails if the last list of all tags may have been cut. Such a list does for reading, and proves nothing to be unused.
+	TagsInDoubt() error
 	// Untagged returns the manifests that the store lists without a tag.
 	Untagged(ctx context.Context) ([]oci.Descriptor, error)
 	// HasEntry reports whether the store lists a manifest apart from its content, which may be missing.
@@ -32,6 +34,7 @@ var NoInventory Inventory = nothing{}
 
 type nothing struct{}
 
+func (nothing) TagsInDoubt() error                                    { return nil }
 func (nothing) Untagged(context.Context) ([]oci.Descriptor, error)    { return nil, nil }
 func (nothing) HasEntry(digest.Digest) bool                           { return false }
 func (nothing) UntaggedListings(context.Context) ([]Listing, error)   { return nil, nil }

@@ -80,9 +80,10 @@ func TestBadAnswers(t *testing.T) {
 		"second page missing": {
 			rig.All(rig.On("page=1", rig.Answer(404, "", "")), rig.On(referrers, linkTo(newPage, `{}`))), "discover @:v1", 1, "page 2 of the list",
 		},
-		"referrers cycle": {rig.On(referrers+string(sbom.Digest), rig.Answer(200, "application/json", cycle)), "copy -r @:v1 @/copy", 6, "referrers cycle"},
-		"stall":           {rig.On(manifest, hang), "pull @:v1 --stall-timeout 200ms", 1, "stalled.*--stall-timeout"},
-		"escape codes":    {rig.On(manifest, rig.Answer(404, "text/plain", "\x1b[2Jgone")), "pull @:v1", 3, `\\x1b\[2Jgone`},
+		"second page empty": {rig.All(rig.On("page=1", rig.Answer(200, "application/json", "{}")), rig.On(referrers, linkTo(newPage, `{}`))), "discover @:v1", 6, "page 2 .* is not a list"},
+		"referrers cycle":   {rig.On(referrers+string(sbom.Digest), rig.Answer(200, "application/json", cycle)), "copy -r @:v1 @/copy", 6, "referrers cycle"},
+		"stall":             {rig.On(manifest, hang), "pull @:v1 --stall-timeout 200ms", 1, "stalled.*--stall-timeout"},
+		"escape codes":      {rig.On(manifest, rig.Answer(404, "text/plain", "\x1b[2Jgone")), "pull @:v1", 3, `\\x1b\[2Jgone`},
 		"a day to wait": {
 			rig.All(rig.On(manifest, rig.EditHeader(func(_ int, h http.Header) int { h.Set("Retry-After", "86400"); return 429 }))),
 			"pull @:v1", 1, "wait of 24h0m0s, above the limit",

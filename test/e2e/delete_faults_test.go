@@ -306,3 +306,38 @@ func TestASignatureThatMayBeDeletedComesBackIfItsImageStays(t *testing.T) {
 	sh.try(append(expireBuilds, p.Host+"/app")...).exits(1, signature)
 	sh.affix("discover", p.Host+"/app@"+string(platform.Digest), "--require", rig.Signature)
 }
+
+func TestAListThatMayBeCutLetsNothingBeDeleted(t *testing.T) {
+	t.Parallel()
+	const firstPage = `{"tags":["pr-0","pr-1","pr-2","pr-3","pr-4","pr-5","pr-6","pr-7","pr-8","pr-9"]}`
+	unlinked, empty := rig.Answer(http.StatusOK, "application/json", firstPage), rig.Answer(http.StatusOK, "application/json", "{}")
+	linked := linkTo(func(r *http.Request) string { return r.URL.Path + "?last=pr-9" }, firstPage)
+	origin := rig.Start(t, rig.Olareg())
+	seeder := &rig.Seeder{T: t, Store: origin.Repository("app")}
+	seeder.Index("release", seedBuilds(seeder, 10)[0], seeder.Put(rig.Artifact{Name: "other"}))
+	for name, c := range map[string]struct {
+		first, later rig.Handler
+		code         int
+		stderr       string
+	}{
+		"400":             {unlinked, rig.Refusal(http.StatusBadRequest, "UNSUPPORTED", ""), 5, "Error: .*may be cut"},
+		"404":             {unlinked, rig.Answer(http.StatusNotFound, "", ""), 5, "Error: .*may be cut"},
+		"{}":              {unlinked, empty, 5, "Error: .*may be cut"},
+		"{} after a link": {linked, empty, 6, "not a valid list"},
+		"{} at once":      {empty, empty, 6, "not a valid list"},
+	} {
+		t.Run(name, func(t *testing.T) {
+			t.Parallel()
+			p, sh := rig.Start(t, origin.Behind, rig.On("/tags/list.*last=", c.later), rig.On("/tags/list", c.first)), newShell(t)
+			app := p.Host + "/app"
+			sh.try(append(expireBuilds, app)...).exits(c.code, c.stderr)
+			sh.try("repo", "expire", app, "--include=.*", "--keep=0", "--dry-run").exits(c.code, c.stderr)
+			sh.try("manifest", "delete", "-rf", "--children", app+":pr-0").exits(c.code, c.stderr)
+			sh.try("repo", "prune", "--keep=0", "-f", app).exits(c.code, c.stderr)
+			equal(t, "deletes", p.Count("^DELETE"), 0)
+			if c.code == 5 {
+				sh.try("repo", "tags", app).exits(0, "Warning: .*may be cut")
+			}
+		})
+	}
+}

@@ -18,6 +18,9 @@ var _ store.Entries = (*Layout)(nil)
 // Inventory implements store.Store.
 func (l *Layout) Inventory() store.Inventory { return l }
 
+// TagsInDoubt implements store.Inventory.
+func (l *Layout) TagsInDoubt() error { return nil }
+
 // EntryLinks implements store.Entries.
 func (l *Layout) EntryLinks(subject digest.Digest) []attachment.Link {
 	snap, err := l.snapshot()

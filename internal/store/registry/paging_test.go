@@ -5,7 +5,6 @@ import (
 	"fmt"
 	"net/http"
 	"slices"
-	"strings"
 	"testing"
 
 	"github.com/affix-oci/affix/internal/store/registry/client"
@@ -51,7 +50,8 @@ func TestAListIsReadToItsEnd(t *testing.T) {
 		"an odd number":               {pager: pager{size: 100}, names: 99, requests: 1},
 		"a round number by chance":    {pager: pager{size: 100}, names: 50, requests: 2},
 		"last is ignored":             {pager: pager{size: 100, ignoresLast: true}, names: 100, requests: 2},
-		"404 for the page beyond":     {pager: pager{size: 100, atTheEnd: rig.Answer(http.StatusNotFound, "", "")}, names: 100, requests: 2},
+		"404 for the page beyond":     {pager: pager{size: 100, atTheEnd: rig.Answer(http.StatusNotFound, "", "")}, names: 100, requests: 3},
+		"{} for the page beyond":      {pager: pager{size: 100, atTheEnd: rig.Answer(http.StatusOK, "application/json", "{}")}, names: 100, requests: 3},
 		"204 for the page beyond":     {pager: pager{size: 100, atTheEnd: rig.Answer(http.StatusNoContent, "", "")}, names: 100, requests: 2},
 		"a failure of the next page":  {pager: pager{size: 100, atTheEnd: failing}, names: 100, requests: 2, fails: true},
 		"a refusal for the next page": {pager: pager{size: 100, atTheEnd: rig.Refusal(http.StatusForbidden, "DENIED", "")}, names: 100, requests: 2, fails: true},
@@ -67,7 +67,7 @@ func TestAListIsReadToItsEnd(t *testing.T) {
 			if (err != nil) != c.fails || !c.fails && !slices.Equal(tags, names) || p.Count("/tags/list") != c.requests {
 				t.Errorf("%d tags in %d requests: %v", len(tags), p.Count("/tags/list"), err)
 			}
-			if strings.Contains(said(), "may be cut") != strings.HasPrefix(name, "404") {
+			if said() != "" {
 				t.Errorf("it has said %q", said())
 			}
 			catalog, err := client.New(client.Connection{Registry: p.Host, PlainHTTP: true}).Repositories(ctx, "")

@@ -40,15 +40,23 @@ func (r referrersAPI) listOnce(ctx context.Context, subject digest.Digest, artif
 	var pagesRead int
 	seen := map[digest.Digest]bool{}
 	err = r.api.Pages(ctx, r.api.Request(http.MethodGet, path), func(page client.Answer) error {
-		var list struct{ Manifests validEntries }
+		var list struct {
+			SchemaVersion int
+			Manifests     *validEntries
+		}
 		if err := json.Unmarshal(page.Body, &list); err != nil {
 			if pagesRead == 0 && !strings.Contains(page.MediaType(), "json") {
 				return errNotAList
 			}
 			return fault.Check.Errorf("the referrers of %s are not a valid list: %w", subject, err)
 		}
-		pagesRead++
-		for _, entry := range list.Manifests {
+		if pagesRead++; list.Manifests == nil {
+			if pagesRead > 1 && list.SchemaVersion == 0 { // as a first page, it is how some registries write an empty list
+				return fault.Check.Errorf("page %d of the referrers of %s is not a list", pagesRead, subject)
+			}
+			return nil
+		}
+		for _, entry := range *list.Manifests {
 			if !seen[entry.Digest] {
 				seen[entry.Digest] = true
 				entries = append(entries, entry)

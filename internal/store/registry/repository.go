@@ -74,6 +74,9 @@ type Repository struct {
 	hasServed       atomic.Bool
 	unlistedWarning sync.Once
 
+	// tagsInDoubt is set if the last whole list of tags may have been cut.
+	tagsInDoubt atomic.Pointer[error]
+
 	memory *tagMemory
 	// saving lets the tags of one manifest share one read of it.
 	saving turns

@@ -19,6 +19,10 @@ const namesPerPage = 1000 // registries refuse more
 // Tags implements store.Store.
 func (r *Repository) Tags(ctx context.Context, last string) ([]string, error) {
 	tags, err := r.api.Tags(ctx, last)
+	if last == "" {
+		r.noteDoubt(err)
+	}
+	err = client.WarnIfCut(ctx, err)
 	if last == "" && fault.NotFound.Ignore(err) == nil {
 		r.memory.noteList(tags)
 	}
@@ -79,7 +83,11 @@ func (p tagPages) read(ctx context.Context, page client.Answer, size int) (all [
 		if err != nil || count == size || hasLink && !goesOn {
 			return all, true, markRefusal(err)
 		}
-		if page, more, err = p.repo.api.NextPage(ctx, p.repo.firstTagPage(size), page); !more || !goesOn {
+		page, more, err = p.repo.api.NextPage(ctx, p.repo.firstTagPage(size), page)
+		if errors.Is(err, client.ErrMayBeCut) {
+			return all, true, nil
+		}
+		if !more || !goesOn {
 			return all, more || hasLink, markRefusal(err)
 		}
 	}

@@ -42,6 +42,8 @@ type Client struct {
 
 	mu     sync.Mutex
 	others map[string]*authority
+	// longestPages holds, by address, the most names that a page without a link has had.
+	longestPages map[string]int
 }
 
 // New returns an anonymous client with connections of its own. It sends nothing yet.
@@ -49,7 +51,7 @@ func New(conn Connection) *Client { return Connect(conn).As(Identity{}) }
 
 // As returns a client with tokens of its own.
 func (s *Server) As(identity Identity) *Client {
-	c := &Client{server: s, identity: identity, others: map[string]*authority{}}
+	c := &Client{server: s, identity: identity, others: map[string]*authority{}, longestPages: map[string]int{}}
 	c.firstAnswer.arrived, c.firstAnswer.markArrived = context.WithCancel(context.Background())
 	c.own = &authority{client: c, name: s.registry, header: identity.Header, credential: identity.Credential}
 	if identity.Credential == nil {

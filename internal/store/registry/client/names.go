@@ -1,9 +1,9 @@
 package client
 
 import (
-	"cmp"
 	"context"
 	"encoding/json"
+	"errors"
 	"net/http"
 	"net/url"
 	"regexp"
@@ -16,66 +16,36 @@ import (
 	"github.com/affix-oci/affix/internal/store/registry/transport"
 )
 
+const catalogPath = "/v2/_catalog"
+
 // validTag is the grammar of the distribution spec. It also admits the overlong
 // referrers tags and cosign tags that other clients make of a SHA-512 digest.
 var validTag = regexp.MustCompile(`^(\w[\w.-]{0,127}|sha512-[0-9a-f]{128}(\.\w+)?)$`)
 
+// errNoList is for JSON that has none of the fields of a list, as a gateway may send in place of one.
+var errNoList = errors.New("it has no list of names")
+
 // names reads a page of tags or repositories.
 func (a Answer) names() ([]string, error) {
 	var list struct {
-		Tags         []string `json:"tags"`
-		Repositories []string `json:"repositories"`
+		Name               *string
+		Tags, Repositories json.RawMessage
 	}
-	if err := json.Unmarshal(a.Body, &list); err != nil {
-		return nil, fault.Check.Errorf("%s: not a valid list: %w", transport.Redact(a.URL), err)
-	}
-	return append(list.Tags, list.Repositories...), nil
-}
-
-// guessNextLink returns where a page of names goes on if it has been cut, or "". Some registries
-// send no link to the rest, and then only the round number of names shows it.
-func (a Answer) guessNextLink() string {
-	names, _ := a.names() // whoever reads the page reports that
-	if !isRound(len(names)) {
-		return ""
-	}
-	query := a.URL.Query()
-	query.Set("last", names[len(names)-1])
-	return a.URL.ResolveReference(&url.URL{RawQuery: query.Encode()}).String()
-}
-
-func isRound(n int) bool {
-	isPowerOfTwo := n&(n-1) == 0
-	return n >= 10 && (n%10 == 0 || n%25 == 0 || isPowerOfTwo)
-}
-
-// endsList reports whether this is how a registry says that it has no page at a guessed address.
-func endsList(page Answer, err error) bool {
-	return err == nil && len(page.Body) == 0 || Refusal(err).HasStatus(http.StatusBadRequest, http.StatusNotFound)
-}
-
-// NextPage returns the page of names that follows on one which r has asked for. It is not ok if that brings no other name.
-func (c *Client) NextPage(ctx context.Context, r Request, page Answer) (next Answer, ok bool, _ error) {
-	link := cmp.Or(page.NextLink(), page.guessNextLink())
-	address, err := page.URL.Parse(link)
-	if link == "" || err != nil {
-		return next, false, err
-	}
-	r.URL = address.String()
-	next, err = c.Call(ctx, r, MaxPageSize)
-	if page.NextLink() == "" && endsList(next, err) {
-		return next, false, nil
+	var names []string
+	err := json.Unmarshal(a.Body, &list)
+	switch {
+	case err != nil:
+	case list.Tags != nil:
+		err = json.Unmarshal(list.Tags, &names)
+	case list.Repositories != nil:
+		err = json.Unmarshal(list.Repositories, &names)
+	case list.Name == nil && a.URL.RequestURI() != catalogPath: // an empty list may be left out
+		err = errNoList
 	}
 	if err != nil {
-		return next, false, err
+		return nil, fault.Check.Errorf("%s: not a valid list: %w", transport.Redact(a.URL), err)
 	}
-	known, _ := page.names() // whoever reads the page reports that
-	slices.Sort(known)
-	names, err := next.names()
-	return next, slices.ContainsFunc(names, func(name string) bool {
-		_, isKnown := slices.BinarySearch(known, name)
-		return !isKnown
-	}), err
+	return names, nil
 }
 
 // allNames reads a whole list of tags or repositories, sorted. Registries may
@@ -94,7 +64,7 @@ func (c *Client) allNames(ctx context.Context, r Request, last string) ([]string
 	return slices.Compact(names), err
 }
 
-// Tags lists the valid tags that sort after last.
+// Tags lists the valid tags that sort after last. With ErrMayBeCut, it returns those that it has got.
 func (r *Repository) Tags(ctx context.Context, last string) ([]string, error) {
 	names, err := r.allNames(ctx, r.Request(http.MethodGet, "tags/list"), last)
 	return r.onlyValidTags(ctx, names), err
@@ -121,12 +91,12 @@ func (r *Repository) onlyValidTags(ctx context.Context, names []string) []string
 
 // Repositories lists the repositories that sort after last.
 func (c *Client) Repositories(ctx context.Context, last string) ([]string, error) {
-	catalog := Request{Method: http.MethodGet, URL: "/v2/_catalog", Scopes: []string{auth.ScopeRegistryCatalog}}
+	catalog := Request{Method: http.MethodGet, URL: catalogPath, Scopes: []string{auth.ScopeRegistryCatalog}}
 	names, err := c.allNames(ctx, catalog, last)
-	if err != nil || !c.logInUnasked(ctx) {
-		return names, err
+	if (err == nil || errors.Is(err, ErrMayBeCut)) && c.logInUnasked(ctx) {
+		names, err = c.allNames(ctx, catalog, last)
 	}
-	return c.allNames(ctx, catalog, last)
+	return names, WarnIfCut(ctx, err)
 }
 
 // logInUnasked makes later requests carry the credential, if there is one and none has been asked for.

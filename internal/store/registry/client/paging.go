@@ -5,9 +5,9 @@ import (
 	"crypto/sha256"
 	"errors"
 	"fmt"
+	"net/url"
 
 	"github.com/affix-oci/affix/internal/budget"
-	"github.com/affix-oci/affix/internal/notice"
 	"github.com/affix-oci/affix/internal/store/registry/transport"
 )
 
@@ -36,8 +36,9 @@ func (l *listing) read(ctx context.Context, r Request, read func(Answer) error) 
 	default:
 	}
 	defer l.giveUpTurn()
-	if err := l.collect(ctx, r); err != nil {
-		return err
+	cut := l.collect(ctx, r)
+	if cut != nil && !errors.Is(cut, ErrMayBeCut) {
+		return cut
 	}
 	for i, page := range l.pages {
 		l.pages[i] = Answer{}
@@ -45,7 +46,7 @@ func (l *listing) read(ctx context.Context, r Request, read func(Answer) error) 
 			return err
 		}
 	}
-	return nil
+	return cut
 }
 
 // listing is a list on its way in.
@@ -72,57 +73,59 @@ func (l *listing) collect(ctx context.Context, r Request) error {
 		defer func() { seen[sum] = true }()
 		return !seen[sum]
 	}
-	isGuess := false
-	for idle := 0; ; idle++ {
-		page, err := l.fetch(ctx, r)
-		if isGuess && endsList(page, err) {
-			if err != nil {
-				notice.Warnf(ctx, "a list has a round number of entries and may be cut, and the registry does not give the rest: %v", err)
-			}
-			return nil
-		}
-		if err != nil && len(l.pages) > 0 && Refusal(err).Final() {
-			// Not wrapped: a list that breaks off must not pass for one that is absent.
-			return fmt.Errorf("page %d of the list is refused: %s", len(l.pages)+1, err.Error())
-		}
-		if err != nil {
-			return err
-		}
-		link, name := page.NextLink(), transport.Redact(page.URL)
-		if isGuess = link == "" && l.ofNames; isGuess {
-			link = page.guessNextLink()
-		}
-		l.size += int64(len(page.Body))
-		// Headers and links can be large too, so only the first page keeps its own.
-		kept := page
-		if len(l.pages) > 0 {
-			kept = l.pages[0]
-			kept.Body = page.Body
-		}
-		l.pages = append(l.pages, kept)
-		if l.size > maxListBytes || link != "" && len(l.pages) >= maxPages {
-			return fmt.Errorf("%s: the list exceeds the limit of %d pages or %d MiB", name, maxPages, maxListBytes>>20)
-		}
-		if link == "" {
-			return nil
-		}
-		seen[sha256.Sum256([]byte(page.URL.String()))] = true
+	page, err := l.fetch(ctx, r)
+	for idle := 0; err == nil; idle++ {
 		if isNew(page.Body) {
 			idle = 0
 		}
-		next, err := page.URL.Parse(link)
-		if err != nil {
-			return fmt.Errorf("%s: the Link header is not a URL", name)
+		if !isNew([]byte(page.URL.String())) || idle > maxIdlePages {
+			return fmt.Errorf("%s: the registry's Link headers form a loop", transport.Redact(page.URL))
 		}
-		next.Fragment = ""
-		r.URL = next.String()
-		if !isNew([]byte(r.URL)) || idle > maxIdlePages {
-			if isGuess {
-				return nil // the registry ignores last
-			}
-			return fmt.Errorf("%s: the registry's Link headers form a loop", name)
+		if err := l.keep(page); err != nil {
+			return err
+		}
+		var ok bool
+		if page, ok, err = l.next(ctx, r, page); err == nil && !ok {
+			return nil
 		}
 	}
+	if len(l.pages) > 0 && Refusal(err).Final() {
+		// Not wrapped: a list that breaks off must not pass for one that is absent.
+		return fmt.Errorf("page %d of the list is refused: %s", len(l.pages)+1, err.Error())
+	}
+	return err
+}
+
+func (l *listing) keep(page Answer) error {
+	if l.size += int64(len(page.Body)); l.size > maxListBytes || len(l.pages) >= maxPages {
+		return fmt.Errorf("%s: the list exceeds the limit of %d pages or %d MiB", transport.Redact(page.URL), maxPages, maxListBytes>>20)
+	}
+	// Headers and links can be large too, so only the first page keeps its own.
+	if body := page.Body; len(l.pages) > 0 {
+		page = l.pages[0]
+		page.Body = body
+	}
+	l.pages = append(l.pages, page)
+	return nil
+}
+
+func (l *listing) next(ctx context.Context, r Request, page Answer) (next Answer, ok bool, err error) {
+	fetch := func(address *url.URL) (Answer, error) {
+		r.URL = address.String()
+		return l.fetch(ctx, r)
+	}
+	switch {
+	case page.NextLink() != "":
+		next, err = followLink(page, fetch)
+	case l.ofNames:
+		return l.client.guessNext(page, fetch)
+	default:
+		return next, false, nil
+	}
+	if err == nil && l.ofNames && len(next.Body) < shortList { // here it still has its own address
+		_, err = next.names()
+	}
+	return next, err == nil, err
 }
 
 func (l *listing) fetch(ctx context.Context, r Request) (Answer, error) {
