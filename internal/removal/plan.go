@@ -32,20 +32,12 @@ type remote interface {
 
 // registryOf returns nil for a layout.
 func registryOf(s Store) remote {
-	if _, isLayout := s.(store.Lockable); isLayout {
-		return nil
+	if wrapper, ok := s.(interface{ Unwrap() store.Store }); ok {
+		return registryOf(wrapper.Unwrap())
 	}
-	if registry, ok := s.(remote); ok {
-		return registry
-	}
-	return unknownRegistry{}
+	registry, _ := s.(remote)
+	return registry
 }
-
-// unknownRegistry stands for one that cannot be asked about its habits, such as a referrers repository.
-type unknownRegistry struct{}
-
-func (unknownRegistry) CheckDeletes(context.Context) error    { return nil }
-func (unknownRegistry) UntagTakesNoMore(context.Context) bool { return false }
 
 // Plan is what a delete, a prune or an expiry is going to remove.
 type Plan struct {
@@ -163,7 +155,8 @@ func (p *Plan) Recheck(ctx context.Context, s Store) error {
 
 // checkNamed fails if the manifest that the user has named has got more to lose since an earlier plan.
 func (p *Plan) checkNamed(earlier *Plan) error {
-	added := slices.DeleteFunc(p.tagsAtStake(), func(tag string) bool { return slices.Contains(earlier.tagsAtStake(), tag) })
+	agreed := earlier.tagsAtStake()
+	added := slices.DeleteFunc(p.tagsAtStake(), func(tag string) bool { return slices.Contains(agreed, tag) })
 	if len(added) > 0 {
 		return fmt.Errorf("nothing is deleted, since another job has just begun to use the manifest: %s", strings.Join(added, ", "))
 	}

@@ -29,6 +29,9 @@ type referrersRepo struct {
 	put sync.Map
 }
 
+// Unwrap returns the store that deletes go to.
+func (r *referrersRepo) Unwrap() store.Store { return r.Store }
+
 func (r *referrersRepo) PutManifest(ctx context.Context, m *oci.Manifest, tag string) error {
 	link, attached := attachment.ByTagLink(tag, m.Descriptor)
 	subject := link.Subject

@@ -40,6 +40,9 @@ func New(subjects, attachments store.Store, subjectsRepo, referrersRepoName stri
 // Subjects implements store.Split.
 func (s *Store) Subjects() store.Store { return s.Store }
 
+// Unwrap returns the store that deletes go to.
+func (s *Store) Unwrap() store.Store { return s.Store }
+
 // Attachments implements store.Split.
 func (s *Store) Attachments() store.Store { return s.referrers }
 
