@@ -35,6 +35,8 @@ type outcome struct {
 	copier        *transfer.Copier
 	goneSubjects  map[digest.Digest]bool
 	inOtherShards map[digest.Digest]bool
+	// source is open while tags of this pair are deleted.
+	source store.Store
 }
 
 // deletion removes from one target the tags that its sources no longer have.
@@ -167,7 +169,15 @@ func (d *deletion) execute(ctx context.Context) error {
 	}
 	for _, o := range d.outcomes {
 		due := slices.DeleteFunc(plan.DueTags(), func(v removal.Verdict) bool { return !slices.Contains(scopes[v.Tag], o) })
-		if err := d.confirmGone(ctx, o, due); err != nil {
+		if len(due) > 0 {
+			source, release, err := d.openSource(ctx, o.Pair)
+			if err != nil {
+				return err
+			}
+			defer release()
+			o.source = store.ForSubjects(source)
+		}
+		if err := o.confirmGone(ctx, due); err != nil {
 			return err
 		}
 		// The limits are for the whole repository, so the tags that are due in other shards count too.
@@ -183,6 +193,7 @@ func (d *deletion) execute(ctx context.Context) error {
 	}
 	if err == nil && !d.DryRun {
 		plan.OthersRemove = stale
+		plan.IsWanted = func(ctx context.Context, tag string) (bool, error) { return isBack(ctx, tag, scopes[tag]) }
 		err = plan.Execute(ctx, target)
 	}
 	if plan.HasRun || d.DryRun {
@@ -206,25 +217,36 @@ func (d *deletion) whyItStays(manifest digest.Digest) string {
 }
 
 // confirmGone asks the source for each tag, since a registry can cut its list of tags short without saying so.
-func (d *deletion) confirmGone(ctx context.Context, o *outcome, due []removal.Verdict) error {
-	if len(due) == 0 {
-		return nil
-	}
-	source, release, err := d.openSource(ctx, o.Pair)
-	if err != nil {
-		return err
-	}
-	defer release()
+func (o *outcome) confirmGone(ctx context.Context, due []removal.Verdict) error {
 	return parallel.Each(ctx, due, func(ctx context.Context, v removal.Verdict) error {
-		_, err := store.ForSubjects(source).Resolve(ctx, v.Tag)
-		if err == nil {
+		has, err := o.sourceHas(ctx, v.Tag)
+		if has {
 			return fmt.Errorf("%s has the tag %s and did not list it, so no tag is deleted", o.Source.Path(), v.Tag)
 		}
-		if o.isUnlisted && fault.Unauthorized.Matches(err) {
-			return nil // as some registries say of a repository that is not there
-		}
-		return fault.NotFound.Ignore(err)
+		return err
 	})
+}
+
+// isBack reports whether one of the sources has got a tag again since the plan was made.
+func isBack(ctx context.Context, tag string, pairs []*outcome) (bool, error) {
+	for _, o := range pairs {
+		has, err := o.sourceHas(ctx, tag)
+		if has {
+			notice.Infof(ctx, "%s has the tag %s again, so it stays in the target", o.Source.Path(), tag)
+		}
+		if has || err != nil {
+			return has, err
+		}
+	}
+	return false, nil
+}
+
+func (o *outcome) sourceHas(ctx context.Context, tag string) (bool, error) {
+	has, err := store.Exists(ctx, o.source, tag)
+	if err == nil || o.isUnlisted && fault.Unauthorized.Matches(err) { // as some registries say of a repository that is not there
+		return has, nil
+	}
+	return false, fmt.Errorf("ask %s for the tag %s: %w", o.Source.Path(), tag, err)
 }
 
 // checkLimit guards against a wrong source, which would empty the target.

@@ -84,9 +84,9 @@ type execution struct {
 	fates map[string]fate // by the name of a removal
 	// tagsGone holds the tags that were removed, each with what it pointed to.
 	tagsGone map[string]digest.Digest
-	// moved holds the due tags that another job has set, and tagErrs those that could not be removed.
-	moved   map[string]bool
-	tagErrs map[string]error
+	// tagsKept holds why a due tag stays after all, and tagErrs why one could not be removed.
+	tagsKept map[string]string
+	tagErrs  map[string]error
 	// leftTags have outlasted their manifest.
 	leftTags map[string]digest.Digest
 	// unlist holds what is gone and still listed, and dropped the subjects whose listing is dealt with.
@@ -103,7 +103,7 @@ type execution struct {
 func newExecution(lasting context.Context, p *Plan, s Store) *execution {
 	e := &execution{
 		Plan: p, store: s, lasting: lasting, fates: map[string]fate{}, unlist: store.Changes{}, dropped: map[digest.Digest]bool{},
-		tagsGone: map[string]digest.Digest{}, moved: map[string]bool{}, tagErrs: map[string]error{}, leftTags: map[string]digest.Digest{},
+		tagsGone: map[string]digest.Digest{}, tagsKept: map[string]string{}, tagErrs: map[string]error{}, leftTags: map[string]digest.Digest{},
 		spared: map[digest.Digest]string{}, isBack: map[digest.Digest]bool{},
 	}
 	e.planned = byDigest(p.Removals)
@@ -118,6 +118,11 @@ func newExecution(lasting context.Context, p *Plan, s Store) *execution {
 func (e *execution) run(ctx context.Context) error {
 	if e.registry != nil && e.startsFromTags() && len(e.Removals) > 0 {
 		if err := e.registry.CheckDeletes(ctx); err != nil {
+			return err
+		}
+	}
+	if e.registry == nil { // a layout commits all at once, and may have waited long for its lock
+		if err := e.keepWanted(ctx, slices.Collect(maps.Keys(e.due))); err != nil {
 			return err
 		}
 	}
@@ -191,8 +196,8 @@ func (e *execution) report() {
 	for i, v := range e.Verdicts {
 		switch {
 		case !v.Goes:
-		case e.moved[v.Tag]:
-			e.Verdicts[i].Goes, e.Verdicts[i].Reason = false, reasonMoved
+		case e.tagsKept[v.Tag] != "":
+			e.Verdicts[i].Goes, e.Verdicts[i].Reason = false, e.tagsKept[v.Tag]
 		default:
 			e.Verdicts[i].IsGone, e.Verdicts[i].Err = e.tagsGone[v.Tag] != "", e.tagErrs[v.Tag]
 		}

@@ -13,6 +13,7 @@ import (
 	"github.com/affix-oci/affix/internal/fault"
 	"github.com/affix-oci/affix/internal/graph"
 	"github.com/affix-oci/affix/internal/notice"
+	"github.com/affix-oci/affix/internal/parallel"
 	"github.com/affix-oci/affix/internal/removal/held"
 	"github.com/affix-oci/affix/internal/store"
 )
@@ -21,13 +22,39 @@ func (e *execution) lookBefore(ctx context.Context, step []Removal) error {
 	if err := e.lookForSubjects(ctx, step); err != nil {
 		return err
 	}
-	switch {
-	case e.watch == nil:
+	if e.watch == nil {
 		return nil
-	case slices.ContainsFunc(step, Removal.dependsOnTags):
+	}
+	var tags []string
+	for _, r := range step {
+		tags = append(tags, r.Tags...)
+	}
+	if err := e.keepWanted(ctx, tags); err != nil {
+		return err
+	}
+	if slices.ContainsFunc(step, Removal.dependsOnTags) {
 		return e.look(ctx, e.watch.likelyToMove())
 	}
 	return e.look(ctx, nil)
+}
+
+// keepWanted spares those of the tags that are due and that the caller wants after all.
+func (e *execution) keepWanted(ctx context.Context, names []string) error {
+	if e.IsWanted == nil {
+		return nil
+	}
+	names = slices.DeleteFunc(slices.Clone(names), func(name string) bool { return e.due[name] == "" || e.tagsKept[name] != "" })
+	isWanted, err := parallel.Map(ctx, names, e.IsWanted)
+	if err != nil {
+		return err
+	}
+	var wanted []store.Tag
+	for i, name := range names {
+		if isWanted[i] {
+			wanted = append(wanted, e.tags[slices.IndexFunc(e.tags, func(tag store.Tag) bool { return tag.Name == name })])
+		}
+	}
+	return e.admit(ctx, wanted)
 }
 
 // lookAtTheEnd finds what has arrived during the last step, or has moved unseen.
@@ -100,7 +127,7 @@ func (e *execution) admit(ctx context.Context, tags []store.Tag) error {
 		return nil
 	}
 	for _, tag := range tags {
-		e.moved[tag.Name] = true
+		e.tagsKept[tag.Name] = reasonMoved
 		delete(e.tagsGone, tag.Name)
 		delete(e.leftTags, tag.Name)
 	}

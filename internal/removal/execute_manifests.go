@@ -124,7 +124,7 @@ func (e *execution) removeOne(r Removal) error {
 // noteGone lets the next look tell if these tags are still there, or are there again.
 func (e *execution) noteGone(d digest.Digest, tags ...string) {
 	for _, tag := range tags {
-		if !e.moved[tag] {
+		if e.tagsKept[tag] == "" {
 			e.tagsGone[tag] = d
 			e.watch.forget(tag)
 		}

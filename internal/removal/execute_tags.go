@@ -17,6 +17,9 @@ import (
 // fewUntags is how many manifests lose their tags in turn, each after a look. With more, a trial of the registry is cheaper.
 const fewUntags = 16
 
+// safeUntags is the size of a step where removing a tag takes nothing else.
+const safeUntags = 128
+
 // removeTags removes the due tags whose manifest stays. It fails only if it cannot go on.
 func (e *execution) removeTags(ctx context.Context) error {
 	untags := e.untaggings()
@@ -25,9 +28,13 @@ func (e *execution) removeTags(ctx context.Context) error {
 		size, isSafe = deletesAtOnce, isSafe || e.registry.UntagTakesNoMore(ctx)
 	}
 	if isSafe {
-		size = max(1, len(untags))
+		size = safeUntags
 	}
 	for step := range slices.Chunk(untags, size) {
+		step, err := e.withoutWanted(ctx, step)
+		if err != nil {
+			return err
+		}
 		if !isSafe {
 			if err := e.look(ctx, e.watch.likelyToMove()); err != nil {
 				return err
@@ -44,12 +51,28 @@ func (e *execution) removeTags(ctx context.Context) error {
 	return nil
 }
 
+// withoutWanted drops the tags that the caller wants after all. For a layout, that was asked at the start.
+func (e *execution) withoutWanted(ctx context.Context, step []untagging) ([]untagging, error) {
+	if e.registry == nil {
+		return step, nil
+	}
+	var tags []string
+	for _, u := range step {
+		tags = append(tags, u.tags...)
+	}
+	err := e.keepWanted(ctx, tags)
+	for i, u := range step {
+		step[i].tags = slices.DeleteFunc(u.tags, func(tag string) bool { return e.tagsKept[tag] != "" })
+	}
+	return slices.DeleteFunc(step, func(u untagging) bool { return len(u.tags) == 0 }), err
+}
+
 func (e *execution) untaggings() (untags []untagging) {
 	position := map[digest.Digest]int{}
 	for _, tag := range slices.Sorted(maps.Keys(e.due)) {
 		d := e.due[tag]
 		goesWithManifest := e.planner.going.Manifests[d] && e.fates[string(d)] == pending
-		if goesWithManifest || e.tagsGone[tag] != "" || e.moved[tag] || e.tagErrs[tag] != nil {
+		if goesWithManifest || e.tagsGone[tag] != "" || e.tagsKept[tag] != "" || e.tagErrs[tag] != nil {
 			continue
 		}
 		if _, known := position[d]; !known {
@@ -76,7 +99,7 @@ func (e *execution) untagAll(ctx context.Context, untags []untagging) error {
 				e.noteGone(u.from, tag)
 				e.failures.inARow = 0
 			case errors.Is(errs[i], store.ErrTagMoved):
-				e.moved[tag] = true
+				e.tagsKept[tag] = reasonMoved
 				e.watch.forget(tag)
 			case ctx.Err() == nil:
 				e.tagErrs[tag] = errs[i]

@@ -59,6 +59,8 @@ type Plan struct {
 	Verdicts []Verdict
 	// OthersRemove holds tags that other jobs are expected to remove meanwhile.
 	OthersRemove map[string]bool
+	// IsWanted, if set, is asked about a due tag just before it goes. If it says yes, the tag stays.
+	IsWanted func(ctx context.Context, tag string) (bool, error)
 	// Bytes is the size of the manifests that go, and of the blobs that only they use.
 	Bytes int64
 
@@ -149,6 +151,7 @@ func (p *Plan) Recheck(ctx context.Context, s Store) error {
 	if !p.startsFromTags() { // otherwise the tags were agreed to, and replan has kept to those
 		fresh.limitTo(p)
 	}
+	fresh.OthersRemove, fresh.IsWanted = p.OthersRemove, p.IsWanted
 	*p = *fresh
 	return nil
 }

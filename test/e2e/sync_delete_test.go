@@ -226,3 +226,31 @@ func TestASourceWithOnlyTheTagOfADeleteIsEmpty(t *testing.T) {
 	sh.pushTags(to, "v1")
 	equal(t, "deleted", sh.syncDelete(0, from, to, "--max-delete=9"), "")
 }
+
+func TestATagThatTheSourceGetsBackStays(t *testing.T) {
+	t.Parallel()
+	for name, backend := range map[string]rig.Backend{"api": rig.Olareg(), "tags": rig.Olareg(rig.NoAPI), "layout": nil} {
+		t.Run(name, func(t *testing.T) {
+			t.Parallel()
+			p, sh, to := rig.Start(t, rig.Olareg()), newShell(t), newPlace(t, backend)
+			seedBuilds(&rig.Seeder{T: t, Store: p.Repository("app")}, 3)
+			from := p.Host + "/app"
+			pair := append([]string{from, to.name, "--max-delete=9"}, to.flags("to-")...)
+			sh.affix("tag", from+":pr-2", "alias")
+			sh.affix("sync", "--delete", pair[0], pair[1], fmt.Sprint("--to-oci-layout=", to.isLayout))
+			sh.affix("manifest", "delete", "-rf", "--children", from+":pr-0")
+			sh.affix("manifest", "delete", "-rf", "--children", from+":pr-1")
+			sh.affix("tag", "--delete", from+":alias")
+			direct := rig.Start(t, p.Behind).Host + "/app"
+			after := func(tag string) rig.Habit {
+				return rig.On("^HEAD .*/manifests/"+tag, rig.First(1, rig.Rewrite(func(*http.Request, *httptest.ResponseRecorder) {
+					sh.affix("tag", direct+":pr-2", tag)
+				})))
+			}
+			p.SetHabits(after("pr-0"), after("alias"))
+			equal(t, "deleted", sh.syncDelete(0, pair...), "pr-1=deleted")
+			equal(t, "tags", sh.userTags(to.args("@")...), "alias pr-0 pr-2")
+			sh.affix(to.args("discover", "@:pr-0", "--platform=linux/amd64", "--require", rig.Signature)...)
+		})
+	}
+}
