@@ -96,6 +96,7 @@ type execution struct {
 	isBack map[digest.Digest]bool
 	// spared holds why a manifest of the plan stays after all.
 	spared   map[digest.Digest]string
+	proof    untagProof
 	failures failures
 	isDone   bool
 }
@@ -126,6 +127,7 @@ func (e *execution) run(ctx context.Context) error {
 			return err
 		}
 	}
+	e.keepSubjectsOfHeldReferrers(ctx)
 	var journals []*oci.Manifest
 	stopped := e.removeTags(ctx)
 	if stopped == nil {
@@ -141,8 +143,9 @@ func (e *execution) run(ctx context.Context) error {
 	if err := e.lookAtTheEnd(ctx); stopped == nil {
 		stopped = err
 	}
-	if stopped == nil { // those of images that have turned out to stay
+	if stopped == nil { // those of images that have turned out to stay, and those that have waited for a proof
 		stopped = e.removeTags(ctx)
+		e.keepUnprovenTags(ctx)
 	}
 	if stopped == nil {
 		stopped = e.removeLeftTags(ctx)

@@ -63,6 +63,7 @@ func (e *execution) removeStep(ctx context.Context, step []Removal) error {
 			return err
 		}
 	}
+	e.tryUntag(step)
 	errs := make([]error, len(step))
 	stopped := parallel.Limited(ctx, deletesAtOnce, parallel.Indexes(len(step)), func(_ context.Context, i int) error {
 		errs[i] = e.removeOne(step[i])
@@ -87,9 +88,12 @@ func (e *execution) removeStep(ctx context.Context, step []Removal) error {
 // removeOne takes "not found" for done: another job may have been first.
 func (e *execution) removeOne(r Removal) error {
 	var err error
-	if r.OnlyTag {
+	switch {
+	case r.OnlyTag && !e.mayUntag(e.lasting):
+		err = fault.Unsupported.Errorf("%s", reasonNoPush)
+	case r.OnlyTag:
 		err = e.store.Untag(e.lasting, r.Link.Tag, r.Digest)
-	} else {
+	default:
 		isKnown := func(tag string) bool { return slices.Contains(r.Tags, tag) || r.isNamed && e.watch == nil }
 		err = e.store.DeleteManifest(e.lasting, r.toDelete(), store.Leave{Unlist: !e.keepListings, Untag: isKnown})
 	}

@@ -23,7 +23,11 @@ const safeUntags = 128
 // removeTags removes the due tags whose manifest stays. It fails only if it cannot go on.
 func (e *execution) removeTags(ctx context.Context) error {
 	untags := e.untaggings()
-	size, isSafe := 1, e.registry == nil
+	if len(untags) > 0 && !e.mayUntag(ctx) {
+		e.proof = cmp.Or(e.proof, proofWanted)
+		return nil
+	}
+	size, isSafe := 1, e.registry == nil || e.proof == keepsManifests
 	if len(untags) > fewUntags {
 		size, isSafe = deletesAtOnce, isSafe || e.registry.UntagTakesNoMore(ctx)
 	}

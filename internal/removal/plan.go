@@ -28,6 +28,8 @@ type remote interface {
 	// CheckDeletes fails if no delete can succeed.
 	CheckDeletes(ctx context.Context) error
 	UntagTakesNoMore(ctx context.Context) bool
+	// MayPush is false if nothing could be put back.
+	MayPush(ctx context.Context) bool
 }
 
 // registryOf returns nil for a layout.

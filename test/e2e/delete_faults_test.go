@@ -341,3 +341,39 @@ func TestAListThatMayBeCutLetsNothingBeDeleted(t *testing.T) {
 		})
 	}
 }
+
+func TestWithoutTheRightToPushNothingIsRisked(t *testing.T) {
+	t.Parallel()
+	for name, c := range map[string]struct {
+		habit        rig.Habit
+		include      string
+		tags, stderr string
+	}{
+		"a safe registry":             {rig.All(), "pr-.*", "release", ""},
+		"no image to try it on":       {rig.All(), "pr-0", "pr-0 pr-1 release", "Warning: the tag pr-0 stays"},
+		"a tag takes its manifest":    {rig.TagTakesManifest, "pr-.*", "pr-0 release", "Warning: the tag pr-0 stays"},
+		"the last tag takes it along": {rig.DeleteProfiles["lost-tag-drops"].Habit(), "pr-.*", "pr-0 release", "Warning: the tag pr-0 stays"},
+	} {
+		t.Run(name, func(t *testing.T) {
+			t.Parallel()
+			p, sh := rig.Start(t, rig.Olareg()), newShell(t)
+			app := p.Host + "/app"
+			seedBuilds(&rig.Seeder{T: t, Store: p.Repository("app")}, 2)
+			sh.affix("tag", app+":pr-0", "release")
+			p.SetHabits(rig.On("^(PUT|POST)", refuseIt), c.habit)
+			sh.try("repo", "expire", app, "--include", c.include, "--keep=0", "-f").exits(0, c.stderr)
+			equal(t, "tags", sh.userTags(app), c.tags)
+			sh.affix("discover", app+":release", "--platform=linux/amd64", "--require", rig.Signature)
+		})
+	}
+}
+
+func TestWithoutTheRightToPushATaggedReferrerKeepsItsSubject(t *testing.T) {
+	t.Parallel()
+	p, sh := rig.Start(t, rig.Olareg()), newShell(t)
+	seeder := &rig.Seeder{T: t, Store: p.Repository("app")}
+	seeder.Put(rig.Artifact{Name: "audit", Tag: "audit", Subject: seeder.Put(rig.Artifact{Name: "image", Tag: "pr-1", Created: firstBuild})})
+	p.SetHabits(rig.On("^(PUT|POST)", refuseIt), rig.SubjectTakesReferrers)
+	sh.try(append(expireBuilds, p.Host+"/app")...).exits(0, "may delete a referrer with it")
+	sh.affix("resolve", p.Host+"/app:audit")
+}

@@ -66,9 +66,9 @@ type Repository struct {
 	deleting turns
 
 	// onlyMovesTags is set once a trial has shown that the registry deletes only by digest.
-	onlyMovesTags atomic.Bool
-	untagIsSafe   parallel.Once[struct{}, bool]
-	throwingAway  sync.Mutex
+	onlyMovesTags        atomic.Bool
+	untagIsSafe, mayPush parallel.Once[struct{}, bool]
+	throwingAway         sync.Mutex
 
 	// hasServed is set once a manifest has been found, which shows that the repository exists.
 	hasServed       atomic.Bool

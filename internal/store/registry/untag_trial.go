@@ -5,6 +5,7 @@ import (
 	"crypto/rand"
 	"strings"
 
+	ocispec "github.com/opencontainers/image-spec/specs-go/v1"
 	"github.com/sirupsen/logrus"
 
 	"github.com/affix-oci/affix/internal/fault"
@@ -12,6 +13,7 @@ import (
 	"github.com/affix-oci/affix/internal/oci"
 	"github.com/affix-oci/affix/internal/store"
 	"github.com/affix-oci/affix/internal/store/registry/client"
+	"github.com/affix-oci/affix/internal/store/registry/referrers"
 )
 
 // UntagTakesNoMore reports whether Untag is known to leave the manifest and its other tags
@@ -77,4 +79,22 @@ func (r *Repository) endTrial(ctx context.Context, m *oci.Manifest, tags []strin
 		}
 	}
 	_ = r.deleteReference(ctx, string(m.Digest)) // a failure leaves only an untagged manifest
+}
+
+// MayPush is false only if the registry denies these credentials a manifest. It offers one that lacks its blob, so that nothing is stored.
+func (r *Repository) MayPush(ctx context.Context) bool {
+	mayPush, _ := r.mayPush.Get(struct{}{}, func() (bool, error) {
+		absent := oci.Descriptor{MediaType: ocispec.MediaTypeImageLayer, Digest: referrers.AbsentDigest, Size: 2}
+		doc := ocispec.Manifest{MediaType: ocispec.MediaTypeImageManifest, Config: absent, Layers: []oci.Descriptor{absent}}
+		doc.SchemaVersion, doc.Config.MediaType = 2, ocispec.MediaTypeImageConfig
+		m, err := oci.Encode(doc)
+		if err == nil {
+			_, err = r.api.Call(ctx, r.putRequest(m, ""), 0)
+		}
+		if err == nil {
+			_ = r.deleteReference(ctx, string(m.Digest)) // a failure leaves only an untagged manifest
+		}
+		return !fault.Unauthorized.Matches(err), nil
+	})
+	return mayPush
 }

@@ -1,0 +1,79 @@
+package removal
+
+import (
+	"context"
+	"slices"
+
+	"github.com/affix-oci/affix/internal/attachment"
+	"github.com/affix-oci/affix/internal/graph"
+	"github.com/affix-oci/affix/internal/notice"
+)
+
+// This file is for credentials that may delete and not push. What a registry takes along cannot be put back
+// then, so a request that could take something along is not sent.
+
+const reasonNoPush = "the registry may delete the manifest with it, and these credentials could not push that again"
+
+// untagProof is what is known of whether the registry keeps a manifest that loses its tags.
+type untagProof int
+
+const (
+	proofNotNeeded untagProof = iota
+	proofWanted
+	keepsManifests
+	mayTakeManifests
+)
+
+// mayUntag reports whether a tag can be removed from a manifest that has to stay.
+func (e *execution) mayUntag(ctx context.Context) bool {
+	return e.registry == nil || e.proof == keepsManifests || e.registry.MayPush(ctx)
+}
+
+// tryUntag finds the proof on an image that is about to go anyway, by removing its tags first.
+func (e *execution) tryUntag(step []Removal) {
+	i := slices.IndexFunc(step, func(r Removal) bool { return r.unheld && !r.OnlyTag && len(r.Tags) > 0 })
+	if e.proof != proofWanted || i < 0 {
+		return
+	}
+	e.proof = mayTakeManifests
+	for _, tag := range step[i].Tags {
+		if e.store.Untag(e.lasting, tag, step[i].Digest) != nil {
+			return
+		}
+		e.noteGone(step[i].Digest, tag)
+	}
+	if there, _ := e.store.HasManifest(e.lasting, step[i].Digest); there {
+		e.proof = keepsManifests
+	}
+}
+
+// keepUnprovenTags settles the tags that have waited for a proof in vain.
+func (e *execution) keepUnprovenTags(ctx context.Context) {
+	if e.proof == proofNotNeeded || e.proof == keepsManifests {
+		return
+	}
+	for _, u := range e.untaggings() {
+		for _, tag := range u.tags {
+			e.tagsKept[tag] = reasonNoPush
+			notice.Warnf(ctx, "the tag %s stays: %s", tag, reasonNoPush)
+		}
+	}
+}
+
+// keepSubjectsOfHeldReferrers spares the images whose delete may take along a referrer that has to stay.
+func (e *execution) keepSubjectsOfHeldReferrers(ctx context.Context) {
+	if e.registry == nil || !e.store.DerivesReferrers() {
+		return
+	}
+	isHeld := func(a graph.Attachment) bool {
+		return a.Link.Tie() == attachment.BySubject && !e.planner.going.Manifests[a.Digest]
+	}
+	for _, r := range e.Removals {
+		if !r.isNamed && !r.OnlyTag && slices.ContainsFunc(r.Attachments, isHeld) && !e.registry.MayPush(ctx) {
+			const reason = "the registry may delete a referrer with it that has to stay, and these credentials could not push that again"
+			notice.Warnf(ctx, "%s stays: %s", r.Digest, reason)
+			e.planner.protect(r.Digest, reason)
+			e.reconsider(ctx)
+		}
+	}
+}
