@@ -95,7 +95,9 @@ type execution struct {
 	// isBack holds the deleted referrers that another job has pushed again.
 	isBack map[digest.Digest]bool
 	// spared holds why a manifest of the plan stays after all.
-	spared   map[digest.Digest]string
+	spared map[digest.Digest]string
+	// lastStep holds what was due in the step since the last look.
+	lastStep []Removal
 	proof    untagProof
 	failures failures
 	isDone   bool

@@ -18,6 +18,18 @@ import (
 	"github.com/affix-oci/affix/internal/store"
 )
 
+// lookAtTheStart looks at every tag, since planning may have taken long, unless the look before each step does so.
+func (e *execution) lookAtTheStart(ctx context.Context, steps [][]Removal) error {
+	if e.watch == nil || !e.restsOnTags {
+		return nil
+	}
+	withImages := slices.DeleteFunc(slices.Clone(steps), func(step []Removal) bool { return !slices.ContainsFunc(step, Removal.dependsOnTags) })
+	if e.watch.expect(len(withImages)); e.watch.coversAll() {
+		return nil
+	}
+	return e.look(ctx, e.watch.userTags())
+}
+
 func (e *execution) lookBefore(ctx context.Context, step []Removal) error {
 	if err := e.lookForSubjects(ctx, step); err != nil {
 		return err
@@ -95,15 +107,13 @@ func (r Removal) dependsOnTags() bool { return r.isImage() || r.orphanOf != "" }
 
 // look finds the tags that are new, and those among again that have moved. It spares what they need, or puts that back.
 func (e *execution) look(ctx context.Context, again []string) error {
+	checked := e.watch.checked
 	arrived, missed, err := e.watch.look(ctx, again)
 	if err != nil {
 		return fmt.Errorf("look whether another job has set a tag: %w", err)
 	}
-	missed = slices.DeleteFunc(missed, func(tag string) bool { return e.OthersRemove[tag] })
-	if len(missed) > 0 && slices.Contains(slices.Collect(maps.Values(e.fates)), deleted) {
-		notice.Warnf(ctx, "these tags have gone during the run: %s. Another job has removed them, or has moved them to an image just as that was deleted",
-			strings.Join(missed[:min(maxNamed, len(missed))], ", "))
-	}
+	e.accountFor(ctx, slices.DeleteFunc(missed, func(tag store.Tag) bool { return e.OthersRemove[tag.Name] }), checked)
+	e.lastStep = nil
 	var holding []store.Tag
 	for _, tag := range arrived {
 		if e.tagsGone[tag.Name] == tag.Digest && e.fates[string(tag.Digest)].isGone() {
@@ -120,6 +130,40 @@ func (e *execution) look(ctx context.Context, again []string) error {
 	}
 	return e.admit(ctx, holding)
 }
+
+// accountFor deals with tags that have gone and were not due. A registry deletes a tag with its image, and does
+// not tell which image that was. So if a tag was not checked before the last step, that whole step is undone.
+func (e *execution) accountFor(ctx context.Context, missed []store.Tag, checked map[string]bool) {
+	images := slices.DeleteFunc(slices.Clone(e.lastStep), func(r Removal) bool { return !r.dependsOnTags() || e.fates[r.name()] != deleted })
+	var others, suspects []string
+	for _, tag := range missed {
+		// If its own image is gone too, another job has deleted that.
+		if len(images) > 0 && !checked[tag.Name] && e.mayHave(tag.Digest) {
+			suspects = append(suspects, tag.Name)
+		} else {
+			others = append(others, tag.Name)
+		}
+	}
+	if len(others) > 0 && slices.Contains(slices.Collect(maps.Values(e.fates)), deleted) {
+		notice.Warnf(ctx, "these tags have gone during the run: %s. Another job has removed them, or has moved them to an image just as that was deleted", someOf(others))
+	}
+	if len(suspects) == 0 {
+		return
+	}
+	failure := fmt.Errorf("these tags have gone during the run: %s. Another job may have moved them to one of %d images that were just being deleted, "+
+		"so those have been put back; set such a tag again", someOf(suspects), len(images))
+	e.failures.addLoss(failure)
+	for _, r := range images {
+		e.planner.protect(r.Digest, "a tag that has gone may have been moved to it")
+		for _, tag := range r.Tags {
+			e.watch.seen[tag], e.tagErrs[tag] = store.Tag{Name: tag, Descriptor: r.Descriptor}, failure
+			delete(e.due, tag)
+		}
+	}
+	e.reconsider(ctx)
+}
+
+func someOf(names []string) string { return strings.Join(names[:min(maxNamed, len(names))], ", ") }
 
 // admit takes in tags that another job has set.
 func (e *execution) admit(ctx context.Context, tags []store.Tag) error {

@@ -22,16 +22,13 @@ func (e *execution) removeAll(ctx context.Context) error {
 	}
 	marks := slices.DeleteFunc(slices.Clone(e.Removals), func(r Removal) bool { return !r.isMark })
 	steps := inSteps(slices.DeleteFunc(slices.Clone(e.Removals), func(r Removal) bool { return r.isMark }), size)
-	// Planning may have taken long, so the first look is at every tag.
-	if e.watch != nil && e.restsOnTags && !e.watch.isSmall() {
-		if err := e.look(ctx, e.watch.userTags()); err != nil {
-			return err
-		}
+	if err := e.lookAtTheStart(ctx, steps); err != nil {
+		return err
 	}
 	for _, step := range steps {
 		// Listings go before the look, since editing one takes a while.
 		e.dropListings(ctx, e.dueIn(step))
-		if len(e.dueIn(step)) == 0 {
+		if !slices.ContainsFunc(step, e.isDue) {
 			continue
 		}
 		if err := e.lookBefore(ctx, step); err != nil {
@@ -79,6 +76,7 @@ func (e *execution) removeStep(ctx context.Context, step []Removal) error {
 			e.failures.inARow = 0
 		}
 	}
+	e.lastStep = step
 	if errors.Join(errs...) != nil {
 		e.reconsider(ctx)
 	}

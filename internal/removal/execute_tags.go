@@ -34,6 +34,9 @@ func (e *execution) removeTags(ctx context.Context) error {
 	if isSafe {
 		size = safeUntags
 	}
+	if !isSafe && len(untags) > 0 {
+		e.watch.expect(len(untags) / size)
+	}
 	for step := range slices.Chunk(untags, size) {
 		step, err := e.withoutWanted(ctx, step)
 		if err != nil {

@@ -6,7 +6,6 @@ import (
 	"maps"
 	"regexp"
 	"slices"
-	"strings"
 
 	"github.com/opencontainers/go-digest"
 
@@ -16,8 +15,12 @@ import (
 	"github.com/affix-oci/affix/internal/store"
 )
 
-// watchedTags is how many tags are looked up again before each step, which takes about one round trip.
-const watchedTags = 32
+const (
+	// likeliestTags is how many tags are looked up last before each step, which takes about one round trip.
+	likeliestTags = 32
+	// lookupsPerRun is shared among the steps. So a run of few steps looks at every tag of most repositories before each.
+	lookupsPerRun = 2048
+)
 
 // watch follows the tags of a registry while manifests are deleted. A new tag shows in
 // the list. A tag that has moved shows only if it is looked up.
@@ -25,10 +28,13 @@ type watch struct {
 	store Store
 	seen  map[string]store.Tag
 	due   map[string]digest.Digest
+	// perStep is how many tags are looked up again before each step. checked holds those of the last look.
+	perStep int
+	checked map[string]bool
 }
 
 func newWatch(s Store, tags []store.Tag, due map[string]digest.Digest) *watch {
-	w := &watch{store: s, seen: map[string]store.Tag{}, due: due}
+	w := &watch{store: s, seen: map[string]store.Tag{}, due: due, perStep: likeliestTags}
 	for _, tag := range tags {
 		w.seen[tag.Name] = tag
 	}
@@ -54,38 +60,47 @@ func (w *watch) userTags() (names []string) {
 	return names
 }
 
-func (w *watch) isSmall() bool { return len(w.userTags()) <= watchedTags }
+// expect shares the lookups among so many steps.
+func (w *watch) expect(steps int) { w.perStep = max(likeliestTags, lookupsPerRun/max(1, steps)) }
 
-// floating matches tags such as latest, 3 and 3.20-alpine.
-var floating = regexp.MustCompile(`^(\D+|v?\d{1,3}(\.\d+)?(-\D.*)?)$`)
+func (w *watch) coversAll() bool { return len(w.userTags()) <= w.perStep }
 
-// likelyToMove returns all tags if they are few. Otherwise it takes those that look as if they float, and those that stay if they are few.
+// variable matches what differs between the tags of one series: numbers and commit hashes.
+var variable = regexp.MustCompile(`[0-9a-f]{7,}|[0-9]+`)
+
+// smallSeries is the most tags of one shape, such as prod-eu-1, that are taken for names of places and not of builds.
+const smallSeries = 8
+
+// likelyToMove returns the tags to look up before a step, the likeliest first. Builds and
+// releases come in long series of one shape, and seldom move. Names such as latest do not.
 func (w *watch) likelyToMove() []string {
-	names := w.userTags()
-	isBuild := func(name string) bool { return w.due[name] != "" && !floating.MatchString(name) }
-	isFixed := func(name string) bool { return !floating.MatchString(name) }
-	for _, isUnlikely := range []func(string) bool{isBuild, isFixed} {
-		if len(names) > watchedTags {
-			names = slices.DeleteFunc(names, isUnlikely)
-		}
+	names, shapes, series := w.userTags(), map[string]string{}, map[string]int{}
+	for _, name := range names {
+		shapes[name] = variable.ReplaceAllString(name, "0")
+		series[shapes[name]]++
 	}
-	// Names such as latest come before versions, of which most have stopped floating.
 	rank := func(name string) int {
-		if strings.ContainsAny(name, "0123456789") {
-			return 1
+		rank := 2 * max(smallSeries, series[shapes[name]])
+		if w.due[name] != "" {
+			rank++
 		}
-		return 0
+		return rank
 	}
 	slices.SortFunc(names, func(a, b string) int { return cmp.Or(rank(a)-rank(b), len(a)-len(b), cmp.Compare(a, b)) })
-	return names[:min(watchedTags, len(names))]
+	return names[:min(w.perStep, len(names))]
 }
 
 // look returns the tags that have arrived, by being new or by being among again and having moved.
-// Missed holds the user's tags that are gone although they were not due. The list comes last, since it is what shows a promotion.
-func (w *watch) look(ctx context.Context, again []string) (arrived []store.Tag, missed []string, err error) {
-	found, err := w.resolve(ctx, again)
-	if err != nil {
-		return nil, nil, err
+// Missed holds the user's tags that are gone although they were not due.
+// The first of again are looked up last, and then comes the list, since it is what shows a promotion.
+func (w *watch) look(ctx context.Context, again []string) (arrived, missed []store.Tag, _ error) {
+	var found []store.Tag
+	for _, names := range [][]string{again[min(likeliestTags, len(again)):], again[:min(likeliestTags, len(again))]} {
+		tags, err := w.resolve(ctx, names)
+		if err != nil {
+			return nil, nil, err
+		}
+		found = append(found, tags...)
 	}
 	names, err := w.store.Tags(ctx, "")
 	if err := cmp.Or(fault.NotFound.Ignore(err), w.store.Inventory().TagsInDoubt()); err != nil { // a repository can go with its last manifest
@@ -97,7 +112,7 @@ func (w *watch) look(ctx context.Context, again []string) (arrived []store.Tag, 
 	}
 	for _, name := range w.userTags() {
 		if _, isListed := slices.BinarySearch(names, name); !isListed && w.due[name] == "" {
-			missed = append(missed, name)
+			missed = append(missed, w.seen[name])
 		}
 	}
 	for _, tag := range append(found, added...) {
@@ -110,7 +125,11 @@ func (w *watch) look(ctx context.Context, again []string) (arrived []store.Tag, 
 		_, isListed := slices.BinarySearch(names, name)
 		return !isListed
 	})
-	slices.Sort(missed)
+	slices.SortFunc(missed, func(a, b store.Tag) int { return cmp.Compare(a.Name, b.Name) })
+	w.checked = map[string]bool{}
+	for _, tag := range append(found, added...) {
+		w.checked[tag.Name] = true
+	}
 	return arrived, missed, nil
 }
 

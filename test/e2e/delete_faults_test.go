@@ -377,3 +377,35 @@ func TestWithoutTheRightToPushATaggedReferrerKeepsItsSubject(t *testing.T) {
 	sh.try(append(expireBuilds, p.Host+"/app")...).exits(0, "may delete a referrer with it")
 	sh.affix("resolve", p.Host+"/app:audit")
 }
+
+func TestATagOfALongSeriesThatMovesLosesNoImage(t *testing.T) {
+	t.Parallel()
+	for name, c := range map[string]struct {
+		releases int
+		moves    string
+		code     int
+		stderr   string
+	}{
+		"all tags are watched":  {100, "build-99", 0, ""},
+		"a name of a place":     {1100, "prod-eu-2", 0, ""},
+		"one that is not among": {1100, "build-1099", 1, "have gone during the run: build-1099.*have been put back"},
+	} {
+		t.Run(name, func(t *testing.T) {
+			t.Parallel()
+			p, sh := rig.Start(t, rig.InTurn(rig.Olareg())), newShell(t)
+			seeder := &rig.Seeder{T: t, Store: rig.Start(t, p.Behind).Repository("app")}
+			release, app := seeder.Put(rig.Artifact{Name: "release", Tag: "prod-eu-2"}), p.Host+"/app"
+			platform := seedBuilds(seeder, 1)[0]
+			signature := sh.discover(app + "@" + string(platform.Digest)).digests()[0]
+			for i := range c.releases {
+				seeder.Manifest(release, fmt.Sprint("build-", i))
+			}
+			p.SetHabits(before("^DELETE .*"+signature, func() { seeder.Manifest(platform, c.moves) }))
+			sh.try(append(expireBuilds, app)...).exits(c.code, c.stderr)
+			sh.affix("discover", app+"@"+string(platform.Digest), "--require", rig.Signature)
+			if c.code == 0 {
+				equal(t, "the tag", sh.affix("resolve", app+":"+c.moves), string(platform.Digest))
+			}
+		})
+	}
+}
