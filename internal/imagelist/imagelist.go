@@ -1,4 +1,4 @@
-// Package imagelist reads the names of images from plain lists, JSON and YAML. It does not judge the names.
+// Package imagelist reads the names of images from plain lists, tables, JSON and YAML. It does not judge the names.
 package imagelist
 
 import (
@@ -36,6 +36,12 @@ func Read(data []byte) ([]Entry, error) {
 	text, err := textfile.Decode(data)
 	if err != nil {
 		return nil, err
+	}
+	if entries, ok := readTable(string(text)); ok {
+		return entries, nil
+	}
+	if entries, ok := readImageLines(string(text)); ok {
+		return entries, nil
 	}
 	if startsAsYAML.Match(text) {
 		return readYAML(text)
