@@ -91,7 +91,7 @@ func ageInConfig(ctx context.Context, blob store.Blob) (a age, _ error) {
 		return age{mayBeNewer: true}, nil
 	}
 	data, err := blob.Bytes(ctx, oci.MaxManifestSize)
-	if fault.NotFound.Matches(err) || store.IsUnreadable(err) {
+	if store.IsBroken(err) {
 		return age{mayBeNewer: true}, nil
 	}
 	var config struct {

@@ -6,7 +6,6 @@ import (
 	"io"
 	"slices"
 
-	"github.com/affix-oci/affix/internal/fault"
 	"github.com/affix-oci/affix/internal/kind"
 	"github.com/affix-oci/affix/internal/notice"
 	"github.com/affix-oci/affix/internal/oci"
@@ -37,7 +36,7 @@ func (v *View) openBundle(ctx context.Context, m *oci.Manifest) (*payload, error
 	}
 	return v.payloads.Settle(ctx, m.Digest, func() (*payload, error) {
 		predicates, err := kind.PredicatesInside(m, layersIn(ctx, v.Store, m))
-		if fault.NotFound.Matches(err) || store.IsUnreadable(err) {
+		if store.IsBroken(err) {
 			notice.Warnf(ctx, "%s does not count as a signature, since its content is missing or damaged: %v", m.Digest, err)
 			return &payload{}, nil
 		}

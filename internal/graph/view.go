@@ -107,7 +107,7 @@ func (v *View) read(ctx context.Context, d digest.Digest) (reading, error) {
 		}
 		m, err := v.Store.Manifest(ctx, string(d))
 		switch {
-		case fault.NotFound.Matches(err), store.IsUnreadable(err):
+		case store.IsBroken(err):
 			return reading{err: err}, nil
 		case err != nil:
 			return reading{}, err

@@ -97,7 +97,7 @@ func readRow(ctx context.Context, view *graph.View, tag string) (Overview, error
 	if err == nil {
 		m, err = view.Manifest(ctx, string(desc.Digest))
 	}
-	if fault.NotFound.Matches(err) || store.IsUnreadable(err) {
+	if store.IsBroken(err) {
 		return Overview{Tag: tag, Tree: &Tree{Descriptor: desc, Absent: true}, Err: err}, nil
 	}
 	return Overview{Tag: tag, manifest: m}, err

@@ -130,14 +130,6 @@ func (d *deletion) listTarget(ctx context.Context) error {
 	return fault.NotFound.Ignore(err)
 }
 
-// ignoreBroken returns err unless it is the store's answer that a manifest is missing or damaged.
-func ignoreBroken(err error) error {
-	if store.IsUnreadable(err) {
-		return nil
-	}
-	return fault.NotFound.Ignore(err)
-}
-
 func (d *deletion) execute(ctx context.Context) error {
 	if len(d.before) == 0 {
 		return nil

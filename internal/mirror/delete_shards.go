@@ -37,7 +37,7 @@ func (d *deletion) inOtherShards(ctx context.Context, o *outcome, target store.M
 				return graph.Root{}, nil
 			}
 		}
-		return root, ignoreBroken(err)
+		return root, store.IgnoreBroken(err)
 	})
 	if err != nil {
 		return nil, fmt.Errorf("look up the tags of the other shards: %w", err)

@@ -105,7 +105,7 @@ func (d *deletion) staleTags(ctx context.Context, target store.TagReader, scopes
 		}
 		desc, err := target.Resolve(ctx, tag)
 		role, _ := attachment.RoleOf(tag, desc)
-		return err == nil && role == attachment.RoleUser, ignoreBroken(err)
+		return err == nil && role == attachment.RoleUser, store.IgnoreBroken(err)
 	})
 	stale := map[string]bool{}
 	for i, tag := range released {

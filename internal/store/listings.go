@@ -42,7 +42,7 @@ func AsListing(ctx context.Context, s ManifestReader, name string, index *oci.Ma
 	for _, entry := range index.Children {
 		m, err := s.Manifest(ctx, string(entry.Digest))
 		switch {
-		case fault.NotFound.Matches(err), IsUnreadable(err):
+		case IsBroken(err):
 			ordinary = ordinary || entry.Platform != nil
 		case err != nil:
 			return nil, err
@@ -62,6 +62,17 @@ func AsListing(ctx context.Context, s ManifestReader, name string, index *oci.Ma
 // IsUnreadable reports whether err says that a manifest is there and cannot be understood.
 func IsUnreadable(err error) bool {
 	return fault.Check.Matches(err) || errors.Is(err, oci.ErrSchema1)
+}
+
+// IsBroken reports whether err is the store's answer that something is missing or damaged, and not a failure to answer.
+func IsBroken(err error) bool { return fault.NotFound.Matches(err) || IsUnreadable(err) }
+
+// IgnoreBroken returns err unless it is such an answer.
+func IgnoreBroken(err error) error {
+	if IsBroken(err) {
+		return nil
+	}
+	return err
 }
 
 // Listings returns the listings among tags, and those that s keeps without one.

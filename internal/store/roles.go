@@ -68,7 +68,7 @@ func ReadTags(ctx context.Context, s TagReader) ([]Tag, error) {
 func ReadTheseTags(ctx context.Context, s TagReader, names []string) ([]Tag, error) {
 	tags, err := parallel.Map(ctx, names, func(ctx context.Context, name string) (Tag, error) {
 		tag, err := ReadTag(ctx, s, name)
-		if fault.NotFound.Matches(err) || IsUnreadable(err) {
+		if IsBroken(err) {
 			tag.Broken, err = err, nil
 		}
 		return tag, err

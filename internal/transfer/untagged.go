@@ -168,7 +168,7 @@ func (c *Copier) covered(ctx context.Context, view *graph.View, rest Rest, candi
 	}
 	coverTag := func(ctx context.Context, tag string) error {
 		desc, err := c.from.Resolve(ctx, tag)
-		if fault.NotFound.Matches(err) || store.IsUnreadable(err) || fault.Usage.Matches(err) {
+		if store.IsBroken(err) || fault.Usage.Matches(err) {
 			return nil // it leads nowhere, which is reported where the tag is copied
 		}
 		if err == nil {

@@ -8,7 +8,6 @@ import (
 	"github.com/opencontainers/go-digest"
 
 	"github.com/affix-oci/affix/internal/attachment"
-	"github.com/affix-oci/affix/internal/fault"
 	"github.com/affix-oci/affix/internal/oci"
 	"github.com/affix-oci/affix/internal/store"
 )
@@ -85,7 +84,7 @@ func (l *Layout) LostReferrers(ctx context.Context, thorough bool) (lost []attac
 		case snap.isPassedOver(link.Digest):
 		case failure(err) != nil:
 			return nil, err
-		case fault.NotFound.Matches(err), store.IsUnreadable(err):
+		case store.IsBroken(err):
 			lost = append(lost, link)
 		}
 	}
