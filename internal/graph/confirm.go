@@ -34,7 +34,8 @@ func (w *walker) load(ctx context.Context, at *visit) error {
 	var opened *payload
 	if w.OpenBundles && at.holds && at.Relation == IsAttached && got.manifest != nil {
 		var err error
-		if opened, err = w.view.openBundle(ctx, got.manifest); err != nil {
+		opened, err = w.view.payloads.Settle(ctx, at.Digest, func() (*payload, error) { return openBundle(ctx, w.view.Store, got.manifest) })
+		if err != nil {
 			return err
 		}
 	}

@@ -20,8 +20,8 @@ import (
 var lastFixedDate = time.Date(2000, 1, 1, 0, 0, 0, 0, time.UTC)
 
 // realDate returns the zero time for a date that tells nothing.
-func realDate(t time.Time, _ bool) time.Time {
-	if t.After(lastFixedDate) {
+func realDate(t time.Time, isDated bool) time.Time {
+	if isDated && t.After(lastFixedDate) {
 		return t
 	}
 	return time.Time{}

@@ -19,32 +19,27 @@ func Series(ctx context.Context, s store.BlobReader, m *oci.Manifest) (string, e
 
 // HoldsPredicate reports whether an attachment that is annotated with a predicate type really has that type.
 func HoldsPredicate(ctx context.Context, s store.BlobReader, m *oci.Manifest, predicate string) (bool, error) {
-	if !kind.MayBeMislabelled(m.Type(), m.Annotations, m.Layers) {
-		return true, nil
-	}
-	predicates, err := kind.PredicatesInside(m, layersIn(ctx, s, m))
-	return err == nil && slices.Contains(predicates, predicate), err
+	opened, err := openBundle(ctx, s, m)
+	return err == nil && (opened == nil || slices.Contains(opened.predicates, predicate)), err
 }
 
 // payload is what the layers of a bundle say about it.
 type payload struct{ predicates []string }
 
 // openBundle returns nil for a manifest whose annotations can be believed.
-func (v *View) openBundle(ctx context.Context, m *oci.Manifest) (*payload, error) {
+func openBundle(ctx context.Context, s store.BlobReader, m *oci.Manifest) (*payload, error) {
 	if !kind.MayBeMislabelled(m.Type(), m.Annotations, m.Layers) {
 		return nil, nil
 	}
-	return v.payloads.Settle(ctx, m.Digest, func() (*payload, error) {
-		predicates, err := kind.PredicatesInside(m, layersIn(ctx, v.Store, m))
-		if store.IsBroken(err) {
-			notice.Warnf(ctx, "%s does not count as a signature, since its content is missing or damaged: %v", m.Digest, err)
-			return &payload{}, nil
-		}
-		if err != nil {
-			return nil, fmt.Errorf("find out whether %s is a signature: %w", m.Digest, err)
-		}
-		return &payload{predicates}, nil
-	})
+	predicates, err := kind.PredicatesInside(m, layersIn(ctx, s, m))
+	if store.IsBroken(err) {
+		notice.Warnf(ctx, "%s does not count as a signature, since its content is missing or damaged: %v", m.Digest, err)
+		return &payload{}, nil
+	}
+	if err != nil {
+		return nil, fmt.Errorf("find out whether %s is a signature: %w", m.Digest, err)
+	}
+	return &payload{predicates}, nil
 }
 
 func layersIn(ctx context.Context, s store.BlobReader, m *oci.Manifest) func(layer int) ([]kind.Part, error) {
