@@ -26,9 +26,7 @@ type passengers struct {
 }
 
 func (p *passengers) admit(ctx context.Context) error {
-	for _, root := range p.graph.Roots {
-		p.clear(root)
-	}
+	mark(p.cleared, children, p.graph.Roots...)
 	if err := p.admitSubjects(ctx); err != nil {
 		return err
 	}
@@ -53,29 +51,14 @@ func (p *passengers) admit(ctx context.Context) error {
 // admitSubjects judges the subjects that are there only because a referrer names them.
 func (p *passengers) admitSubjects(ctx context.Context) error {
 	below := map[*graph.Node]bool{}
-	var descend func(*graph.Node)
-	descend = func(n *graph.Node) {
-		if below[n] {
-			return
-		}
-		below[n] = true
-		for _, child := range n.Children {
-			descend(child)
-		}
-		for _, a := range n.Attachments {
-			descend(a.Node)
-		}
-	}
-	for _, root := range p.graph.Roots {
-		descend(root)
-	}
+	mark(below, childrenAndAttachments, p.graph.Roots...)
 	for _, n := range p.graph.Nodes {
 		// A subject that is a referrer in turn is judged like any attachment.
 		if s := n.Subject; s != nil && !below[s] && s.Manifest != nil && s.Manifest.Subject == nil {
 			if err := p.require(ctx, s, "is the subject of "+string(n.Digest)); err != nil {
 				return err
 			}
-			descend(s)
+			mark(below, childrenAndAttachments, s)
 		}
 	}
 	return nil
@@ -88,14 +71,14 @@ func (p *passengers) require(ctx context.Context, n *graph.Node, why string) err
 		return refusal
 	}
 	for _, index := range p.graph.Nodes {
-		if !p.cleared[index] && lists(index, n, map[*graph.Node]bool{}) {
+		if !p.cleared[index] && lists(index, n) {
 			if err := p.try(ctx, index); !IsRefusal(err) {
 				return err
 			}
 		}
 	}
 	if vouched, err := p.vouchesFor(ctx, p.view, n.Digest); vouched || err != nil {
-		p.clear(n)
+		mark(p.cleared, children, n)
 		return err
 	}
 	return fmt.Errorf("%s %s, so it would be copied too, and it does not pass: %w", n.Digest, why, refusal)
@@ -105,27 +88,36 @@ func (p *passengers) require(ctx context.Context, n *graph.Node, why string) err
 func (p *passengers) try(ctx context.Context, n *graph.Node) error {
 	err := p.judge(ctx, p.view, graph.RootOf(n.Manifest))
 	if err == nil {
-		p.clear(n)
+		mark(p.cleared, children, n)
 	}
 	return err
 }
 
-func (p *passengers) clear(n *graph.Node) {
-	if !p.cleared[n] {
-		p.cleared[n] = true
-		for _, child := range n.Children {
-			p.clear(child)
+// mark adds the nodes to marked, and all that next leads to from them.
+func mark(marked map[*graph.Node]bool, next func(*graph.Node) []*graph.Node, nodes ...*graph.Node) {
+	for _, n := range nodes {
+		if !marked[n] {
+			marked[n] = true
+			mark(marked, next, next(n)...)
 		}
 	}
 }
 
-// lists reports whether index leads to n through children alone.
-func lists(index, n *graph.Node, tried map[*graph.Node]bool) bool {
-	if tried[index] {
-		return false
+func children(n *graph.Node) []*graph.Node { return n.Children }
+
+func childrenAndAttachments(n *graph.Node) []*graph.Node {
+	nodes := slices.Clone(n.Children)
+	for _, a := range n.Attachments {
+		nodes = append(nodes, a.Node)
 	}
-	tried[index] = true
-	return slices.ContainsFunc(index.Children, func(child *graph.Node) bool { return child == n || lists(child, n, tried) })
+	return nodes
+}
+
+// lists reports whether index leads to n through children alone.
+func lists(index, n *graph.Node) bool {
+	listed := map[*graph.Node]bool{}
+	mark(listed, children, index.Children...)
+	return listed[n]
 }
 
 // isSourceImage reports whether n is attached as the sources of an image.
