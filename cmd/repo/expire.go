@@ -35,6 +35,7 @@ type expireOptions struct {
 	olderThan        option.Span
 	keep, keepImages option.Count
 	groupBy          option.GroupPattern
+	filter           mirror.Filter
 }
 
 func newExpire(console *display.Console) *cobra.Command {
@@ -82,16 +83,17 @@ func (o *expireOptions) expiry(cmd *cobra.Command) (expiry removal.Expiry, err e
 	if err := o.tags.CheckForDelete(); err != nil {
 		return expiry, err
 	}
-	filter, counts := o.tags.Value(cmd.Context()), o.keep.Value != nil || o.keepImages.Value != nil
+	o.filter = o.tags.Value(cmd.Context())
+	counts := o.keep.Value != nil || o.keepImages.Value != nil
 	switch {
-	case filter.IsZero():
+	case o.filter.IsZero():
 		return expiry, fault.Usage.Errorf("choose the tags with --include, --exclude or --semver; --include '.*' chooses all")
 	case !counts && o.groupBy.Value != nil:
 		return expiry, fault.Usage.Errorf("--group-by needs --keep or --keep-images")
 	case !counts && o.olderThan == 0:
 		return expiry, fault.Usage.Errorf("say which tags go, with --older-than, --keep or --keep-images")
 	}
-	expiry = removal.Expiry{Choose: filter.ForDelete, Keep: o.keep.Value, KeepImages: o.keepImages.Value, GroupBy: o.groupBy.Value}
+	expiry = removal.Expiry{Choose: o.filter.ForDelete, Keep: o.keep.Value, KeepImages: o.keepImages.Value, GroupBy: o.groupBy.Value}
 	if o.olderThan > 0 {
 		expiry.Before = time.Now().Add(-time.Duration(o.olderThan))
 	}
@@ -134,13 +136,14 @@ func (o *expireOptions) run(ctx context.Context, console *display.Console, name 
 		return nil
 	})
 	if err == nil {
-		err = checkExcludes(o.tags.Value(ctx), all)
+		err = checkExcludes(o.filter, all)
 	}
 	if err != nil {
 		return err
 	}
 	noteUnjudged(ctx, all)
-	noteMatches(ctx, expiry.InUse.Matches())
+	matches := expiry.InUse.Matches()
+	noteMatches(ctx, matches)
 	agreed, err := o.ask(console, all)
 	if err != nil {
 		return err
@@ -148,7 +151,7 @@ func (o *expireOptions) run(ctx context.Context, console *display.Console, name 
 	if agreed {
 		o.execute(ctx, all)
 	}
-	err = o.show(console, all, expiry.InUse.Matches())
+	err = o.show(console, all, matches)
 	return cmp.Or(ctx.Err(), failures(all, isWildcard), err)
 }
 

@@ -82,18 +82,8 @@ type execution struct {
 
 	mu    sync.Mutex
 	fates map[string]fate // by the name of a removal
-	// tagsGone holds the tags that were removed, each with what it pointed to.
-	tagsGone map[string]digest.Digest
-	// tagsKept holds why a due tag stays after all, and tagErrs why one could not be removed.
-	tagsKept map[string]string
-	tagErrs  map[string]error
-	// leftTags have outlasted their manifest.
-	leftTags map[string]digest.Digest
-	// unlist holds what is gone and still listed, and dropped the subjects whose listing is dealt with.
-	unlist  store.Changes
-	dropped map[digest.Digest]bool
-	// isBack holds the deleted referrers that another job has pushed again.
-	isBack map[digest.Digest]bool
+	tagFates
+	listingEdits
 	// spared holds why a manifest of the plan stays after all.
 	spared map[digest.Digest]string
 	// lastStep holds what was due in the step since the last look.
@@ -105,9 +95,8 @@ type execution struct {
 
 func newExecution(lasting context.Context, p *Plan, s Store) *execution {
 	e := &execution{
-		Plan: p, store: s, lasting: lasting, fates: map[string]fate{}, unlist: store.Changes{}, dropped: map[digest.Digest]bool{},
-		tagsGone: map[string]digest.Digest{}, tagsKept: map[string]string{}, tagErrs: map[string]error{}, leftTags: map[string]digest.Digest{},
-		spared: map[digest.Digest]string{}, isBack: map[digest.Digest]bool{},
+		Plan: p, store: s, lasting: lasting, fates: map[string]fate{}, spared: map[digest.Digest]string{},
+		tagFates: newTagFates(), listingEdits: newListingEdits(),
 	}
 	e.planned = byDigest(p.Removals)
 	e.takesImages, e.restsOnTags = slices.ContainsFunc(p.Removals, Removal.isImage), slices.ContainsFunc(p.Removals, Removal.dependsOnTags)

@@ -19,6 +19,19 @@ import (
 // ErrStillListed reports a manifest that is gone and has kept its entry.
 var ErrStillListed = errors.New("deleted, but still listed")
 
+// listingEdits is what the deletes mean for the listings.
+type listingEdits struct {
+	// unlist holds what is gone and still listed, and dropped the subjects whose listing is dealt with.
+	unlist  store.Changes
+	dropped map[digest.Digest]bool
+	// isBack holds the deleted referrers that another job may have pushed again.
+	isBack map[digest.Digest]bool
+}
+
+func newListingEdits() listingEdits {
+	return listingEdits{store.Changes{}, map[digest.Digest]bool{}, map[digest.Digest]bool{}}
+}
+
 // dropListings removes the listings of the subjects in a step. A subject stays if that fails.
 func (e *execution) dropListings(ctx context.Context, step []Removal) {
 	isGone := make([]bool, len(step))

@@ -20,6 +20,21 @@ const fewUntags = 16
 // safeUntags is the size of a step where removing a tag takes nothing else.
 const safeUntags = 128
 
+// tagFates is what has become of the tags.
+type tagFates struct {
+	// tagsGone holds those that were removed, each with what it pointed to.
+	tagsGone map[string]digest.Digest
+	// tagsKept holds why a due tag stays after all, and tagErrs why one could not be removed.
+	tagsKept map[string]string
+	tagErrs  map[string]error
+	// leftTags have outlasted their manifest.
+	leftTags map[string]digest.Digest
+}
+
+func newTagFates() tagFates {
+	return tagFates{map[string]digest.Digest{}, map[string]string{}, map[string]error{}, map[string]digest.Digest{}}
+}
+
 // removeTags removes the due tags whose manifest stays. It fails only if it cannot go on.
 func (e *execution) removeTags(ctx context.Context) error {
 	untags := e.untaggings()
