@@ -2,6 +2,7 @@ package transfer
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"slices"
 	"time"
@@ -35,10 +36,10 @@ func (r *run) needsRecheck(move TagMove) bool {
 func (r *run) moveTag(ctx context.Context, planned TagMove) error {
 	start := time.Now()
 	move, err := r.recheck(ctx, planned)
-	if move == nil {
-		return err
+	if move != nil {
+		move, err = r.writeTag(ctx, *move)
 	}
-	if err := r.writeTag(ctx, *move); err != nil {
+	if move == nil {
 		return err
 	}
 	if wait := r.to[move.Side].RivalWait(time.Since(start)); wait > 0 && move.canMerge() {
@@ -47,13 +48,24 @@ func (r *run) moveTag(ctx context.Context, planned TagMove) error {
 	return nil
 }
 
-func (r *run) writeTag(ctx context.Context, move TagMove) error {
-	if err := store.PutTags(ctx, r.to[move.Side], move.To, []string{move.Tag}); err != nil {
-		return err
+// writeTag returns the move that it has made, or nil. That is another one if a rival has written the tag between two tries.
+func (r *run) writeTag(ctx context.Context, move TagMove) (*TagMove, error) {
+	for tries := 1; ; tries++ {
+		err := store.PutTags(ctx, r.to[move.Side], move.To, []string{move.Tag})
+		if err == nil {
+			r.wrote("")
+			move.announce(ctx)
+			return &move, nil
+		}
+		if !errors.Is(err, store.ErrTagMoved) || tries == maxMerges {
+			return nil, err
+		}
+		next, err := r.recheck(ctx, move)
+		if next == nil {
+			return nil, err
+		}
+		move = *next
 	}
-	r.wrote("")
-	move.announce(ctx)
-	return nil
 }
 
 // recheck looks again at a tag where another writer's change must not be lost, since
@@ -94,8 +106,11 @@ func (r *run) confirmMerge(ctx context.Context, move TagMove, wait time.Duration
 			return err
 		}
 		again, err := r.moveAttachmentTag(ctx, move, current)
+		if again != nil {
+			again, err = r.writeTag(ctx, *again)
+		}
 		if last = current; again != nil {
-			last, err = again.To.Digest, r.writeTag(ctx, *again)
+			last = again.To.Digest
 		}
 		if err != nil {
 			return err

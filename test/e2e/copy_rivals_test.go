@@ -51,3 +51,16 @@ func TestATagThatMovesAfterTheListBringsItsSignature(t *testing.T) {
 	sh.affix("sync", p.Host+"/app", p.Host+"/mirror")
 	sameSet(t, "tags", strings.Fields(sh.affix("repo", "tags", p.Host+"/mirror")), "v1", tag)
 }
+
+func TestARetriedWriteKeepsTheSignatureOfARival(t *testing.T) {
+	t.Parallel()
+	p, sh := rig.Start(t, rig.Olareg()), newShell(t)
+	rival := gated{&rig.Seeder{T: t, Store: rig.Start(t, p.Behind).Repository("mirror")}}
+	tag, _ := gated{&rig.Seeder{T: t, Store: p.Repository("app")}}.cosigned("ours")
+	p.SetHabits(rig.On("^PUT /v2/mirror/manifests/"+tag, rig.First(1, func(w http.ResponseWriter, _ *http.Request, _ http.Handler) {
+		rival.cosigned("rival")
+		w.WriteHeader(http.StatusServiceUnavailable)
+	})))
+	sh.affix("copy", "-r", p.Host+"/app:v1", p.Host+"/mirror:v1")
+	equal(t, "signatures", len(decode[document](t, sh.affix("manifest", "fetch", p.Host+"/mirror:"+tag)).Layers), 2)
+}

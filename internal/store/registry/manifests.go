@@ -17,6 +17,7 @@ import (
 	"github.com/affix-oci/affix/internal/fault"
 	"github.com/affix-oci/affix/internal/oci"
 	"github.com/affix-oci/affix/internal/parallel"
+	"github.com/affix-oci/affix/internal/store"
 	"github.com/affix-oci/affix/internal/store/registry/client"
 )
 
@@ -115,7 +116,7 @@ func (r *Repository) put(ctx context.Context, m *oci.Manifest, tag string) error
 	if unnamed {
 		tag = r.lists.TagFor(m)
 	}
-	got, err := r.api.Call(ctx, r.putRequest(m, tag), 0)
+	got, err := r.sendPut(ctx, m, tag)
 	if err != nil {
 		if m.Digest.Algorithm() != digest.Canonical && client.Refusal(err).HasCode("DIGEST_INVALID") {
 			return fmt.Errorf("%w: %w", ErrDigestNotKept, err)
@@ -148,6 +149,28 @@ func (r *Repository) put(ctx context.Context, m *oci.Manifest, tag string) error
 		return nil
 	}
 	return r.lists.PutSilently(ctx, m)
+}
+
+// sendPut retries. A late write to the tag of an attachment could overwrite what another job has added meanwhile, so it looks first.
+func (r *Repository) sendPut(ctx context.Context, m *oci.Manifest, tag string) (got client.Answer, err error) {
+	before, isKnown := r.memory.target(tag)
+	role, _ := attachment.RoleByName(tag)
+	looks := false
+	err = client.Retry(ctx, func() error {
+		if looks {
+			now, err := r.Resolve(ctx, tag)
+			if fault.NotFound.Ignore(err) != nil {
+				return fmt.Errorf("look at the tag before another try: %s", err.Error()) // only quoted, since it has had its retries
+			}
+			if now.Digest != before && now.Digest != m.Digest {
+				return store.ErrTagMoved
+			}
+		}
+		looks = isKnown && role == attachment.RoleAttachment
+		got, err = r.api.CallOnce(ctx, r.putRequest(m, tag), 0)
+		return err
+	})
+	return got, err
 }
 
 // refusesIndexOfBlobs reports whether the registry calls the blobs in an index missing although it has them.

@@ -107,9 +107,12 @@ func New(c *client.Client, name string, opts Options) *Repository {
 // RefusesForms implements store.Store.
 func (r *Repository) RefusesForms() bool { return true }
 
+// longestRivalWait keeps a pause that the registry has asked for from being sat out twice more.
+const longestRivalWait = 10 * time.Second
+
 // RivalWait implements store.Store. As for a referrers tag, it allows for a rival that is twice as slow.
 func (r *Repository) RivalWait(gap time.Duration) time.Duration {
-	return max(r.opts.ReferrersWait, referrers.ShortestWait, 2*gap)
+	return max(r.opts.ReferrersWait, referrers.ShortestWait, min(2*gap, longestRivalWait))
 }
 
 // Commit only makes reads start afresh: a registry applies each change at once.
