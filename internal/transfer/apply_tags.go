@@ -7,6 +7,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/affix-oci/affix/internal/notice"
 	"github.com/affix-oci/affix/internal/parallel"
 	"github.com/affix-oci/affix/internal/store"
 )
@@ -95,7 +96,7 @@ const maxMerges = 64
 // confirmMerge waits until a tag of signatures holds ours and has stopped changing. A registry cannot
 // compare and swap, so a job that has read the tag before our write can overwrite it.
 func (r *run) confirmMerge(ctx context.Context, move TagMove, wait time.Duration) error {
-	last := move.To.Digest
+	last, isBack := move.To.Digest, false
 	for range maxMerges {
 		if err := parallel.Sleep(ctx, wait); err != nil {
 			return err
@@ -105,6 +106,12 @@ func (r *run) confirmMerge(ctx context.Context, move TagMove, wait time.Duration
 		if err != nil || current == last || current == "" { // a delete by another job is respected
 			return err
 		}
+		// A rival may write the old content once. A cache shows it however often the tag is written.
+		if isBack && current == move.From {
+			notice.Warnf(ctx, "the tag %s has been written, and the registry goes on showing its old content, as a cache would", move.Tag)
+			return nil
+		}
+		isBack = current == move.From
 		again, err := r.moveAttachmentTag(ctx, move, current)
 		if again != nil {
 			again, err = r.writeTag(ctx, *again)

@@ -64,3 +64,16 @@ func TestARetriedWriteKeepsTheSignatureOfARival(t *testing.T) {
 	sh.affix("copy", "-r", p.Host+"/app:v1", p.Host+"/mirror:v1")
 	equal(t, "signatures", len(decode[document](t, sh.affix("manifest", "fetch", p.Host+"/mirror:"+tag)).Layers), 2)
 }
+
+func TestACacheOfTagsIsNoRival(t *testing.T) {
+	t.Parallel()
+	p, sh := rig.Start(t, rig.Olareg()), newShell(t)
+	tag, _ := gated{&rig.Seeder{T: t, Store: p.Repository("app")}}.cosigned("ours")
+	_, cached := gated{&rig.Seeder{T: t, Store: p.Repository("mirror")}}.cosigned("earlier")
+	p.SetHabits(rig.On("^(GET|HEAD) /v2/mirror/manifests/"+tag, func(w http.ResponseWriter, r *http.Request, next http.Handler) {
+		r.URL.Path = "/v2/mirror/manifests/" + string(cached.Digest)
+		next.ServeHTTP(w, r)
+	}))
+	sh.try("copy", "-r", p.Host+"/app:v1", p.Host+"/mirror:v2").exits(0, "as a cache would")
+	equal(t, "writes", p.Count("^PUT .*"+tag), 2)
+}
