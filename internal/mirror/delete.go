@@ -48,49 +48,19 @@ type deletion struct {
 	before []string
 }
 
-// syncTarget copies the pairs of one target in turn, and then deletes what they ask for.
-func (r *run) syncTarget(ctx context.Context, pairs []Pair) {
-	d := &deletion{run: r, target: pairs[0].Target}
-	deleting := slices.IndexFunc(pairs, func(pair Pair) bool { return pair.Delete })
-	var listErr error
-	if deleting >= 0 {
-		listErr = d.listTarget(ctx)
-	}
-	for _, pair := range pairs {
-		d.outcomes = append(d.outcomes, &outcome{Pair: pair, shardName: pairs[0].Source.Repository, goneSubjects: map[digest.Digest]bool{}})
-	}
-	owners := &tagOwners{pairs: len(pairs), first: map[string]Result{}}
-	for _, w := range r.wildcards {
-		if _, covers := w.pathTo(d.target); covers && w.failed && !w.NoClobber {
-			owners.unread = w.name(w.Source)
-		}
-	}
-	for _, o := range inTurn(d.outcomes) {
-		err := r.syncPair(ctx, o, owners)
-		o.failed = o.failed || err != nil
-		if o.copier != nil {
-			owners.earlier = append(owners.earlier, o.copier)
-		}
-		if err != nil && ctx.Err() == nil {
-			r.failRepository(o.Pair, err)
-		}
-		if err != nil && !o.NoClobber {
-			owners.unread = o.Source.Path()
-		}
-	}
+// deleteStale follows the copies. listErr is the failure to list the target before them.
+func (d *deletion) deleteStale(ctx context.Context, listErr error) error {
 	if !slices.ContainsFunc(d.outcomes, (*outcome).mayDelete) {
-		return
+		return nil
 	}
 	d.addUnlistedSources()
-	err := listErr
-	if fault.Unauthorized.Matches(err) {
-		err = d.confirmNew(ctx, err)
-	} else if err == nil {
-		err = d.execute(ctx)
+	switch {
+	case fault.Unauthorized.Matches(listErr):
+		return d.confirmNew(ctx, listErr)
+	case listErr != nil:
+		return listErr
 	}
-	if err != nil && ctx.Err() == nil {
-		r.failRepository(pairs[deleting], fmt.Errorf("delete what the source no longer has: %w", err))
-	}
+	return d.execute(ctx)
 }
 
 // confirmNew is for a target that has refused to list its tags. Some registries do so for a

@@ -157,8 +157,8 @@ func Sync(ctx context.Context, pairs []Pair, opts Options) (*Report, error) {
 	}
 	var err error
 	for _, stage := range r.inStages(r.expand(ctx, pairs)) {
-		err = parallel.Limited(ctx, min(repositoriesAtOnce, budget.From(ctx).Stores()), stage, func(ctx context.Context, queue []Pair) error {
-			r.syncTarget(ctx, queue)
+		err = parallel.Limited(ctx, min(repositoriesAtOnce, budget.From(ctx).Stores()), stage, func(ctx context.Context, t *turn) error {
+			t.sync(ctx)
 			return nil
 		})
 	}
@@ -172,35 +172,6 @@ func Sync(ctx context.Context, pairs []Pair, opts Options) (*Report, error) {
 	}
 	r.report.sort()
 	return &r.report, err
-}
-
-// inStages puts the pairs of each target in a queue, so that they can agree on its tags. The queues of a
-// stage run side by side. A pair that reads what an earlier pair writes is in a later stage.
-func (r *run) inStages(pairs []Pair) (stages [][][]Pair) {
-	var queues [][]Pair
-	var stageOf []int
-	position := map[string]int{}
-	for _, pair := range pairs {
-		target := placeOf(pair.Target)
-		if _, known := position[target]; !known || pair.To != nil {
-			position[target], queues, stageOf = len(queues), append(queues, nil), append(stageOf, 0)
-		}
-		own := position[target]
-		if writer, isWritten := position[placeOf(pair.Source)]; isWritten && writer != own && pair.From == nil {
-			stageOf[own], pair.isChained = max(stageOf[own], stageOf[writer]+1), true
-		}
-		queues[own] = append(queues[own], pair)
-		if pair.Target.Layout == "" && len(position) > 1 {
-			r.mounts[pair.Target.Registry] = &transfer.Mounts{}
-		}
-	}
-	for i, queue := range queues {
-		for len(stages) <= stageOf[i] {
-			stages = append(stages, nil)
-		}
-		stages[stageOf[i]] = append(stages[stageOf[i]], queue)
-	}
-	return stages
 }
 
 // placeOf returns one name for a store, however the path of a layout is written.

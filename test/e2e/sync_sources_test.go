@@ -92,3 +92,34 @@ pairs:
 		sh.affix("sync", "--config=sync.yaml", "--check")
 	}
 }
+
+func TestPairsInACycleRunAsTheyAreListed(t *testing.T) {
+	t.Parallel()
+	for _, order := range []string{"ab ba bc cb", "ab bc cb", "ab ba ab bc", "ab ac ba bc ca cb"} {
+		p, sh := rig.Start(t, rig.Olareg()), newShell(t)
+		config := "pairs:\n"
+		for _, pair := range strings.Fields(order) {
+			config += fmt.Sprintf("- {source: %s/%c, target: %[1]s/%[3]c, delete: true}\n", p.Host, pair[0], pair[1])
+		}
+		sh.write("sync.yaml", []byte(config))
+		for _, name := range []string{"a", "b", "c"} {
+			sh.affix("push", p.Host+"/"+name+":latest", "--reproducible")
+		}
+		pushed := sh.digest("push", p.Host+"/a:latest,v2", "-a", "new=yes")
+		sh.affix("sync", "--config=sync.yaml")
+		for _, name := range []string{"a:latest", "b:latest", "c:latest", "a:v2", "c:v2"} {
+			equal(t, order+": "+name, sh.affix("resolve", p.Host+"/"+name), pushed)
+		}
+	}
+}
+
+func TestAShardTakesItsTagsAllAlongAChain(t *testing.T) {
+	t.Parallel()
+	p, sh := rig.Start(t, rig.Olareg()), newShell(t)
+	sh.affix("push", p.Host+"/a:v0,v1,v2,v3,v4,v5,v6,v7,v8")
+	sh.write("sync.yaml", fmt.Appendf(nil, "pairs: [{source: %s/a, target: %[1]s/b}, {source: %[1]s/b, target: %[1]s/c}]", p.Host))
+	for shard := range 3 {
+		sh.affix("sync", "--config=sync.yaml", fmt.Sprint("--shard=", shard, "/3"))
+	}
+	equal(t, "tags", sh.userTags(p.Host+"/c"), sh.userTags(p.Host+"/a"))
+}
