@@ -183,13 +183,13 @@ func TestAnErrorWithStatus200IsNoAnswer(t *testing.T) {
 	}
 }
 
-func TestAnErrorCodeForOneSubjectSaysNothingOfTheNext(t *testing.T) {
+func TestA404ForOneSubjectSaysNothingOfTheNext(t *testing.T) {
 	origin := rig.Start(t, rig.Olareg())
 	s := &rig.Seeder{T: t, Store: origin.Repository("app")}
 	bare, signed := s.Put(rig.Artifact{Name: "bare"}), s.Put(rig.Artifact{Name: "signed"})
 	s.Put(rig.Artifact{Name: "signature", Subject: signed})
-	for _, code := range []string{"MANIFEST_UNKNOWN", "NOT_FOUND"} {
-		ctx, repo, _ := reader(t, rig.Start(t, origin.Behind, rig.On("/referrers/"+string(bare.Digest), rig.Refusal(http.StatusNotFound, code, ""))))
+	for code, answer := range map[string]rig.Handler{"a code": rig.Refusal(http.StatusNotFound, "NOT_FOUND", ""), "no code": rig.Answer(http.StatusNotFound, "", "")} {
+		ctx, repo, _ := reader(t, rig.Start(t, origin.Behind, rig.On("/referrers/"+string(bare.Digest), answer)))
 		for want, subject := range []digest.Digest{bare.Digest, signed.Digest} {
 			if entries, err := repo.Referrers(ctx, subject, ""); len(entries) != want || err != nil {
 				t.Errorf("%s: %d referrers, want %d: %v", code, len(entries), want, err)

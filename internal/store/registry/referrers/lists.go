@@ -17,6 +17,7 @@ import (
 	"github.com/affix-oci/affix/internal/fault"
 	"github.com/affix-oci/affix/internal/notice"
 	"github.com/affix-oci/affix/internal/oci"
+	"github.com/affix-oci/affix/internal/parallel"
 )
 
 // Mode says how referrers are kept.
@@ -96,8 +97,11 @@ type Lists struct {
 	found atomic.Int32 // a Mode
 	// firstDenial is the subject whose answer has made it seem that there is no API.
 	firstDenial atomic.Pointer[digest.Digest]
-	silentPuts  silentPuts
-	puts        fastestTime
+	// needsProbe is set after a bare 404, and route holds the answer of hasRoute.
+	needsProbe atomic.Bool
+	route      parallel.Once[struct{}, bool]
+	silentPuts silentPuts
+	puts       fastestTime
 	// justTagged holds the referrers that were put under their own tags and are yet to be listed.
 	justTagged sync.Map
 	// states holds a store.ListingState for each referrer that Read has shown with one.
@@ -135,6 +139,10 @@ func (l *Lists) askAPI(ctx context.Context, subject digest.Digest, artifactType 
 	if l.mode() == ByTag {
 		return nil, false, nil
 	}
+	if l.mode() == Detect && l.needsProbe.Load() && !l.hasRoute(ctx) {
+		l.found.CompareAndSwap(int32(Detect), int32(ByTag))
+		return nil, false, nil
+	}
 	entries, err = l.api.List(ctx, subject, artifactType)
 	isNoAPI := errors.Is(err, ErrNoAPI) && l.opts.Mode != ByAPI
 	switch {
@@ -145,6 +153,8 @@ func (l *Lists) askAPI(ctx context.Context, subject digest.Digest, artifactType 
 		}
 		return entries, true, nil
 	case isNoAPI && l.opts.ReadOnly && errors.Is(err, ErrNoRouteOrNoList): // so the next subject is asked about too
+	case isNoAPI && l.opts.ReadOnly && errors.Is(err, ErrNoRoute):
+		l.needsProbe.Store(true)
 	case isNoAPI:
 		l.found.CompareAndSwap(int32(Detect), int32(ByTag))
 	case !errors.Is(err, ErrNothingThere):
@@ -161,6 +171,15 @@ func (l *Lists) askAPI(ctx context.Context, subject digest.Digest, artifactType 
 		return nil, false, nil
 	}
 	return l.askAgain(ctx, subject, artifactType)
+}
+
+// hasRoute finds out once whether a bare 404 may have stood for an empty list. An API refuses a malformed digest in another way.
+func (l *Lists) hasRoute(ctx context.Context) bool {
+	hasRoute, _ := l.route.Get(struct{}{}, func() (bool, error) {
+		_, err := l.api.List(ctx, "sha256:0", "")
+		return !errors.Is(err, ErrNoRoute) || errors.Is(err, ErrNoRouteOrNoList), nil
+	})
+	return hasRoute
 }
 
 // askAgain is for an API that has answered for other subjects, and has denied this one. It may do so for a subject that it lacks.
