@@ -321,6 +321,8 @@ func TestAListThatMayBeCutLetsNothingBeDeleted(t *testing.T) {
 		stderr       string
 	}{
 		"400":             {unlinked, rig.Refusal(http.StatusBadRequest, "UNSUPPORTED", ""), 5, "Error: .*may be cut"},
+		"403":             {unlinked, refuseIt, 5, "Error: .*may be cut"},
+		"501":             {unlinked, rig.Answer(http.StatusNotImplemented, "", ""), 5, "Error: .*may be cut"},
 		"404":             {unlinked, rig.Answer(http.StatusNotFound, "", ""), 5, "Error: .*may be cut"},
 		"{}":              {unlinked, empty, 5, "Error: .*may be cut"},
 		"{} after a link": {linked, empty, 6, "not a valid list"},

@@ -54,7 +54,7 @@ func TestAListIsReadToItsEnd(t *testing.T) {
 		"{} for the page beyond":      {pager: pager{size: 100, atTheEnd: rig.Answer(http.StatusOK, "application/json", "{}")}, names: 100, requests: 3},
 		"204 for the page beyond":     {pager: pager{size: 100, atTheEnd: rig.Answer(http.StatusNoContent, "", "")}, names: 100, requests: 2},
 		"a failure of the next page":  {pager: pager{size: 100, atTheEnd: failing}, names: 100, requests: 2, fails: true},
-		"a refusal for the next page": {pager: pager{size: 100, atTheEnd: rig.Refusal(http.StatusForbidden, "DENIED", "")}, names: 100, requests: 2, fails: true},
+		"a refusal for the next page": {pager: pager{size: 100, atTheEnd: rig.Refusal(http.StatusForbidden, "DENIED", "")}, names: 100, requests: 3},
 	} {
 		t.Run(name, func(t *testing.T) {
 			var names []string

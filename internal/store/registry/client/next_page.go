@@ -70,7 +70,7 @@ func (c *Client) guessNext(page Answer, fetch fetchAt) (next Answer, ok bool, _ 
 		if err == nil && next.Status == http.StatusNoContent {
 			return next, false, nil
 		}
-		if err != nil && !Refusal(err).HasStatus(http.StatusBadRequest, http.StatusNotFound) {
+		if err != nil && !Refusal(err).Final() {
 			return next, false, err
 		}
 		if err == nil {
