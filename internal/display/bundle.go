@@ -15,8 +15,8 @@ func (c *Console) TakeStdout() (io.Writer, error) {
 	}
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	out := c.stdout
-	c.out, c.stdout = c.err, c.err
+	out := c.out
+	c.out = c.err
 	return out, nil
 }
 

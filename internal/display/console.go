@@ -30,9 +30,7 @@ type Console struct {
 	rawIn    io.Reader
 	in       *bufio.Reader
 	out, err io.Writer
-	// stdout is how out is written to.
-	stdout io.Writer
-	ctx    context.Context
+	ctx      context.Context
 
 	mu       sync.Mutex
 	live     *live
@@ -43,7 +41,7 @@ type Console struct {
 
 // NewConsole returns a console whose reads end when ctx does. So do writes that nobody reads.
 func NewConsole(ctx context.Context, in io.Reader, out, err io.Writer) *Console {
-	return &Console{rawIn: in, in: bufio.NewReaderSize(interruptibleReader{ctx, in}, 64<<10), out: out, stdout: interruptible(ctx, out), err: err, ctx: ctx}
+	return &Console{rawIn: in, in: bufio.NewReaderSize(interruptibleReader{ctx, in}, 64<<10), out: interruptible(ctx, out), err: interruptible(ctx, err), ctx: ctx}
 }
 
 // Stdin returns standard input.
@@ -81,7 +79,7 @@ func (c *Console) Write(p []byte) (int, error) {
 	if c.live != nil && c.live.sharesStdout {
 		c.live.erase()
 	}
-	n, err := c.stdout.Write(p)
+	n, err := c.out.Write(p)
 	if c.writeErr == nil {
 		c.writeErr = err
 	}

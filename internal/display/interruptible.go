@@ -5,6 +5,7 @@ import (
 	"io"
 	"io/fs"
 	"os"
+	"sync/atomic"
 	"time"
 )
 
@@ -32,7 +33,7 @@ func (i interruptibleReader) Read(p []byte) (int, error) {
 }
 
 // writeGrace is how long a write may take after an interrupt. A report of what was done is still worth printing.
-const writeGrace = 2 * time.Second
+const writeGrace = time.Second
 
 // interruptible makes a write to a full pipe end soon after ctx does. Any other writer is returned as it is.
 func interruptible(ctx context.Context, w io.Writer) io.Writer {
@@ -47,11 +48,11 @@ func interruptible(ctx context.Context, w io.Writer) io.Writer {
 type interruptibleWriter struct {
 	ctx     context.Context
 	w       io.Writer
-	isStuck bool
+	isStuck atomic.Bool
 }
 
 func (i *interruptibleWriter) Write(p []byte) (int, error) {
-	if i.isStuck {
+	if i.isStuck.Load() {
 		return 0, i.ctx.Err()
 	}
 	var n int
@@ -70,7 +71,7 @@ func (i *interruptibleWriter) Write(p []byte) (int, error) {
 	case <-done:
 		return n, err
 	case <-time.After(writeGrace):
-		i.isStuck = true
+		i.isStuck.Store(true)
 		return 0, i.ctx.Err()
 	}
 }

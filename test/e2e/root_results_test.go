@@ -282,6 +282,7 @@ func TestOneSignalEndsAWriteToAFullPipe(t *testing.T) {
 			t.Parallel()
 			cmd := sh.command("affix", place{name: p.Host + "/app"}.args(strings.Fields(line+" -o -")...)...)
 			pipe, err := cmd.StdoutPipe()
+			cmd.Stderr = cmd.Stdout
 			rig.Must(t, errors.Join(err, cmd.Start()))
 			_, err = io.CopyN(io.Discard, pipe, 100_000)
 			rig.Must(t, errors.Join(err, cmd.Process.Signal(syscall.SIGTERM)))
