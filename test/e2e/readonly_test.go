@@ -3,6 +3,7 @@
 package e2e
 
 import (
+	"errors"
 	"fmt"
 	"os"
 	"path/filepath"
@@ -88,4 +89,30 @@ func TestAManifestThatCannotBeOpenedFailsOnlyWhatMayNeedIt(t *testing.T) {
 			}
 		})
 	}
+}
+
+func TestABackupWithAFileThatCannotBeOpened(t *testing.T) {
+	t.Parallel()
+	p, sh := rig.Start(t, rig.Olareg()), newShell(t)
+	s := &rig.Seeder{T: t, Store: p.Repository("app")}
+	image := s.Put(rig.Artifact{Name: "image", Tag: "v1"})
+	signature := s.Put(rig.Artifact{Name: "signature", Subject: image})
+	s.Release("v2", 2, 1)
+	shut := func(dir string, m *oci.Manifest) {
+		file := sh.path(dir + "/blobs/sha256/" + m.Digest.Encoded())
+		rig.Must(t, errors.Join(os.Remove(file), os.Symlink(file, file)))
+	}
+	backup := []string{"backup", "--include-referrers", p.Host + "/app", "-o"}
+	sh.affix(append(backup, "plain")...)
+	for _, m := range []*oci.Manifest{image, signature} {
+		shut("plain", m)
+		sh.affix(append(backup, "plain")...)
+		sh.affix("repo", "check", "--oci-layout", "plain")
+	}
+
+	sh.affix(append(backup, "bundle", "--full-reference")...)
+	shut("bundle", image)
+	got := sh.try("restore", "--input=bundle", p.Host+"/inside/*", "--format=json")
+	got.exits(1, "symbolic links")
+	equal(t, "statuses", decode[synced](t, got.stdout).statuses(), "v1=failed v2=copied")
 }

@@ -58,8 +58,8 @@ func (l *Layout) Manifest(ctx context.Context, reference string) (m *oci.Manifes
 	if listed := snap.byDigest[d]; listed != nil {
 		desc.MediaType = listed.MediaType
 	} else if l.repository != "" {
-		if reached, err := snap.reachable(l); err != nil || !reached[d] {
-			return nil, cmp.Or(err, fault.NotFound.Errorf("%s not found in %s of the layout %s", d, l.repository, l.path))
+		if reached, err := snap.reachable(l); err != nil || !reached.digests[d] {
+			return nil, cmp.Or(err, reached.doubt, fault.NotFound.Errorf("%s not found in %s of the layout %s", d, l.repository, l.path))
 		}
 	}
 	m, err = l.load(desc)
@@ -106,6 +106,14 @@ func parseManifest(raw []byte, desc oci.Descriptor) (*oci.Manifest, error) {
 // HasManifest is true only of a manifest that has an entry, or that an entry leads to:
 // a blob alone may be what a crash left, and must be put again to be listed.
 func (l *Layout) HasManifest(ctx context.Context, d digest.Digest) (bool, error) {
+	has, err := l.hasManifest(ctx, d)
+	if err != nil && l.opts.Access == store.Create && l.staysClosed(d) {
+		return false, nil // putting it again mends it
+	}
+	return has, err
+}
+
+func (l *Layout) hasManifest(ctx context.Context, d digest.Digest) (bool, error) {
 	snap, err := l.snapshot()
 	if err != nil {
 		return false, err

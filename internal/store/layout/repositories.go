@@ -6,6 +6,7 @@ import (
 	"maps"
 	"slices"
 	"strings"
+	"sync"
 
 	"github.com/opencontainers/go-digest"
 	ocispec "github.com/opencontainers/image-spec/specs-go/v1"
@@ -135,7 +136,7 @@ func (l *Layout) Strays() (names []string, _ error) {
 		}
 		strays = slices.DeleteFunc(strays, func(desc oci.Descriptor) bool {
 			_, hasName := own.names.entries[tagOf(desc)]
-			return reached[desc.Digest] && (hasName || !isNamed(desc))
+			return reached.digests[desc.Digest] && (hasName || !isNamed(desc))
 		})
 	}
 	for _, desc := range strays {
@@ -201,14 +202,33 @@ func (l *Layout) subjectOf(desc oci.Descriptor) (digest.Digest, error) {
 	return cmp.Or(annotatedSubject(desc), attachment.NamedFor(tagOf(desc))), err
 }
 
-// reachable returns the manifests that the entries lead to.
-func (s *snapshot) reachable(l *Layout) (map[digest.Digest]bool, error) {
-	return s.reached.get(func() (map[digest.Digest]bool, error) {
-		reached := oci.DigestSet(s.entries)
-		return reached, l.walkManifests(s.entries, func(m *oci.Manifest) []oci.Descriptor {
-			maps.Copy(reached, oci.DigestSet(m.Entries))
+// reach is what the entries lead to. doubt is set if an index on the way cannot be opened.
+type reach struct {
+	digests map[digest.Digest]bool
+	doubt   error
+}
+
+func (s *snapshot) reachable(l *Layout) (reach, error) {
+	return s.reached.get(func() (reach, error) {
+		var mu sync.Mutex
+		r := reach{digests: oci.DigestSet(s.entries)}
+		read := func(desc oci.Descriptor) (*oci.Manifest, error) {
+			m, err := l.loadIfSound(desc)
+			if err == nil || !l.staysClosed(desc.Digest) {
+				return m, err
+			}
+			mu.Lock()
+			defer mu.Unlock()
+			if oci.IsIndexType(desc.MediaType) {
+				r.doubt = err
+			}
+			return nil, nil
+		}
+		err := traverse(context.Background(), s.entries, read, func(m *oci.Manifest) []oci.Descriptor {
+			maps.Copy(r.digests, oci.DigestSet(m.Entries))
 			return m.Children
 		})
+		return r, err
 	})
 }
 

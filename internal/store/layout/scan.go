@@ -18,6 +18,7 @@ import (
 	"github.com/affix-oci/affix/internal/notice"
 	"github.com/affix-oci/affix/internal/oci"
 	"github.com/affix-oci/affix/internal/parallel"
+	"github.com/affix-oci/affix/internal/store"
 )
 
 // errOvertaken says that a writer has replaced a listing since index.json was read.
@@ -79,8 +80,7 @@ func (l *Layout) findCandidates(ctx context.Context, snap *snapshot) (map[digest
 	read := func(desc oci.Descriptor) (m *oci.Manifest, _ error) {
 		raw, err := l.readManifest(desc.Digest)
 		if failure(err) != nil {
-			// The result of the scan is remembered, so it must not rest on a failure that passes.
-			if _, again := l.readManifest(desc.Digest); failure(again) == nil {
+			if !l.staysClosed(desc.Digest) {
 				return nil, err
 			}
 			mu.Lock()
@@ -120,7 +120,7 @@ func (l *Layout) findCandidates(ctx context.Context, snap *snapshot) (map[digest
 		switch {
 		case len(places.subjects[d]) > 0: // reading the referrers of those fails
 			note(oci.Descriptor{Digest: d}, places.subjects[d]...)
-		case places.hasOwn[d]:
+		case places.hasOwn[d], l.opts.Access == store.Create: // a copy writes it again if the source has it
 			notice.Warnf(ctx, "a manifest cannot be opened, so it is missed if it is attached to something: %v", unopened[d])
 		default:
 			return nil, fmt.Errorf("a manifest that may be attached to any image cannot be opened: %w", unopened[d])
@@ -128,6 +128,12 @@ func (l *Layout) findCandidates(ctx context.Context, snap *snapshot) (map[digest
 		snap.passedOver.Store(d, true)
 	}
 	return candidates, nil
+}
+
+// staysClosed reports whether a manifest fails to open a second time. What is remembered must not rest on a failure that passes.
+func (l *Layout) staysClosed(d digest.Digest) bool {
+	_, err := l.readManifest(d)
+	return failure(err) != nil
 }
 
 // places is what the entries and indexes of a layout tell of a manifest without opening it.

@@ -36,7 +36,7 @@ type snapshot struct {
 	sortByRepository sync.Once
 	repositories     map[string][]oci.Descriptor // under "", the entries of no repository
 
-	reached  lazy[map[digest.Digest]bool] // from any entry
+	reached  lazy[reach]                  // from any entry
 	children lazy[map[digest.Digest]bool] // of the indexes that are no listings, at any depth
 }
 
