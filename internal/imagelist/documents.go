@@ -49,7 +49,7 @@ func (p place) entry(value string, line int) []Entry {
 		return []Entry{{value, line, Listed}}
 	case p.namesImage():
 		return []Entry{{value, line, InField}}
-	case endsInDigest.MatchString(value), p == place{key: "id"}:
+	case endsInDigest.MatchString(value), p == place{key: "id"}, strings.HasSuffix(p.key, "image"):
 		return []Entry{{value, line, Incidental}}
 	}
 	return nil

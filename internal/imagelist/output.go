@@ -14,7 +14,7 @@ var (
 	cell        = regexp.MustCompile(`\S+( \S+)*`)
 	imageColumn = regexp.MustCompile(`^(IMAGES?|IMAGE ID|ID|TAG|DIGEST)$`)
 	// imageLine matches what grep prints of a field named image, with or without the file's name.
-	imageLine = regexp.MustCompile(`(?i)^(?:[^\s:]+:(?:\d+:)?)?[\s-]*"?image(?: ?ID)?"?:\s+["']?([^\s"',]+)["']?,?\s*(#.*)?$`)
+	imageLine = regexp.MustCompile(`(?i)^(?:[^\s:]+:(?:\d+:)?)?[\s-]*"?[\w.-]*image(?: ?ID)?"?:\s+["']?([^\s"',]+)["']?,?\s*(#.*)?$`)
 )
 
 func linesOf(text string) []string {
@@ -30,29 +30,35 @@ func cellsOf(line string) map[int]string {
 	return cells
 }
 
-// readTable reads a table with a column of images. Every other word counts as incidental, in case a row is out of line.
+// readTable reads tables with a column of images. The words of other columns count as incidental.
+// A line that is no row is read as a plain list, so that the message of a failed command does not pass.
 func readTable(text string) (entries []Entry, ok bool) {
-	lines := linesOf(text)
-	headers := cellsOf(lines[0])
-	if !tableHeader.MatchString(lines[0]) {
-		return nil, false
-	}
-	for i, line := range lines[1:] {
+	var headers map[int]string
+	for i, line := range linesOf(text) {
 		cells := cellsOf(line)
-		for _, start := range slices.Sorted(maps.Keys(cells)) {
-			origin := Incidental
-			if imageColumn.MatchString(headers[start]) {
-				origin, ok = InField, true
+		if tableHeader.MatchString(line) {
+			headers = cells
+			continue
+		}
+		if headers == nil {
+			return nil, false
+		}
+		starts := slices.Sorted(maps.Keys(cells))
+		holdsImages := func(start int) bool { return imageColumn.MatchString(headers[start]) }
+		for _, start := range starts {
+			origin := Listed
+			if !holdsImages(start) && slices.ContainsFunc(starts, holdsImages) {
+				origin = Incidental
 			}
 			for word := range strings.FieldsFuncSeq(cells[start], isSeparator) {
-				entries = append(entries, Entry{word, i + 2, origin})
+				entries = append(entries, Entry{word, i + 1, origin})
 			}
 		}
 	}
-	return entries, ok || len(entries) == 0
+	return entries, true
 }
 
-// readImageLines reads a text of which every line is a field named image.
+// readImageLines reads a text of which every line is a field such as image or sidecarImage.
 func readImageLines(text string) (entries []Entry, ok bool) {
 	for i, line := range linesOf(text) {
 		matches := imageLine.FindStringSubmatch(line)

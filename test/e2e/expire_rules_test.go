@@ -132,14 +132,21 @@ func TestAKeepListMayBeATableOrTheOutputOfGrep(t *testing.T) {
 		"docker ps": "CONTAINER ID   IMAGE    COMMAND   CREATED   STATUS   PORTS   NAMES\n" +
 			"3f57d9401f8d   app:v1   \"/bin/sh -c 'x'\"   2 hours ago   Up 2 hours (healthy)   0.0.0.0:80->80/tcp, :::80->80/tcp   web\n" +
 			"4f57d9401f8d   app:v2   \"run\"   About an hour ago   Up 1 hour        db\n",
-		"docker images": "REPOSITORY   TAG   IMAGE ID   CREATED   SIZE\r\napp          v1    3f57d9401f8d   2 weeks ago   7.8MB\r\napp          v2    4f57d9401f8d   N/A   1GB\r\n",
-		"kubectl wide":  "NAME   READY   NOTE   IMAGES   SELECTOR\nweb    1/1            app:v1,app:v2   app=web\n",
-		"grep":          "    - image: app:v1\n  image: \"app:v2\" # pinned\n",
-		"grep -rn":      "k8s/web.yaml:12:    - image: app:v1\nk8s/db.json:7:  \"image\": \"app:v2\",\n",
-		"describe":      "    Image:          app:v1\n    Image ID:       app:v2\n",
+		"docker images":      "REPOSITORY   TAG   IMAGE ID   CREATED   SIZE\r\napp          v1    3f57d9401f8d   2 weeks ago   7.8MB\r\napp          v2    4f57d9401f8d   N/A   1GB\r\n",
+		"kubectl wide":       "NAME   READY   NOTE   IMAGES   SELECTOR\nweb    1/1            app:v1,app:v2   app=web\n",
+		"grep":               "    - image: app:v1\n  image: \"app:v2\" # pinned\n",
+		"grep -rn":           "k8s/web.yaml:12:    - image: app:v1\nk8s/db.json:7:  \"image\": \"app:v2\",\n",
+		"other keys":         "  image: app:v1\n      sidecar_image: app:v2\n",
+		"other keys in YAML": "image: app:v1\nreplicas: 1\ninitImage: app:v2\n",
+		"two tables":         "NAME   IMAGE\nweb    app:v1\nNAME       IMAGE\ndatabase   app:v2\n",
+		"describe":           "    Image:          app:v1\n    Image ID:       app:v2\n",
 	} {
 		sh.write("in-use", []byte(list))
 		equal(t, name, sh.expiring(at.args("@", "--include=.*", "--keep=0", "--keep-list=in-use")...), "v3")
+	}
+	for _, table := range []string{"NAME   IMAGE\nweb    app:v1\n", "IMAGE\napp:v1\n"} {
+		sh.write("in-use", []byte(table+"error: You must be logged in to the server (Unauthorized)\n"))
+		sh.try(at.args("repo", "expire", "@", "--include=.*", "--keep=0", "--keep-list=in-use", "-f")...).exits(2, "line 3")
 	}
 	sh.write("in-use", []byte("CONTAINER ID   IMAGE    COMMAND\n"))
 	sh.try(at.args("repo", "expire", "@", "--include=.*", "--keep=0", "--keep-list=in-use", "-f")...).exits(2, "lists no image")
