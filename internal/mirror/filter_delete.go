@@ -166,8 +166,12 @@ func otherReadings(text string, protects bool) (readings []reading) {
 	if strings.Contains(text, `\|`) {
 		return []reading{{how: "in grep", pattern: strings.NewReplacer(`\|`, "|", `\(`, "(", `\)`, ")").Replace(text)}}
 	}
-	if globSyntax.MatchString(text) && !dotInClass.MatchString(text) {
-		glob := strings.NewReplacer(".", `\.`, "*", ".*", "?", ".", "[!", "[^").Replace(text)
+	inner := text
+	if !protects {
+		inner = strings.TrimSuffix(strings.TrimPrefix(text, "^"), "$")
+	}
+	if globSyntax.MatchString(inner) && !dotInClass.MatchString(inner) {
+		glob := strings.NewReplacer(".", `\.`, "*", ".*", "?", ".", "[!", "[^").Replace(inner)
 		readings = append(readings, reading{how: "as a glob", pattern: glob})
 	}
 	// A pattern that matches the empty text would be a prefix of every tag.

@@ -119,6 +119,9 @@ func TestEveryAlternativeOfALongExcludeIsChecked(t *testing.T) {
 	for i := range 300 {
 		names = append(names, fmt.Sprint("keep", i))
 	}
+	for _, anchored := range []string{"^v*$", "^v[0-9]*$", "^(latest|v*)$"} {
+		sh.try(at.args("repo", "expire", "@", "--keep=0", "-f", "--exclude="+anchored)...).exits(2, "v1.0, as it would as a glob")
+	}
 	group := "(" + strings.Join(names, "|") + "|v*)"
 	sh.try(at.args("repo", "expire", "@", "--keep=0", "-f", "--exclude="+group)...).exits(2, "does not protect the tag v1.0")
 	sh.try(at.args("repo", "expire", "@", "--keep=0", "-f", "--exclude="+group+group)...).exits(2, "too many to check")
