@@ -129,6 +129,9 @@ func (d *deletion) execute(ctx context.Context) error {
 	if err != nil || plan.IsEmpty() {
 		return err
 	}
+	if err := d.confirmListed(ctx, target, plan.TagNames()); err != nil {
+		return err
+	}
 	for _, o := range d.outcomes {
 		due := slices.DeleteFunc(plan.DueTags(), func(v removal.Verdict) bool { return !slices.Contains(scopes[v.Tag], o) })
 		if len(due) > 0 {
@@ -176,6 +179,24 @@ func (d *deletion) whyItStays(manifest digest.Digest) string {
 		return "the source still has it"
 	}
 	return ""
+}
+
+// confirmListed fails if the target has not listed a tag that this run has found or put there. Its list is then cut, and may hide a tag that holds an image.
+func (d *deletion) confirmListed(ctx context.Context, target store.ManifestReader, listed []string) error {
+	slices.Sort(listed)
+	d.mu.Lock()
+	unlisted := slices.DeleteFunc(slices.Clone(d.report.Tags), func(r Result) bool {
+		_, isListed := slices.BinarySearch(listed, r.Tag)
+		return isListed || d.target.Layout != "" || r.Target != d.target.Path() || r.Status != Copied && r.Status != Unchanged
+	})
+	d.mu.Unlock()
+	return parallel.Each(ctx, unlisted, func(ctx context.Context, r Result) error {
+		there, err := store.Exists(ctx, target, r.Tag)
+		if there {
+			return fault.Unsupported.Errorf("the target has the tag %s and does not list it, so no tag is deleted", r.Tag)
+		}
+		return err
+	})
 }
 
 // confirmGone asks the source for each tag, since a registry can cut its list of tags short without saying so.

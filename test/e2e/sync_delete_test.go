@@ -254,3 +254,13 @@ func TestATagThatTheSourceGetsBackStays(t *testing.T) {
 		})
 	}
 }
+
+func TestSyncDeleteDoesNotTrustAListThatLacksWhatItHasCopied(t *testing.T) {
+	t.Parallel()
+	p, sh := rig.Start(t, rig.Olareg()), newShell(t)
+	sh.affix("push", p.Host+"/app:v1", "-a", "k=v")
+	sh.affix("push", p.Host+"/mirror:stale,own")
+	p.SetHabits(rig.On("/mirror/tags/list", rig.Answer(http.StatusOK, "application/json", `{"tags":["stale"]}`)))
+	sh.try("sync", "--delete", "--max-delete=9", p.Host+"/app", p.Host+"/mirror").exits(5, "has the tag v1 and does not list it")
+	equal(t, "deletes", p.Count("^DELETE"), 0)
+}
