@@ -411,3 +411,15 @@ func TestATagOfALongSeriesThatMovesLosesNoImage(t *testing.T) {
 		})
 	}
 }
+
+func TestACacheOfTagsBringsNoImageBack(t *testing.T) {
+	t.Parallel()
+	p, sh := rig.Start(t, rig.Olareg()), newShell(t)
+	seeder := &rig.Seeder{T: t, Store: p.Repository("app")}
+	image := seeder.Put(rig.Artifact{Name: "image", Tag: "v1"})
+	seeder.Put(rig.Artifact{Name: "signature", Subject: image})
+	p.SetHabits(rig.On("/tags/list", rig.Answer(http.StatusOK, "application/json", `{"tags":["v1"]}`)),
+		rig.On("^(GET|HEAD) .*/manifests/v1", rig.Answer(http.StatusOK, image.MediaType, string(image.Raw))))
+	sh.affix("manifest", "delete", "-rf", p.Host+"/app:v1")
+	sh.try("resolve", p.Host+"/app@"+string(image.Digest)).exits(3, "not found")
+}

@@ -144,6 +144,7 @@ func (r *Repository) put(ctx context.Context, m *oci.Manifest, tag string) error
 	if !unnamed {
 		r.memory.noteAnswer(tag, m.Digest, nil)
 	}
+	r.memory.notePut(m.Digest)
 	r.lists.NotePut(m, tag, time.Since(start))
 	if m.Subject == nil || !unnamed || got.Header.Get("OCI-Subject") != "" {
 		return nil

@@ -22,10 +22,12 @@ type tagMemory struct {
 	hasList bool
 	// manifests holds the manifests that a tag points to or used to, as far as they were read.
 	manifests map[digest.Digest]*oci.Manifest
+	// deleted holds the manifests that this command has deleted, and not put again.
+	deleted map[digest.Digest]bool
 }
 
 func newTagMemory() *tagMemory {
-	return &tagMemory{targets: map[string]digest.Digest{}, manifests: map[digest.Digest]*oci.Manifest{}}
+	return &tagMemory{targets: map[string]digest.Digest{}, manifests: map[digest.Digest]*oci.Manifest{}, deleted: map[digest.Digest]bool{}}
 }
 
 func (t *tagMemory) update(change func()) {
@@ -54,7 +56,18 @@ func (t *tagMemory) noteManifest(m *oci.Manifest) {
 // noteDelete makes sure that a later tag move does not bring back what was deleted on purpose.
 func (t *tagMemory) noteDelete(reference string) {
 	t.noteAnswer(reference, "", nil)
-	t.update(func() { delete(t.manifests, digest.Digest(reference)) })
+	t.update(func() {
+		delete(t.manifests, digest.Digest(reference))
+		t.deleted[digest.Digest(reference)] = true
+	})
+}
+
+func (t *tagMemory) notePut(d digest.Digest) { t.update(func() { delete(t.deleted, d) }) }
+
+// hasDeleted holds even if a cache goes on showing the manifest under a tag.
+func (t *tagMemory) hasDeleted(d digest.Digest) (has bool) {
+	t.update(func() { has = t.deleted[d] })
+	return has
 }
 
 // target returns the digest that a tag points to, or "" if the tag does not exist.

@@ -22,7 +22,7 @@ var ErrLostWithTag = fault.Other.Errorf("the registry deleted the manifest that 
 // registries delete a manifest when its only tag moves, even while an index lists it.
 func (r *Repository) moveTag(ctx context.Context, m *oci.Manifest, tag string) error {
 	previous := r.currentTarget(ctx, tag)
-	if previous == "" || previous == m.Digest {
+	if previous == "" || previous == m.Digest || r.memory.hasDeleted(previous) {
 		return r.putAfterChildren(ctx, m, tag)
 	}
 	// A manifest that cannot be read does not stop the move, which may be meant to replace it.
