@@ -423,3 +423,20 @@ func TestACacheOfTagsBringsNoImageBack(t *testing.T) {
 	sh.affix("manifest", "delete", "-rf", p.Host+"/app:v1")
 	sh.try("resolve", p.Host+"/app@"+string(image.Digest)).exits(3, "not found")
 }
+
+func TestADeleteThatTakesEffectLaterCounts(t *testing.T) {
+	t.Parallel()
+	p, sh := rig.Start(t, rig.InTurn(rig.Olareg())), newShell(t)
+	(&rig.Seeder{T: t, Store: p.Repository("app")}).Put(rig.Artifact{Name: "image", Tag: "pr-1", Created: firstBuild})
+	image, accepted := sh.affix("resolve", p.Host+"/app:pr-1"), rig.Answer(http.StatusAccepted, "", "")
+	p.SetHabits(rig.On("^DELETE .*"+image, accepted))
+	sh.try(append(expireBuilds, p.Host+"/app")...).exits(0, "pr-1 stays: .* has not carried out the delete")
+
+	direct := rig.Start(t, p.Behind).Host + "/app"
+	p.SetHabits(rig.On("^DELETE .*"+image, func(w http.ResponseWriter, r *http.Request, next http.Handler) {
+		passOn := func(w http.ResponseWriter, r *http.Request, _ http.Handler) { p.Behind(t).ServeHTTP(w, r) }
+		p.SetHabits(rig.On("^HEAD .*/pr-1", rig.First(2, passOn)), before("^HEAD .*/pr-1", func() { sh.affix("manifest", "delete", "-f", direct+":pr-1") }))
+		accepted(w, r, next)
+	}))
+	sameSet(t, "reported", aftermath{got: sh.try(append(expireBuilds, p.Host+"/app")...)}.reportedAsDeleted(), "pr-1")
+}
