@@ -12,7 +12,7 @@ import (
 // This file is for credentials that may delete and not push. What a registry takes along cannot be put back
 // then, so a request that could take something along is not sent.
 
-const reasonNoPush = "the registry may delete the manifest with it, and these credentials could not push that again"
+const reasonNoPush = "the registry may delete the manifest with it, and would not take that back from this job"
 
 // untagProof is what is known of whether the registry keeps a manifest that loses its tags.
 type untagProof int
@@ -70,7 +70,7 @@ func (e *execution) keepSubjectsOfHeldReferrers(ctx context.Context) {
 	}
 	for _, r := range e.Removals {
 		if !r.isNamed && !r.OnlyTag && slices.ContainsFunc(r.Attachments, isHeld) && !e.registry.MayPush(ctx) {
-			const reason = "the registry may delete a referrer with it that has to stay, and these credentials could not push that again"
+			const reason = "the registry may delete a referrer with it that has to stay, and would not take that back from this job"
 			notice.Warnf(ctx, "%s stays: %s", r.Digest, reason)
 			e.planner.protect(r.Digest, reason)
 			e.reconsider(ctx)

@@ -351,9 +351,12 @@ func TestWithoutTheRightToPushNothingIsRisked(t *testing.T) {
 		include      string
 		tags, stderr string
 	}{
-		"a safe registry":             {rig.All(), "pr-.*", "release", ""},
-		"no image to try it on":       {rig.All(), "pr-0", "pr-0 pr-1 release", "Warning: the tag pr-0 stays"},
-		"a tag takes its manifest":    {rig.TagTakesManifest, "pr-.*", "pr-0 release", "Warning: the tag pr-0 stays"},
+		"a safe registry":          {rig.All(), "pr-.*", "release", ""},
+		"no image to try it on":    {rig.All(), "pr-0", "pr-0 pr-1 release", "Warning: the tag pr-0 stays"},
+		"a tag takes its manifest": {rig.TagTakesManifest, "pr-.*", "pr-0 release", "Warning: the tag pr-0 stays"},
+		"a read-only registry": {
+			rig.All(rig.On("^PUT", rig.Refusal(http.StatusMethodNotAllowed, "DENIED", "")), rig.TagTakesManifest), "pr-.*", "pr-0 release", "Warning: the tag pr-0 stays",
+		},
 		"the last tag takes it along": {rig.DeleteProfiles["lost-tag-drops"].Habit(), "pr-.*", "pr-0 release", "Warning: the tag pr-0 stays"},
 	} {
 		t.Run(name, func(t *testing.T) {
@@ -362,7 +365,7 @@ func TestWithoutTheRightToPushNothingIsRisked(t *testing.T) {
 			app := p.Host + "/app"
 			seedBuilds(&rig.Seeder{T: t, Store: p.Repository("app")}, 2)
 			sh.affix("tag", app+":pr-0", "release")
-			p.SetHabits(rig.On("^(PUT|POST)", refuseIt), c.habit)
+			p.SetHabits(c.habit, rig.On("^(PUT|POST)", refuseIt))
 			sh.try("repo", "expire", app, "--include", c.include, "--keep=0", "-f").exits(0, c.stderr)
 			equal(t, "tags", sh.userTags(app), c.tags)
 			sh.affix("discover", app+":release", "--platform=linux/amd64", "--require", rig.Signature)

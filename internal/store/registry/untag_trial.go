@@ -3,6 +3,8 @@ package registry
 import (
 	"context"
 	"crypto/rand"
+	"errors"
+	"net/http"
 	"strings"
 
 	ocispec "github.com/opencontainers/image-spec/specs-go/v1"
@@ -81,7 +83,7 @@ func (r *Repository) endTrial(ctx context.Context, m *oci.Manifest, tags []strin
 	_ = r.deleteReference(ctx, string(m.Digest)) // a failure leaves only an untagged manifest
 }
 
-// MayPush is false only if the registry denies these credentials a manifest. It offers one that lacks its blob, so that nothing is stored.
+// MayPush reports whether the registry would take a manifest from these credentials. It offers one that lacks its blob, so that nothing is stored.
 func (r *Repository) MayPush(ctx context.Context) bool {
 	mayPush, _ := r.mayPush.Get(struct{}{}, func() (bool, error) {
 		absent := oci.Descriptor{MediaType: ocispec.MediaTypeImageLayer, Digest: referrers.AbsentDigest, Size: 2}
@@ -94,7 +96,9 @@ func (r *Repository) MayPush(ctx context.Context) bool {
 		if err == nil {
 			_ = r.deleteReference(ctx, string(m.Digest)) // a failure leaves only an untagged manifest
 		}
-		return !fault.Unauthorized.Matches(err), nil
+		isAboutContent := client.Refusal(err).HasStatus(http.StatusBadRequest, http.StatusNotFound, http.StatusUnprocessableEntity) ||
+			errors.Is(manifestRefusal(err), ErrContentMissing)
+		return err == nil || isAboutContent && !client.Refusal(err).HasCode("DENIED", "UNAUTHORIZED", "UNSUPPORTED"), nil
 	})
 	return mayPush
 }
