@@ -21,7 +21,7 @@ func (e *execution) removeAll(ctx context.Context) error {
 		size = e.watch.stepSize()
 	}
 	marks := slices.DeleteFunc(slices.Clone(e.Removals), func(r Removal) bool { return !r.isMark })
-	steps := inSteps(slices.DeleteFunc(slices.Clone(e.Removals), func(r Removal) bool { return r.isMark }), size)
+	steps := e.inSafeOrder(ctx, inSteps(slices.DeleteFunc(slices.Clone(e.Removals), func(r Removal) bool { return r.isMark }), size))
 	if err := e.lookAtTheStart(ctx, steps); err != nil {
 		return err
 	}

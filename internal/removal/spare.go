@@ -45,6 +45,9 @@ func (e *execution) fail(ctx context.Context, r Removal, err error) {
 	// Its subject stays too, or no later run could find it.
 	subject, planned := r, e.planned
 	for depth := 0; !subject.isImage() && planned[subject.with].Node != nil && depth < len(planned); depth++ {
+		if e.fates[string(subject.with)].isGone() {
+			break
+		}
 		subject = planned[subject.with]
 		e.fates[subject.name()] = failed
 		e.planner.protect(subject.Digest, "something that is attached to it could not be deleted")

@@ -60,6 +60,20 @@ func (e *execution) keepUnprovenTags(ctx context.Context) {
 	}
 }
 
+// inSafeOrder puts the images before their attachments if those could not be put back. An image may yet have to stay.
+func (e *execution) inSafeOrder(ctx context.Context, steps [][]Removal) (ordered [][]Removal) {
+	isAttachment := func(r Removal) bool { return !r.isImage() }
+	if e.registry == nil || !e.startsFromTags() || !slices.ContainsFunc(e.Removals, isAttachment) || e.registry.MayPush(ctx) {
+		return steps
+	}
+	for _, isLeftOut := range []func(Removal) bool{isAttachment, Removal.isImage} {
+		for _, step := range steps {
+			ordered = append(ordered, slices.DeleteFunc(slices.Clone(step), isLeftOut))
+		}
+	}
+	return ordered
+}
+
 // keepSubjectsOfHeldReferrers spares the images whose delete may take along a referrer that has to stay.
 func (e *execution) keepSubjectsOfHeldReferrers(ctx context.Context) {
 	if e.registry == nil || !e.store.DerivesReferrers() {

@@ -443,3 +443,20 @@ func TestADeleteThatTakesEffectLaterCounts(t *testing.T) {
 	}))
 	sameSet(t, "reported", aftermath{got: sh.try(append(expireBuilds, p.Host+"/app")...)}.reportedAsDeleted(), "pr-1")
 }
+
+func TestWithoutTheRightToPushAnImageThatStaysKeepsItsSignature(t *testing.T) {
+	t.Parallel()
+	for name, backend := range racingBackends() {
+		t.Run(name, func(t *testing.T) {
+			p, sh := rig.Start(t, backend), newShell(t)
+			app, platforms := p.Host+"/app", seedBuilds(&rig.Seeder{T: t, Store: p.Repository("app")}, 2)
+			p.SetHabits(rig.On("^(PUT|POST)", refuseIt), rig.On("^DELETE .*"+sh.affix("resolve", app+":pr-0"), refuseIt))
+			sh.try(append(expireBuilds, app)...).exits(4, "pr-0")
+			equal(t, "tags", sh.userTags(app), "pr-0")
+			sh.affix("discover", app+":pr-0", "--platform=linux/amd64", "--require", rig.Signature)
+			equal(t, "what the other has left", len(sh.discover(app+"@"+string(platforms[1].Digest)).digests()), 0)
+			p.SetHabits()
+			sh.affix("repo", "check", app)
+		})
+	}
+}

@@ -220,6 +220,10 @@ func (r *Repository) deleteWithTags(ctx context.Context, m *oci.Manifest, leave 
 	if leave.Untag != nil && slices.ContainsFunc(tags, func(tag string) bool { return !leave.Untag(tag) }) {
 		return store.ErrNewlyTagged
 	}
+	// A policy gives the same status, and then the tags would have to be put back.
+	if !client.Refusal(refused).Says("tag", "referenc") && !r.MayPush(ctx) {
+		return refused
+	}
 	for i, tag := range tags {
 		if err := fault.NotFound.Ignore(r.deleteReference(ctx, tag)); err != nil {
 			return r.retag(ctx, fmt.Errorf("%w: %w", ErrDeleteWhileTagged, refused), m, tags[:i+1]...)
