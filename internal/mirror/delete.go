@@ -159,7 +159,7 @@ func (d *deletion) execute(ctx context.Context) error {
 	if err == nil && !d.DryRun {
 		plan.OthersRemove = stale
 		plan.IsWanted = func(ctx context.Context, tag string) (bool, error) { return isBack(ctx, tag, scopes[tag]) }
-		err = plan.Execute(ctx, target)
+		err = d.carryOut(ctx, plan, target)
 	}
 	if plan.HasRun || d.DryRun {
 		d.reportDeleted(plan, scopes)
@@ -168,6 +168,16 @@ func (d *deletion) execute(ctx context.Context) error {
 		notice.Infof(ctx, "the referrers repository keeps the attachments of the deleted images; remove them with affix repo prune --subjects-repo %s", d.target.Path())
 	}
 	return err
+}
+
+func (d *deletion) carryOut(ctx context.Context, plan *removal.Plan, target store.Store) error {
+	if err := plan.Execute(ctx, target); err != nil {
+		return err
+	}
+	if i := slices.IndexFunc(plan.Verdicts, func(v removal.Verdict) bool { return v.Reason == removal.ReasonNoPush }); i >= 0 {
+		return fault.Unauthorized.Errorf("the tag %s stays, since this job may not push to the target", plan.Verdicts[i].Tag)
+	}
+	return nil
 }
 
 // whyItStays protects what a source still has, without a tag or under that of another shard. It would only be copied again.

@@ -88,7 +88,7 @@ func (e *execution) removeOne(r Removal) error {
 	var err error
 	switch {
 	case r.OnlyTag && !e.mayUntag(e.lasting):
-		err = fault.Unsupported.Errorf("%s", reasonNoPush)
+		err = fault.Unsupported.Errorf("%s", ReasonNoPush)
 	case r.OnlyTag:
 		err = e.store.Untag(e.lasting, r.Link.Tag, r.Digest)
 	default:

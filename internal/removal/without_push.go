@@ -12,7 +12,8 @@ import (
 // This file is for credentials that may delete and not push. What a registry takes along cannot be put back
 // then, so a request that could take something along is not sent.
 
-const reasonNoPush = "the registry may delete the manifest with it, and would not take that back from this job"
+// ReasonNoPush is why a due tag stays for a job that may not push.
+const ReasonNoPush = "the registry may delete the manifest with it, and would not take that back from this job"
 
 // untagProof is what is known of whether the registry keeps a manifest that loses its tags.
 type untagProof int
@@ -54,8 +55,8 @@ func (e *execution) keepUnprovenTags(ctx context.Context) {
 	}
 	for _, u := range e.untaggings() {
 		for _, tag := range u.tags {
-			e.tagsKept[tag] = reasonNoPush
-			notice.Warnf(ctx, "the tag %s stays: %s", tag, reasonNoPush)
+			e.tagsKept[tag] = ReasonNoPush
+			notice.Warnf(ctx, "the tag %s stays: %s", tag, ReasonNoPush)
 		}
 	}
 }

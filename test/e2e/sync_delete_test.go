@@ -264,3 +264,12 @@ func TestSyncDeleteDoesNotTrustAListThatLacksWhatItHasCopied(t *testing.T) {
 	sh.try("sync", "--delete", "--max-delete=9", p.Host+"/app", p.Host+"/mirror").exits(5, "has the tag v1 and does not list it")
 	equal(t, "deletes", p.Count("^DELETE"), 0)
 }
+
+func TestSyncDeleteFailsIfItDaresNotRemoveATag(t *testing.T) {
+	t.Parallel()
+	p, sh := rig.Start(t, rig.Olareg()), newShell(t)
+	sh.affix("push", p.Host+"/app:v1", "--reproducible")
+	sh.affix("push", p.Host+"/mirror:v1,rc1", "--reproducible")
+	p.SetHabits(rig.On("^(PUT|POST)", refuseIt))
+	sh.try("sync", "--delete", p.Host+"/app", p.Host+"/mirror").exits(4, "rc1 stays, since this job may not push")
+}
