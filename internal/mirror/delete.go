@@ -177,7 +177,12 @@ func (d *deletion) carryOut(ctx context.Context, plan *removal.Plan, target stor
 	if i := slices.IndexFunc(plan.Verdicts, func(v removal.Verdict) bool { return v.Reason == removal.ReasonNoPush }); i >= 0 {
 		return fault.Unauthorized.Errorf("the tag %s stays, since this job may not push to the target", plan.Verdicts[i].Tag)
 	}
-	return nil
+	rest, err := plan.PlanLeftovers(ctx, target, d.whyItStays)
+	if rest == nil || rest.IsEmpty() {
+		return err
+	}
+	rest.OthersRemove = plan.OthersRemove
+	return rest.Execute(ctx, target)
 }
 
 // whyItStays protects what a source still has, without a tag or under that of another shard. It would only be copied again.

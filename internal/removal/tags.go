@@ -69,7 +69,28 @@ func (c *contents) userTags() []store.Tag {
 // that nothing else holds, with its children and attachments. A manifest for which
 // stays returns a reason is kept.
 func PlanUntags(ctx context.Context, s Store, isDue func(tag string) bool, stays func(digest.Digest) string) (*Plan, error) {
-	return planTags(ctx, s, nil, func(_ context.Context, c *contents) (verdicts []Verdict, _ map[digest.Digest]string, _ error) {
+	return planUntags(ctx, s, nil, isDue, stays)
+}
+
+// PlanLeftovers follows a plan that has been carried out beside other jobs. An image may have stayed for
+// the sake of their tags, while they have kept it for ours. It returns nil if there can be no such image.
+func (p *Plan) PlanLeftovers(ctx context.Context, s Store, stays func(digest.Digest) string) (*Plan, error) {
+	isOthers := func(tag store.Tag) bool { return p.OthersRemove[tag.Name] && p.due[tag.Name] == "" }
+	var shared []oci.Descriptor
+	for _, kept := range p.Kept {
+		if kept.Link.Digest == "" { // it is no attachment
+			shared = append(shared, kept.Descriptor)
+		}
+	}
+	if len(shared) == 0 || !slices.ContainsFunc(p.tags, isOthers) {
+		return nil, nil
+	}
+	return planUntags(ctx, s, shared, func(string) bool { return false }, stays)
+}
+
+func planUntags(ctx context.Context, s Store, leftovers []oci.Descriptor, isDue func(tag string) bool, stays func(digest.Digest) string) (*Plan, error) {
+	return planTags(ctx, s, leftovers, func(_ context.Context, c *contents) (verdicts []Verdict, _ map[digest.Digest]string, _ error) {
+		c.leftovers = append(c.leftovers, leftovers...)
 		for _, tag := range c.userTags() {
 			if isDue(tag.Name) {
 				verdicts = append(verdicts, Verdict{Tag: tag.Name, Digest: tag.Digest, Goes: true})
@@ -102,7 +123,7 @@ func planTags(ctx context.Context, s Store, also []oci.Descriptor, policy tagPol
 		}
 	}
 	plan := &Plan{planner: newPlanner(held.New(nil))}
-	if len(due)+len(c.journals) > 0 {
+	if len(due)+len(c.journals)+len(c.leftovers) > 0 {
 		if plan, err = c.plan(due, protected); err != nil {
 			return nil, err
 		}

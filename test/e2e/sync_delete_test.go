@@ -273,3 +273,17 @@ func TestSyncDeleteFailsIfItDaresNotRemoveATag(t *testing.T) {
 	p.SetHabits(rig.On("^(PUT|POST)", refuseIt))
 	sh.try("sync", "--delete", p.Host+"/app", p.Host+"/mirror").exits(4, "rc1 stays, since this job may not push")
 }
+
+func TestShardsThatUntagOneImageAtOnceDeleteIt(t *testing.T) {
+	t.Parallel()
+	p, sh := rig.Start(t, rig.InTurn(rig.Olareg())), newShell(t)
+	sh.pushTags(p.Host+"/app", "v1")
+	stale, direct := sh.digest("push", p.Host+"/mirror:s0,s1,s2,s3,s4,s5,s6,s7"), rig.Start(t, p.Behind).Host
+	shard := func(host, index string) {
+		sh.affix("sync", "--delete", "--max-delete=9", host+"/app", host+"/mirror", "--shard="+index+"/2")
+	}
+	p.SetHabits(before("^DELETE .*/manifests/s[0-7]", func() { shard(direct, "1") }))
+	shard(p.Host, "0")
+	equal(t, "tags", sh.userTags(direct+"/mirror"), "v1")
+	sh.try("resolve", direct+"/mirror@"+stale).exits(3, "not found")
+}
