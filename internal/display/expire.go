@@ -1,6 +1,7 @@
 package display
 
 import (
+	"errors"
 	"fmt"
 	"slices"
 	"time"
@@ -9,6 +10,7 @@ import (
 
 	"github.com/affix-oci/affix/internal/reference"
 	"github.com/affix-oci/affix/internal/removal"
+	"github.com/affix-oci/affix/internal/store"
 )
 
 // Expired is the JSON result of an expiry in one repository.
@@ -66,6 +68,8 @@ func ExpiryLines(ref reference.Reference, plan *removal.Plan) []string {
 		}
 		switch holder := holders[v.Digest]; {
 		case !v.Goes:
+		case !v.IsGone && errors.Is(v.Err, store.ErrMayBeDeleted):
+			action, reason = "failed", reason+", and it is not known whether it has gone"
 		case plan.HasRun && !v.IsGone:
 			action, reason = "failed", reason+", but it is still there"
 		case holder != "":

@@ -176,7 +176,7 @@ func (e *execution) accountFor(ctx context.Context, missed []store.Tag, checked 
 		return
 	}
 	failure := fmt.Errorf("these tags have gone during the run: %s. Another job may have moved them to one of %d images that were just being deleted, "+
-		"so those have been put back; set such a tag again", someOf(suspects), len(images))
+		"so affix puts those back; set such a tag again", someOf(suspects), len(images))
 	e.failures.addLoss(failure)
 	for _, r := range images {
 		e.planner.protect(r.Digest, "a tag that has gone may have been moved to it")

@@ -104,6 +104,7 @@ func (e *execution) reconsider(ctx context.Context) {
 		for _, b := range backups {
 			if !e.mayHave(b.Digest) {
 				e.fates[string(b.Digest)] = vanished
+				e.noteGone(b.Digest, b.Tags...)
 			}
 		}
 	}

@@ -393,7 +393,7 @@ func TestATagOfALongSeriesThatMovesLosesNoImage(t *testing.T) {
 	}{
 		"all tags are watched":  {100, "build-99", 0, ""},
 		"a name of a place":     {1100, "prod-eu-2", 0, ""},
-		"one that is not among": {1100, "build-1099", 1, "have gone during the run: build-1099.*have been put back"},
+		"one that is not among": {1100, "build-1099", 1, "have gone during the run: build-1099.*puts those back"},
 	} {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
@@ -459,4 +459,18 @@ func TestWithoutTheRightToPushAnImageThatStaysKeepsItsSignature(t *testing.T) {
 			sh.affix("repo", "check", app)
 		})
 	}
+}
+
+func TestADeleteWithoutAnAnswerIsNotReportedAsUndone(t *testing.T) {
+	t.Parallel()
+	p, sh := rig.Start(t, rig.Olareg()), newShell(t)
+	image := (&rig.Seeder{T: t, Store: p.Repository("app")}).Put(rig.Artifact{Name: "image", Tag: "pr-1", Created: firstBuild})
+	p.SetHabits(rig.On("^DELETE .*"+string(image.Digest), func(w http.ResponseWriter, r *http.Request, next http.Handler) {
+		next.ServeHTTP(httptest.NewRecorder(), r)
+		p.SetHabits(rig.On("", lastingFailure))
+		lastingFailure(w, r, next)
+	}))
+	got := sh.try(append(expireBuilds, p.Host+"/app")...)
+	got.exits(1, "may have been deleted all the same")
+	equal(t, got.stdout, strings.Contains(got.stdout, "not known whether it has gone"), true)
 }
