@@ -87,7 +87,7 @@ var remedies = []struct {
 	{registry.ErrTypeNotAllowed, "use media types that the registry allows, or have yours added to its list"},
 	{upload.ErrEmptyBlobRefused, "leave the empty file out, or push the directory that holds it"},
 	{registry.ErrDeleteDisabled, "enable deletes in the registry (distribution: storage.delete.enabled), or use its own interface"},
-	{store.ErrDeleteWhileListed, "delete the index that lists it first, and do not use --strict; if another client left an old referrers index, remove that in the registry's own interface or by garbage collection"},
+	{store.ErrDeleteWhileListed, "delete the index that lists it first, and leave out --strict if you gave it; if another client left an old referrers index, remove that in the registry's own interface or by garbage collection"},
 	{registry.ErrDeleteWhileTagged, "remove its tags in the registry's own interface, then run this again"},
 	{registry.ErrCannotUntag, "use the registry's own interface, or delete the manifest with affix manifest delete"},
 	{artifact.ErrOnlyFormRefused, "let affix choose the form: leave out --compatibility none, --image-spec, --config and --artifact-platform"},
