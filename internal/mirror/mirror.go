@@ -69,6 +69,8 @@ type Pair struct {
 	inCatalog bool
 	// isChained marks a pair whose source is the target of an earlier pair.
 	isChained bool
+	// isLinked is set by markLinked, in a run with shards.
+	isLinked bool
 	// hasSelected is shared by the pairs of one wildcard. It is set once one of them has found something to mirror.
 	hasSelected *atomic.Bool
 }
@@ -154,6 +156,9 @@ func Sync(ctx context.Context, pairs []Pair, opts Options) (*Report, error) {
 		if i > 0 && opts.OneSource {
 			pairs[i].hasSelected = pairs[0].hasSelected
 		}
+	}
+	if r.Shard.Count > 1 {
+		markLinked(pairs)
 	}
 	var err error
 	for _, stage := range r.inStages(r.expand(ctx, pairs)) {

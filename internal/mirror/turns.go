@@ -4,6 +4,7 @@ import (
 	"context"
 	"fmt"
 	"slices"
+	"strings"
 
 	"github.com/opencontainers/go-digest"
 
@@ -13,9 +14,8 @@ import (
 // targetRun is the state of one target. Its pairs agree on its tags, and delete together once all have copied.
 type targetRun struct {
 	deletion
-	owners    tagOwners
-	shardName string
-	turns     []*turn
+	owners tagOwners
+	turns  []*turn
 	// listErr is the failure to list the tags before the copies.
 	listErr error
 }
@@ -35,14 +35,13 @@ func (r *run) inStages(pairs []Pair) (stages [][]*turn) {
 	targets, readers := map[string]*targetRun{}, map[string][]*turn{}
 	for _, pair := range pairs {
 		source, target := placeOf(pair.Source), placeOf(pair.Target)
-		stage, shardName := 0, pair.Source.Repository
+		stage := 0
 		if writer := targets[source]; writer != nil && source != target && pair.From == nil {
-			// A tag is in the same shard all along a chain.
-			stage, shardName, pair.isChained = writer.lastTurn().stage+1, writer.shardName, true
+			stage, pair.isChained = writer.lastTurn().stage+1, true
 		}
 		t := targets[target]
 		if t == nil || pair.To != nil {
-			t = &targetRun{deletion: deletion{run: r, target: pair.Target}, owners: tagOwners{first: map[string]Result{}}, shardName: shardName}
+			t = &targetRun{deletion: deletion{run: r, target: pair.Target}, owners: tagOwners{first: map[string]Result{}}}
 			targets[target] = t
 		}
 		for _, reader := range readers[target] {
@@ -52,7 +51,7 @@ func (r *run) inStages(pairs []Pair) (stages [][]*turn) {
 			t.turns, readers[target] = append(t.turns, &turn{targetRun: t}), nil
 			all = append(all, t.lastTurn())
 		}
-		own, o := t.lastTurn(), &outcome{Pair: pair, shardName: t.shardName, goneSubjects: map[digest.Digest]bool{}}
+		own, o := t.lastTurn(), &outcome{Pair: pair, shardName: pair.shardName(), goneSubjects: map[digest.Digest]bool{}}
 		own.pairs, own.stage = append(own.pairs, o), max(own.stage, stage)
 		t.outcomes, t.owners.pairs = append(t.outcomes, o), t.owners.pairs+1
 		if source != target && pair.From == nil {
@@ -106,4 +105,34 @@ func (t *turn) sync(ctx context.Context) {
 		t.failRepository(t.outcomes[deleting].Pair, fmt.Errorf("delete what the source no longer has: %w", err))
 	}
 	t.outcomes, t.owners.earlier, t.owners.first, t.pairs, t.before = nil, nil, nil, nil, nil // or all targets would stay in memory
+}
+
+// markLinked finds the pairs that share a target with another, or are part of a chain. It goes by
+// the names alone, since every shard has to come to the same result whatever a catalog lists.
+func markLinked(pairs []Pair) {
+	type side struct {
+		pair     int
+		prefix   string
+		isTarget bool
+	}
+	var sides []side
+	for i, pair := range pairs {
+		sides = append(sides, side{i, strings.TrimSuffix(placeOf(pair.Source), "/") + "/", false}, side{i, strings.TrimSuffix(placeOf(pair.Target), "/") + "/", true})
+	}
+	for _, a := range sides {
+		for _, b := range sides {
+			covers := a.prefix == b.prefix || pairs[a.pair].Wildcard && strings.HasPrefix(b.prefix, a.prefix)
+			if covers && a.pair != b.pair && (a.isTarget || b.isTarget) {
+				pairs[a.pair].isLinked, pairs[b.pair].isLinked = true, true
+			}
+		}
+	}
+}
+
+// shardName is what decides the shard of a tag, beside the tag's name. For linked pairs nothing does, so that one shard sees all that happens to a tag.
+func (p Pair) shardName() string {
+	if p.isLinked {
+		return ""
+	}
+	return p.Source.Repository
 }

@@ -113,13 +113,23 @@ func TestPairsInACycleRunAsTheyAreListed(t *testing.T) {
 	}
 }
 
-func TestAShardTakesItsTagsAllAlongAChain(t *testing.T) {
+func TestTheShardsOfLinkedPairsMissNoTag(t *testing.T) {
 	t.Parallel()
-	p, sh := rig.Start(t, rig.Olareg()), newShell(t)
-	sh.affix("push", p.Host+"/a:v0,v1,v2,v3,v4,v5,v6,v7,v8")
-	sh.write("sync.yaml", fmt.Appendf(nil, "pairs: [{source: %s/a, target: %[1]s/b}, {source: %[1]s/b, target: %[1]s/c}]", p.Host))
-	for shard := range 3 {
-		sh.affix("sync", "--config=sync.yaml", fmt.Sprint("--shard=", shard, "/3"))
+	for _, pairs := range []string{"a/z>b/z b/z>c/z", "d/z>c/z a/z>b/z b/z>c/z", "c/*>a/* a/*>c/*"} {
+		p, sh := rig.Start(t, rig.Permissive(true)), newShell(t)
+		sh.affix("push", p.Host+"/a/z:v0,v1,v2,v3,v4,v5,v6,v7,v8")
+		sh.pushTags(p.Host+"/d/z", "v0")
+		sh.affix("copy", p.Host+"/a/z:v0", p.Host+"/d/z:v0")
+		sh.pushTags(p.Host+"/c/other", "v0")
+		config := "pairs:\n"
+		for _, pair := range strings.Fields(pairs) {
+			source, target, _ := strings.Cut(pair, ">")
+			config += fmt.Sprintf("- {source: '%s/%s', target: '%[1]s/%[3]s'}\n", p.Host, source, target)
+		}
+		sh.write("sync.yaml", []byte(config))
+		for shard := range 3 {
+			sh.affix("sync", "--config=sync.yaml", fmt.Sprint("--shard=", shard, "/3"))
+		}
+		equal(t, pairs, sh.userTags(p.Host+"/c/z"), sh.userTags(p.Host+"/a/z"))
 	}
-	equal(t, "tags", sh.userTags(p.Host+"/c"), sh.userTags(p.Host+"/a"))
 }
