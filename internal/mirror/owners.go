@@ -62,6 +62,9 @@ func (o *tagOwners) hasAttachment(tag string) bool {
 // checkOwner fails if the tag of a root is another pair's. Without that, each run would move the tag to and fro.
 func (p *pairRun) checkOwner(ctx context.Context, root transfer.Root) error {
 	own := p.result(root)
+	if p.DryRun && p.isChained {
+		return nil // its source is not yet what the real run would read
+	}
 	if own.Tag == "" || p.NoClobber && (!p.DryRun || p.owners.pairs == 1) {
 		return nil // the target shows what earlier pairs have set
 	}

@@ -95,7 +95,7 @@ pairs:
 
 func TestPairsInACycleRunAsTheyAreListed(t *testing.T) {
 	t.Parallel()
-	for _, order := range []string{"ab ba bc cb", "ab bc cb", "ab ba ab bc", "ab ac ba bc ca cb"} {
+	for _, order := range []string{"ab ba bc cb", "ab bc cb", "ab bc ac", "ab ba ab bc", "ab ac ba bc ca cb"} {
 		p, sh := rig.Start(t, rig.Olareg()), newShell(t)
 		config := "pairs:\n"
 		for _, pair := range strings.Fields(order) {
@@ -106,6 +106,7 @@ func TestPairsInACycleRunAsTheyAreListed(t *testing.T) {
 			sh.affix("push", p.Host+"/"+name+":latest", "--reproducible")
 		}
 		pushed := sh.digest("push", p.Host+"/a:latest,v2", "-a", "new=yes")
+		sh.affix("sync", "--config=sync.yaml", "--dry-run")
 		sh.affix("sync", "--config=sync.yaml")
 		for _, name := range []string{"a:latest", "b:latest", "c:latest", "a:v2", "c:v2"} {
 			equal(t, order+": "+name, sh.affix("resolve", p.Host+"/"+name), pushed)
