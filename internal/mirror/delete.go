@@ -46,6 +46,8 @@ type deletion struct {
 	outcomes []*outcome
 	// before holds the tags that the target had before the copies. Later ones are never deleted.
 	before []string
+	// returning holds the pairs that copy the target's tags back towards its sources.
+	returning []Pair
 }
 
 // deleteStale follows the copies. listErr is the failure to list the target before them.

@@ -61,9 +61,13 @@ func (d *deletion) released(ctx context.Context, target store.TagReader, scopes 
 	released := map[string]digest.Digest{}
 	for tag, pairs := range scopes {
 		keeper := slices.IndexFunc(pairs, func(o *outcome) bool { return !o.releases(tag) })
-		if keeper < 0 && !store.IsWorkTag(tag) {
+		goesBack := slices.ContainsFunc(d.returning, func(pair Pair) bool { return pair.mayTake(tag) })
+		switch {
+		case keeper < 0 && goesBack && !attachment.IsDigestTag(tag):
+			notice.Warnf(ctx, "%s is mirrored both ways, so a tag that only it has may be new, and is not deleted", d.target.Path())
+		case keeper < 0 && !goesBack && !store.IsWorkTag(tag):
 			released[tag] = ""
-		} else if keeper >= 0 && pairs[keeper].isUnlisted {
+		case keeper >= 0 && pairs[keeper].isUnlisted:
 			notice.Infof(ctx, "no tag of %s is deleted that %s may have copied", d.target.Path(), pairs[keeper].Source.Path())
 		}
 	}
@@ -91,6 +95,13 @@ func (d *deletion) released(ctx context.Context, target store.TagReader, scopes 
 		sure = append(sure, chosen...)
 	}
 	return slices.Compact(slices.Sorted(slices.Values(sure))), nil
+}
+
+// mayTake goes by the name alone.
+func (p Pair) mayTake(tag string) bool {
+	byName := p.Filter
+	byName.Newest = 0
+	return len(byName.Apply([]string{tag})) > 0
 }
 
 // staleTags returns the released tags of all shards, without those of attachments.

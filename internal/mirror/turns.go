@@ -61,6 +61,11 @@ func (r *run) inStages(pairs []Pair) (stages [][]*turn) {
 			r.mounts[pair.Target.Registry] = &transfer.Mounts{}
 		}
 	}
+	for place, t := range targets {
+		if slices.ContainsFunc(t.outcomes, func(o *outcome) bool { return o.Delete }) {
+			t.returning = pairsBackTo(place, targets)
+		}
+	}
 	for _, t := range all {
 		if i := slices.Index(t.turns, t); i > 0 {
 			t.stage = max(t.stage, t.turns[i-1].stage+1)
@@ -71,6 +76,22 @@ func (r *run) inStages(pairs []Pair) (stages [][]*turn) {
 		stages[t.stage] = append(stages[t.stage], t)
 	}
 	return stages
+}
+
+// pairsBackTo returns the pairs that read a target, and from which other pairs lead back to it.
+func pairsBackTo(place string, targets map[string]*targetRun) (pairs []Pair) {
+	entered := map[string]bool{place: true}
+	for queue := []string{place}; len(queue) > 0; queue = queue[1:] {
+		for _, o := range targets[queue[0]].outcomes {
+			switch source := placeOf(o.Source); {
+			case source == place && queue[0] != place:
+				pairs = append(pairs, o.Pair)
+			case targets[source] != nil && !entered[source]:
+				entered[source], queue = true, append(queue, source)
+			}
+		}
+	}
+	return pairs
 }
 
 func (t *targetRun) lastTurn() *turn { return t.turns[len(t.turns)-1] }

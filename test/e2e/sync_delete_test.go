@@ -287,3 +287,13 @@ func TestShardsThatUntagOneImageAtOnceDeleteIt(t *testing.T) {
 	equal(t, "tags", sh.userTags(direct+"/mirror"), "v1")
 	sh.try("resolve", direct+"/mirror@"+stale).exits(3, "not found")
 }
+
+func TestATagThatIsMirroredBothWaysIsNotDeleted(t *testing.T) {
+	t.Parallel()
+	p, sh := rig.Start(t, rig.Olareg()), newShell(t)
+	sh.pushTags(p.Host+"/a", "a1")
+	sh.pushTags(p.Host+"/b", "a0", "b1")
+	sh.write("sync.yaml", fmt.Appendf(nil, "pairs: [{source: %s/a, target: %[1]s/b}, {source: %[1]s/b, target: %[1]s/a, include: b.*}]", p.Host))
+	sh.try("sync", "--config=sync.yaml", "--delete", "--max-delete=9").exits(0, "mirrored both ways")
+	equal(t, "tags", sh.userTags(p.Host+"/a")+", "+sh.userTags(p.Host+"/b"), "a1 b1, a1 b1")
+}
