@@ -105,39 +105,18 @@ func (e *execution) lookForSubjects(ctx context.Context, removals []Removal) err
 // dependsOnTags reports whether a tag that moves, as tags of images do, can make it stay.
 func (r Removal) dependsOnTags() bool { return r.isImage() || r.orphanOf != "" }
 
-// look finds the tags that are new, and those among again that have moved. It spares what they need, or puts that back.
-func (e *execution) look(ctx context.Context, again []string) error {
-	lingering, err := e.lookOnce(ctx, again)
-	if err != nil || len(lingering) == 0 {
-		return err
-	}
-	// A registry may answer a delete before it has carried it out.
-	if err := e.watch.awaitRemoval(ctx, lingering); err != nil {
-		return err
-	}
-	if lingering, err = e.lookOnce(ctx, again); err != nil {
-		return err
-	}
-	err = e.admit(ctx, lingering)
-	for _, tag := range lingering {
-		e.tagsKept[tag.Name] = reasonBack
-		notice.Warnf(ctx, "the tag %s stays: %s", tag.Name, reasonBack)
-	}
-	return err
-}
-
 const reasonBack = "another job has set it again, or the registry has not carried out the delete"
 
-// lookOnce leaves it to the caller to deal with the lingering tags, which were removed and are there as before.
-func (e *execution) lookOnce(ctx context.Context, again []string) (lingering []store.Tag, _ error) {
+// look finds the tags that are new, and those among again that have moved. It spares what they need, or puts that back.
+func (e *execution) look(ctx context.Context, again []string) error {
 	checked := e.watch.checked
 	arrived, missed, err := e.watch.look(ctx, again)
 	if err != nil {
-		return nil, fmt.Errorf("look whether another job has set a tag: %w", err)
+		return fmt.Errorf("look whether another job has set a tag: %w", err)
 	}
 	e.accountFor(ctx, slices.DeleteFunc(missed, func(tag store.Tag) bool { return e.OthersRemove[tag.Name] }), checked)
 	e.lastStep = nil
-	var holding []store.Tag
+	var holding, lingering []store.Tag
 	for _, tag := range arrived {
 		if e.tagsGone[tag.Name] != tag.Digest || tag.Digest == "" {
 			holding = append(holding, tag)
@@ -146,14 +125,19 @@ func (e *execution) lookOnce(ctx context.Context, again []string) (lingering []s
 		there, err := e.store.HasManifest(ctx, tag.Digest)
 		switch {
 		case err != nil:
-			return nil, err
+			return err
 		case there:
 			lingering = append(lingering, tag)
 		default:
 			e.leftTags[tag.Name] = tag.Digest
 		}
 	}
-	return lingering, e.admit(ctx, holding)
+	err = e.admit(ctx, append(holding, lingering...))
+	for _, tag := range lingering {
+		e.tagsKept[tag.Name] = reasonBack
+		notice.Warnf(ctx, "the tag %s stays: %s", tag.Name, reasonBack)
+	}
+	return err
 }
 
 // accountFor deals with tags that have gone and were not due. A registry deletes a tag with its image, and does

@@ -6,7 +6,6 @@ import (
 	"maps"
 	"regexp"
 	"slices"
-	"time"
 
 	"github.com/opencontainers/go-digest"
 
@@ -132,21 +131,6 @@ func (w *watch) look(ctx context.Context, again []string) (arrived, missed []sto
 		w.checked[tag.Name] = true
 	}
 	return arrived, missed, nil
-}
-
-// awaitRemoval gives a registry some two seconds to let go of tags. The next look reports those that are still there.
-func (w *watch) awaitRemoval(ctx context.Context, tags []store.Tag) (err error) {
-	for pause := 64 * time.Millisecond; len(tags) > 0 && pause < 2*time.Second && err == nil; pause *= 2 {
-		var names []string
-		for _, tag := range tags {
-			names = append(names, tag.Name)
-			w.forget(tag.Name)
-		}
-		if err = parallel.Sleep(ctx, pause); err == nil {
-			tags, err = w.resolve(ctx, names)
-		}
-	}
-	return err
 }
 
 // resolve leaves out the tags that are not there.

@@ -3,6 +3,7 @@
 package e2e
 
 import (
+	"context"
 	"fmt"
 	"net/http"
 	"net/http/httptest"
@@ -427,21 +428,37 @@ func TestACacheOfTagsBringsNoImageBack(t *testing.T) {
 	sh.try("resolve", p.Host+"/app@"+string(image.Digest)).exits(3, "not found")
 }
 
+// late answers a delete at once, and carries it out when what it names is asked for the second time.
+func late() rig.Habit {
+	var pending sync.Map
+	return rig.On("^(DELETE|HEAD) .*/manifests/", func(w http.ResponseWriter, r *http.Request, next http.Handler) {
+		if r.Method == http.MethodDelete && !strings.HasSuffix(r.URL.Path, "0000") {
+			pending.Store(r.URL.Path, r.Clone(context.Background()))
+			w.WriteHeader(http.StatusAccepted)
+			return
+		}
+		next.ServeHTTP(w, r)
+		if request, isPending := pending.LoadAndDelete(r.URL.Path); isPending {
+			next.ServeHTTP(httptest.NewRecorder(), request.(*http.Request))
+		}
+	})
+}
+
 func TestADeleteThatTakesEffectLaterCounts(t *testing.T) {
 	t.Parallel()
 	p, sh := rig.Start(t, rig.InTurn(rig.Olareg())), newShell(t)
-	(&rig.Seeder{T: t, Store: p.Repository("app")}).Put(rig.Artifact{Name: "image", Tag: "pr-1", Created: firstBuild})
-	image, accepted := sh.affix("resolve", p.Host+"/app:pr-1"), rig.Answer(http.StatusAccepted, "", "")
-	p.SetHabits(rig.On("^DELETE .*"+image, accepted))
-	sh.try(append(expireBuilds, p.Host+"/app")...).exits(0, "pr-1 stays: .* has not carried out the delete")
+	app := p.Host + "/app"
+	seedBuilds(&rig.Seeder{T: t, Store: p.Repository("app")}, 3)
+	sh.affix("tag", app+":pr-0", "release")
+	p.SetHabits(late(), rig.TagTakesManifest)
+	got := sh.try("repo", "expire", app, "--include=pr-[01]", "--keep=0", "-f")
+	got.exits(0, "has been put back")
+	sameSet(t, "reported", aftermath{got: got}.reportedAsDeleted(), "pr-0", "pr-1")
+	equal(t, "tags", sh.userTags(app), "pr-2 release")
+	sh.affix("repo", "check", app)
 
-	direct := rig.Start(t, p.Behind).Host + "/app"
-	p.SetHabits(rig.On("^DELETE .*"+image, func(w http.ResponseWriter, r *http.Request, next http.Handler) {
-		passOn := func(w http.ResponseWriter, r *http.Request, _ http.Handler) { p.Behind(t).ServeHTTP(w, r) }
-		p.SetHabits(rig.On("^HEAD .*/pr-1", rig.First(2, passOn)), before("^HEAD .*/pr-1", func() { sh.affix("manifest", "delete", "-f", direct+":pr-1") }))
-		accepted(w, r, next)
-	}))
-	sameSet(t, "reported", aftermath{got: sh.try(append(expireBuilds, p.Host+"/app")...)}.reportedAsDeleted(), "pr-1")
+	p.SetHabits(rig.On("^DELETE .*"+sh.affix("resolve", app+":pr-2"), rig.Answer(http.StatusAccepted, "", "")))
+	sh.try(append(expireBuilds, app)...).exits(0, "pr-2 stays: .* has not carried out the delete")
 }
 
 func TestWithoutTheRightToPushAnImageThatStaysKeepsItsSignature(t *testing.T) {

@@ -97,10 +97,16 @@ func (r *Repository) sendDelete(ctx context.Context, reference string) (mayBeOur
 		mayBeOurs = mayBeOurs || err != nil && !client.Refusal(err).Final()
 		return err
 	})
-	if err == nil {
-		r.memory.noteDelete(reference)
+	if err != nil {
+		return mayBeOurs, err
 	}
-	return mayBeOurs, err
+	r.memory.noteDelete(reference)
+	if _, byDigest := oci.AsDigest(reference); byDigest {
+		r.awaitDelete(ctx, reference, &r.manifestsGoAtOnce)
+	} else {
+		r.awaitDelete(ctx, reference, &r.tagsGoAtOnce)
+	}
+	return mayBeOurs, nil
 }
 
 func (r *Repository) deleteReference(ctx context.Context, reference string) error {

@@ -65,6 +65,9 @@ type Repository struct {
 	// rewrites its list for each would otherwise put one of them back.
 	deleting turns
 
+	// These say what awaitDelete has found.
+	tagsGoAtOnce, manifestsGoAtOnce, isLate atomic.Bool
+
 	// onlyMovesTags is set once a trial has shown that the registry deletes only by digest.
 	onlyMovesTags        atomic.Bool
 	untagIsSafe, mayPush parallel.Once[struct{}, bool]
