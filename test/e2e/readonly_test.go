@@ -97,6 +97,7 @@ func TestABackupWithAFileThatCannotBeOpened(t *testing.T) {
 	s := &rig.Seeder{T: t, Store: p.Repository("app")}
 	image := s.Put(rig.Artifact{Name: "image", Tag: "v1"})
 	signature := s.Put(rig.Artifact{Name: "signature", Subject: image})
+	cosigned := s.Put(rig.Artifact{Name: "by cosign", Tag: oci.ReferrersTag(image.Digest) + ".sig"})
 	s.Release("v2", 2, 1)
 	shut := func(dir string, m *oci.Manifest) {
 		file := sh.path(dir + "/blobs/sha256/" + m.Digest.Encoded())
@@ -104,7 +105,7 @@ func TestABackupWithAFileThatCannotBeOpened(t *testing.T) {
 	}
 	backup := []string{"backup", "--include-referrers", p.Host + "/app", "-o"}
 	sh.affix(append(backup, "plain")...)
-	for _, m := range []*oci.Manifest{image, signature} {
+	for _, m := range []*oci.Manifest{image, signature, cosigned} {
 		shut("plain", m)
 		sh.affix(append(backup, "plain")...)
 		sh.affix("repo", "check", "--oci-layout", "plain")

@@ -118,9 +118,11 @@ func (l *Layout) findCandidates(ctx context.Context, snap *snapshot) (map[digest
 	}
 	for _, d := range slices.Sorted(maps.Keys(unopened)) {
 		switch {
+		case l.opts.Access == store.Create: // a copy writes it again if the source has it
+			notice.Warnf(ctx, "a manifest in the target cannot be opened: %v", unopened[d])
 		case len(places.subjects[d]) > 0: // reading the referrers of those fails
 			note(oci.Descriptor{Digest: d}, places.subjects[d]...)
-		case places.hasOwn[d], l.opts.Access == store.Create: // a copy writes it again if the source has it
+		case places.hasOwn[d]:
 			notice.Warnf(ctx, "a manifest cannot be opened, so it is missed if it is attached to something: %v", unopened[d])
 		default:
 			return nil, fmt.Errorf("a manifest that may be attached to any image cannot be opened: %w", unopened[d])
