@@ -3,6 +3,7 @@ package store
 import (
 	"context"
 	"slices"
+	"time"
 
 	"github.com/opencontainers/go-digest"
 
@@ -77,10 +78,21 @@ func ReadTheseTags(ctx context.Context, s TagReader, names []string) ([]Tag, err
 	if err != nil || !slices.ContainsFunc(tags, absent) {
 		return tags, err
 	}
-	// Only a second list tells a tag that has lost its manifest from one that was just removed.
-	names, err = s.Tags(ctx, "")
-	return slices.DeleteFunc(tags, func(tag Tag) bool {
-		_, listed := slices.BinarySearch(names, tag.Name)
-		return absent(tag) && (!listed || tag.Digest == "" && attachment.IsDigestTag(tag.Name))
-	}), err
+	// Only a later list tells a tag that has lost its manifest from one that was just removed. distribution removes the manifest first.
+	for _, pause := range []time.Duration{0, 200 * time.Millisecond, 800 * time.Millisecond} {
+		if pause > 0 && !slices.ContainsFunc(tags, func(tag Tag) bool { return absent(tag) && tag.Digest == "" }) {
+			break
+		}
+		if err := parallel.Sleep(ctx, pause); err != nil {
+			return nil, err
+		}
+		if names, err = s.Tags(ctx, ""); err != nil {
+			return nil, err
+		}
+		tags = slices.DeleteFunc(tags, func(tag Tag) bool {
+			_, listed := slices.BinarySearch(names, tag.Name)
+			return absent(tag) && (!listed || tag.Digest == "" && attachment.IsDigestTag(tag.Name))
+		})
+	}
+	return tags, nil
 }

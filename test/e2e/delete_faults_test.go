@@ -491,3 +491,12 @@ func TestADeleteWithoutAnAnswerIsNotReportedAsUndone(t *testing.T) {
 	got.exits(1, "may have been deleted all the same")
 	equal(t, got.stdout, strings.Contains(got.stdout, "not known whether it has gone"), true)
 }
+
+func TestATagThatIsListedForAMomentAfterItsManifestIsNoFailure(t *testing.T) {
+	t.Parallel()
+	p, sh := rig.Start(t, rig.Olareg()), newShell(t)
+	seedBuilds(&rig.Seeder{T: t, Store: p.Repository("app")}, 1)
+	p.SetHabits(rig.On("/tags/list$", rig.First(2, rig.Answer(http.StatusOK, "application/json", `{"tags":["going","pr-0"]}`))))
+	sh.affix(append(expireBuilds, p.Host+"/app")...)
+	equal(t, "tags", sh.userTags(p.Host+"/app"), "")
+}
