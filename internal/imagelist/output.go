@@ -14,7 +14,7 @@ var (
 	cell        = regexp.MustCompile(`\S+( \S+)*`)
 	imageColumn = regexp.MustCompile(`^(IMAGES?|IMAGE ID|ID|TAG|DIGEST)$`)
 	// imageLine matches what grep prints of a field named image, with or without the file's name.
-	imageLine = regexp.MustCompile(`(?i)^(?:[^\s:]+:(?:\d+:)?)?[\s-]*"?[\w.-]*image(?: ?ID)?"?:\s+["']?([^\s"',]+)["']?,?\s*(#.*)?$`)
+	imageLine = regexp.MustCompile(`(?i)^\s*(?:[^\s:]+:(?:\d+:)?)?[\s-]*"?[\w.-]*image(?: ?ID)?"?:(?:\s+(?:\{\}?|["']?([^\s"',{]*)["']?))?,?\s*(#.*)?$`)
 )
 
 func linesOf(text string) []string {
@@ -65,7 +65,7 @@ func readImageLines(text string) (entries []Entry, ok bool) {
 		if strings.TrimSpace(line) != "" && matches == nil {
 			return nil, false
 		}
-		if matches != nil {
+		if matches != nil && matches[1] != "" {
 			entries = append(entries, Entry{matches[1], i + 1, InField})
 		}
 	}

@@ -141,6 +141,7 @@ func TestAKeepListMayBeATableOrTheOutputOfGrep(t *testing.T) {
 		"grep -rn":           "k8s/web.yaml:12:    - image: app:v1\nk8s/db.json:7:  \"image\": \"app:v2\",\n",
 		"other keys":         "  image: app:v1\n      sidecar_image: app:v2\n",
 		"other keys in YAML": "image: app:v1\nreplicas: 1\ninitImage: app:v2\n",
+		"empty fields":       "image:\n    image: app:v1\n  f:image: {}\n image: \"\"\n  image: app:v2\n",
 		"two tables":         "NAME   IMAGE\nweb    app:v1\nNAME       IMAGE\ndatabase   app:v2\n",
 		"describe":           "    Image:          app:v1\n    Image ID:       app:v2\n",
 	} {
