@@ -31,7 +31,9 @@ require (
 require (
 	github.com/containerd/log v0.1.0 // indirect
 	github.com/cpuguy83/go-md2man/v2 v2.0.7 // indirect
+	github.com/git-pkgs/vers v0.7.2 // indirect
 	github.com/goccy/go-yaml v1.19.2 // indirect
+	github.com/package-url/packageurl-go v0.1.7 // indirect
 	github.com/russross/blackfriday/v2 v2.1.0 // indirect
 	github.com/sudo-bmitch/oci-digest v0.1.2 // indirect
 	golang.org/x/tools v0.52.0 // indirect
