@@ -43,19 +43,11 @@ func openBundle(ctx context.Context, s store.BlobReader, m *oci.Manifest) (*payl
 }
 
 func layersIn(ctx context.Context, s store.BlobReader, m *oci.Manifest) func(layer int) ([]kind.Part, error) {
-	return func(layer int) ([]kind.Part, error) { return recogniseVerified(ctx, store.BlobIn(s, m.Layers[layer])) }
-}
-
-// recogniseVerified reads all of the blob, since a delete or a gate must not rest on bytes that fail their digest.
-func recogniseVerified(ctx context.Context, blob store.Blob) ([]kind.Part, error) {
-	r, w := io.Pipe()
-	go func() {
-		_, err := blob.Stream(ctx, w)
-		w.CloseWithError(err)
-	}()
-	parts, err := kind.Recognise(r)
-	if _, err := io.Copy(io.Discard, r); err != nil {
-		return nil, err
+	return func(layer int) (parts []kind.Part, _ error) {
+		err := store.BlobIn(s, m.Layers[layer]).Parse(ctx, func(r io.Reader) (err error) {
+			parts, err = kind.Recognise(r)
+			return err
+		})
+		return parts, err
 	}
-	return parts, err
 }

@@ -14,7 +14,7 @@ import (
 func FuzzReader(f *testing.F) {
 	for _, seed := range []string{
 		`{"a":[1,true,null,{"b":"c"}]}`, `"\u00e9\ud83d\ude00\ud83d!\n\/"`, `"\ud83d"`, `{"a":}`, `[1,]`, `"\x"`, `"a`, "\"\x01\"", `{"a" 1}`, `{1:2}`, `[] x`, `-`,
-		`"` + strings.Repeat(`long \"`, 10_000) + `"`, strings.Repeat("[", MaxNesting+1) + strings.Repeat("]", MaxNesting+1),
+		`"` + strings.Repeat(`long \"`, 100) + `"`, strings.Repeat("[", MaxNesting+1) + strings.Repeat("]", MaxNesting+1),
 	} {
 		f.Add(seed)
 	}

@@ -1,4 +1,4 @@
-// Package statement opens DSSE envelopes and Sigstore bundles, and tells what the in-toto statement in them is about.
+// Package statement opens DSSE envelopes and Sigstore bundles, down to the in-toto statement and its predicate.
 package statement
 
 import (
@@ -8,6 +8,8 @@ import (
 
 // MaxValue is the longest field name or value that is kept, in bytes.
 const MaxValue = 2048
+
+const statementTypes = "https://in-toto.io/Statement/"
 
 // Document holds a few fields of a file.
 type Document struct {
@@ -31,7 +33,7 @@ func (d Document) Set(path, value string) {
 
 // IsStatement reports whether the document itself is an in-toto statement.
 func (d Document) IsStatement() bool {
-	return strings.HasPrefix(d.Fields["_type"], "https://in-toto.io/Statement/")
+	return strings.HasPrefix(d.Fields["_type"], statementTypes)
 }
 
 // Opened returns what is inside an envelope or a bundle. Any other document is returned as it is.

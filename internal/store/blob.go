@@ -112,6 +112,29 @@ func (b Blob) Stream(ctx context.Context, w io.Writer) (digest.Digest, error) {
 	return b.Digest, oci.Verify(b.Digest, digester.Digest())
 }
 
+// parserMemory is what a parser may take for its buffers.
+const parserMemory = 512 << 10
+
+// Parse hands the content to parse as a stream. It reads all of it even if parse
+// stops early, and fails if it is not what the descriptor says. That failure comes before the one of parse.
+func (b Blob) Parse(ctx context.Context, parse func(io.Reader) error) error {
+	ctx, release, err := budget.Blob(ctx, parserMemory)
+	if err != nil {
+		return err
+	}
+	defer release()
+	r, w := io.Pipe()
+	go func() {
+		_, err := b.Stream(ctx, w)
+		w.CloseWithError(err)
+	}()
+	parseErr := parse(r)
+	if _, err := io.Copy(io.Discard, r); err != nil {
+		return err
+	}
+	return parseErr
+}
+
 // Bytes returns the verified content, which must be no larger than limit.
 func (b Blob) Bytes(ctx context.Context, limit int64) ([]byte, error) {
 	if b.Size > limit {
