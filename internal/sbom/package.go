@@ -1,0 +1,90 @@
+package sbom
+
+import (
+	"cmp"
+	"slices"
+	"strings"
+
+	"github.com/package-url/packageurl-go"
+)
+
+// Package is one entry of an SBOM. Its fields are other people's text.
+type Package struct {
+	Name string `json:"name"`
+	// Version is empty if the SBOM does not know it.
+	Version string `json:"version"`
+	PURL    string `json:"purl"`
+}
+
+// url returns the package URL, or a zero one if there is none that can be read.
+func (p Package) url() packageurl.PackageURL {
+	if p.PURL == "" {
+		return packageurl.PackageURL{}
+	}
+	url, err := packageurl.FromString(p.PURL)
+	if err != nil {
+		return packageurl.PackageURL{}
+	}
+	return url
+}
+
+// distributions name their packages without regard to the namespace, which tools write in different ways.
+var distributions = []string{"deb", "rpm", "apk", "alpm"}
+
+// identity is equal for two versions of one package. It is empty without a package URL.
+func (p Package) identity() string {
+	url := p.url()
+	if slices.Contains(distributions, url.Type) {
+		url.Namespace = ""
+	}
+	if url.Type == "" {
+		return ""
+	}
+	return strings.ToLower(url.Type + "/" + url.Namespace + "/" + url.Name)
+}
+
+// entry is a package or a component, as a format gives it.
+type entry struct {
+	id, group, name, version, purl string
+	// class is the type of a component or an element. purpose is that type, or the primary purpose of a package.
+	class, purpose string
+}
+
+var withoutSeparators = strings.NewReplacer("-", "", "_", "")
+
+func (e entry) hasPurpose(purposes ...string) bool {
+	return slices.Contains(purposes, strings.ToLower(withoutSeparators.Replace(e.purpose)))
+}
+
+func (e entry) isImage() bool {
+	return strings.HasPrefix(e.purl, "pkg:oci/") || strings.HasPrefix(e.purl, "pkg:docker/") || e.purl == "" && e.hasPurpose("container")
+}
+
+// isNoPackage is true of what only some formats list among the packages: files, the distribution, and the directory that syft has scanned.
+func (e entry) isNoPackage() bool {
+	if e.purl != "" {
+		return false
+	}
+	isFile := e.hasPurpose("file") && knownVersion(e.version) == ""
+	return e.name == "" || isFile || e.hasPurpose("operatingsystem") || strings.HasPrefix(e.id, "SPDXRef-DocumentRoot-")
+}
+
+func (e entry) toPackage() Package {
+	p := Package{Name: e.name, Version: knownVersion(e.version), PURL: e.purl}
+	if strings.HasPrefix(e.group, "@") && !strings.HasPrefix(e.name, "@") { // the scope of an npm package is part of its name
+		p.Name = e.group + "/" + e.name
+	}
+	if p.Name == "" || p.Version == "" {
+		url := p.url()
+		p.Name, p.Version = cmp.Or(p.Name, url.Name, p.PURL), cmp.Or(p.Version, knownVersion(url.Version))
+	}
+	return p
+}
+
+func knownVersion(version string) string {
+	version = strings.TrimSpace(version)
+	if slices.Contains([]string{"NOASSERTION", "NONE", "UNKNOWN"}, strings.ToUpper(version)) {
+		return ""
+	}
+	return version
+}
