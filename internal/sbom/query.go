@@ -1,0 +1,177 @@
+package sbom
+
+import (
+	"cmp"
+	"regexp"
+	"slices"
+	"strings"
+
+	"github.com/package-url/packageurl-go"
+
+	"github.com/affix-oci/affix/internal/fault"
+)
+
+// Query picks packages. In doubt it takes one, since a package that is missed reads as "not affected".
+type Query struct {
+	// Patterns are alternatives.
+	Patterns []Pattern
+	// Versions is nil for any version.
+	Versions Range
+}
+
+// Pattern is a name, a glob or a package URL.
+type Pattern struct {
+	name *regexp.Regexp
+	// The rest is set for a package URL, as far as that has it.
+	ecosystem string
+	namespace *regexp.Regexp
+	version   string
+}
+
+// ParsePattern reads a name, a glob or a package URL.
+func ParsePattern(text string) (p Pattern, err error) {
+	text = strings.TrimSpace(text)
+	if !strings.HasPrefix(strings.ToLower(text), "pkg:") {
+		if problem := mistakeIn(text); problem != "" {
+			return p, fault.Usage.Errorf("%s", problem)
+		}
+		p.name, err = glob(text)
+		return p, err
+	}
+	url, err := packageurl.FromString(text)
+	if err != nil {
+		return p, fault.Usage.Errorf("it is not a package URL such as pkg:deb/debian/openssl: %w", err)
+	}
+	p.ecosystem, p.version = url.Type, url.Version
+	if url.Namespace != "" {
+		if p.namespace, err = glob(url.Namespace); err != nil {
+			return p, err
+		}
+	}
+	p.name, err = glob(url.Name)
+	return p, err
+}
+
+// mistakeIn says what is wrong with a name that would match nothing, and so pass for "not affected".
+func mistakeIn(name string) string {
+	switch {
+	case name == "":
+		return "it is empty"
+	case strings.ContainsAny(name, ",|{"):
+		return "repeat the flag for several packages"
+	case strings.ContainsAny(name, "<>=") || strings.LastIndex(name, "@") > 0:
+		return "give the version with --version"
+	case strings.ContainsAny(name, `$\`) || strings.HasPrefix(name, "^"):
+		return "it is a name or a glob such as 'libssl*', and no regular expression"
+	case strings.ContainsAny(name, `'"`):
+		return "it has quotes in it"
+	}
+	return ""
+}
+
+var globPart = regexp.MustCompile(`\[[^\]]+\]|\.\*|.`)
+
+// glob ignores case, and takes "-", "_" and "." for the same, as PyPI does. A star also matches a slash.
+func glob(text string) (*regexp.Regexp, error) {
+	compiled, err := regexp.Compile("(?is)^" + globPart.ReplaceAllStringFunc(text, func(part string) string {
+		switch part {
+		case "*", ".*":
+			return ".*"
+		case "?":
+			return "."
+		case "-", "_", ".":
+			return "[-_.]"
+		}
+		if strings.HasPrefix(part, "[") {
+			return strings.Replace(part, "[!", "[^", 1)
+		}
+		return regexp.QuoteMeta(part)
+	}) + "$")
+	if err != nil {
+		return nil, fault.Usage.Errorf("it is not a valid glob")
+	}
+	return compiled, nil
+}
+
+// Match is how a package fits a query.
+type Match struct {
+	Verdict Verdict
+	// Source is set if only the source package fits, as openssl does for libssl3.
+	Source string
+}
+
+// Wants reports whether a package may match.
+func (q Query) Wants(p Package) bool { return q.Match(p).Verdict != No }
+
+// Match judges a package, and else the source package that it was built from.
+func (q Query) Match(p Package) Match {
+	url := p.url()
+	qualifiers, version := url.Qualifiers.Map(), p.Version
+	if qualifiers["epoch"] != "" && !epoch.MatchString(version) {
+		version = qualifiers["epoch"] + ":" + version
+	}
+	own := q.judge(url, namesOf(p, url), version)
+	source, sourceVersion := sourceOf(qualifiers["upstream"])
+	if own != No || source == "" {
+		return Match{Verdict: own}
+	}
+	if !strings.HasSuffix(qualifiers["upstream"], ".rpm") { // whose name lacks the epoch
+		version = cmp.Or(sourceVersion, version)
+	}
+	if verdict := q.judge(url, []string{source}, version); verdict != No {
+		return Match{verdict, source}
+	}
+	return Match{}
+}
+
+var majorSuffix = regexp.MustCompile(`/v\d+$`)
+
+// namesOf returns what people call a package.
+func namesOf(p Package, url packageurl.PackageURL) []string {
+	names := []string{p.Name, url.Name}
+	if url.Namespace != "" {
+		names = append(names, url.Namespace+"/"+url.Name, url.Namespace+":"+url.Name)
+	}
+	// Some tools put the group or the path into the name.
+	short := majorSuffix.ReplaceAllString(p.Name, "")
+	return append(names, short, short[strings.LastIndexAny(short, ":/")+1:])
+}
+
+var sourceRPM = regexp.MustCompile(`^(.+)-([^-]+-[^-]+)\.(?:no)?src\.rpm$`)
+
+// sourceOf reads the qualifier in which syft names the source package.
+func sourceOf(upstream string) (name, version string) {
+	if match := sourceRPM.FindStringSubmatch(upstream); match != nil {
+		return match[1], match[2]
+	}
+	name, version, _ = strings.Cut(upstream, "@")
+	return name, version
+}
+
+func (q Query) judge(url packageurl.PackageURL, names []string, version string) Verdict {
+	verdict := No
+	for _, pattern := range q.Patterns {
+		verdict = max(verdict, pattern.judge(url, names, version))
+	}
+	if verdict == No || q.Versions == nil {
+		return verdict
+	}
+	return min(verdict, q.Versions.contains(version, url.Type))
+}
+
+func (p Pattern) judge(url packageurl.PackageURL, names []string, version string) Verdict {
+	verdict := Yes
+	switch {
+	case !slices.ContainsFunc(names, func(name string) bool { return name != "" && p.name.MatchString(name) }):
+		return No
+	case p.ecosystem == "":
+	case url.Type == "" || url.Type == "generic" && p.ecosystem != url.Type: // nothing tells whether it is that package
+		verdict = Uncertain
+	case url.Type != p.ecosystem, p.namespace != nil && url.Namespace != "" && !p.namespace.MatchString(url.Namespace):
+		return No
+	}
+	if p.version == "" || p.version == version {
+		return verdict
+	}
+	return min(verdict, fits(version, url.Type, []bound{{"=", p.version}}))
+}

@@ -1,0 +1,94 @@
+package sbom
+
+import (
+	"fmt"
+	"testing"
+)
+
+func TestVersions(t *testing.T) {
+	for _, c := range []struct {
+		ecosystem, version, bounds string
+		want                       Verdict
+	}{
+		{"deb", "3.0.5-2", "<3.0.7", Yes}, {"deb", "3.0.11-1~deb12u2", "<3.0.7", No}, {"deb", "3.0.7~rc1-1", "<3.0.7", Yes},
+		{"deb", "3.0.7-1", "<3.0.7", No}, {"deb", "3.0.7-1", "<=3.0.7", Yes}, {"deb", "3.0.7+dfsg-1", "3.0.7", Yes}, {"deb", "3.0.7-1", "<3.0.7-2", Yes},
+		{"deb", "3.0.11-1~deb12u1", "<3.0.11-1~deb12u2", Yes}, {"deb", "3.0.11-1~deb12u2", "<3.0.11-1~deb12u2", No}, {"deb", "1.1.1n-0+deb11u3", "<1.1.1s", Yes},
+		{"deb", "1:1.2.11-2", "<1.2.12", Uncertain}, {"deb", "1:1.2.13-2", "<1.2.12", No}, {"deb", "2:1.0-1", "<1:9", No}, {"deb", "3.0.7-1", ">3.0.7", Uncertain},
+		{"rpm", "1:3.0.1-43.el9", "<1:3.0.7", Yes}, {"rpm", "1:3.0.1-43.el9", ">=3.0, <3.0.7", Uncertain}, {"rpm", "3.0.7-10.el9", "<3.0.7-9.el9", No},
+		{"apk", "3.0.7-r10", "<3.0.7-r2", No}, {"apk", "3.0.7_rc1-r0", "<3.0.7", Yes}, {"apk", "3.0.7-r2", "==3.0.7", Yes}, {"apk", "1.1.1k-r0", "<1.1.1s", Yes},
+		{"maven", "2.0-beta9", "<2.0", Yes}, {"maven", "2.17.1", ">= 2.0 < 2.17.1", No}, {"maven", "5.3.0.RELEASE", "5.3", Yes}, {"maven", "2.9", "<2.10", Yes},
+		{"pypi", "1.0rc1", "<1.0", Yes}, {"pypi", "1.0.post1", "<=1.0", No}, {"pypi", "2.1.0+cpu", "<=2.1", Yes},
+		{"npm", "1.2.0-rc.1", "<1.2", Yes}, {"npm", "1.10.0", "<1.9 || 1.10.0", Yes}, {"npm", "1.10.0", "!=1.10.0", No},
+		{"golang", "v1.2.3", "<1.10", Yes}, {"golang", "go1.21.3", "<v1.21.4", Yes}, {"golang", "v2.0.0+incompatible", "2.0.0", Yes},
+		{"", "1.1.1k", "<3.0.7", Yes}, {"", "3.1.4.1", "<3.0.7", No}, {"", "3.0.7-1", "<3.0.7", Uncertain}, {"generic", "3.0.7.0", "<3.0.7", No},
+		{"golang", "(devel)", "<1", Uncertain}, {"npm", "", "<1", Uncertain}, {"rpm", "latest", "<1", Uncertain}, {"maven", "9f3ab2c", "<1", Uncertain}, {"", "9 beta", "<1", Uncertain},
+	} {
+		r, err := ParseRange(c.bounds)
+		if got := r.contains(c.version, c.ecosystem); err != nil || got != c.want {
+			t.Errorf("%s %q in %q: %d, want %d: %v", c.ecosystem, c.version, c.bounds, got, c.want, err)
+		}
+	}
+	for _, text := range []string{"", "<", "^1.2", "~1.2", "1.x", "1.*", "<1 ||", "1.0, 2.0", "1.0 - 2.0", "<1.1.1s, >=3.0, <3.0.7", "=<3", "new"} {
+		if _, err := ParseRange(text); err == nil {
+			t.Errorf("%q passes as a range", text)
+		}
+	}
+}
+
+func TestPatterns(t *testing.T) {
+	libssl := Package{"libssl3", "3.0.5-2+b1", "pkg:deb/debian/libssl3@3.0.5-2%2Bb1?upstream=openssl%403.0.5-2"}
+	libs := Package{"openssl-libs", "3.0.1-43.el9", "pkg:rpm/redhat/openssl-libs@3.0.1-43.el9?epoch=1&upstream=openssl-3.0.1-43.el9.src.rpm"}
+	log4j := Package{"log4j-core", "2.14.1", "pkg:maven/org.apache.logging.log4j/log4j-core@2.14.1"}
+	jwt := Package{"github.com/golang-jwt/jwt/v4", "v4.0.0", "pkg:golang/github.com/golang-jwt/jwt/v4@v4.0.0"}
+	for _, c := range []struct {
+		pattern string
+		Package
+		want Match
+	}{
+		{"LibSSL3", libssl, Match{Yes, ""}}, {"libssl[0-9]*", libssl, Match{Yes, ""}}, {"libssl.*", libssl, Match{Yes, ""}}, {"libssl", libssl, Match{}},
+		{"openssl", libssl, Match{Yes, "openssl"}}, {"pkg:deb/openssl@3.0.5", libssl, Match{Yes, "openssl"}}, {"pkg:rpm/openssl@1:3.0.1", libs, Match{Yes, "openssl"}},
+		{"pkg:apk/alpine/libssl3", libssl, Match{}}, {"pkg:deb/ubuntu/libssl3", libssl, Match{}}, {"pkg:deb/debian/libssl3@3.0.6", libssl, Match{}},
+		{"org.apache.logging.log4j:log4j-core", log4j, Match{Yes, ""}}, {"pkg:maven/org.apache.*/log4j-*", log4j, Match{Yes, ""}},
+		{"log4j-core", Package{Name: "org.apache.logging.log4j:log4j-core"}, Match{Yes, ""}}, {"pkg:maven/org.apache/log4j-core", Package{Name: "log4j-core"}, Match{Uncertain, ""}},
+		{"github.com/golang-jwt/jwt", jwt, Match{Yes, ""}}, {"github.com/*", jwt, Match{Yes, ""}}, {"pkg:golang/github.com/golang-jwt/jwt/v4", jwt, Match{Yes, ""}},
+		{"Foo_Bar", Package{Name: "foo-bar"}, Match{Yes, ""}}, {"@scope/a", Package{Name: "@scope/a"}, Match{Yes, ""}}, {"libstdc++", Package{Name: "libstdc++"}, Match{Yes, ""}},
+	} {
+		pattern, err := ParsePattern(c.pattern)
+		if err != nil {
+			t.Fatal(c.pattern, err)
+		}
+		if got := (Query{Patterns: []Pattern{pattern}}).Match(c.Package); got != c.want {
+			t.Errorf("%q on %s: %v, want %v", c.pattern, c.Name, got, c.want)
+		}
+	}
+	for _, text := range []string{"", "a,b", "a|b", "openssl@3.0.5", "openssl<3", "^lib", "'a'", "pkg:deb", "[z-a]"} {
+		if _, err := ParsePattern(text); err == nil {
+			t.Errorf("%q passes as a pattern", text)
+		}
+	}
+}
+
+func FuzzRange(f *testing.F) {
+	f.Add("1:3.0.5-2", "3.0.7", "deb")
+	f.Add("1.0rc1", "1.0", "pypi")
+	f.Fuzz(func(t *testing.T, version, limit, ecosystem string) {
+		if r, err := ParseRange("<" + limit + "||>=" + limit); err == nil && len(r) == 2 && len(r[0]) == 1 && r.contains(version, ecosystem) == No {
+			t.Errorf("%q is neither below %q nor above", version, limit)
+		}
+	})
+}
+
+func TestCompare(t *testing.T) {
+	before := []Package{
+		{"a", "1.0", "pkg:deb/debian/a@1.0?arch=amd64"}, {"b", "1.9", "pkg:npm/b@1.9"}, {"b", "2.0", "pkg:npm/b@2.0"},
+		{"c", "1", "pkg:pypi/c@1"}, {"d", "v1.0", ""}, {"g:e", "1", "pkg:maven/g/e@1"},
+	}
+	after := []Package{
+		{"a", "0:1.0", "pkg:deb/a@1.0"}, {"b", "1.10", "pkg:npm/b@1.10"}, {"b", "2.0", "pkg:npm/b@2.0"}, {"b", "3.0", "pkg:npm/b@3.0"},
+		{"c", "1", "pkg:gem/c@1"}, {"D", "1.0", "pkg:golang/d@1.0"}, {"e", "1", "pkg:maven/g/e@1"},
+	}
+	const want = "[{b 3.0 pkg:npm/b@3.0} {c 1 pkg:gem/c@1}] [{c 1 pkg:pypi/c@1}] [{b 1.9 1.10 pkg:npm/b@1.10}]"
+	if got := fmt.Sprint(Compare(before, after)); got != want {
+		t.Error(got)
+	}
+}

@@ -1,0 +1,165 @@
+package sbom
+
+import (
+	"regexp"
+	"slices"
+	"strings"
+
+	"github.com/git-pkgs/vers"
+
+	"github.com/affix-oci/affix/internal/fault"
+)
+
+// Verdict says whether a package matches. Verdicts are ordered, so max joins alternatives and min joins conditions.
+type Verdict int
+
+// The verdicts.
+const (
+	No Verdict = iota
+	Uncertain
+	Yes
+)
+
+// Range is a set of versions: any of its alternatives, each of which needs all of its bounds.
+type Range [][]bound
+
+type bound struct{ operator, version string }
+
+var (
+	boundPattern = regexp.MustCompile(`^[\s,]*(<=|>=|==|!=|<|>|=|)\s*((?:v|go)?\d[\w.:+~^!-]*)([\s,]+|$)`)
+	wildcard     = regexp.MustCompile(`(?i)\.x(\.|$)`)
+)
+
+// ParseRange reads bounds such as ">=3.0, <3.0.7 || <1.1.1s".
+func ParseRange(text string) (r Range, _ error) {
+	for alternative := range strings.SplitSeq(text, "||") {
+		var bounds []bound
+		exact := 0
+		for rest := alternative; len(bounds) == 0 || rest != ""; {
+			match := boundPattern.FindStringSubmatch(rest)
+			if match == nil || wildcard.MatchString(match[2]) || strings.HasSuffix(match[2], ".") {
+				return nil, fault.Usage.Errorf("write a version, or bounds such as '<3.0.7' or '>=2.0, <2.17.1'; join several ranges with ||")
+			}
+			b := bound{strings.Replace(match[1], "==", "=", 1), match[2]}
+			if b.operator == "" || b.operator == "=" {
+				b.operator, exact = "=", exact+1
+			}
+			bounds, rest = append(bounds, b), rest[len(match[0]):]
+		}
+		if exact > 0 && len(bounds) > 1 || isEmpty(bounds) {
+			return nil, fault.Usage.Errorf("no version fits all of %q; join alternatives with ||", strings.TrimSpace(alternative))
+		}
+		r = append(r, bounds)
+	}
+	return r, nil
+}
+
+// isEmpty reports whether a lower bound is plainly above an upper one, as when two ranges are joined with a comma.
+func isEmpty(bounds []bound) bool {
+	for _, low := range bounds {
+		for _, high := range bounds {
+			if order, ok := compareNumbers(low.version, high.version); ok && order > 0 && low.operator[0] == '>' && high.operator[0] == '<' {
+				return true
+			}
+		}
+	}
+	return false
+}
+
+// contains judges a version by the rules of an ecosystem, which is the type of a package URL.
+func (r Range) contains(version, ecosystem string) Verdict {
+	verdict := No
+	for _, bounds := range r {
+		verdict = max(verdict, fits(version, ecosystem, bounds))
+	}
+	return verdict
+}
+
+// fits reads a version in two ways where a distribution has added to it and a bound has not: as it is, and
+// as the upstream version. Advisories give either, and only a version that fits in neither way is no match.
+func fits(version, ecosystem string, bounds []bound) Verdict {
+	whole, upstream, dropsEpoch := Yes, Yes, false
+	for _, b := range bounds {
+		bare := asUpstream(version, b.version, ecosystem)
+		whole, upstream = min(whole, b.admits(version, ecosystem)), min(upstream, b.admits(bare, ecosystem))
+		dropsEpoch = dropsEpoch || epoch.MatchString(version) && !epoch.MatchString(bare)
+	}
+	if whole == upstream || upstream == Yes && !dropsEpoch {
+		return upstream
+	}
+	return Uncertain
+}
+
+var (
+	epoch = regexp.MustCompile(`^\d+[:!]`)
+	// additions match what each ecosystem puts after the upstream version.
+	additions = map[string]*regexp.Regexp{
+		"deb":  regexp.MustCompile(`([+.~](dfsg|ds|git\d|deb\d|b\d|nmu)[^-]*)?(-[^-]*)?$`),
+		"rpm":  regexp.MustCompile(`-[^-]*$`),
+		"alpm": regexp.MustCompile(`-[^-]*$`),
+		"apk":  regexp.MustCompile(`-r\d+$`),
+		"pypi": regexp.MustCompile(`\+.*$`),
+	}
+)
+
+// asUpstream takes from a version the epoch and the revision, unless the bound has one too.
+func asUpstream(version, bound, ecosystem string) string {
+	addition := additions[ecosystem]
+	if addition == nil {
+		return version
+	}
+	if !epoch.MatchString(bound) {
+		version = epoch.ReplaceAllString(version, "")
+	}
+	if addition.FindString(bound) == "" {
+		version = addition.ReplaceAllString(version, "")
+	}
+	return version
+}
+
+func (b bound) admits(version, ecosystem string) Verdict {
+	order, ok := compare(version, b.version, ecosystem)
+	switch {
+	case !ok:
+		return Uncertain
+	case b.operator == "!=" && order != 0, b.operator != "!=" && strings.Contains(b.operator, string("<=>"[order+1])):
+		return Yes
+	}
+	return No
+}
+
+// ownRules are the ecosystems that do not compare as semantic versions.
+var ownRules = []string{"deb", "rpm", "apk", "alpm", "maven", "pypi", "gem", "nuget", "composer"}
+
+var (
+	versionStart = regexp.MustCompile(`^(?:v|go)?(\d)`)
+	commitHash   = regexp.MustCompile(`^\d*[a-f][0-9a-f]*$`)
+	numbers      = regexp.MustCompile(`^\d+(\.\d+)+|^\d+$`)
+)
+
+// compare returns -1, 0 or 1. It is not ok if the two cannot be compared.
+func compare(a, b, ecosystem string) (order int, ok bool) {
+	isVersion := func(text string) bool {
+		return versionStart.MatchString(text) && (len(text) < 7 || !commitHash.MatchString(text))
+	}
+	if !isVersion(a) || !isVersion(b) {
+		return 0, false
+	}
+	a, b = versionStart.ReplaceAllString(a, "$1"), versionStart.ReplaceAllString(b, "$1")
+	scheme := "semver"
+	if slices.Contains(ownRules, ecosystem) {
+		scheme = ecosystem
+	}
+	if ecosystem != "" && ecosystem != "generic" && vers.ValidWithScheme(a, scheme) && vers.ValidWithScheme(b, scheme) {
+		return max(-1, min(1, vers.CompareWithScheme(a, b, scheme))), true
+	}
+	// Without rules, what follows the numbers may put a version before them or after.
+	order, ok = compareNumbers(a, b)
+	return order, ok && (order != 0 || numbers.ReplaceAllString(a, "") == numbers.ReplaceAllString(b, ""))
+}
+
+// compareNumbers goes by the numbers that two versions start with.
+func compareNumbers(a, b string) (order int, ok bool) {
+	first, second := numbers.FindString(a), numbers.FindString(b)
+	return max(-1, min(1, vers.CompareWithScheme(first, second, "maven"))), first != "" && second != ""
+}
