@@ -51,6 +51,9 @@ referrer is pulled instead of its subject.`,
   # Write the newest SBOM to standard output
   affix pull localhost:5000/app:v1 --artifact-type sbom --latest -o -
 
+  # Do the same, and open the SBOM if it is inside an attestation
+  affix pull localhost:5000/app:v1 --artifact-type sbom --latest --predicate -o -
+
   # Pull every referrer, each into a folder of its own
   affix pull localhost:5000/app:v1 --all-referrers -o attachments
 
@@ -76,6 +79,7 @@ referrer is pulled instead of its subject.`,
 	flags.StringArrayVar(&o.pull.Names, "file", nil, "pull only the file with this `name` or digest")
 	flags.BoolVar(&o.pull.Untitled, "include-untitled", false, "also pull layers without a title, named by their digest")
 	flags.StringArrayVar(&o.pull.MediaTypes, "media-type", nil, "pull only the layers of this `type`, with a title or without")
+	flags.BoolVar(&o.pull.Predicate, "predicate", false, "open an attestation, and save the document inside it; exit 6 unless it names the subject")
 	flags.StringVar(&o.pull.File, "output-file", "", "save a single file at this `path`, whatever its name")
 	option.Choosing.Mark(cmd, "file", "media-type", "include-untitled", "include-subject", "all-referrers")
 	option.Exclusive(cmd, "output-file", "output")

@@ -14,6 +14,7 @@ import (
 	"github.com/opencontainers/go-digest"
 	ocispec "github.com/opencontainers/image-spec/specs-go/v1"
 
+	"github.com/affix-oci/affix/internal/attachment"
 	"github.com/affix-oci/affix/internal/fault"
 	"github.com/affix-oci/affix/internal/files"
 	"github.com/affix-oci/affix/internal/graph"
@@ -43,6 +44,8 @@ type PullOptions struct {
 	MediaTypes []string
 	// Untitled takes the layers without a title too.
 	Untitled bool
+	// Predicate saves the predicate of a statement, an envelope or a bundle in its place.
+	Predicate bool
 	// Config, if it has a path, saves the config, provided it has the media type if one is given.
 	Config files.Argument
 	// Stream, if set, gets the one chosen file, and nothing is saved.
@@ -75,11 +78,15 @@ type puller struct {
 	offered []oci.Descriptor // all layers, for an error
 	matched map[string]bool
 	taken   map[string]digest.Digest
+	// subject is what the manifest that is being added is attached to, if anything.
+	subject digest.Digest
+	// wrapped holds the files that may be statements, by their name.
+	wrapped map[string]wrapping
 }
 
 // Pull saves the files of what reference names, or of its chosen referrers.
 func Pull(ctx context.Context, s store.Source, reference string, opts PullOptions) (Pulled, error) {
-	p := &puller{store: s, opts: opts, matched: map[string]bool{}, taken: map[string]digest.Digest{}}
+	p := &puller{store: s, opts: opts, matched: map[string]bool{}, taken: map[string]digest.Digest{}, wrapped: map[string]wrapping{}}
 	if err := p.gather(ctx, reference); err != nil {
 		return Pulled{}, err
 	}
@@ -88,6 +95,15 @@ func Pull(ctx context.Context, s store.Source, reference string, opts PullOption
 	}
 	if err := p.checkChoice(); err != nil {
 		return Pulled{}, err
+	}
+	if opts.Predicate {
+		scratch, err := p.openPredicates(ctx)
+		if err != nil {
+			return Pulled{}, err
+		}
+		defer scratch.Close()
+	} else {
+		p.pointToPredicates(ctx)
 	}
 	report := opts.Save.Progress
 	if opts.Stream != nil {
@@ -117,12 +133,16 @@ func (p *puller) gather(ctx context.Context, reference string) error {
 			return err
 		}
 		p.pulled.Root = root.Descriptor
-		return p.add(ctx, root, "", p.opts.wantsOne())
+		if link, ok := attachment.ByTagLink(reference, root.Descriptor); ok {
+			p.subject = link.Subject
+		}
+		return p.add(ctx, root, "", p.opts.wantsOne() || p.opts.Predicate)
 	}
 	subject, err := p.findSubject(ctx, reference)
 	if err != nil {
 		return err
 	}
+	p.subject = subject.Digest
 	found, err := graph.AttachedTo(ctx, p.store, subject, p.opts.Selector)
 	if err == nil {
 		p.opts.Selector.WarnUnmatched(ctx)
@@ -138,12 +158,12 @@ func (p *puller) gather(ctx context.Context, reference string) error {
 		return fmt.Errorf("%w:\n%s", ErrSeveralReferrers, describeAll(found))
 	case !p.opts.AllReferrers:
 		p.pulled.Root = found[0].Manifest.Descriptor
-		return p.add(ctx, p.opts.Selector.Narrow(found[0]), "", true)
+		return p.add(ctx, p.narrow(found[0]), "", true)
 	}
 	p.pulled.Root = subject.Descriptor
 	for _, a := range found {
 		p.pulled.Referrers = append(p.pulled.Referrers, a.Manifest.Entry())
-		if err := p.add(ctx, p.opts.Selector.Narrow(a), a.Digest.Algorithm().String()+"-"+a.Digest.Encoded(), true); err != nil {
+		if err := p.add(ctx, p.narrow(a), a.Digest.Algorithm().String()+"-"+a.Digest.Encoded(), true); err != nil {
 			return err
 		}
 	}
@@ -181,11 +201,13 @@ func (p *puller) add(ctx context.Context, root *oci.Manifest, folder string, orU
 	for _, m := range manifests {
 		p.visited = append(p.visited, m)
 		untitled := p.opts.Untitled || orUntitled && !slices.ContainsFunc(m.Layers, func(l oci.Descriptor) bool { return files.Name(l) != "" })
+		first := len(p.pulled.Files)
 		for _, layer := range m.Layers {
 			if err := p.consider(layer, folder, untitled); err != nil {
 				return err
 			}
 		}
+		p.noteWrapping(m, m == manifests[0], p.pulled.Files[first:])
 		switch {
 		case m.Config == nil:
 		case configWanted && (p.opts.Config.MediaType == "" || p.opts.Config.MediaType == m.Config.MediaType):

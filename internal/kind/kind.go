@@ -66,6 +66,11 @@ func IsBundle(artifactType string) bool {
 	return strings.HasPrefix(strings.ToLower(artifactType), bundleTypes)
 }
 
+// IsWrapper reports whether a type is that of an in-toto statement, bare or in an envelope or a bundle.
+func IsWrapper(artifactType string) bool {
+	return formatOf(artifactType).isWrapper() || strings.HasPrefix(artifactType, "application/vnd.in-toto.")
+}
+
 // IsRecognised reports whether Recognise knows the format that artifactType stands for.
 func IsRecognised(artifactType string) bool { return formatOf(artifactType).recognise != nil }
 

@@ -1,0 +1,53 @@
+//go:build unix
+
+package e2e
+
+import (
+	"encoding/json"
+	"os"
+	"testing"
+
+	"github.com/affix-oci/affix/test/rig"
+)
+
+func TestPullOpensEveryWrapping(t *testing.T) {
+	t.Parallel()
+	p, sh, sbom := rig.Start(t, rig.Olareg()), newShell(t), spdxOf("openssl@3.0.5")
+	for _, tag := range (describer{&rig.Seeder{T: t, Store: p.Repository("app")}}).inEveryWay(sbom) {
+		pull := []string{"pull", p.Host + "/app:" + tag, "--platform=linux/amd64", "--artifact-type=sbom", "--latest"}
+		equal(t, tag, sh.affix(append(pull, "--predicate", "-o", "-")...), sbom)
+		pulled := decode[struct{ Files []struct{ Path string } }](t, sh.affix(append(pull, "--predicate", "-o", tag, "--format=json")...))
+		equal(t, "the file of "+tag, decode[struct{ SPDXVersion string }](t, readText(t, pulled.Files[0].Path)).SPDXVersion, "SPDX-2.3")
+		notice := "add --predicate"
+		if tag == "plain" || tag == "sbom" {
+			notice = "^$"
+		}
+		sh.try(append(pull, "-o", "wrapped")...).exits(0, notice)
+	}
+}
+
+func TestPullChecksAStatementBeforeItWrites(t *testing.T) {
+	t.Parallel()
+	p, sh := rig.Start(t, rig.Olareg()), newShell(t)
+	d := describer{&rig.Seeder{T: t, Store: p.Repository("app")}}
+	image, other := d.image("v1", "amd64", "{}"), d.image("other", "arm64", "{}")
+	whole := statementOn(image, sbomPredicate, spdxOf("a@1"))
+	for content, want := range map[string]string{
+		statementOn(other, sbomPredicate, "{}"): "does not name " + string(image.Digest),
+		envelopeOf(whole[:len(whole)/2]):        "cannot be opened",
+		envelopeOf("hello"):                     "holds no in-toto statement",
+	} {
+		referrer := p.Host + "/app@" + string(d.refer(image, 2020, envelopeType, content).Digest)
+		sh.try("pull", referrer, "--predicate", "-o", "out").exits(6, want)
+		got := sh.try("pull", referrer, "--predicate", "-o", "-")
+		got.exits(6, want)
+		_, err := os.Stat(sh.path("out"))
+		equal(t, "nothing is written", got.stdout == "" && os.IsNotExist(err), true)
+	}
+
+	const tagValue = "SPDXVersion: SPDX-2.3\nPackageName: café\n"
+	quoted, err := json.Marshal(tagValue)
+	rig.Must(t, err)
+	sh.affix("pull", p.Host+"/app@"+string(d.refer(image, 2021, statementType, statementOn(image, sbomPredicate, string(quoted))).Digest), "--predicate", "--output-file=text")
+	sh.holds("text", []byte(tagValue))
+}
