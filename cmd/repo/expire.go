@@ -11,6 +11,7 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/affix-oci/affix/internal/connect"
 	"github.com/affix-oci/affix/internal/display"
 	"github.com/affix-oci/affix/internal/fault"
 	"github.com/affix-oci/affix/internal/mirror"
@@ -112,13 +113,14 @@ type expiring struct {
 func (e *expiring) isIdle() bool { return e.err != nil || e.plan.IsEmpty() }
 
 func (o *expireOptions) run(ctx context.Context, console *display.Console, name string, expiry removal.Expiry) error {
-	refs, isWildcard, err := o.target.Opener().ExpandRepositories(ctx, name)
+	isWildcard := connect.IsWildcard(name)
+	refs, err := o.target.Opener().Expand(ctx, name, o.target.ParseRepository)
 	if err != nil {
 		return err
 	}
 	var all []*expiring
 	for _, ref := range refs {
-		all = append(all, &expiring{ref: ref, plan: &removal.Plan{}})
+		all = append(all, &expiring{ref: ref.Reference, plan: &removal.Plan{}})
 	}
 	defer func() {
 		for _, e := range all {

@@ -7,6 +7,7 @@ import (
 
 	"github.com/affix-oci/affix/internal/download"
 	"github.com/affix-oci/affix/internal/fault"
+	"github.com/affix-oci/affix/internal/parallel"
 	"github.com/affix-oci/affix/internal/reference"
 	"github.com/affix-oci/affix/internal/removal/held"
 	"github.com/affix-oci/affix/internal/store"
@@ -32,6 +33,8 @@ type Opener struct {
 	FlagPrefix string
 
 	cacheDir string
+
+	catalogs parallel.Once[string, []string]
 }
 
 // Open opens the store that ref names, joined with the referrers repository if there is one.

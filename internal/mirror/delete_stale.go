@@ -19,7 +19,7 @@ import (
 func (d *deletion) addUnlistedSources() {
 	for _, w := range d.wildcards {
 		rest, isBelow := w.pathTo(d.target)
-		isOwn := func(o *outcome) bool { return o.inCatalog && o.hasSelected == w.hasSelected }
+		isOwn := func(o *outcome) bool { return o.InCatalog && o.hasSelected == w.hasSelected }
 		if isBelow && !slices.ContainsFunc(d.outcomes, isOwn) {
 			pair := w.Pair
 			pair.Wildcard, pair.Source.Repository = false, path.Join(w.Source.Repository, rest)

@@ -16,7 +16,6 @@ import (
 	"golang.org/x/sync/semaphore"
 
 	"github.com/affix-oci/affix/internal/budget"
-	"github.com/affix-oci/affix/internal/fault"
 	"github.com/affix-oci/affix/internal/graph"
 	"github.com/affix-oci/affix/internal/inspect"
 	"github.com/affix-oci/affix/internal/notice"
@@ -65,8 +64,9 @@ type Pair struct {
 	From store.Store
 	To   store.Target
 
-	// inCatalog marks a pair that a wildcard stood for.
-	inCatalog bool
+	// InCatalog marks a pair that a wildcard stood for. Its source may turn out to be empty.
+	InCatalog bool
+
 	// isChained marks a pair whose source is the target of an earlier pair.
 	isChained bool
 	// isLinked is set by markLinked, in a run with shards.
@@ -95,8 +95,8 @@ func (n Name) In(repository string) string {
 // Side opens the stores of the sources, or of the targets.
 type Side interface {
 	Open(ctx context.Context, ref reference.Reference, access store.Access) (store.Store, error)
-	// Repositories lists those of a registry.
-	Repositories(ctx context.Context, ref reference.Reference) ([]string, error)
+	// Below lists the repositories below a prefix.
+	Below(ctx context.Context, prefix reference.Reference) ([]reference.Reference, error)
 }
 
 // Options hold for all pairs.
@@ -209,22 +209,21 @@ func (r *run) openSource(ctx context.Context, pair Pair) (_ store.Store, release
 
 // expand turns each wildcard into the pairs that the catalog of its registry has for it.
 func (r *run) expand(ctx context.Context, pairs []Pair) (expanded []Pair) {
-	var catalogs parallel.Once[string, []string]
 	for _, pair := range pairs {
 		if !pair.Wildcard {
 			expanded = append(expanded, pair)
 			continue
 		}
-		names, err := catalogs.Get(pair.Source.Registry, func() ([]string, error) { return r.From.Repositories(ctx, pair.Source) })
-		if fault.NotFound.Matches(err) || fault.Unsupported.Matches(err) {
-			err = fault.Unsupported.Errorf("the registry has no catalog, so list its repositories in a --config file: %w", err)
+		sources, err := r.From.Below(ctx, pair.Source)
+		for _, earlier := range expanded { // which may be about to make a repository there
+			isListed := slices.ContainsFunc(sources, func(ref reference.Reference) bool { return ref.Repository == earlier.Target.Repository })
+			if _, isBelow := pair.Source.PathTo(earlier.Target); isBelow && !isListed && err == nil {
+				sources = append(sources, earlier.Target)
+			}
 		}
-		if err == nil {
-			names = withTargets(names, pair.Source.Registry, expanded)
-		}
-		found := pair.below(ctx, names)
+		found := pair.below(sources)
 		if err == nil && len(found) == 0 {
-			err = fault.NotFound.Errorf("the catalog has no repository below it")
+			err = reference.ErrNoneBelow
 		}
 		if err != nil {
 			r.failRepository(pair, err)
@@ -235,35 +234,16 @@ func (r *run) expand(ctx context.Context, pairs []Pair) (expanded []Pair) {
 	return expanded
 }
 
-// withTargets adds to a catalog the repositories that earlier pairs are going to write in its registry.
-func withTargets(catalog []string, registry string, earlier []Pair) []string {
-	names := slices.Clone(catalog)
-	for _, pair := range earlier {
-		if pair.Target.Layout == "" && pair.Target.Registry == registry {
-			names = append(names, pair.Target.Repository)
-		}
-	}
-	return slices.Compact(slices.Sorted(slices.Values(names)))
-}
-
-func (p Pair) below(ctx context.Context, names []string) (pairs []Pair) {
-	under := func(name string, ref reference.Reference) (string, bool) {
-		return strings.CutPrefix(name, strings.TrimPrefix(ref.Repository+"/", "/"))
-	}
+func (p Pair) below(sources []reference.Reference) (pairs []Pair) {
 	// A mirror inside its own source is not mirrored again.
-	_, nested := under(p.Target.Repository, p.Source)
-	nested = nested && p.Target.Registry == p.Source.Registry
-	for _, name := range names {
-		rest, ok := under(name, p.Source)
-		if _, isMirror := under(name, p.Target); !ok || nested && isMirror {
-			continue
-		}
-		if !reference.IsRepository(name) {
-			notice.Warnf(ctx, "leaving out %q, which the catalog lists and is no repository name", name)
+	_, nested := p.Source.PathTo(p.Target)
+	for _, source := range sources {
+		rest, _ := p.Source.PathTo(source)
+		if _, isMirror := p.Target.PathTo(source); nested && isMirror {
 			continue
 		}
 		pair := p
-		pair.Wildcard, pair.inCatalog, pair.Source.Repository = false, true, name
+		pair.Wildcard, pair.InCatalog, pair.Source.Repository = false, true, source.Repository
 		if pair.Target.Layout != "" {
 			pair.Target.Layout = filepath.Join(p.Target.Layout, filepath.FromSlash(rest))
 		} else {

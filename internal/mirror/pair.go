@@ -66,7 +66,7 @@ func (r *run) syncPair(ctx context.Context, o *outcome, owners *tagOwners) error
 		target.opening.Go(func() { _ = target.open() })
 	}
 	err = p.listSource(ctx)
-	if o.inCatalog && fault.NotFound.Matches(err) {
+	if o.InCatalog && fault.NotFound.Matches(err) {
 		logrus.Debugf("leaving out %s: %v", o.Source.Path(), err)
 		return nil // a catalog goes on listing a repository that was emptied
 	}

@@ -1,7 +1,11 @@
 // Package progress defines the events that operations emit while they work.
 package progress
 
-import ocispec "github.com/opencontainers/image-spec/specs-go/v1"
+import (
+	"sync"
+
+	ocispec "github.com/opencontainers/image-spec/specs-go/v1"
+)
 
 // Stage is a step in the life of one blob or manifest.
 type Stage int
@@ -50,3 +54,21 @@ func (f Func) Moved(desc ocispec.Descriptor, bytes int64) {
 
 // Count is how far a piece of work with many tags has come.
 type Count struct{ Known, Begun, Done int }
+
+// Tally adds up a Count from many goroutines, and tells Counted of each change. Counted may be nil.
+type Tally struct {
+	Counted func(Count)
+
+	mu    sync.Mutex
+	count Count
+}
+
+// Add counts more work as known, and more as done.
+func (t *Tally) Add(known, done int) {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	t.count.Known, t.count.Done = t.count.Known+known, t.count.Done+done
+	if t.count.Begun = t.count.Done; t.Counted != nil {
+		t.Counted(t.count)
+	}
+}

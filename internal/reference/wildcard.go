@@ -22,3 +22,12 @@ func ParsePrefix(text string) (Reference, error) {
 	}
 	return ref, err
 }
+
+// ErrNoneBelow reports a prefix that a catalog has nothing for.
+var ErrNoneBelow = fault.NotFound.Errorf("the catalog has no repository below it")
+
+// PathTo returns the rest of a repository's name, if it is below the prefix r.
+func (r Reference) PathTo(repository Reference) (rest string, isBelow bool) {
+	rest, isBelow = strings.CutPrefix(repository.Repository, strings.TrimPrefix(r.Repository+"/", "/"))
+	return rest, isBelow && repository.Layout == "" && repository.Registry == r.Registry
+}
