@@ -59,7 +59,7 @@ func (v *View) ageOf(ctx context.Context, m *oci.Manifest, depth int) (age, erro
 	}
 	return v.ages.Settle(ctx, m.Digest, func() (a age, err error) {
 		if m.IsImage() {
-			a, err = v.ages.Settle(ctx, m.Config.Digest, func() (age, error) { return ageInConfig(ctx, store.BlobIn(v.Store, *m.Config)) })
+			a, err = v.ages.Settle(ctx, m.Config.Digest, func() (age, error) { return v.ageInConfig(ctx, *m.Config) })
 		} else {
 			a, err = v.ageOfPlatforms(ctx, m, depth)
 		}
@@ -86,11 +86,20 @@ func (v *View) ageOfPlatforms(ctx context.Context, index *oci.Manifest, depth in
 	return all, err
 }
 
-func ageInConfig(ctx context.Context, blob store.Blob) (a age, _ error) {
-	if blob.Size > oci.MaxManifestSize {
+// Config returns the content of a config.
+func (v *View) Config(ctx context.Context, desc oci.Descriptor) ([]byte, error) {
+	read := func() ([]byte, error) { return store.BlobIn(v.Store, desc).Bytes(ctx, oci.MaxManifestSize) }
+	if !v.KeepsConfigs {
+		return read()
+	}
+	return v.configs.Settle(ctx, desc.Digest, read)
+}
+
+func (v *View) ageInConfig(ctx context.Context, desc oci.Descriptor) (a age, _ error) {
+	if desc.Size > oci.MaxManifestSize {
 		return age{mayBeNewer: true}, nil
 	}
-	data, err := blob.Bytes(ctx, oci.MaxManifestSize)
+	data, err := v.Config(ctx, desc)
 	if store.IsBroken(err) {
 		return age{mayBeNewer: true}, nil
 	}

@@ -26,11 +26,14 @@ type View struct {
 	Tags TagSource
 	// ListType, if set before the first use, lets the store narrow its lists of referrers.
 	ListType string
+	// KeepsConfigs, if set before the first use, saves reading a config again for Config after Created.
+	KeepsConfigs bool
 
 	manifests       parallel.Once[digest.Digest, reading]
 	attached        parallel.Once[digest.Digest, attached]
 	payloads        parallel.Once[digest.Digest, *payload]
 	ages            parallel.Once[digest.Digest, age] // of manifests, and of configs
+	configs         parallel.Once[digest.Digest, []byte]
 	listedTags      parallel.Once[struct{}, TagIndex]
 	bytes, subjects atomic.Int64
 	hasGuessed      atomic.Bool
