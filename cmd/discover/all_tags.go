@@ -37,7 +37,7 @@ func (o *options) runAllTags(ctx context.Context, console *display.Console, name
 			return err
 		}
 		for _, row := range found {
-			row.Tag = part.Prefix + row.Tag
+			row.Tag = part.Prefix() + row.Tag
 			rows = append(rows, row)
 		}
 	}

@@ -91,7 +91,7 @@ func (o *tagsOptions) list(ctx context.Context, s store.Store) ([]string, error)
 	if err != nil {
 		return nil, err
 	}
-	if o.filter.SameAs != "" || o.filter.Prefix != "" || parts[0].Prefix == "" {
+	if o.filter.SameAs != "" || o.filter.Prefix != "" || parts[0].Prefix() == "" {
 		return store.ListTags(ctx, s, o.filter)
 	}
 	names := []string{}
@@ -101,8 +101,8 @@ func (o *tagsOptions) list(ctx context.Context, s store.Store) ([]string, error)
 			return nil, err
 		}
 		for _, tag := range tags {
-			if part.Prefix+tag > o.filter.After {
-				names = append(names, part.Prefix+tag)
+			if part.Prefix()+tag > o.filter.After {
+				names = append(names, part.Prefix()+tag)
 			}
 		}
 	}

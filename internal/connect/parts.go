@@ -32,8 +32,16 @@ func narrow(l *layout.Layout, ref reference.Reference) (store.Store, error) {
 // Part is one repository of a store.
 type Part struct {
 	store.Store
-	// Prefix makes a tag of the part a name in the whole store.
-	Prefix string
+	// Repository is its name in a bundle, and else empty.
+	Repository string
+}
+
+// Prefix makes a tag of the part a name in the whole store.
+func (p Part) Prefix() string {
+	if p.Repository == "" {
+		return ""
+	}
+	return p.Repository + ":"
 }
 
 // Parts returns each repository of a bundle. Any other store is its own only part.
@@ -44,7 +52,7 @@ func Parts(s store.Store) (parts []Part, _ error) {
 	}
 	repositories, err := l.Repositories()
 	for _, name := range repositories {
-		parts = append(parts, Part{l.Repository(name), name + ":"})
+		parts = append(parts, Part{l.Repository(name), name})
 	}
 	return parts, err
 }

@@ -62,12 +62,18 @@ func (s Syntax) ParseImage(text string) (reference.Reference, error) {
 	return s.ParseOne(text)
 }
 
-// ParseRepository reads a reference to a whole store.
-func (s Syntax) ParseRepository(text string) (reference.Reference, error) {
+// ParseImages reads a reference to some images, or to a whole store or repository of a bundle.
+func (s Syntax) ParseImages(text string) (reference.Reference, error) {
 	ref, err := s.Parse(text)
 	if ref.Within == text {
 		ref.Tags = nil
 	}
+	return ref, err
+}
+
+// ParseRepository reads a reference to a whole store.
+func (s Syntax) ParseRepository(text string) (reference.Reference, error) {
+	ref, err := s.ParseImages(text)
 	if err == nil && ref.Name() != "" {
 		err = fault.Usage.Errorf("this works on a whole repository or layout; write %s", ref.Path())
 	}

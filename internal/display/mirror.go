@@ -19,6 +19,12 @@ func (c *Console) Overall(quiet bool) (report progress.Func, counted func(progre
 	return c.startOverall(quiet, overall{noun: "tags"})
 }
 
+// Counting is Overall for work that only reads, and that counts things of this name.
+func (c *Console) Counting(noun string) (counted func(progress.Count), stop func()) {
+	_, counted, stop = c.startOverall(true, overall{noun: noun, onlyCounts: true})
+	return counted, stop
+}
+
 func (c *Console) startOverall(quiet bool, o overall) (report progress.Func, counted func(progress.Count), stop func()) {
 	_, outIsTerminal := terminal(c.out)
 	if !c.isRich(c.err) || !quiet && !outIsTerminal {
@@ -46,7 +52,9 @@ type overall struct {
 	noun string
 	// byBytes says that the size of all the work is known.
 	byBytes bool
-	start   time.Time
+	// onlyCounts leaves out the bytes.
+	onlyCounts bool
+	start      time.Time
 	// settled is how many bytes were dealt with when the last tag was done.
 	settled int64
 }
@@ -66,6 +74,9 @@ func (f *frame) renderOverall(width int, now time.Time) string {
 		left = Duration(time.Duration(float64(now.Sub(o.start)) * (float64(o.Known) - done) / done).Round(time.Second))
 	}
 	label, figures := fmt.Sprintf("%d/%d %s", o.Done, o.Known, o.noun), fmt.Sprintf("%9s %6s left", Size(f.done-f.spared), left)
+	if o.onlyCounts {
+		figures = fmt.Sprintf("%6s left", left)
+	}
 	barWidth := width - len(label) - len(figures) - 2
 	if barWidth < 4 {
 		return cells.Truncate(label+" "+strings.Join(strings.Fields(figures), " "), width, "")

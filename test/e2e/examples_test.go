@@ -31,7 +31,7 @@ func runExample(t *testing.T, script string) {
 	t.Parallel()
 	p, sh := rig.Start(t, rig.Olareg(), rig.On("/v2/_catalog", rig.Answer(200, "application/json", `{"repositories":["app"]}`))), newShell(t)
 	sh.files("app.bin", "sbom.sig", "docs/index.md", "token.txt")
-	sh.write("sbom.json", []byte(`{"spdxVersion": "SPDX-2.3"}`))
+	sh.write("sbom.json", []byte(spdxOf("openssl@3.0.5")))
 	sh.exec("sh", "-ec", strings.ReplaceAll(exampleWorld+script, "localhost:5000", p.Host)).ok()
 }
 

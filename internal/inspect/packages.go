@@ -1,0 +1,125 @@
+package inspect
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"slices"
+
+	"github.com/opencontainers/go-digest"
+
+	"github.com/affix-oci/affix/internal/attachment"
+	"github.com/affix-oci/affix/internal/fault"
+	"github.com/affix-oci/affix/internal/graph"
+	"github.com/affix-oci/affix/internal/kind"
+	"github.com/affix-oci/affix/internal/oci"
+	"github.com/affix-oci/affix/internal/parallel"
+	"github.com/affix-oci/affix/internal/sbom"
+	"github.com/affix-oci/affix/internal/store"
+)
+
+// sbomReader reads each SBOM once, however many images and repositories have it.
+type sbomReader struct {
+	// keep may be nil, for all packages.
+	keep func(sbom.Package) bool
+	// readsTies reads every SBOM that no date shows to be older than the newest.
+	readsTies bool
+	layers    parallel.Once[digest.Digest, []sbom.Document]
+}
+
+// packageList is what the SBOM of one manifest lists.
+type packageList struct {
+	packages []sbom.Package
+	// sbom is the manifest that it is from, or "" if there is no SBOM that lists anything. lack then says why.
+	sbom digest.Digest
+	lack string
+}
+
+// newest reads the newest SBOM that is attached to a manifest of the image.
+func (r *sbomReader) newest(ctx context.Context, img *image, subject *graph.Node) (list packageList, _ error) {
+	list.lack = "no SBOM is attached"
+	var newest oci.Date
+	for _, a := range slices.Backward(subject.Attachments) {
+		date, _ := a.Date()
+		if list.sbom != "" && (!r.readsTies || !date.IsZero() && date.OlderThan(newest)) {
+			continue
+		}
+		documents, err := r.documentsIn(ctx, img, a)
+		if err != nil {
+			return list, fmt.Errorf("the SBOM %s cannot be read: %w", a.Digest, err)
+		}
+		for _, d := range documents {
+			switch {
+			case d.IsVEX:
+			case len(d.Subjects) > 0 && !d.Names(subject.Digest, img.root.Digest) && (subject != img.root || !d.Names(img.platformDigests()...)):
+				return list, fault.Check.Errorf("the SBOM %s is a statement about something other than %s", a.Digest, subject.Digest)
+			case d.IsEmpty:
+				list.lack = "its SBOM lists no package"
+			default:
+				if list.packages = append(list.packages, d.Packages...); list.sbom == "" {
+					list.sbom, newest = a.Digest, date
+				}
+			}
+		}
+	}
+	list.packages = sbom.Tidy(list.packages)
+	return list, nil
+}
+
+func (img *image) platformDigests() (digests []digest.Digest) {
+	for _, p := range img.platforms {
+		digests = append(digests, p.Digest)
+	}
+	return digests
+}
+
+// documentsIn returns the SBOMs in an attachment. It fails if the attachment claims to have one, and none can be read.
+func (r *sbomReader) documentsIn(ctx context.Context, img *image, a graph.Attachment) (all []sbom.Document, _ error) {
+	isSBOM := slices.Contains(a.Kinds(), kind.SBOM)
+	// cosign adds each attestation as a further layer, so there the last is the newest.
+	isHistory := a.Link.Tie() == attachment.ByTag && kind.IsWrapper(a.Type())
+	for _, layer := range slices.Backward(a.Layers()) {
+		own := kind.Of(layer.MediaType, layer.Annotations, nil)
+		isClaimed := slices.Contains(own, kind.SBOM)
+		if !isClaimed && !mayHoldSBOM(a, layer) {
+			continue
+		}
+		documents, err := r.read(ctx, store.BlobIn(img.view.Store, layer))
+		if err == nil && isClaimed && len(documents) == 0 {
+			err = sbom.ErrUnknownFormat
+		}
+		if err != nil {
+			return nil, err
+		}
+		if all = append(all, documents...); isHistory && slices.ContainsFunc(documents, func(d sbom.Document) bool { return !d.IsEmpty }) {
+			break
+		}
+	}
+	if isSBOM && len(all) == 0 {
+		return nil, sbom.ErrUnknownFormat
+	}
+	return all, nil
+}
+
+// mayHoldSBOM is for a layer whose own type and annotations do not say that it is one.
+func mayHoldSBOM(a graph.Attachment, layer oci.Descriptor) bool {
+	alone := []oci.Descriptor{layer}
+	kinds := kind.Of(a.Type(), a.Annotations, alone)
+	isWrapper := kind.IsWrapper(a.Type()) || kind.IsWrapper(layer.MediaType)
+	return slices.Contains(kinds, kind.SBOM) || isWrapper && len(kinds) == 0 || kind.MayBeMislabelled(a.Type(), a.Annotations, alone)
+}
+
+// read returns nothing for a file that is no SBOM.
+func (r *sbomReader) read(ctx context.Context, blob store.Blob) ([]sbom.Document, error) {
+	return r.layers.Get(blob.Digest, func() (documents []sbom.Document, err error) {
+		err = blob.Parse(ctx, func(content io.Reader) (err error) {
+			documents, err = sbom.Read(content, r.keep)
+			return err
+		})
+		if errors.Is(err, sbom.ErrUnknownFormat) {
+			return nil, nil
+		}
+		return documents, err
+	})
+}

@@ -1,0 +1,128 @@
+//go:build unix
+
+package e2e
+
+import (
+	"fmt"
+	"net/http"
+	"path"
+	"strings"
+	"testing"
+
+	"github.com/opencontainers/go-digest"
+
+	"github.com/affix-oci/affix/test/rig"
+)
+
+type findings struct {
+	Matches []struct {
+		Reference, Digest, Platform, Name, Version, PURL string
+		Uncertain                                        bool
+	}
+	WithoutSBOM, Unreadable []struct{ Reference, Platform string }
+}
+
+// String gives each entry as the end of its reference, and its platform.
+func (f findings) String() (text string) {
+	for _, m := range f.Matches {
+		text += fmt.Sprint(path.Base(m.Reference), " ", m.Platform, " ", m.Version, map[bool]string{true: "?"}[m.Uncertain], "; ")
+	}
+	for _, u := range f.WithoutSBOM {
+		text += strings.TrimSpace("without "+path.Base(u.Reference)+" "+u.Platform) + "; "
+	}
+	for _, u := range f.Unreadable {
+		text += "unreadable " + path.Base(u.Reference) + "; "
+	}
+	return strings.TrimSuffix(text, "; ")
+}
+
+func (sh *shell) find(code int, stderr string, args ...string) string {
+	sh.t.Helper()
+	got := sh.try(append([]string{"find", "--format=json"}, args...)...)
+	got.exits(code, stderr)
+	return decode[findings](sh.t, got.stdout).String()
+}
+
+func TestFindReadsEveryWayToAttach(t *testing.T) {
+	t.Parallel()
+	for name, backend := range racingBackends() {
+		t.Run(name, func(t *testing.T) {
+			t.Parallel()
+			p, sh := rig.Start(t, backend), newShell(t)
+			app := p.Host + "/app"
+			var want []string
+			for _, tag := range (describer{&rig.Seeder{T: t, Store: p.Repository("app")}}).inEveryWay(spdxOf("openssl@3.0.5-1", "zlib@1")) {
+				want = append(want, "app:"+tag+" linux/amd64 3.0.5-1")
+			}
+			sh.affix("backup", "--include-referrers", app, "-o", "app")
+			sh.affix("backup", "--include-referrers", app, "--full-reference", "-o", "bundle.tar.zst")
+			for _, at := range [][]string{{app}, {"--oci-layout", "app"}, {"--oci-layout", "bundle.tar.zst"}, {"--oci-layout-path=bundle.tar.zst", app}} {
+				equal(t, "matches", sh.find(0, "searched 7 images; 0 without", append(at, "--package=openssl", "--version=<3.0.7")...), strings.Join(want, "; "))
+				equal(t, "in older SBOMs", sh.find(3, "no SBOM lists", append(at, "--package=older")...), "")
+			}
+			equal(t, "fixed versions", sh.find(3, "no SBOM lists", app, "--package=openssl", "--version=>=3.0.7"), "")
+		})
+	}
+}
+
+func TestFindInANamespace(t *testing.T) {
+	t.Parallel()
+	p, sh := rig.Start(t, rig.Permissive(true)), newShell(t)
+	bad := spdxOf("openssl@3.0.5", "\x1b[2J@1")
+	bad = strings.ReplaceAll(strings.ReplaceAll(bad, `\x1b`, `\u001b`), "\x1b", "x")
+	for _, name := range []string{"team/a", "team/b", "other"} {
+		d := describer{&rig.Seeder{T: t, Store: p.Repository(name)}}
+		d.refer(d.Manifest(d.image("v1", "amd64", "{}"), "v10"), 2020, rig.SBOM, bad)
+	}
+	d := describer{&rig.Seeder{T: t, Store: p.Repository("team/c")}}
+	amd, arm := d.image("", "amd64", "{}"), d.image("", "arm64", "{}")
+	d.Index("half", amd, arm)
+	d.refer(arm, 2020, "application/vnd.cyclonedx+xml", cycloneDXOf("openssl@devel"))
+	d.refer(arm, 2021, "application/vnd.cyclonedx+json", `{"bomFormat":"CycloneDX","vulnerabilities":[{}]}`)
+	d.refer(d.Index("whole", amd), 2020, rig.SBOM, spdxOf("openssl@3.0.7"))
+	d.refer(d.image("empty", "amd64", "{}", "empty"), 2020, rig.SBOM, spdxOf())
+	d.image("none", "amd64", "{}", "none")
+
+	p.SetHabits()
+	team, query := p.Host+"/team/*", []string{"--package=OpenSSL", "--version=<3.0.7"}
+	equal(t, "all", sh.find(0, "Warning: searched 8 images; 3 without", append(query, team, p.Host+"/team/a")...),
+		"a:v1 linux/amd64 3.0.5; a:v10 linux/amd64 3.0.5; b:v1 linux/amd64 3.0.5; b:v10 linux/amd64 3.0.5; c:half linux/arm64 devel?; "+
+			"without c:empty; without c:half linux/amd64; without c:none")
+	equal(t, "reads of the SBOM that four tags share", p.Count("^GET .*/blobs/"+string(digest.FromString(bad))), 1)
+	equal(t, "filtered", sh.find(0, "searched 3 images", append(query, team, "--exclude=v1|none|empty|whole", "--platform=linux/amd64")...),
+		"a:v10 linux/amd64 3.0.5; b:v10 linux/amd64 3.0.5; without c:half")
+	equal(t, "one tag", sh.find(0, "searched 1 image", append(query, p.Host+"/other:v1")...), "other:v1 linux/amd64 3.0.5")
+	shows(t, sh.affix("find", p.Host+"/other", "--package=*"), `other:v10 +linux/amd64 +\w{12} +\\x1b\[2J +1`)
+
+	// No failure may pass for "no match".
+	sh.try(append([]string{"find", p.Host + "/typo"}, query...)...).exits(1, "not complete.*not found|NAME_UNKNOWN")
+	sh.try(append([]string{"find", p.Host + "/typo/*"}, query...)...).exits(1, "no repository below it")
+	sh.try(append([]string{"find", p.Host + "/other:typo"}, query...)...).exits(1, "not complete")
+	p.SetHabits(rig.On("/team/b/tags/", refuseIt))
+	shows(t, sh.find(4, "not complete.*team/b", append(query, team)...), "^a:v1 .* c:half")
+	p.SetHabits(rig.On("^GET .*/blobs/", rig.Refusal(http.StatusNotFound, "BLOB_UNKNOWN", "")))
+	equal(t, "a lost blob", sh.find(1, "cannot be read", append(query, p.Host+"/other:v1")...), "unreadable other:v1")
+}
+
+func TestFindFailsOnAnSBOMThatItCannotRead(t *testing.T) {
+	t.Parallel()
+	p, sh := rig.Start(t, rig.Olareg()), newShell(t)
+	d, good := describer{&rig.Seeder{T: t, Store: p.Repository("app")}}, spdxOf("openssl@3.0.5")
+	other := d.image("good", "amd64", "{}")
+	d.refer(other, 2020, rig.SBOM, good)
+	d.refer(d.image("cut", "amd64", "{}", "1"), 2020, rig.SBOM, good[:60])
+	d.refer(d.image("yaml", "amd64", "{}", "2"), 2020, "application/spdx+yaml", "spdxVersion: SPDX-2.3")
+	d.refer(d.image("foreign", "amd64", "{}", "3"), 2020, statementType, statementOn(other, sbomPredicate, good))
+	equal(t, "findings", sh.find(6, "app:cut: .*app:foreign: .*about something other.*app:yaml: ", p.Host+"/app", "--package=openssl"),
+		"app:good linux/amd64 3.0.5; unreadable app:cut; unreadable app:foreign; unreadable app:yaml")
+}
+
+func TestFindInAnImageWithoutATag(t *testing.T) {
+	t.Parallel()
+	p, sh := rig.Start(t, rig.Olareg()), newShell(t)
+	d := describer{&rig.Seeder{T: t, Store: p.Repository("app")}}
+	image := d.image("", "amd64", "{}")
+	index := d.built("", image, statementOn(image, sbomPredicate, spdxOf("openssl@3.0.5")))
+	sh.affix("backup", "--include-referrers", "--full-reference", p.Host+"/app@"+string(index.Digest), "-o", "bundle.tar")
+	equal(t, "findings", sh.find(0, "searched 1 image;", "--oci-layout", "bundle.tar", "--package=openssl"), "app@"+string(index.Digest)+" linux/amd64 3.0.5")
+}
