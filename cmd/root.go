@@ -12,6 +12,7 @@ import (
 	"github.com/affix-oci/affix/cmd/backup"
 	"github.com/affix-oci/affix/cmd/blob"
 	copycmd "github.com/affix-oci/affix/cmd/copy"
+	"github.com/affix-oci/affix/cmd/diff"
 	"github.com/affix-oci/affix/cmd/discover"
 	"github.com/affix-oci/affix/cmd/find"
 	inspectcmd "github.com/affix-oci/affix/cmd/inspect"
@@ -84,7 +85,7 @@ func NewRoot(console *display.Console) *cobra.Command {
 
 	root.SetHelpTemplate(helpTemplate)
 	addGroup(root, "Artifacts", push.New(console), attach.New(console), discover.New(console), pull.New(console))
-	addGroup(root, "Looking inside", inspectcmd.New(console), find.New(console))
+	addGroup(root, "Looking inside", inspectcmd.New(console), diff.New(console), find.New(console))
 	addGroup(root, "Copying", copycmd.New(console), synccmd.New(console), backup.New(console), backup.NewRestore(console))
 	addGroup(root, "Repositories and their parts", repo.New(console), tag.New(console), resolve.New(console), manifest.New(console), blob.New(console))
 	addGroup(root, "Registries", login.New(console), login.NewLogout(), probe.New(console))

@@ -35,7 +35,7 @@ func WithoutSBOM(f *inspect.Findings) string {
 	var lines []string
 	for i, u := range f.WithoutSBOM {
 		if images[u.Reference] = true; i < maxListed {
-			lines = append(lines, "\n  "+strings.TrimSpace(u.Reference+" "+u.Platform)+": "+u.Reason)
+			lines = append(lines, "\n  "+u.String()+": "+u.Reason)
 		}
 	}
 	if len(f.WithoutSBOM) > maxListed {

@@ -34,6 +34,8 @@ type Place struct {
 	Platform string        `json:"platform"`
 }
 
+func (p Place) String() string { return strings.TrimSpace(p.Reference + " " + p.Platform) }
+
 func (p Place) compare(other Place) int {
 	return cmp.Or(reference.CompareTags(p.Reference, other.Reference), cmp.Compare(p.Platform, other.Platform))
 }
@@ -70,7 +72,7 @@ type Findings struct {
 func (f *Findings) Err() error {
 	var errs []error
 	for _, u := range f.Unreadable {
-		errs = append(errs, fmt.Errorf("%s: %w", strings.TrimSpace(u.Reference+" "+u.Platform), u.err))
+		errs = append(errs, fmt.Errorf("%s: %w", u.Place, u.err))
 	}
 	return errors.Join(errs...)
 }

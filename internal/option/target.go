@@ -1,6 +1,8 @@
 package option
 
 import (
+	"errors"
+	"strconv"
 	"time"
 
 	"github.com/spf13/cobra"
@@ -19,6 +21,7 @@ type Target struct {
 	// UnpackLimit replaces the default bound on a layout in a compressed archive.
 	UnpackLimit Size
 
+	isDestination bool
 	spec          string
 	convention    layout.Convention
 	wait          Span
@@ -43,14 +46,38 @@ func (t *Target) Bind(cmd *cobra.Command) {
 // BindPair adds the flags of a source and a destination.
 func BindPair(cmd *cobra.Command, from, to *Target) {
 	defer Connecting.Collect(cmd)()
+	bindTwo(cmd, from, to)
+	to.isDestination = true
+	to.BindReferrerWrites()
+	to.BindUploads()
+}
+
+// BindTwoSources adds the flags of two stores that are only read.
+func BindTwoSources(cmd *cobra.Command, from, to *Target) {
+	defer Connecting.Collect(cmd)()
+	bindTwo(cmd, from, to)
+	to.BindReferrers()
+	cmd.Flags().BoolFunc("oci-layout", "both references are image layouts", func(text string) (err error) {
+		from.IsLayout, err = strconv.ParseBool(text)
+		to.IsLayout = from.IsLayout
+		return err
+	})
+	cmd.Flags().Func("oci-layout-path", "image layout `path` that holds both references", func(path string) error {
+		from.LayoutPath, to.LayoutPath = path, path
+		return nil
+	})
+	cmd.Flags().BoolFunc("plain-http", "use HTTP without TLS for both references", func(text string) error {
+		return errors.Join(cmd.Flags().Set("from-plain-http", text), cmd.Flags().Set("to-plain-http", text))
+	})
+}
+
+func bindTwo(cmd *cobra.Command, from, to *Target) {
 	shared := bindNetwork(cmd.Flags())
 	from.bind(cmd, "from-", shared)
 	to.bind(cmd, "to-", shared)
 	from.BindReferrers()
-	to.BindReferrerWrites()
 	from.BindReferrersRepo()
 	to.BindReferrersRepo()
-	to.BindUploads()
 	cmd.ValidArgsFunction = func(_ *cobra.Command, args []string, typed string) ([]string, cobra.ShellCompDirective) {
 		if len(args) > 0 {
 			return to.completeTags(typed)
@@ -76,7 +103,7 @@ func (t *Target) BindUploads() {
 func (t *Target) Opener() *connect.Opener {
 	if t.opener == nil {
 		t.opener = &connect.Opener{
-			Syntax: t.Syntax, Registries: t.Registries(), FlagPrefix: t.prefix, IsDestination: t.prefix == "to-",
+			Syntax: t.Syntax, Registries: t.Registries(), FlagPrefix: t.prefix, IsDestination: t.isDestination,
 			Registry:      registry.Options{Referrers: t.referrersMode(), ReferrersWait: time.Duration(t.wait), ChunkSize: int64(t.chunkSize), Accept: t.Accept},
 			Layout:        layout.Options{Referrers: t.convention, UnpackLimit: int64(t.UnpackLimit)},
 			TagsReferrers: t.TagsReferrers, ReferrersRepo: t.referrersRepo,

@@ -1,0 +1,80 @@
+package inspect
+
+import (
+	"cmp"
+	"context"
+	"slices"
+
+	"github.com/affix-oci/affix/internal/parallel"
+	"github.com/affix-oci/affix/internal/sbom"
+)
+
+// PackageEntry is a package that has come or gone.
+type PackageEntry struct {
+	sbom.Package
+	Platforms []string `json:"platforms,omitempty"`
+}
+
+// PackageMove is a package whose version has changed.
+type PackageMove struct {
+	sbom.Change
+	Platforms []string `json:"platforms,omitempty"`
+}
+
+// comparePackages compares the platforms that have an SBOM on both sides. That of an index stands in for a platform without one.
+func (d *Difference) comparePackages(ctx context.Context, a, b *compared, pairs []pair) {
+	var reader sbomReader
+	sides := [2]*compared{a, b}
+	read := func(side int, p *platform) (packageList, error) { return reader.newest(ctx, sides[side].image, p.Node) }
+	if a.isIndex() && b.isIndex() {
+		pairs = append([]pair{{{Node: a.root}, {Node: b.root}}}, pairs...)
+	}
+	lists := parallel.Try(parallel.Indexes(2*len(pairs)), func(i int) (packageList, error) {
+		side, p := i%2, pairs[i/2][i%2]
+		list, err := read(side, p)
+		if root := sides[side].root; err == nil && list.sbom == "" && p.Node != root {
+			if ofIndex, err := read(side, &platform{Node: root}); err != nil || ofIndex.sbom != "" {
+				return ofIndex, err
+			}
+		}
+		return list, err
+	})
+	positions := map[[4]string]int{}
+	for i, p := range pairs {
+		both, isIndex := lists[2*i:2*i+2], p[1].Node == b.root && b.isIndex()
+		for side, list := range both {
+			lack := Unknown{Place{sides[side].name, sides[side].desc.Digest, p[side].name()}, list.Value.lack, list.Err}
+			if list.Err != nil {
+				lack.Reason = "its SBOM cannot be read"
+			}
+			if list.Err != nil || list.Value.sbom == "" && (!isIndex || len(pairs) == 1) {
+				d.WithoutSBOM = append(d.WithoutSBOM, lack)
+			}
+		}
+		if !slices.ContainsFunc(both, func(list parallel.Outcome[packageList]) bool { return list.Err != nil || list.Value.sbom == "" }) {
+			d.PackagesCompared = true
+			d.addPackages(both[0].Value.packages, both[1].Value.packages, p[1].name(), positions)
+		}
+	}
+	for _, list := range [][]PackageEntry{d.Packages.Added, d.Packages.Removed} {
+		slices.SortStableFunc(list, func(a, b PackageEntry) int { return cmp.Compare(a.Name, b.Name) })
+	}
+	slices.SortStableFunc(d.Packages.Changed, func(a, b PackageMove) int { return cmp.Compare(a.Name, b.Name) })
+}
+
+// addPackages joins what differs alike in several platforms.
+func (d *Difference) addPackages(before, after []sbom.Package, platform string, positions map[[4]string]int) {
+	added, removed, changed := sbom.Compare(before, after)
+	for _, p := range added {
+		entry := place(&d.Packages.Added, positions, [4]string{"added", p.Name, p.Version}, PackageEntry{Package: p})
+		entry.Platforms = withPlatform(entry.Platforms, platform)
+	}
+	for _, p := range removed {
+		entry := place(&d.Packages.Removed, positions, [4]string{"removed", p.Name, p.Version}, PackageEntry{Package: p})
+		entry.Platforms = withPlatform(entry.Platforms, platform)
+	}
+	for _, c := range changed {
+		entry := place(&d.Packages.Changed, positions, [4]string{"changed", c.Name, c.From, c.To}, PackageMove{Change: c})
+		entry.Platforms = withPlatform(entry.Platforms, platform)
+	}
+}

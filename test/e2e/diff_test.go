@@ -1,0 +1,82 @@
+//go:build unix
+
+package e2e
+
+import (
+	"fmt"
+	"testing"
+
+	"github.com/affix-oci/affix/test/rig"
+)
+
+type changes[T any] struct{ Added, Removed, Changed []T }
+
+type named struct {
+	Name, Kind, Version, From, To, Platform string
+	Platforms                               []string
+}
+
+func (n named) String() string {
+	return n.Name + n.Kind + n.Platform + n.Version + n.From + n.To + fmt.Sprint(len(n.Platforms))
+}
+
+type difference struct {
+	Differs                              bool
+	Platforms                            changes[string]
+	Layers                               struct{ Shared, New, Removed, BytesToPull int }
+	Config, Files, Attachments, Packages changes[named]
+	WithoutSBOM                          []struct{ Reference string }
+}
+
+func (sh *shell) diff(args ...string) difference {
+	sh.t.Helper()
+	return decode[difference](sh.t, sh.affix(append([]string{"diff", "--format=json"}, args...)...))
+}
+
+func TestDiff(t *testing.T) {
+	t.Parallel()
+	p, sh := rig.Start(t, rig.Olareg()), newShell(t)
+	d, app := describer{&rig.Seeder{T: t, Store: p.Repository("app")}}, p.Host+"/app"
+	const before, after = `{"Env":["A=1","B=1"],"User":"","Cmd":["a"]}`, `{"Env":["A=2"],"User":"app","Cmd":["a"],"ExposedPorts":{"80/tcp":{}}}`
+	amd1, arm1 := d.image("", "amd64", before, "base", "one"), d.image("", "arm64", before, "base")
+	amd2, arm2 := d.image("single", "amd64", after, "base", "second"), d.image("", "arm64", after, "base")
+	d.refer(d.Index("v1", amd1, arm1), 2020, notation, "signature")
+	d.Index("v2", amd2, arm2, d.image("", "arm", after))
+	d.refer(amd1, 2020, rig.SBOM, spdxOf("kept@1", "gone@1", "openssl@3.0.5"))
+	d.refer(arm1, 2020, rig.SBOM, spdxOf("kept@1", "openssl@3.0.5"))
+	d.refer(amd2, 2020, "application/vnd.cyclonedx+xml", cycloneDXOf("kept@1", "new@2", "openssl@3.0.7"))
+	d.attestUnderTag(arm2, statementOn(arm2, sbomPredicate, spdxOf("kept@1", "new@2", "openssl@3.0.7")), statementOn(arm2, provenancePredicate, "{}"))
+	d.Commit()
+	sh.affix("copy", "-r", app+":v2", "--to-oci-layout", "layout:v2")
+	sh.affix("copy", app+":v2", "--to-oci-layout", "bare:v2")
+
+	got := sh.diff(app+":v1", "--to-oci-layout", "layout:v2")
+	equal(t, "platforms", fmt.Sprint(got.Platforms), "{[linux/arm] [] [linux/amd64 linux/arm64]}")
+	equal(t, "layers", fmt.Sprint(got.Layers), "{1 1 1 6}")
+	equal(t, "config", fmt.Sprint(got.Config), "{[port 80/tcp2 userapp2] [env B12] [env A122]}")
+	equal(t, "attachments", fmt.Sprint(got.Attachments), "{[provenancelinux/arm640] [signature0] []}")
+	equal(t, "packages", fmt.Sprint(got.Packages), "{[new22] [gone11] [openssl3.0.53.0.72]}")
+	shows(t, sh.affix("diff", app+":v1", app+":v2"), `- gone +1 +\(linux/amd64\)`, `~ openssl +3.0.5 -> 3.0.7\n?$`, `1 new \(6 B to pull\)`)
+	equal(t, "one platform", fmt.Sprint(sh.diff(app+":v1", app+":v2", "--platform=linux/arm64").Packages), "{[new21] [] [openssl3.0.53.0.71]}")
+	equal(t, "an index and an image", fmt.Sprint(sh.diff(app+":v1", app+":single").Packages), "{[new21] [gone11] [openssl3.0.53.0.71]}")
+
+	got = sh.diff(app+":v1", "--to-oci-layout", "bare:v2")
+	equal(t, "without an SBOM", fmt.Sprint(got.Packages, got.WithoutSBOM), "{[] [] []} [{bare:v2} {bare:v2}]")
+	sh.try("diff", "--oci-layout", "bare:v2", "layout:v2").exits(0, "the packages of bare:v2 linux/amd64 are not compared: no SBOM")
+
+	sh.affix("diff", "--check", app+":v2", "--to-oci-layout", "layout:v2")
+	sh.try("diff", "--check", app+":v2", "--to-oci-layout", "bare:v2").exits(6, "the two differ")
+	sh.try("diff", "--check", app+":v1", app+":v2").exits(6, "the two differ")
+	d.refer(amd2, 2021, rig.SBOM, "{")
+	sh.try("diff", app+":v1", app+":v2").exits(6, "app:v2 linux/amd64: the SBOM .* cannot be read")
+}
+
+func TestDiffOfArtifacts(t *testing.T) {
+	t.Parallel()
+	sh := newShell(t)
+	sh.files("kept", "gone", "changed", "new")
+	sh.affix("push", "--oci-layout", "layout:v1", "kept", "gone", "changed", "--reproducible")
+	sh.write("changed", []byte("other"))
+	sh.affix("push", "--oci-layout", "layout:v2", "kept", "new", "changed", "--reproducible")
+	shows(t, sh.affix("diff", "--oci-layout", "layout:v1", "layout:v2"), `Files\n  \+ new\n  - gone\n  ~ changed\n`, "Packages: not compared")
+}
