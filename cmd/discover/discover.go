@@ -22,6 +22,7 @@ type options struct {
 	format   option.Format
 	tags     option.TagFilter
 	allTags  bool
+	order    string
 	discover inspect.DiscoverOptions
 }
 
@@ -29,7 +30,7 @@ type options struct {
 func New(console *display.Console) *cobra.Command {
 	o := options{discover: inspect.DiscoverOptions{TrustLists: true}}
 	cmd := &cobra.Command{
-		Use:   "discover NAME{:TAG|@DIGEST| --all-tags}",
+		Use:   "discover NAME{:TAG|@DIGEST|[/*] --all-tags}",
 		Short: "Show what is attached to an artifact or image",
 		Long: `Attachments are shown oldest first. A digest need not exist yet.
 --artifact-type holds at every depth; the other filters pick among the direct
@@ -59,8 +60,8 @@ referrers, which then show with all that is attached to them.
 			if o.allTags {
 				return o.runAllTags(cmd.Context(), console, args[0])
 			}
-			if !o.tags.Value(cmd.Context()).IsZero() {
-				return fault.Usage.Errorf("choosing tags needs --all-tags")
+			if !o.tags.Value(cmd.Context()).IsZero() || o.order != "" {
+				return fault.Usage.Errorf("choosing tags needs --all-tags, and so does --sort")
 			}
 			return o.run(cmd.Context(), console, args[0])
 		},
@@ -77,6 +78,8 @@ referrers, which then show with all that is attached to them.
 	flags.BoolVar(&o.discover.Children, "children", false, "include the platforms of an index, and what is attached to them")
 	flags.StringArrayVar(&o.discover.Require, "require", nil, "exit 6 unless something of this `type` or kind is attached; verifies no signature")
 	flags.BoolVar(&o.allTags, "all-tags", false, "show a row for each tag of the repository, with the kinds that it has")
+	flags.StringVar(&o.order, "sort", "", "with --all-tags, the `order`: name, age (newest first) or size (largest first)")
+	option.Suggest(cmd, "sort", display.TagOrders...)
 	o.tags.Bind(cmd)
 	option.Exclusive(cmd, "format", "output")
 	option.Exclusive(cmd, "all-tags", "platform")

@@ -25,6 +25,14 @@ func (c *Console) Counting(noun string) (counted func(progress.Count), stop func
 	return counted, stop
 }
 
+// CountingRepositories is Counting for so many repositories. It shows nothing for one.
+func (c *Console) CountingRepositories(count int) (counted func(progress.Count), stop func()) {
+	if count < 2 {
+		return nil, func() {}
+	}
+	return c.Counting("repositories")
+}
+
 func (c *Console) startOverall(quiet bool, o overall) (report progress.Func, counted func(progress.Count), stop func()) {
 	_, outIsTerminal := terminal(c.out)
 	if !c.isRich(c.err) || !quiet && !outIsTerminal {

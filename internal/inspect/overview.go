@@ -25,7 +25,9 @@ type Overview struct {
 	Created time.Time
 	// Attested holds the kinds that an index keeps for each of its platforms.
 	Attested []string
-	Err      error
+	// Footprint is nil if it is not known.
+	Footprint graph.Footprint
+	Err       error
 
 	manifest *oci.Manifest
 }
@@ -63,13 +65,19 @@ func DiscoverTags(ctx context.Context, s store.Source, choose func(tags []string
 		trees, err := opts.trees(ctx, view, g, roots)
 		for i, tree := range trees {
 			read[i].Tree = tree
+			tree.measurePlatforms(ctx, view)
 		}
 		return err
 	}, func(ctx context.Context) error {
 		return parallel.Each(ctx, read, func(ctx context.Context, row *Overview) error {
+			// The attachments are worth showing without these two.
 			var err error
 			if row.Created, err = view.Created(ctx, row.manifest); err != nil && ctx.Err() == nil {
-				notice.Warnf(ctx, "could not %v", err) // the attachments are worth showing without it
+				notice.Warnf(ctx, "could not %v", err)
+			}
+			if row.Footprint, err = view.Footprint(ctx, row.manifest); err != nil && ctx.Err() == nil {
+				notice.Warnf(ctx, "could not find the size of %s, so the total lacks it: %v", row.manifest.Digest, err)
+				row.Footprint = nil
 			}
 			return nil
 		})
@@ -85,6 +93,17 @@ func DiscoverTags(ctx context.Context, s store.Source, choose func(tags []string
 		}
 		return nil
 	})
+}
+
+// measurePlatforms leaves it to the row to tell of a failure.
+func (t *Tree) measurePlatforms(ctx context.Context, view *graph.View) {
+	for _, child := range t.Children {
+		child.measurePlatforms(ctx, view)
+		if m, err := view.Manifest(ctx, string(child.Digest)); err == nil && !m.IsIndex() {
+			footprint, _ := view.Footprint(ctx, m) // which reads nothing more
+			child.TotalSize = footprint.Size()
+		}
+	}
 }
 
 // readRow returns a row without a tag for a list of referrers.

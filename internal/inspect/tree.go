@@ -25,6 +25,8 @@ type Tree struct {
 	Absent    bool
 	Referrers []*Tree
 	Children  []*Tree
+	// TotalSize is set for the platforms in an overview.
+	TotalSize int64
 	// Missing holds the required types that are not attached here.
 	Missing []string
 

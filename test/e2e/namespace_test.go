@@ -1,0 +1,53 @@
+//go:build unix
+
+package e2e
+
+import (
+	"fmt"
+	"strings"
+	"testing"
+	"time"
+
+	"github.com/affix-oci/affix/test/rig"
+)
+
+// seedTeam fills team/a and team/b, whose images share a layer, and a repository outside the team. The catalog also lists one that is gone.
+func seedTeam(t *testing.T) (p *rig.Proxy, catalog rig.Habit) {
+	catalog = rig.On("/_catalog", rig.Answer(200, "application/json", `{"repositories":["other","team/a","team/b","team/gone"]}`))
+	p = rig.Start(t, rig.Permissive(true), catalog)
+	for i, name := range []string{"team/a", "team/b", "other"} {
+		d := describer{&rig.Seeder{T: t, Store: p.Repository(name)}}
+		d.refer(d.image("v1", "amd64", "{}", strings.Repeat("s", 10_000), strings.Repeat("o", 1000*i)), 2020, rig.SBOM, spdxOf("a@1"))
+	}
+	(&rig.Seeder{T: t, Store: p.Repository("team/a")}).Put(rig.Artifact{Name: "new", Tag: "v2", Created: time.Now()})
+	return p, catalog
+}
+
+func TestTheTableOfANamespace(t *testing.T) {
+	t.Parallel()
+	p, catalog := seedTeam(t)
+	sh, team := newShell(t), p.Host+"/team/*"
+	type table struct {
+		TotalSize int
+		Tags      []struct {
+			Tag       string
+			TotalSize int
+		}
+	}
+	for order, want := range map[string]string{"name": "a:v1 a:v2 b:v1", "age": "a:v2 a:v1 b:v1", "size": "b:v1 a:v1 a:v2"} {
+		got, sum := decode[table](t, sh.affix("discover", team, "--all-tags", "--sort", order, "--format=json")), 0
+		var tags []string
+		for _, row := range got.Tags {
+			tags, sum = append(tags, strings.TrimPrefix(row.Tag, p.Host+"/team/")), sum+row.TotalSize
+		}
+		equal(t, "by "+order, strings.Join(tags, " "), want)
+		equal(t, fmt.Sprint("the shared layer and config count once in ", got), (sum-got.TotalSize)/100, 100)
+	}
+	shows(t, sh.affix("discover", p.Host+"/team/b", "--all-tags"), `\nv1 +\w{12} +\d+y ago +11\.\d KiB +sbom\nTotal: 11\.\d KiB in 1 tag`)
+	sh.try("discover", team, "--all-tags", "--require=sbom").exits(6, "team/a:v2 lacks sbom")
+	sh.try("discover", team, "--all-tags", "--sort=date").exits(2, "name, age, size")
+	p.SetHabits(catalog, rig.On("/team/a/", refuseIt))
+	got := sh.try("discover", team, "--all-tags", "--require=sbom")
+	got.exits(4, "team/a: ")
+	shows(t, got.stdout, "team/b:v1")
+}
