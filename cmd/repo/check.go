@@ -10,6 +10,7 @@ import (
 	"github.com/affix-oci/affix/internal/display"
 	"github.com/affix-oci/affix/internal/inspect"
 	"github.com/affix-oci/affix/internal/option"
+	"github.com/affix-oci/affix/internal/reference"
 	"github.com/affix-oci/affix/internal/removal"
 	"github.com/affix-oci/affix/internal/store"
 )
@@ -25,7 +26,7 @@ type checkOptions struct {
 func newCheck(console *display.Console) *cobra.Command {
 	var o checkOptions
 	cmd := &cobra.Command{
-		Use:   "check NAME",
+		Use:   "check NAME[/*]",
 		Short: "Find broken lists of referrers and missing content",
 		Long: `Exits 6 if a problem is left. In a layout every blob is hashed. A registry
 shows only what its tags lead to.`,
@@ -46,7 +47,7 @@ shows only what its tags lead to.`,
 }
 
 func (o *checkOptions) run(ctx context.Context, console *display.Console, name string) error {
-	ref, err := o.target.ParseRepository(name)
+	all, err := o.target.Opener().Expand(ctx, name, o.target.ParseRepository)
 	if err != nil {
 		return err
 	}
@@ -54,14 +55,43 @@ func (o *checkOptions) run(ctx context.Context, console *display.Console, name s
 	if o.fix {
 		access = store.Write
 	}
-	s, err := o.target.Opener().Open(ctx, ref, access)
-	if err != nil {
+	reports := make([]*inspect.Report, len(all))
+	counted, stop := console.CountingRepositories(len(all))
+	failure := o.target.Opener().Visit(ctx, all, access, counted, func(ctx context.Context, i int, s store.Store) (err error) {
+		reports[i], err = o.check(ctx, s)
 		return err
+	})
+	stop()
+	if !all[0].InCatalog && reports[0] == nil || ctx.Err() != nil {
+		return failure
 	}
-	defer s.Close()
+	total := &inspect.Report{Problems: []inspect.Problem{}}
+	for i, report := range reports {
+		if report == nil {
+			continue
+		}
+		if !o.format.IsData() {
+			showCheck(console, all[i].Reference, report)
+		}
+		total.Manifests, total.Blobs = total.Manifests+report.Manifests, total.Blobs+report.Blobs
+		for _, p := range report.Problems {
+			if all[i].InCatalog {
+				p.Repository = all[i].Path()
+			}
+			total.Problems = append(total.Problems, p)
+		}
+	}
+	if o.format.IsData() {
+		err = option.Show(console, o.format, total)
+	}
+	return cmp.Or(err, failure, total.Err())
+}
+
+// check returns a report together with an error if only immutable tags have kept it from mending all.
+func (o *checkOptions) check(ctx context.Context, s store.Store) (*inspect.Report, error) {
 	report, err := inspect.Check(ctx, s)
 	if err != nil {
-		return err
+		return nil, err
 	}
 	if o.fix {
 		err = removal.Mend(ctx, s, report)
@@ -69,11 +99,12 @@ func (o *checkOptions) run(ctx context.Context, console *display.Console, name s
 		report.AcceptOwnTags(ctx, s)
 	}
 	if err != nil && !errors.Is(err, store.ErrImmutableListing) {
-		return err
+		return nil, err
 	}
-	if o.format.IsData() {
-		return cmp.Or(option.Show(console, o.format, report), err, report.Err())
-	}
+	return report, err
+}
+
+func showCheck(console *display.Console, ref reference.Reference, report *inspect.Report) {
 	for _, p := range report.Problems {
 		state := "Found"
 		if p.Fixed {
@@ -83,5 +114,4 @@ func (o *checkOptions) run(ctx context.Context, console *display.Console, name s
 	}
 	console.Linef("Checked %s and %s in %s: %s", display.Plural(report.Manifests, "manifest"),
 		display.Plural(report.Blobs, "blob"), display.Named(ref), display.Plural(len(report.Problems), "problem"))
-	return cmp.Or(err, report.Err())
 }

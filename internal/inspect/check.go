@@ -35,10 +35,12 @@ const (
 
 // Problem is one finding.
 type Problem struct {
-	Kind    ProblemKind   `json:"kind"`
-	Digest  digest.Digest `json:"digest"`
-	Subject digest.Digest `json:"subject,omitempty"`
-	Detail  string        `json:"detail"`
+	// Repository is set where several are checked.
+	Repository string        `json:"repository,omitempty"`
+	Kind       ProblemKind   `json:"kind"`
+	Digest     digest.Digest `json:"digest"`
+	Subject    digest.Digest `json:"subject,omitempty"`
+	Detail     string        `json:"detail"`
 	// Fixable says that mending a listing cures it.
 	Fixable bool `json:"fixable"`
 	Fixed   bool `json:"fixed"`

@@ -51,3 +51,18 @@ func TestTheTableOfANamespace(t *testing.T) {
 	got.exits(4, "team/a: ")
 	shows(t, got.stdout, "team/b:v1")
 }
+
+func TestCheckOfANamespace(t *testing.T) {
+	t.Parallel()
+	p, catalog := seedTeam(t)
+	sh, team := newShell(t), p.Host+"/team/*"
+	shows(t, sh.affix("repo", "check", team), `^Checked 3 manifests .*team/a: 0 problems\nChecked 2 manifests .*team/b: 0 problems$`)
+	p.SetHabits(catalog, rig.On("/team/b/blobs/", rig.Answer(404, "", "")))
+	got := sh.try("repo", "check", team, "--format=json")
+	got.exits(6, "the check failed")
+	equal(t, "where", decode[struct{ Problems []struct{ Repository string } }](t, got.stdout).Problems[0].Repository, p.Host+"/team/b")
+	p.SetHabits(catalog, rig.On("/team/a/", refuseIt))
+	got = sh.try("repo", "check", team, "--fix")
+	got.exits(4, "team/a: ")
+	shows(t, got.stdout, "team/b: 0 problems")
+}
