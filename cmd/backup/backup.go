@@ -44,6 +44,8 @@ type options struct {
 	fullReference   bool
 	take            bundle.Options
 
+	// inCatalog is true of the repositories that only a wildcard has named.
+	inCatalog map[string]bool
 	// stdout is set if the archive goes there.
 	stdout io.Writer
 }
@@ -52,7 +54,7 @@ type options struct {
 func New(console *display.Console) *cobra.Command {
 	var o options
 	cmd := &cobra.Command{
-		Use:   "backup {NAME[:TAG[,TAG...]][@DIGEST]...|--list FILE} --output PATH",
+		Use:   "backup {NAME[:TAG[,TAG...]][@DIGEST]...|PREFIX/*|--list FILE} --output PATH",
 		Short: "Save images to an image layout or tar archive",
 		Long: `A name without a tag saves all tags. Images of several repositories make a
 bundle: one layout that names each image in full, and stores each blob once.
@@ -100,7 +102,7 @@ func (o *options) run(cmd *cobra.Command, console *display.Console, args []strin
 			return err
 		}
 	}
-	refs, err := o.references(cmd.InOrStdin(), args)
+	refs, err := o.references(cmd.Context(), cmd.InOrStdin(), args)
 	if err != nil {
 		return err
 	}
@@ -111,12 +113,15 @@ func (o *options) run(cmd *cobra.Command, console *display.Console, args []strin
 	if err = cmp.Or(err, o.target.CheckOneRegistry(refs)); err != nil {
 		return err
 	}
+	for _, request := range requests {
+		request.InCatalog = o.inCatalog[request.Source.Path()]
+	}
 	o.take.Filter, o.take.Platforms = o.tags.Value(cmd.Context()), o.platforms.List
-	isBundle := len(requests) > 1 || o.fullReference || o.list != "" || o.base != ""
+	isBundle := len(requests) > 1 || len(o.inCatalog) > 0 || o.fullReference || o.list != "" || o.base != ""
 	if isBundle && slices.ContainsFunc(refs, func(ref reference.Reference) bool { return ref.Layout != "" }) {
 		return fault.Usage.Errorf("a bundle names each image by its registry, so it cannot be made from a layout")
 	}
-	if (len(refs) > 1 || o.list != "") && !o.take.Recursive {
+	if (len(refs) > 1 || len(o.inCatalog) > 0 || o.list != "") && !o.take.Recursive {
 		notice.Infof(cmd.Context(), "signatures and other attachments stay behind; add --include-referrers to save them too")
 	}
 	if isBundle {
@@ -126,19 +131,23 @@ func (o *options) run(cmd *cobra.Command, console *display.Console, args []strin
 }
 
 // references returns those of the arguments, and then those of the list.
-func (o *options) references(stdin io.Reader, args []string) (refs []reference.Reference, err error) {
+func (o *options) references(ctx context.Context, stdin io.Reader, args []string) (refs []reference.Reference, err error) {
+	o.inCatalog = map[string]bool{}
+	named := map[string]bool{}
 	for _, text := range args {
-		ref, err := o.target.Parse(text)
-		if ref.Layout == "" && o.defaultRegistry != "" {
-			ref, err = o.target.Parse(bundle.Qualify(text, o.defaultRegistry))
+		if !o.target.IsLayout && o.target.LayoutPath == "" && o.defaultRegistry != "" {
+			text = bundle.Qualify(text, o.defaultRegistry)
 		}
+		repositories, err := o.target.Opener().Expand(ctx, text, o.target.ParseImages)
 		if err != nil {
 			return nil, err
 		}
-		if ref.Within == text {
-			ref.Tags = nil // a whole repository of a bundle
+		for _, r := range repositories {
+			refs, named[r.Path()] = append(refs, r.Reference), named[r.Path()] || !r.InCatalog
+			if r.InCatalog || o.inCatalog[r.Path()] {
+				o.inCatalog[r.Path()] = !named[r.Path()]
+			}
 		}
-		refs = append(refs, ref)
 	}
 	if o.list == "" {
 		return refs, nil

@@ -33,7 +33,7 @@ type Options struct {
 func (r *Request) Pair(from store.Store, path string, opts Options) mirror.Pair {
 	isWhole := r.AllTags && opts.Filter.IsZero() && len(opts.Platforms) == 0
 	return mirror.Pair{
-		Source: r.Source, From: from, Target: reference.Reference{Layout: path},
+		Source: r.Source, InCatalog: r.InCatalog, From: from, Target: reference.Reference{Layout: path},
 		Rules: mirror.Rules{Filter: opts.Filter, Platforms: opts.Platforms, ExcludeReferrers: !opts.Recursive},
 		Names: r.Names, OnlyNames: !r.AllTags, AttachmentTags: isWhole && (opts.Recursive || opts.DigestTags),
 	}

@@ -17,6 +17,8 @@ type Request struct {
 	// AllTags is set if the repository was named without a tag or digest.
 	AllTags bool
 	Names   []mirror.Name
+	// InCatalog is as in mirror.Pair.
+	InCatalog bool
 }
 
 // Requests sorts references by their repository, and drops repeats.

@@ -66,3 +66,13 @@ func TestCheckOfANamespace(t *testing.T) {
 	got.exits(4, "team/a: ")
 	shows(t, got.stdout, "team/b: 0 problems")
 }
+
+func TestBackupOfANamespace(t *testing.T) {
+	t.Parallel()
+	p, _ := seedTeam(t)
+	sh, team := newShell(t), p.Host+"/team/*"
+	sh.affix("backup", team, p.Host+"/other:v1", "--include=v1", "--include-referrers", "-o", "team.tar")
+	equal(t, "repositories", sh.affix("repo", "ls", "--oci-layout", "team.tar"), strings.ReplaceAll("H/other\nH/team/a\nH/team/b", "H", p.Host))
+	sh.try("find", "--oci-layout", "team.tar", "--package=a").exits(0, "searched 3 images; 0 without")
+	sh.try("backup", team, p.Host+"/team/gone", "-o", "more.tar").exits(3, "team/gone")
+}
