@@ -76,8 +76,8 @@ type scenario struct {
 	// A root without a digest stands for all that a clean run adds.
 	roots []sweepRoot
 
-	hasJSON, reportsEachTag, allOrNothing bool
-	checks                                []sweepCheck
+	hasJSON, reportsEachTag, allOrNothing, onlyReads bool
+	checks                                           []sweepCheck
 	// deletes is set for a command that deletes. It is also swept with a second writer.
 	deletes *deleteScenario
 
@@ -89,6 +89,7 @@ type scenario struct {
 	// What a fresh target holds, and what a clean run leaves.
 	before, clean facts
 	cleanFiles    []string
+	cleanOutput   string
 }
 
 func (sc *scenario) newSource(t *testing.T, turn uint64, mayBeApart bool) randomSource {

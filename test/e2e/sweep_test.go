@@ -102,6 +102,7 @@ func (sc *scenario) runClean(t *testing.T) []step {
 		}
 	}
 	a := aftermath{tr, got, trace, sc.clean}
+	sc.cleanOutput = a.output()
 	if wrong := a.wrongWithoutAFault(); len(wrong) > 0 {
 		t.Fatal(sc.readable(fmt.Sprintf("without a fault: %s\n%s\n%s%s", sc.args, strings.Join(wrong, "\n"), got.stdout, got.stderr)))
 	}
@@ -109,6 +110,9 @@ func (sc *scenario) runClean(t *testing.T) []step {
 }
 
 func (a aftermath) wrongWithoutAFault() []string {
+	if a.onlyReads {
+		return complain(a.now, "it has written")
+	}
 	if a.deletes == nil {
 		return slices.Concat(a.tagsAreWhole(), a.reportIsTrue(), a.othersArrive())
 	}
@@ -141,8 +145,11 @@ func (sc *scenario) lot(purpose string, f sweepFault) uint64 {
 
 var particulars = regexp.MustCompile(`[0-9a-f]{64}|\d+`)
 
-// sample takes fewer of a delete, which runs on many stores. Half of those are other writers.
+// sample takes fewer of a read, which has few sorts of step, and of a delete, which runs on many stores. Half of those are other writers.
 func (sc *scenario) sample(all []sweepFault) []sweepFault {
+	if sc.onlyReads && *sweepRuns > 0 {
+		return sc.choose(all, max(1, *sweepRuns/4))
+	}
 	if sc.deletes == nil || *sweepRuns == 0 {
 		return sc.choose(all, *sweepRuns)
 	}
