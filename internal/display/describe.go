@@ -88,8 +88,12 @@ func (c *Console) Inspection(ref reference.Reference, i Inspected) {
 	if !i.Created.IsZero() {
 		created = fmt.Sprintf("%s (%s)", i.Created.Format(time.RFC3339), age(time.Since(i.Created)))
 	}
+	contentType := cmp.Or(i.ArtifactType, i.MediaType)
+	if i.Config != nil { // the artifact type of a container image is only that of its config
+		contentType = i.MediaType
+	}
 	rows := [][]string{
-		{"Name", ref.String()}, {"Digest", string(i.Digest)}, {"Type", cmp.Or(i.ArtifactType, i.MediaType)}, {"Size", Size(i.TotalSize)},
+		{"Name", ref.String()}, {"Digest", string(i.Digest)}, {"Type", contentType}, {"Size", Size(i.TotalSize)},
 		{"Created", created}, {"Source", i.Source}, {"Revision", i.Revision},
 	}
 	isIndex := oci.IsIndexType(i.MediaType)
