@@ -24,7 +24,7 @@ TESTFLAGS ?=
 FUZZTIME ?= 20s
 ROUNDS ?= 20
 
-.PHONY: build install demo test test-quick test-interop soak sweep fuzz bench lint cross docs snapshot release debian-peers
+.PHONY: build install demo test test-quick test-interop test-syft soak sweep fuzz bench lint cross docs snapshot release debian-peers
 
 build:
 	go build -o bin/ .
@@ -48,6 +48,11 @@ test-interop: $(RELEASED) $(PEERS) debian-peers
 		-run 'Scenarios|CopyMatrix|Concurrent(Attaches|Mix|Replaces)|Peers|Differen|Oras|Distribution|Released|ContainerImage|TagMove|ARefusedRoot|Expire|SyncDelete|UntagAmong' -rounds 2
 	$(WITH_PEERS) go test -count=1 -timeout 40m -tags interop $(TESTFLAGS) ./internal/store -run '/^zot'
 	$(WITH_PEERS) go test -count=1 -timeout 40m -tags interop $(TESTFLAGS) ./internal/removal -run '/^(zot|distribution)' -seeds 2
+
+# syft takes too long to build for every change.
+test-syft:
+	@command -v syft >/dev/null || { echo "This needs syft on the PATH." >&2; exit 1; }
+	go test -count=1 -tags interop $(TESTFLAGS) ./test/e2e -run TestSyft
 
 soak: sweep $(PEERS) debian-peers
 	$(WITH_PEERS) go test -count=1 -timeout 0 -tags interop ./test/e2e -run TestFaultSweep/in-distribution -sweep-runs 800
