@@ -21,23 +21,15 @@ type PackageMove struct {
 	Platforms []string `json:"platforms,omitempty"`
 }
 
-// comparePackages compares the platforms that have an SBOM on both sides. That of an index stands in for a platform without one.
+// comparePackages compares the platforms that have an SBOM on both sides.
 func (d *Difference) comparePackages(ctx context.Context, a, b *compared, pairs []pair) {
 	var reader sbomReader
 	sides := [2]*compared{a, b}
-	read := func(side int, p *platform) (packageList, error) { return reader.newest(ctx, sides[side].image, p.Node) }
 	if a.isIndex() && b.isIndex() {
 		pairs = append([]pair{{{Node: a.root}, {Node: b.root}}}, pairs...)
 	}
 	lists := parallel.Try(parallel.Indexes(2*len(pairs)), func(i int) (packageList, error) {
-		side, p := i%2, pairs[i/2][i%2]
-		list, err := read(side, p)
-		if root := sides[side].root; err == nil && list.sbom == "" && p.Node != root {
-			if ofIndex, err := read(side, &platform{Node: root}); err != nil || ofIndex.sbom != "" {
-				return ofIndex, err
-			}
-		}
-		return list, err
+		return reader.nearest(ctx, sides[i%2].image, pairs[i/2][i%2])
 	})
 	positions := map[[4]string]int{}
 	for i, p := range pairs {

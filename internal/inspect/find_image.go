@@ -27,8 +27,13 @@ func (r *repositorySearch) search(ctx context.Context, place Place, desc oci.Des
 	}
 	found, subjects := Findings{Images: 1}, img.subjects()
 	lists := parallel.Try(subjects, func(p *platform) (packageList, error) { return r.sboms.newest(ctx, img, p.Node) })
-	hasSBOM := func(list parallel.Outcome[packageList]) bool { return list.Err != nil || list.Value.sbom != "" }
-	if !slices.ContainsFunc(lists, hasSBOM) {
+	hasSBOM := map[*graph.Node]bool{}
+	for i, list := range lists {
+		if list.Err != nil || list.Value.sbom != "" {
+			hasSBOM[subjects[i].Node] = true
+		}
+	}
+	if len(hasSBOM) == 0 {
 		found.WithoutSBOM = []Unknown{{Place: place, Reason: lists[len(lists)-1].Value.lack}}
 		return found
 	}
@@ -37,10 +42,11 @@ func (r *repositorySearch) search(ctx context.Context, place Place, desc oci.Des
 			img.learnPlatform(ctx)
 		}
 		place.Platform = subjects[i].name()
-		switch isIndex := subjects[i].Node == img.root; {
+		isCovered := hasSBOM[subjects[i].Node] || slices.ContainsFunc(subjects[i].above, func(n *graph.Node) bool { return hasSBOM[n] })
+		switch {
 		case list.Err != nil:
 			found.Unreadable = append(found.Unreadable, Unknown{place, list.Err.Error(), list.Err})
-		case !hasSBOM(list) && !isIndex && !hasSBOM(lists[0]):
+		case !isCovered && i >= len(img.indexes):
 			found.WithoutSBOM = append(found.WithoutSBOM, Unknown{Place: place, Reason: list.Value.lack})
 		}
 		for _, p := range list.Value.packages {

@@ -21,6 +21,8 @@ type image struct {
 	root *graph.Node
 	// platforms holds the manifests below an index, at any depth, or else the root itself.
 	platforms []*platform
+	// indexes holds the root, if it is one, and the indexes below it.
+	indexes []*platform
 }
 
 type platform struct {
@@ -28,6 +30,8 @@ type platform struct {
 	// stated is nil unless its index, or its config once that is read, gives one.
 	stated *ocispec.Platform
 	config *imageConfig
+	// above holds the indexes that lead to it, the nearest first.
+	above []*graph.Node
 }
 
 // name is empty for content that has no platform.
@@ -57,25 +61,25 @@ func loadImage(ctx context.Context, view *graph.View, root graph.Root, walk grap
 	if img.root.Err != nil {
 		return nil, img.root.Err
 	}
-	img.addPlatforms(img.root, root.Descriptor, map[*graph.Node]bool{})
+	img.addPlatforms(img.root, root.Descriptor, nil, map[*graph.Node]bool{})
 	return img, g.Unreadable()
 }
 
-func (img *image) addPlatforms(n *graph.Node, entry oci.Descriptor, entered map[*graph.Node]bool) {
+func (img *image) addPlatforms(n *graph.Node, entry oci.Descriptor, above []*graph.Node, entered map[*graph.Node]bool) {
 	if n.Manifest == nil || !n.Manifest.IsIndex() {
 		isKnown := func(p *platform) bool { return p.Node == n && p.name() == oci.FormatPlatform(entry.Platform) }
 		if !entered[n] || !slices.ContainsFunc(img.platforms, isKnown) {
-			entered[n], img.platforms = true, append(img.platforms, &platform{Node: n, stated: entry.Platform})
+			entered[n], img.platforms = true, append(img.platforms, &platform{Node: n, stated: entry.Platform, above: above})
 		}
 		return
 	}
 	if entered[n] {
 		return
 	}
-	entered[n] = true
+	entered[n], img.indexes = true, append(img.indexes, &platform{Node: n})
 	for i, child := range n.Children {
 		if entry := n.Manifest.Children[i]; isPlatform(entry, child) {
-			img.addPlatforms(child, entry, entered)
+			img.addPlatforms(child, entry, append([]*graph.Node{n}, above...), entered)
 		}
 	}
 }
@@ -105,10 +109,5 @@ func (img *image) readConfig(ctx context.Context, p *platform) error {
 	return nil
 }
 
-// subjects returns the index, if there is one, and the platforms.
-func (img *image) subjects() []*platform {
-	if img.isIndex() {
-		return append([]*platform{{Node: img.root}}, img.platforms...)
-	}
-	return img.platforms
-}
+// subjects returns all that can have attachments, the root first.
+func (img *image) subjects() []*platform { return slices.Concat(img.indexes, img.platforms) }

@@ -52,7 +52,7 @@ func (r *sbomReader) newest(ctx context.Context, img *image, subject *graph.Node
 		for _, d := range documents {
 			switch {
 			case d.IsVEX:
-			case len(d.Subjects) > 0 && !d.Names(subject.Digest, img.root.Digest) && (subject != img.root || !d.Names(img.platformDigests()...)):
+			case len(d.Subjects) > 0 && !d.Names(subject.Digest, img.root.Digest) && (!oci.IsIndexType(subject.MediaType) || !d.Names(img.platformDigests()...)):
 				return list, fault.Check.Errorf("the SBOM %s is a statement about something other than %s", a.Digest, subject.Digest)
 			case d.IsEmpty:
 				list.lack = "its SBOM lists no package"
@@ -65,6 +65,20 @@ func (r *sbomReader) newest(ctx context.Context, img *image, subject *graph.Node
 	}
 	list.packages = sbom.Tidy(list.packages)
 	return list, nil
+}
+
+// nearest lets the SBOM of an index stand in for a platform without one.
+func (r *sbomReader) nearest(ctx context.Context, img *image, p *platform) (packageList, error) {
+	own, err := r.newest(ctx, img, p.Node)
+	if err != nil || own.sbom != "" {
+		return own, err
+	}
+	for _, index := range p.above {
+		if list, err := r.newest(ctx, img, index); err != nil || list.sbom != "" {
+			return list, err
+		}
+	}
+	return own, nil
 }
 
 func (img *image) platformDigests() (digests []digest.Digest) {

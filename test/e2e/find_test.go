@@ -126,3 +126,18 @@ func TestFindInAnImageWithoutATag(t *testing.T) {
 	sh.affix("backup", "--include-referrers", "--full-reference", p.Host+"/app@"+string(index.Digest), "-o", "bundle.tar")
 	equal(t, "findings", sh.find(0, "searched 1 image;", "--oci-layout", "bundle.tar", "--package=openssl"), "app@"+string(index.Digest)+" linux/amd64 3.0.5")
 }
+
+func TestTheSBOMOfANestedIndexIsRead(t *testing.T) {
+	t.Parallel()
+	p, sh := rig.Start(t, rig.Olareg()), newShell(t)
+	d, app := describer{&rig.Seeder{T: t, Store: p.Repository("app")}}, p.Host+"/app"
+	amd, arm := d.image("", "amd64", "{}"), d.image("arm", "arm64", "{}")
+	inner := d.Index("", amd, arm)
+	d.Index("nested", d.image("", "amd64", "{}", "outer"), inner)
+	d.refer(inner, 2020, rig.SBOM, spdxOf("openssl@3.0.5"))
+	d.refer(amd, 2020, rig.SBOM, spdxOf("zlib@1"))
+	equal(t, "findings", sh.find(0, "1 without", app+":nested", "--package=openssl"), "app:nested  3.0.5; without app:nested linux/amd64")
+	shows(t, sh.affix("inspect", app+":nested"), inner.Digest.Encoded()[:12]+" +sbom")
+	d.refer(d.image("fixed", "arm64", "{}", "fix"), 2020, rig.SBOM, spdxOf("openssl@3.0.7"))
+	shows(t, sh.affix("diff", app+":nested", app+":fixed", "--platform=linux/arm64"), `openssl.*3\.0\.5.*3\.0\.7`)
+}
