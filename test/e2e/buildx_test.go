@@ -108,11 +108,12 @@ func TestAllTagsAtAGlance(t *testing.T) {
 		sh.affix(at.args("push", "@:"+tagOf(signed)+".sig", "-a", "k=v")...)
 		table := func(flags ...string) string {
 			text := sh.affix(at.args(append([]string{"discover", "--all-tags", "@"}, flags...)...)...)
-			return regexp.MustCompile(` +[0-9a-f]{12} +(\d+y ago|just now|\d+m ago) +| +`).ReplaceAllString(text, " ")
+			return regexp.MustCompile(` +[0-9a-f]{12} +(\d+y ago|just now|\d+m ago) +[\d.]+ (Ki)?B +| +`).ReplaceAllString(text, " ")
 		}
-		equal(t, "table", table(), "TAG DIGEST AGE ATTACHED\n1.9 sbom, signature\n1.10 sbom, provenance\nlatest sbom, signature")
-		equal(t, "platforms", table("--children", "--newest", "1"), "TAG PLATFORM DIGEST AGE ATTACHED\n1.10 - sbom, provenance\n"+
-			"1.10 linux/amd64 sbom, provenance\n1.10 linux/arm64 sbom, provenance\n1.10 linux/s390x sbom, provenance")
+		equal(t, "table", table(), "TAG DIGEST AGE SIZE ATTACHED\n1.9 sbom, signature\n1.10 sbom, provenance\nlatest sbom, signature\n"+
+			"Total: 3.7 KiB in 3 tags, with shared layers counted once")
+		equal(t, "platforms", table("--children", "--newest", "1"), "TAG PLATFORM DIGEST AGE SIZE ATTACHED\n1.10 - sbom, provenance\n"+
+			"1.10 linux/amd64 sbom, provenance\n1.10 linux/arm64 sbom, provenance\n1.10 linux/s390x sbom, provenance\nTotal: 3.2 KiB in 1 tag, with shared layers counted once")
 
 		table("--require", "sbom")
 		table("--require", "signature", "--exclude", `1\.10`)
