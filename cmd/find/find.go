@@ -120,9 +120,11 @@ func (o *options) show(ctx context.Context, console *display.Console, found *ins
 		return err
 	}
 	if failure = errors.Join(failure, found.Err()); len(found.WithoutSBOM) > 0 {
-		notice.Warnf(ctx, "%s", display.WithoutSBOM(found))
+		for _, line := range display.WithoutSBOM(found) {
+			notice.Warnf(ctx, "%s", line)
+		}
 	} else if found.Images > 0 {
-		notice.Infof(ctx, "%s", display.WithoutSBOM(found))
+		notice.Infof(ctx, "%s", display.WithoutSBOM(found)[0])
 	} else if failure == nil {
 		notice.Warnf(ctx, "there is no image to search, or none passes the filters")
 	}

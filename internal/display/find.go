@@ -3,7 +3,6 @@ package display
 import (
 	"cmp"
 	"fmt"
-	"strings"
 
 	"github.com/affix-oci/affix/internal/inspect"
 	"github.com/affix-oci/affix/internal/oci"
@@ -29,20 +28,21 @@ func (c *Console) Matches(matches []inspect.Match) {
 // maxListed is how many images a notice names.
 const maxListed = 10
 
-// WithoutSBOM counts the images of which nothing is known, and names the first few.
-func WithoutSBOM(f *inspect.Findings) string {
+// WithoutSBOM returns notices that name the first few images of which nothing is known, and then count them all.
+func WithoutSBOM(f *inspect.Findings) []string {
 	images := map[string]bool{}
 	var lines []string
 	for i, u := range f.WithoutSBOM {
 		if images[u.Reference] = true; i < maxListed {
-			lines = append(lines, "\n  "+u.String()+": "+u.Reason)
+			lines = append(lines, u.String()+": "+u.Reason)
 		}
 	}
+	count := fmt.Sprintf("searched %s; %d without an SBOM", Plural(f.Images, "image"), len(images))
+	if len(images) > 0 {
+		count += ", which may have the package too"
+	}
 	if len(f.WithoutSBOM) > maxListed {
-		lines = append(lines, "\n  ...; --format json lists them all")
+		count += "; --format json lists them all"
 	}
-	if len(images) == 0 {
-		return "searched " + Plural(f.Images, "image") + "; 0 without an SBOM"
-	}
-	return fmt.Sprintf("searched %s; %d without an SBOM, which may have the package too:%s", Plural(f.Images, "image"), len(images), strings.Join(lines, ""))
+	return append(lines, count)
 }

@@ -85,7 +85,7 @@ func TestFindInANamespace(t *testing.T) {
 
 	p.SetHabits()
 	team, query := p.Host+"/team/*", []string{"--package=OpenSSL", "--version=<3.0.7"}
-	equal(t, "all", sh.find(0, "Warning: searched 8 images; 3 without", append(query, team, p.Host+"/team/a")...),
+	equal(t, "all", sh.find(0, "c:none: no SBOM is attached\nWarning: searched 8 images; 3 without", append(query, team, p.Host+"/team/a")...),
 		"a:v1 linux/amd64 3.0.5; a:v10 linux/amd64 3.0.5; b:v1 linux/amd64 3.0.5; b:v10 linux/amd64 3.0.5; c:half linux/arm64 devel?; "+
 			"without c:empty; without c:half linux/amd64; without c:none")
 	equal(t, "reads of the SBOM that four tags share", p.Count("^GET .*/blobs/"+string(digest.FromString(bad))), 1)
