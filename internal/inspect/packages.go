@@ -5,12 +5,15 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"path"
 	"slices"
+	"strings"
 
 	"github.com/opencontainers/go-digest"
 
 	"github.com/affix-oci/affix/internal/attachment"
 	"github.com/affix-oci/affix/internal/fault"
+	"github.com/affix-oci/affix/internal/files"
 	"github.com/affix-oci/affix/internal/graph"
 	"github.com/affix-oci/affix/internal/kind"
 	"github.com/affix-oci/affix/internal/oci"
@@ -95,7 +98,7 @@ func (r *sbomReader) documentsIn(ctx context.Context, img *image, a graph.Attach
 	isHistory := a.Link.Tie() == attachment.ByTag && kind.IsWrapper(a.Type())
 	for _, layer := range slices.Backward(a.Layers()) {
 		own := kind.Of(layer.MediaType, layer.Annotations, nil)
-		isClaimed := slices.Contains(own, kind.SBOM)
+		isClaimed := slices.Contains(own, kind.SBOM) || isSBOM && len(own) == 0 && !kind.IsWrapper(a.Type()) && !isSideFile(layer)
 		if !isClaimed && !mayHoldSBOM(a, layer) {
 			continue
 		}
@@ -114,6 +117,12 @@ func (r *sbomReader) documentsIn(ctx context.Context, img *image, a graph.Attach
 		return nil, sbom.ErrUnknownFormat
 	}
 	return all, nil
+}
+
+// isSideFile tells the files that people put beside an SBOM. Any other may be one in a format that is not read.
+func isSideFile(layer oci.Descriptor) bool {
+	name := strings.ToLower(files.Name(layer))
+	return kind.IsWrapper(layer.MediaType) || slices.Contains([]string{".sig", ".asc", ".pem", ".crt", ".pub", ".sha256", ".md"}, path.Ext(name))
 }
 
 // mayHoldSBOM is for a layer whose own type and annotations do not say that it is one.

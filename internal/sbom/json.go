@@ -77,7 +77,7 @@ func (c *collector) field(r *jsonstream.Reader, name string) error {
 			c.hasVulnerabilities = true
 			return r.Skip()
 		})
-	case "Data": // early versions of cosign wrap a predicate so
+	case "Data", "sbom": // early versions of cosign wrap a predicate so, and GitHub its export
 		return c.predicate(r)
 	}
 	return r.Skip()

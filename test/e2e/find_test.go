@@ -141,3 +141,18 @@ func TestTheSBOMOfANestedIndexIsRead(t *testing.T) {
 	d.refer(d.image("fixed", "arm64", "{}", "fix"), 2020, rig.SBOM, spdxOf("openssl@3.0.7"))
 	shows(t, sh.affix("diff", app+":nested", app+":fixed", "--platform=linux/arm64"), `openssl.*3\.0\.5.*3\.0\.7`)
 }
+
+func TestFindReadsEachFileOfAnSBOM(t *testing.T) {
+	t.Parallel()
+	sh := newShell(t)
+	sh.files("README.md", "ok.json.sig", "folder/sbom.json")
+	sh.write("ok.json", []byte(spdxOf("zlib@1")))
+	sh.write("more.yaml", []byte("spdxVersion: SPDX-2.3"))
+	sh.write("github.json", []byte(`{"sbom":`+spdxOf("openssl@1")+`}`))
+	for file, code := range map[string]int{"README.md": 3, "ok.json.sig": 3, "folder": 6, "more.yaml": 6, "github.json": 0} {
+		image := file + "-layout:v1"
+		sh.affix("push", "--oci-layout", image)
+		sh.affix("attach", "--oci-layout", image, "--artifact-type", rig.SBOM, "ok.json", file)
+		sh.find(code, "searched 1 image", "--oci-layout", image, "--package=openssl")
+	}
+}
