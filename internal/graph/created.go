@@ -19,9 +19,12 @@ import (
 // lastFixedDate is the latest of the dates that reproducible builds write: 1970, 1980 and 2000.
 var lastFixedDate = time.Date(2000, 1, 1, 0, 0, 0, 0, time.UTC)
 
+// IsFixedDate reports whether a date is missing, or is one that a reproducible build writes in place of the real one.
+func IsFixedDate(t time.Time) bool { return !t.After(lastFixedDate) }
+
 // realDate returns the zero time for a date that tells nothing.
 func realDate(t time.Time, isDated bool) time.Time {
-	if isDated && t.After(lastFixedDate) {
+	if isDated && !IsFixedDate(t) {
 		return t
 	}
 	return time.Time{}

@@ -1,6 +1,7 @@
 package inspect
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -39,13 +40,18 @@ type packageList struct {
 	lack string
 }
 
-// newest reads the newest SBOM that is attached to a manifest of the image.
 func (r *sbomReader) newest(ctx context.Context, img *image, subject *graph.Node) (list packageList, _ error) {
 	list.lack = "no SBOM is attached"
-	var newest oci.Date
+	// whole is the newest that surely lists every package.
+	var whole *graph.Attachment
+	isOutdated := func(a graph.Attachment) bool {
+		if whole == nil || !r.readsTies {
+			return whole != nil
+		}
+		return isOlder(a, *whole)
+	}
 	for _, a := range slices.Backward(subject.Attachments) {
-		date, _ := a.Date()
-		if list.sbom != "" && (!r.readsTies || !date.IsZero() && date.OlderThan(newest)) {
+		if isOutdated(a) {
 			continue
 		}
 		documents, err := r.documentsIn(ctx, img, a)
@@ -54,20 +60,37 @@ func (r *sbomReader) newest(ctx context.Context, img *image, subject *graph.Node
 		}
 		for _, d := range documents {
 			switch {
-			case d.IsVEX:
+			case d.IsEmpty && d.HasVulnerabilities:
 			case len(d.Subjects) > 0 && !d.Names(subject.Digest, img.root.Digest) && (!oci.IsIndexType(subject.MediaType) || !d.Names(img.platformDigests()...)):
 				return list, fault.Check.Errorf("the SBOM %s is a statement about something other than %s", a.Digest, subject.Digest)
 			case d.IsEmpty:
 				list.lack = "its SBOM lists no package"
 			default:
-				if list.packages = append(list.packages, d.Packages...); list.sbom == "" {
-					list.sbom, newest = a.Digest, date
+				list.packages, list.sbom = append(list.packages, d.Packages...), cmp.Or(list.sbom, a.Digest)
+				if !d.HasVulnerabilities {
+					whole = cmp.Or(whole, &a)
 				}
 			}
 		}
 	}
+	for _, a := range subject.Stale {
+		listed := graph.Attachment{Node: &graph.Node{Descriptor: a.Link.Descriptor}, Link: a.Link}
+		if a.Err == nil || !slices.Contains(listed.Kinds(), kind.SBOM) || whole != nil && isOlder(listed, *whole) {
+			continue
+		}
+		if list.lack = "its SBOM is listed, and gone"; list.sbom != "" {
+			return list, fault.Check.Errorf("the SBOM %s is listed and gone, and may be the newest; if it was deleted, run affix repo check --fix", a.Digest)
+		}
+	}
 	list.packages = sbom.Tidy(list.packages)
 	return list, nil
+}
+
+// isOlder is true only if the dates show it.
+func isOlder(a, b graph.Attachment) bool {
+	first, _ := a.Date()
+	second, _ := b.Date()
+	return !graph.IsFixedDate(first.Time) && first.OlderThan(second)
 }
 
 // nearest lets the SBOM of an index stand in for a platform without one.
@@ -109,7 +132,7 @@ func (r *sbomReader) documentsIn(ctx context.Context, img *image, a graph.Attach
 		if err != nil {
 			return nil, err
 		}
-		if all = append(all, documents...); isHistory && slices.ContainsFunc(documents, func(d sbom.Document) bool { return !d.IsEmpty }) {
+		if all = append(all, documents...); isHistory && slices.ContainsFunc(documents, func(d sbom.Document) bool { return !d.IsEmpty && !d.HasVulnerabilities }) {
 			break
 		}
 	}

@@ -34,8 +34,10 @@ type Document struct {
 	statement.Statement
 	// Packages holds those that were wanted, sorted and each once.
 	Packages []Package
-	// IsEmpty says that it lists no package at all. IsVEX adds that it lists vulnerabilities.
-	IsEmpty, IsVEX bool
+	// IsEmpty says that it lists no package at all.
+	IsEmpty bool
+	// HasVulnerabilities says that it may be a VEX, which lists only the packages that those are in.
+	HasVulnerabilities bool
 }
 
 // Read returns the SBOMs in a file, which may be compressed, or wrapped as statements. keep may be nil, for all packages.
@@ -150,7 +152,7 @@ func (c *collector) document() Document {
 			c.take(image.toPackage())
 		}
 	}
-	return Document{Packages: Tidy(c.kept), IsEmpty: c.count == 0, IsVEX: c.count == 0 && c.hasVulnerabilities}
+	return Document{Packages: Tidy(c.kept), IsEmpty: c.count == 0, HasVulnerabilities: c.hasVulnerabilities}
 }
 
 // Tidy sorts packages, and drops the repeats of one that is installed in several places.

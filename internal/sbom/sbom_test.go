@@ -108,7 +108,7 @@ func TestEmptyDocuments(t *testing.T) {
 		`<bom xmlns="http://cyclonedx.org/schema/bom/1.6"><vulnerabilities><vulnerability/></vulnerabilities></bom>`: {true, true},
 	} {
 		documents, err := Read(strings.NewReader(file), none)
-		if err != nil || len(documents[0].Packages) > 0 || [2]bool{documents[0].IsEmpty, documents[0].IsVEX} != want {
+		if err != nil || len(documents[0].Packages) > 0 || [2]bool{documents[0].IsEmpty, documents[0].HasVulnerabilities} != want {
 			t.Errorf("%.60q: %+v, %v", file, documents, err)
 		}
 	}

@@ -11,6 +11,7 @@ import (
 
 	"github.com/opencontainers/go-digest"
 
+	"github.com/affix-oci/affix/internal/oci"
 	"github.com/affix-oci/affix/test/rig"
 )
 
@@ -155,4 +156,26 @@ func TestFindReadsEachFileOfAnSBOM(t *testing.T) {
 		sh.affix("attach", "--oci-layout", image, "--artifact-type", rig.SBOM, "ok.json", file)
 		sh.find(code, "searched 1 image", "--oci-layout", image, "--package=openssl")
 	}
+}
+
+func TestFindDoesNotLetADoubtfulSBOMHideAnother(t *testing.T) {
+	t.Parallel()
+	p, sh := rig.Start(t, rig.Permissive(false)), newShell(t)
+	d, bad, good := describer{&rig.Seeder{T: t, Store: p.Repository("app")}}, spdxOf("openssl@3.0.5"), spdxOf("zlib@1")
+	vex, fixed, gone := d.image("vex", "amd64", "{}", "1"), d.image("fixed", "amd64", "{}", "2"), d.image("gone", "amd64", "{}", "3")
+	d.refer(vex, 2020, rig.SBOM, bad)
+	d.refer(vex, 2021, "application/vnd.cyclonedx+json", `{"bomFormat":"CycloneDX","components":[{"name":"zlib"}],"vulnerabilities":[{}]}`)
+	d.refer(fixed, 2020, rig.SBOM, good)
+	d.refer(fixed, 1970, rig.SBOM, bad)
+	older := d.refer(gone, 2019, rig.SBOM, good)
+	d.refer(gone, 2020, rig.SBOM, good)
+	newer := d.refer(gone, 2021, rig.SBOM, bad)
+	d.Commit()
+	lose := func(m *oci.Manifest) {
+		p.SetHabits(rig.On("/manifests/"+string(m.Digest), rig.Refusal(http.StatusNotFound, "MANIFEST_UNKNOWN", "")))
+	}
+	lose(newer)
+	equal(t, "findings", sh.find(6, "listed and gone", p.Host+"/app", "--package=openssl"), "app:fixed linux/amd64 3.0.5; app:vex linux/amd64 3.0.5; unreadable app:gone")
+	lose(older)
+	sh.find(0, "0 without", p.Host+"/app:gone", "--package=openssl")
 }
