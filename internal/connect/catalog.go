@@ -14,6 +14,7 @@ import (
 	"github.com/affix-oci/affix/internal/progress"
 	"github.com/affix-oci/affix/internal/reference"
 	"github.com/affix-oci/affix/internal/store"
+	"github.com/affix-oci/affix/internal/store/registry/client"
 )
 
 // Below returns the repositories below a prefix, at any depth. It reads the catalog of each registry once.
@@ -26,7 +27,7 @@ func (o *Opener) Below(ctx context.Context, prefix reference.Reference) (refs []
 		return c.Repositories(ctx, "")
 	})
 	if fault.NotFound.Matches(err) || fault.Unsupported.Matches(err) {
-		return nil, fault.Unsupported.Errorf("the registry has no catalog, so name each repository, or list them in a file for sync --config: %w", err)
+		return nil, fault.Unsupported.Errorf("the registry has no catalog, so name each repository; sync also takes a list of them with --config: %w", err)
 	}
 	for _, name := range names {
 		ref := prefix
@@ -94,6 +95,7 @@ func (o *Opener) Visit(ctx context.Context, all []Repository, access store.Acces
 			err = visit(ctx, i, s)
 		}
 		if all[i].InCatalog && fault.NotFound.Matches(err) && isEmptied(ctx, s) {
+			WarnEmptied(ctx, all[i].Reference)
 			return nil
 		}
 		if errs[i] = err; err != nil && (len(all) > 1 || all[i].InCatalog) {
@@ -109,5 +111,10 @@ func isEmptied(ctx context.Context, s store.Store) bool {
 		return false
 	}
 	_, err := s.Tags(ctx, "")
-	return fault.NotFound.Matches(err)
+	return client.Refusal(err).HasCode("NAME_UNKNOWN", "NOT_FOUND") // a 404 without a code may be from a proxy
+}
+
+// WarnEmptied is for a repository that the catalog lists, and that is not found. Some registries answer so to a user who may not read it.
+func WarnEmptied(ctx context.Context, ref reference.Reference) {
+	notice.Warnf(ctx, "leaving out %s, which the catalog lists: it is empty, or the registry hides it from you", ref.Path())
 }

@@ -5,8 +5,7 @@ import (
 	"errors"
 	"fmt"
 
-	"github.com/sirupsen/logrus"
-
+	"github.com/affix-oci/affix/internal/connect"
 	"github.com/affix-oci/affix/internal/fault"
 	"github.com/affix-oci/affix/internal/inspect"
 	"github.com/affix-oci/affix/internal/notice"
@@ -67,8 +66,8 @@ func (r *run) syncPair(ctx context.Context, o *outcome, owners *tagOwners) error
 	}
 	err = p.listSource(ctx)
 	if o.InCatalog && fault.NotFound.Matches(err) {
-		logrus.Debugf("leaving out %s: %v", o.Source.Path(), err)
-		return nil // a catalog goes on listing a repository that was emptied
+		connect.WarnEmptied(ctx, o.Source)
+		return nil
 	}
 	if err != nil {
 		return r.ignoreUnwritten(o.Pair, err)

@@ -76,3 +76,17 @@ func TestBackupOfANamespace(t *testing.T) {
 	sh.try("find", "--oci-layout", "team.tar", "--package=a").exits(0, "searched 3 images; 0 without")
 	sh.try("backup", team, p.Host+"/team/gone", "-o", "more.tar").exits(3, "team/gone")
 }
+
+func TestARepositoryOfANamespaceIsNotLeftOutInSilence(t *testing.T) {
+	t.Parallel()
+	p, catalog := seedTeam(t)
+	sh, team := newShell(t), p.Host+"/team/*"
+	reads := [][]string{{"find", team, "--package=a"}, {"repo", "check", team}, {"discover", team, "--all-tags"}}
+	for _, args := range append(reads, []string{"backup", team, "-o", "team.tar"}, []string{"sync", team, p.Host + "/mirror/*"}) {
+		sh.try(args...).exits(0, "leaving out .*team/gone")
+	}
+	p.SetHabits(catalog, rig.On("/team/b/tags/", rig.Answer(404, "text/html", "no route")))
+	for i, code := range []int{1, 3, 3} {
+		sh.try(reads[i]...).exits(code, "team/b: ")
+	}
+}
