@@ -16,7 +16,6 @@ import (
 	"github.com/affix-oci/affix/internal/fault"
 	"github.com/affix-oci/affix/internal/graph"
 	"github.com/affix-oci/affix/internal/kind"
-	"github.com/affix-oci/affix/internal/notice"
 	"github.com/affix-oci/affix/internal/oci"
 	"github.com/affix-oci/affix/internal/parallel"
 	"github.com/affix-oci/affix/internal/progress"
@@ -61,7 +60,7 @@ type Unknown struct {
 
 // Findings is the result of a search.
 type Findings struct {
-	// Images counts the tags, and the images without one.
+	// Images counts the tags, and the images without one, whose manifests were read.
 	Images      int       `json:"images"`
 	Matches     []Match   `json:"matches"`
 	WithoutSBOM []Unknown `json:"withoutSbom"`
@@ -196,7 +195,7 @@ func (r *repositorySearch) searchAll(ctx context.Context, names []string, areLis
 	r.tally.Add(len(names), 0)
 	parallel.Every(names, func(name string) {
 		defer r.tally.Add(0, 1)
-		place := Place{Reference: r.name + ":" + name}
+		place := Place{Reference: r.name + ":" + strings.TrimPrefix(name, r.name+":")} // a bundle has full names
 		if _, byDigest := oci.AsDigest(name); byDigest {
 			place.Reference = r.name + "@" + name
 		}
@@ -210,9 +209,9 @@ func (r *repositorySearch) searchAll(ctx context.Context, names []string, areLis
 		place.Digest = desc.Digest
 		switch {
 		case areListed && fault.NotFound.Matches(err):
-			notice.Warnf(ctx, "%s is listed and has no manifest, so it is not searched", place.Reference)
+			r.add(Findings{WithoutSBOM: []Unknown{{Place: place, Reason: "the tag is listed and has no manifest"}}})
 		case err != nil:
-			r.add(Findings{Images: 1, Unreadable: []Unknown{{place, err.Error(), err}}})
+			r.add(Findings{Unreadable: []Unknown{{place, err.Error(), err}}})
 		case role == attachment.RoleUser:
 			r.add(r.search(ctx, place, desc))
 		}

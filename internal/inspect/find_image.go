@@ -19,7 +19,7 @@ import (
 func (r *repositorySearch) search(ctx context.Context, place Place, desc oci.Descriptor) Findings {
 	img, err := loadImage(ctx, r.view, graph.Root{Descriptor: desc}, graph.Walk{Trust: r.needsNoReading})
 	if err != nil {
-		return Findings{Images: 1, Unreadable: []Unknown{{place, err.Error(), err}}}
+		return Findings{Unreadable: []Unknown{{place, err.Error(), err}}}
 	}
 	r.noteReached(img.root)
 	if !r.keepPlatforms(ctx, img) {

@@ -61,6 +61,7 @@ func TestFindReadsEveryWayToAttach(t *testing.T) {
 				equal(t, "matches", sh.find(0, "searched 7 images; 0 without", append(at, "--package=openssl", "--version=<3.0.7")...), strings.Join(want, "; "))
 				equal(t, "in older SBOMs", sh.find(3, "no SBOM lists", append(at, "--package=older")...), "")
 			}
+			shows(t, sh.affix("find", "--oci-layout-path=bundle.tar.zst", app+":att", "--package=openssl"), `\n`+app+":att ")
 			equal(t, "fixed versions", sh.find(3, "no SBOM lists", app, "--package=openssl", "--version=>=3.0.7"), "")
 		})
 	}
@@ -96,6 +97,9 @@ func TestFindInANamespace(t *testing.T) {
 	shows(t, sh.affix("find", p.Host+"/other", "--package=*"), `other:v10 +linux/amd64 +\w{12} +\\x1b\[2J +1`)
 
 	// No failure may pass for "no match".
+	p.SetHabits(rig.On("/other/manifests/v1", rig.Refusal(http.StatusNotFound, "MANIFEST_UNKNOWN", "")))
+	equal(t, "lost manifests", sh.find(3, "searched 0 images; 2 without", append(query, p.Host+"/other")...), "without other:v1; without other:v10")
+	p.SetHabits()
 	sh.try(append([]string{"find", p.Host + "/typo"}, query...)...).exits(1, "not complete.*not found|NAME_UNKNOWN")
 	sh.try(append([]string{"find", p.Host + "/typo/*"}, query...)...).exits(1, "no repository below it")
 	sh.try(append([]string{"find", p.Host + "/other:typo"}, query...)...).exits(1, "not complete")
