@@ -17,6 +17,7 @@ func TestVersions(t *testing.T) {
 		{"rpm", "1:3.0.1-43.el9", "<1:3.0.7", Yes}, {"rpm", "1:3.0.1-43.el9", ">=3.0, <3.0.7", Uncertain}, {"rpm", "3.0.7-10.el9", "<3.0.7-9.el9", No},
 		{"apk", "3.0.7-r10", "<3.0.7-r2", No}, {"apk", "3.0.7_rc1-r0", "<3.0.7", Yes}, {"apk", "3.0.7-r2", "==3.0.7", Yes}, {"apk", "1.1.1k-r0", "<1.1.1s", Yes},
 		{"maven", "2.0-beta9", "<2.0", Yes}, {"maven", "2.17.1", ">= 2.0 < 2.17.1", No}, {"maven", "5.3.0.RELEASE", "5.3", Yes}, {"maven", "2.9", "<2.10", Yes},
+		{"maven", "31.1-jre", "<=31.1", Yes}, {"maven", "31.1-jre", "31.1-android", No}, {"maven", "9.4.51.v20230217", "9.4.51", Yes},
 		{"pypi", "1.0rc1", "<1.0", Yes}, {"pypi", "1.0.post1", "<=1.0", No}, {"pypi", "2.1.0+cpu", "<=2.1", Yes},
 		{"npm", "1.2.0-rc.1", "<1.2", Yes}, {"npm", "1.10.0", "<1.9 || 1.10.0", Yes}, {"npm", "1.10.0", "!=1.10.0", No},
 		{"golang", "v1.2.3", "<1.10", Yes}, {"golang", "go1.21.3", "<v1.21.4", Yes}, {"golang", "v2.0.0+incompatible", "2.0.0", Yes},
@@ -28,7 +29,7 @@ func TestVersions(t *testing.T) {
 			t.Errorf("%s %q in %q: %d, want %d: %v", c.ecosystem, c.version, c.bounds, got, c.want, err)
 		}
 	}
-	for _, text := range []string{"", "<", "^1.2", "~1.2", "1.x", "1.*", "<1 ||", "1.0, 2.0", "1.0 - 2.0", "<1.1.1s, >=3.0, <3.0.7", "=<3", "new"} {
+	for _, text := range []string{"", "<", "^1.2", "~1.2", "1.x", "1.*", "<1 ||", "1.0, 2.0", "1.0 - 2.0", "<1.1.1s, >=3.0, <3.0.7", "=<3", "new", "5.6.0-5.6.1"} {
 		if _, err := ParseRange(text); err == nil {
 			t.Errorf("%q passes as a range", text)
 		}

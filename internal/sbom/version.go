@@ -28,6 +28,8 @@ type bound struct{ operator, version string }
 var (
 	boundPattern = regexp.MustCompile(`^[\s,]*(<=|>=|==|!=|<|>|=|)\s*((?:v|go)?\d[\w.:+~^!-]*)([\s,]+|$)`)
 	wildcard     = regexp.MustCompile(`(?i)\.x(\.|$)`)
+	// span matches 5.6.0-5.6.1, which would pass for one version with a revision.
+	span = regexp.MustCompile(`^\d+(\.\d+){2}-\d+(\.\d+){2}$`)
 )
 
 // ParseRange reads bounds such as ">=3.0, <3.0.7 || <1.1.1s".
@@ -37,7 +39,7 @@ func ParseRange(text string) (r Range, _ error) {
 		exact := 0
 		for rest := alternative; len(bounds) == 0 || rest != ""; {
 			match := boundPattern.FindStringSubmatch(rest)
-			if match == nil || wildcard.MatchString(match[2]) || strings.HasSuffix(match[2], ".") {
+			if match == nil || wildcard.MatchString(match[2]) || match[1] == "" && span.MatchString(match[2]) || strings.HasSuffix(match[2], ".") {
 				return nil, fault.Usage.Errorf("write a version, or bounds such as '<3.0.7' or '>=2.0, <2.17.1'; join several ranges with ||")
 			}
 			b := bound{strings.Replace(match[1], "==", "=", 1), match[2]}
@@ -94,11 +96,12 @@ var (
 	epoch = regexp.MustCompile(`^\d+[:!]`)
 	// additions match what each ecosystem puts after the upstream version.
 	additions = map[string]*regexp.Regexp{
-		"deb":  regexp.MustCompile(`([+.~](dfsg|ds|git\d|deb\d|b\d|nmu)[^-]*)?(-[^-]*)?$`),
-		"rpm":  regexp.MustCompile(`-[^-]*$`),
-		"alpm": regexp.MustCompile(`-[^-]*$`),
-		"apk":  regexp.MustCompile(`-r\d+$`),
-		"pypi": regexp.MustCompile(`\+.*$`),
+		"deb":   regexp.MustCompile(`([+.~](dfsg|ds|git\d|deb\d|b\d|nmu)[^-]*)?(-[^-]*)?$`),
+		"rpm":   regexp.MustCompile(`-[^-]*$`),
+		"alpm":  regexp.MustCompile(`-[^-]*$`),
+		"apk":   regexp.MustCompile(`-r\d+$`),
+		"maven": regexp.MustCompile(`[-.](jre\d*|jdk\d*|android|redhat-\d+|v\d{8})$`),
+		"pypi":  regexp.MustCompile(`\+.*$`),
 	}
 )
 
