@@ -7,6 +7,7 @@ import (
 	"errors"
 	"fmt"
 	"slices"
+	"strings"
 
 	"github.com/spf13/cobra"
 
@@ -131,6 +132,8 @@ func (o *options) show(ctx context.Context, console *display.Console, found *ins
 	switch {
 	case failure != nil:
 		return incomplete(failure)
+	case len(found.Matches) == 0 && len(found.Similar) > 0:
+		return fault.NotFound.Errorf("no SBOM lists such a package; among those with a similar name are %s", strings.Join(found.Similar, ", "))
 	case len(found.Matches) == 0:
 		return fault.NotFound.Errorf("no SBOM lists such a package")
 	}

@@ -65,6 +65,8 @@ type Findings struct {
 	Matches     []Match   `json:"matches"`
 	WithoutSBOM []Unknown `json:"withoutSbom"`
 	Unreadable  []Unknown `json:"unreadable"`
+	// Similar has the names and versions of a few packages that almost match.
+	Similar []string `json:"-"`
 }
 
 // Err returns an error that names what could not be read, or nil.
@@ -98,10 +100,29 @@ type Search struct {
 
 // NewSearch returns a search that has read nothing yet.
 func NewSearch(opts FindOptions) *Search {
-	return &Search{
-		opts: opts, sboms: sbomReader{keep: opts.Query.Wants, readsTies: true}, tally: progress.Tally{Counted: opts.Counted},
+	s := &Search{
+		opts: opts, sboms: sbomReader{readsTies: true}, tally: progress.Tally{Counted: opts.Counted},
 		findings: Findings{Matches: []Match{}, WithoutSBOM: []Unknown{}, Unreadable: []Unknown{}},
 	}
+	s.sboms.keep = s.keep
+	return s
+}
+
+const maxSimilar = 5
+
+func (s *Search) keep(p sbom.Package) bool {
+	if s.opts.Query.Wants(p) {
+		return true
+	}
+	if s.opts.Query.Resembles(p) {
+		s.mu.Lock()
+		defer s.mu.Unlock()
+		similar := slices.Concat(s.findings.Similar, []string{strings.TrimSpace(p.Name + " " + p.Version)})
+		slices.Sort(similar)
+		similar = slices.Compact(similar)
+		s.findings.Similar = similar[:min(len(similar), maxSimilar)]
+	}
+	return false
 }
 
 // Findings returns what has been found, in the order of the references.

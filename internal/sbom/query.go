@@ -21,7 +21,8 @@ type Query struct {
 
 // Pattern is a name, a glob or a package URL.
 type Pattern struct {
-	name *regexp.Regexp
+	// part matches the name anywhere in a longer one.
+	name, part *regexp.Regexp
 	// The rest is set for a package URL, as far as that has it.
 	ecosystem string
 	namespace *regexp.Regexp
@@ -35,8 +36,7 @@ func ParsePattern(text string) (p Pattern, err error) {
 		if problem := mistakeIn(text); problem != "" {
 			return p, fault.Usage.Errorf("%s", problem)
 		}
-		p.name, err = glob(text)
-		return p, err
+		return p.named(text)
 	}
 	url, err := packageurl.FromString(text)
 	if err != nil {
@@ -48,7 +48,13 @@ func ParsePattern(text string) (p Pattern, err error) {
 			return p, err
 		}
 	}
-	p.name, err = glob(url.Name)
+	return p.named(url.Name)
+}
+
+func (p Pattern) named(name string) (_ Pattern, err error) {
+	if p.name, err = glob(name); err == nil {
+		p.part, err = regexp.Compile("(?is)" + strings.TrimSuffix(strings.TrimPrefix(p.name.String(), globStart), "$"))
+	}
 	return p, err
 }
 
@@ -69,11 +75,13 @@ func mistakeIn(name string) string {
 	return ""
 }
 
+const globStart = "(?is)^"
+
 var globPart = regexp.MustCompile(`\[[^\]]+\]|\.\*|.`)
 
 // glob ignores case, and takes "-", "_" and "." for the same, as PyPI does. A star also matches a slash.
 func glob(text string) (*regexp.Regexp, error) {
-	compiled, err := regexp.Compile("(?is)^" + globPart.ReplaceAllStringFunc(text, func(part string) string {
+	compiled, err := regexp.Compile(globStart + globPart.ReplaceAllStringFunc(text, func(part string) string {
 		switch part {
 		case "*", ".*":
 			return ".*"
@@ -102,6 +110,11 @@ type Match struct {
 
 // Wants reports whether a package may match.
 func (q Query) Wants(p Package) bool { return q.Match(p).Verdict != No }
+
+// Resembles reports whether a package has a name that the user may have meant, whatever its version and ecosystem.
+func (q Query) Resembles(p Package) bool {
+	return slices.ContainsFunc(q.Patterns, func(pattern Pattern) bool { return pattern.part.MatchString(p.Name) })
+}
 
 // Match judges a package, and else the source package that it was built from.
 func (q Query) Match(p Package) Match {

@@ -62,7 +62,8 @@ func TestFindReadsEveryWayToAttach(t *testing.T) {
 				equal(t, "in older SBOMs", sh.find(3, "no SBOM lists", append(at, "--package=older")...), "")
 			}
 			shows(t, sh.affix("find", "--oci-layout-path=bundle.tar.zst", app+":att", "--package=openssl"), `\n`+app+":att ")
-			equal(t, "fixed versions", sh.find(3, "no SBOM lists", app, "--package=openssl", "--version=>=3.0.7"), "")
+			equal(t, "fixed versions", sh.find(3, "no SBOM lists.*similar name are openssl 3.0.5-1\n", app, "--package=openssl", "--version=>=3.0.7"), "")
+			equal(t, "a part of a name", sh.find(3, "similar name are openssl ", app, "--package=ssl"), "")
 		})
 	}
 }
