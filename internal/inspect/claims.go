@@ -32,6 +32,9 @@ type Attached struct {
 	Subject  digest.Digest
 	Platform string
 	Claim
+
+	// further is what is attached to it in turn, if the walk has gone that deep.
+	further []graph.Attachment
 }
 
 // Claim is what an attachment says of itself. Nothing has verified it.
@@ -57,7 +60,7 @@ func (img *image) attachments(ctx context.Context) ([]Attached, error) {
 	found, err := parallel.Map(ctx, parallel.Indexes(len(links)), func(ctx context.Context, i int) (attached []Attached, _ error) {
 		claims, err := img.claimsOf(ctx, links[i], &layers)
 		for _, claim := range claims {
-			attached = append(attached, Attached{Descriptor: links[i].Listed(), Link: links[i].Link, Subject: subjects[i], Claim: claim})
+			attached = append(attached, Attached{Descriptor: links[i].Listed(), Link: links[i].Link, Subject: subjects[i], Claim: claim, further: links[i].Attachments})
 		}
 		return attached, err
 	})

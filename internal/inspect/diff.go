@@ -54,6 +54,9 @@ type Difference struct {
 	WithoutSBOM []Unknown `json:"withoutSbom"`
 	// Pairs counts the platforms that the two sides have in common.
 	Pairs int `json:"-"`
+
+	// isLopsided says that only one side of a pair has a list of packages.
+	isLopsided bool
 }
 
 // Layers compares the layers of all platforms. Each counts once.
@@ -74,7 +77,7 @@ type KindChange struct {
 
 // Differs is true for another digest, and also if only the attachments or their packages differ.
 func (d *Difference) Differs() bool {
-	return d.From.Digest != d.To.Digest || d.Attachments.Count()+d.Packages.Count() > 0
+	return d.From.Digest != d.To.Digest || d.Attachments.Count()+d.Packages.Count() > 0 || d.isLopsided
 }
 
 // Err returns an error that names each SBOM that could not be read, or nil.
@@ -131,7 +134,7 @@ func readSide(ctx context.Context, side Side, only *ocispec.Platform) (*compared
 		return nil, err
 	}
 	c := &compared{name: side.Name, desc: root.Manifest.Entry()}
-	if c.image, err = loadImage(ctx, graph.NewView(side.Store), root, graph.Walk{}); err != nil {
+	if c.image, err = loadImage(ctx, graph.NewView(side.Store), root, graph.Walk{MaxDepth: 2}); err != nil {
 		return nil, err
 	}
 	if err := parallel.Each(ctx, c.platforms, c.readConfig); err != nil {
@@ -242,18 +245,27 @@ func (d *Difference) compareKinds(a, b *compared, pairs []pair) {
 		}
 	}
 	if a.isIndex() && b.isIndex() || len(pairs) == 0 {
-		compare("", a.kindsOn(a.root), b.kindsOn(b.root))
+		compare("", a.kindsOn(a.containers()...), b.kindsOn(b.containers()...))
 	}
 	for _, p := range pairs {
 		if a.isIndex() && b.isIndex() {
 			compare(p[1].label(), a.kindsOn(p[0].Node), b.kindsOn(p[1].Node))
 		} else {
-			compare("", a.kindsOn(a.root, p[0].Node), b.kindsOn(b.root, p[1].Node))
+			compare("", a.kindsOn(append(a.containers(), p[0].Node)...), b.kindsOn(append(b.containers(), p[1].Node)...))
 		}
 	}
 }
 
-// kindsOn gives the artifact type for an attachment that has no kind.
+// containers returns the root and the indexes below it.
+func (c *compared) containers() []*graph.Node {
+	nodes := []*graph.Node{c.root}
+	for _, index := range c.indexes {
+		nodes = append(nodes, index.Node)
+	}
+	return nodes
+}
+
+// kindsOn gives the artifact type for an attachment that has no kind. The signature of an SBOM is "signature on sbom".
 func (c *compared) kindsOn(subjects ...*graph.Node) (kinds []string) {
 	for _, a := range c.attached {
 		if !slices.ContainsFunc(subjects, func(n *graph.Node) bool { return n.Digest == a.Subject }) {
@@ -263,6 +275,9 @@ func (c *compared) kindsOn(subjects ...*graph.Node) (kinds []string) {
 			a.Kind = cmp.Or(a.ArtifactType, a.Kind)
 		}
 		kinds = append(kinds, a.Kind)
+		for _, further := range a.further {
+			kinds = append(kinds, cmp.Or(cmp.Or(further.Kinds()...), further.Type())+" on "+a.Kind)
+		}
 	}
 	return slices.Compact(slices.Sorted(slices.Values(kinds)))
 }

@@ -43,6 +43,9 @@ func (d *Difference) comparePackages(ctx context.Context, a, b *compared, pairs 
 				d.WithoutSBOM = append(d.WithoutSBOM, lack)
 			}
 		}
+		if both[0].Err == nil && both[1].Err == nil && (both[0].Value.sbom == "") != (both[1].Value.sbom == "") {
+			d.isLopsided = true
+		}
 		if !slices.ContainsFunc(both, func(list parallel.Outcome[packageList]) bool { return list.Err != nil || list.Value.sbom == "" }) {
 			d.PackagesCompared = true
 			d.addPackages(both[0].Value.packages, both[1].Value.packages, p[1].name(), positions)

@@ -48,7 +48,7 @@ type imageConfig struct {
 // loadImage follows the links of an image. walk may say what need not be read.
 func loadImage(ctx context.Context, view *graph.View, root graph.Root, walk graph.Walk) (*image, error) {
 	skips := walk.Skip
-	walk.Follow, walk.MaxDepth = graph.Children|graph.Attachments|graph.InIndex, 1
+	walk.Follow, walk.MaxDepth = graph.Children|graph.Attachments|graph.InIndex, max(1, walk.MaxDepth)
 	walk.Skip = func(e graph.Edge) bool {
 		_, isAttached := attachment.ByIndexLink(e.Descriptor) // it is read as an attachment of its platform
 		return e.Relation == graph.IsChild && (isAttached || e.Depth > 0) || skips != nil && skips(e)

@@ -80,3 +80,31 @@ func TestDiffOfArtifacts(t *testing.T) {
 	sh.affix("push", "--oci-layout", "layout:v2", "kept", "new", "changed", "--reproducible")
 	shows(t, sh.affix("diff", "--oci-layout", "layout:v1", "layout:v2"), `Files\n  \+ new\n  - gone\n  ~ changed\n`, "Packages: not compared")
 }
+
+func TestDiffCheckSeesWhatACopyHasLost(t *testing.T) {
+	t.Parallel()
+	p, sh := rig.Start(t, rig.Olareg()), newShell(t)
+	seed := func(name, sbom string, isSigned, isNested bool) {
+		d := describer{&rig.Seeder{T: t, Store: p.Repository(name)}}
+		image := d.image("", "amd64", "{}")
+		inner := d.Index("", image)
+		d.Index("v1", inner)
+		if attached := d.refer(image, 2020, rig.SBOM, sbom); isSigned {
+			d.refer(attached, 2020, "application/vnd.cncf.notary.signature", "signature")
+		}
+		if isNested {
+			d.refer(inner, 2020, "application/vnd.cncf.notary.signature", "signature")
+		}
+	}
+	seed("whole", spdxOf("a@1"), true, true)
+	seed("same", spdxOf("a@1"), true, true)
+	seed("empty", spdxOf(), true, true)
+	seed("unsigned", spdxOf("a@1"), false, true)
+	seed("inner", spdxOf("a@1"), true, false)
+	sh.affix("diff", "--check", p.Host+"/whole:v1", p.Host+"/same:v1")
+	for name, want := range map[string]string{"empty": "not compared", "unsigned": "- signature on sbom", "inner": `- signature *\n`} {
+		got := sh.try("diff", "--check", p.Host+"/whole:v1", p.Host+"/"+name+":v1")
+		got.exits(6, "differ")
+		shows(t, got.stdout, want)
+	}
+}
