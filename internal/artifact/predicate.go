@@ -6,6 +6,7 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"regexp"
 	"slices"
 	"strings"
 
@@ -13,6 +14,7 @@ import (
 	ocispec "github.com/opencontainers/image-spec/specs-go/v1"
 
 	"github.com/affix-oci/affix/internal/attachment"
+	"github.com/affix-oci/affix/internal/compression"
 	"github.com/affix-oci/affix/internal/fault"
 	"github.com/affix-oci/affix/internal/files"
 	"github.com/affix-oci/affix/internal/graph"
@@ -103,6 +105,8 @@ func (p *puller) openPredicates(ctx context.Context) (io.Closer, error) {
 	return s, nil
 }
 
+var jsonEnding = regexp.MustCompile(`(\.jsonl?)?(\.gz|\.zst)?$`)
+
 func (p *puller) openPredicate(ctx context.Context, s *spool, file files.File, w wrapping) (files.File, error) {
 	stored, err := s.add(func(out io.Writer) error {
 		_, err := file.Stream(ctx, out)
@@ -143,7 +147,7 @@ func (p *puller) openPredicate(ctx context.Context, s *spool, file files.File, w
 			return err
 		})
 	})
-	name := strings.TrimSuffix(strings.TrimSuffix(file.Name, ".jsonl"), ".json") + ".predicate.json"
+	name := jsonEnding.ReplaceAllString(file.Name, "") + ".predicate.json"
 	if predicate.MediaType = "application/json"; isText {
 		name, predicate.MediaType = strings.TrimSuffix(name, ".json")+".txt", "text/plain"
 	}
@@ -152,10 +156,15 @@ func (p *puller) openPredicate(ctx context.Context, s *spool, file files.File, w
 }
 
 func eachDocument(ctx context.Context, blob store.Blob, read func(*jsonstream.Reader) error) error {
-	content, err := blob.Open(ctx, 0, blob.Size)
+	stored, err := blob.Open(ctx, 0, blob.Size)
 	if err != nil {
 		return err
 	}
+	content, _, err := compression.NewReader(stored)
+	if err != nil {
+		return err
+	}
+	defer content.Close()
 	text, err := textfile.NewReader(content)
 	if err != nil {
 		return err
@@ -192,8 +201,11 @@ func (p *puller) chooseStatements(ctx context.Context, statements []statement.St
 
 // writePredicate ends JSON with a new line. A predicate that is one string, as cosign makes of tag-value, is written as that text.
 func writePredicate(r *jsonstream.Reader, out io.Writer) (isText bool, err error) {
-	ending := "{}\n" // a statement may leave out an empty predicate
+	ending := "{}\n" // a statement may leave out an empty predicate, or make it null
 	_, err = statement.Open(r, statement.Visitor{Predicate: func(r *jsonstream.Reader) error {
+		if r.Starts('n') {
+			return r.Skip()
+		}
 		if isText = r.Starts('"'); !isText {
 			ending = "\n"
 			return r.Copy(out, r.Skip)

@@ -3,8 +3,12 @@
 package e2e
 
 import (
+	"compress/gzip"
 	"encoding/json"
+	"errors"
+	"io"
 	"os"
+	"strings"
 	"testing"
 
 	"github.com/affix-oci/affix/test/rig"
@@ -32,10 +36,21 @@ func TestPullChecksAStatementBeforeItWrites(t *testing.T) {
 	d := describer{&rig.Seeder{T: t, Store: p.Repository("app")}}
 	image, other := d.image("v1", "amd64", "{}"), d.image("other", "arm64", "{}")
 	whole := statementOn(image, sbomPredicate, spdxOf("a@1"))
+	packed := func(text string) string {
+		var out strings.Builder
+		w := gzip.NewWriter(&out)
+		_, err := io.WriteString(w, text)
+		rig.Must(t, errors.Join(err, w.Close()))
+		return out.String()
+	}
+	for content, want := range map[string]string{packed(envelopeOf(whole)): spdxOf("a@1"), statementOn(image, sbomPredicate, "null"): "{}"} {
+		equal(t, "the predicate", sh.affix("pull", p.Host+"/app@"+string(d.refer(image, 2020, envelopeType, content).Digest), "--predicate", "-o", "-"), want)
+	}
 	for content, want := range map[string]string{
-		statementOn(other, sbomPredicate, "{}"): "does not name " + string(image.Digest),
-		envelopeOf(whole[:len(whole)/2]):        "cannot be opened",
-		envelopeOf("hello"):                     "holds no in-toto statement",
+		statementOn(other, sbomPredicate, "{}"):         "does not name " + string(image.Digest),
+		envelopeOf(whole[:len(whole)/2]):                "cannot be opened",
+		packed(statementOn(other, sbomPredicate, "{}")): "does not name",
+		envelopeOf("hello"):                             "holds no in-toto statement",
 	} {
 		referrer := p.Host + "/app@" + string(d.refer(image, 2020, envelopeType, content).Digest)
 		sh.try("pull", referrer, "--predicate", "-o", "out").exits(6, want)
