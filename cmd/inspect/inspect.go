@@ -8,6 +8,7 @@ import (
 
 	"github.com/affix-oci/affix/internal/display"
 	"github.com/affix-oci/affix/internal/inspect"
+	"github.com/affix-oci/affix/internal/notice"
 	"github.com/affix-oci/affix/internal/option"
 	"github.com/affix-oci/affix/internal/store"
 )
@@ -51,6 +52,9 @@ func (o *options) run(ctx context.Context, console *display.Console, name string
 	described, err := inspect.Describe(ctx, s, ref.Name(), o.platform.One())
 	if err != nil {
 		return err
+	}
+	if o.platform.One() != nil && len(described.Attachments) == 0 {
+		notice.Infof(ctx, "without --platform, inspect also shows what is attached to an index")
 	}
 	result := display.DescribeImage(ref, described)
 	if o.format.IsData() {

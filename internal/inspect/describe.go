@@ -47,7 +47,7 @@ type File struct {
 	Name, Platform string
 }
 
-// Settings say how a container of an image runs.
+// Settings say how a container of an image runs. No list is nil, so that scripts can loop over each.
 type Settings struct {
 	Entrypoint []string          `json:"entrypoint"`
 	Cmd        []string          `json:"cmd"`
@@ -110,7 +110,11 @@ func (d *Description) fillIn(ctx context.Context, img *image) error {
 	}
 	if first := img.subjects()[0]; first.config != nil && len(d.Files) == 0 {
 		c := first.config.Config
-		d.Settings = &Settings{c.Entrypoint, c.Cmd, c.User, c.WorkingDir, slices.Sorted(maps.Keys(c.ExposedPorts)), c.Labels}
+		d.Settings = &Settings{
+			Entrypoint: append([]string{}, c.Entrypoint...), Cmd: append([]string{}, c.Cmd...), User: c.User, WorkingDir: c.WorkingDir,
+			Ports: append([]string{}, slices.Sorted(maps.Keys(c.ExposedPorts))...), Labels: map[string]string{},
+		}
+		maps.Copy(d.Settings.Labels, c.Labels)
 	}
 	names := map[digest.Digest]string{}
 	for _, p := range slices.Backward(img.platforms) {

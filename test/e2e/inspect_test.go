@@ -86,3 +86,13 @@ func TestInspect(t *testing.T) {
 	shows(t, sh.affix("inspect", app+":files"), `a.txt +5 B`, "Nothing is attached")
 	sh.try("inspect", app+":absent").exits(3, "not found")
 }
+
+func TestInspectABarePlatform(t *testing.T) {
+	t.Parallel()
+	p := rig.Start(t, rig.Olareg())
+	d := describer{&rig.Seeder{T: t, Store: p.Repository("app")}}
+	d.refer(d.Index("v1", d.image("", "amd64", "{}")), 2020, rig.SBOM, spdxOf("a@1"))
+	got := newShell(t).try("inspect", p.Host+"/app:v1", "--platform=linux/amd64", "--format=json")
+	got.exits(0, "also shows what is attached to an index")
+	shows(t, got.stdout, `(?s)"entrypoint": \[\].*"ports": \[\].*"labels": \{\}`)
+}
