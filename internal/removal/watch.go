@@ -19,7 +19,7 @@ const (
 	// likeliestTags is how many tags are looked up last before each step, which takes about one round trip.
 	likeliestTags = 32
 	// lookupsPerRun is shared among the steps. So a run of few steps looks at every tag of most repositories before each.
-	lookupsPerRun = 2048
+	lookupsPerRun = 1536
 )
 
 // watch follows the tags of a registry while manifests are deleted. A new tag shows in
