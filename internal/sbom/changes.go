@@ -19,10 +19,12 @@ type Change struct {
 // Compare returns how the packages of one SBOM differ from those of an earlier one, which another tool may have written.
 func Compare(before, after []Package) (added, removed []Package, changed []Change) {
 	// Without a package URL on one side, the name is all that the two have in common.
-	unidentified := map[string]bool{}
-	for _, p := range slices.Concat(before, after) {
-		if p.identity() == "" {
-			unidentified[strings.ToLower(p.Name)] = true
+	both, unidentified := [2][]Package{before, after}, map[string]bool{}
+	for _, packages := range both {
+		for _, p := range packages {
+			if p.identity() == "" {
+				unidentified[strings.ToLower(p.Name)] = true
+			}
 		}
 	}
 	key := func(p Package) string {
@@ -32,11 +34,19 @@ func Compare(before, after []Package) (added, removed []Package, changed []Chang
 		return "pkg:" + p.identity()
 	}
 	sides := map[string]*[2][]Package{}
-	for side, packages := range [][]Package{before, after} {
+	// Most packages are alike on both sides, and need no entry.
+	for side, packages := range both {
 		for _, p := range packages {
-			k := key(p)
-			sides[k] = cmp.Or(sides[k], &[2][]Package{})
-			sides[k][side] = append(sides[k][side], p)
+			if _, isAlike := slices.BinarySearchFunc(both[1-side], p, Package.compare); !isAlike {
+				sides[key(p)] = &[2][]Package{}
+			}
+		}
+	}
+	for side, packages := range both {
+		for _, p := range packages {
+			if entry := sides[key(p)]; entry != nil {
+				entry[side] = append(entry[side], p)
+			}
 		}
 	}
 	for _, k := range slices.Sorted(maps.Keys(sides)) {

@@ -16,6 +16,10 @@ type Package struct {
 	PURL    string `json:"purl"`
 }
 
+func (p Package) compare(other Package) int {
+	return cmp.Or(cmp.Compare(p.Name, other.Name), cmp.Compare(p.Version, other.Version), cmp.Compare(p.PURL, other.PURL))
+}
+
 // url returns the package URL, or a zero one if there is none that can be read.
 func (p Package) url() packageurl.PackageURL {
 	if p.PURL == "" {

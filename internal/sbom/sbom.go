@@ -5,7 +5,6 @@ package sbom
 import (
 	"bufio"
 	"bytes"
-	"cmp"
 	"fmt"
 	"io"
 	"slices"
@@ -157,8 +156,6 @@ func (c *collector) document() Document {
 
 // Tidy sorts packages, and drops the repeats of one that is installed in several places.
 func Tidy(packages []Package) []Package {
-	slices.SortFunc(packages, func(a, b Package) int {
-		return cmp.Or(cmp.Compare(a.Name, b.Name), cmp.Compare(a.Version, b.Version), cmp.Compare(a.PURL, b.PURL))
-	})
+	slices.SortFunc(packages, Package.compare)
 	return slices.Compact(packages)
 }
