@@ -164,7 +164,13 @@ func (e *entry) place(name string) *string {
 func readEntry(r *jsonstream.Reader, other func(name string) error) (e entry, _ error) {
 	var referenced string
 	err := fields(r, e.place, func(name string) error {
-		if name != "externalRefs" && name != "externalIdentifier" {
+		switch name {
+		case "externalRefs", "externalIdentifier":
+		case "sourceInfo":
+			return e.readSource(r, name)
+		case "metadata":
+			return r.Object(func(name string) error { return e.readSource(r, name) })
+		default:
 			return other(name)
 		}
 		return list(r, name, func() error {
@@ -182,6 +188,26 @@ func readEntry(r *jsonstream.Reader, other func(name string) error) (e entry, _ 
 	})
 	e.purl = cmp.Or(e.purl, referenced)
 	return e, err
+}
+
+func (e *entry) readSource(r *jsonstream.Reader, name string) error {
+	text, _, err := r.String(maxValue)
+	e.noteSource(name, text)
+	return err
+}
+
+func (e *entry) readProperty(r *jsonstream.Reader) error {
+	var key, text string
+	err := r.Object(func(name string) (err error) {
+		if name == "name" {
+			key, _, err = r.String(maxValue)
+		} else {
+			text, _, err = r.String(maxValue)
+		}
+		return err
+	})
+	e.noteSource(key, text)
+	return err
 }
 
 func (c *collector) readPackage(r *jsonstream.Reader) error {
@@ -245,8 +271,11 @@ var errTooDeep = fmt.Errorf("it nests deeper than the limit of %d levels", maxNe
 func (c *collector) readComponent(r *jsonstream.Reader, depth int, isSubject bool) error {
 	var e entry
 	err := fields(r, e.place, func(name string) error {
-		if name == "components" {
+		switch name {
+		case "components":
 			return c.readComponents(r, depth+1)
+		case "properties":
+			return r.Array(func() error { return e.readProperty(r) })
 		}
 		return r.Skip()
 	})

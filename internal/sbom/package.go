@@ -14,6 +14,9 @@ type Package struct {
 	// Version is empty if the SBOM does not know it.
 	Version string `json:"version"`
 	PURL    string `json:"purl"`
+
+	// source is the package that it was built from, if the SBOM gives that outside the package URL.
+	source string
 }
 
 func (p Package) compare(other Package) int {
@@ -30,6 +33,14 @@ func (p Package) url() packageurl.PackageURL {
 		return packageurl.PackageURL{}
 	}
 	return url
+}
+
+// fullVersion has the epoch, which some tools put only into the package URL.
+func (p Package) fullVersion(url packageurl.PackageURL) string {
+	if given := url.Qualifiers.Map()["epoch"]; given != "" && p.Version != "" && !epoch.MatchString(p.Version) {
+		return given + ":" + p.Version
+	}
+	return p.Version
 }
 
 // distributions name their packages without regard to the namespace, which tools write in different ways.
@@ -49,7 +60,7 @@ func (p Package) identity() string {
 
 // entry is a package or a component, as a format gives it.
 type entry struct {
-	id, group, name, version, purl string
+	id, group, name, version, purl, source string
 	// class is the type of a component or an element. purpose is that type, or the primary purpose of a package.
 	class, purpose string
 }
@@ -74,7 +85,7 @@ func (e entry) isNoPackage() bool {
 }
 
 func (e entry) toPackage() Package {
-	p := Package{Name: e.name, Version: knownVersion(e.version), PURL: e.purl}
+	p := Package{Name: e.name, Version: knownVersion(e.version), PURL: e.purl, source: e.source}
 	if strings.HasPrefix(e.group, "@") && !strings.HasPrefix(e.name, "@") { // the scope of an npm package is part of its name
 		p.Name = e.group + "/" + e.name
 	}

@@ -119,19 +119,13 @@ func (q Query) Resembles(p Package) bool {
 // Match judges a package, and else the source package that it was built from.
 func (q Query) Match(p Package) Match {
 	url := p.url()
-	qualifiers, version := url.Qualifiers.Map(), p.Version
-	if qualifiers["epoch"] != "" && !epoch.MatchString(version) {
-		version = qualifiers["epoch"] + ":" + version
-	}
+	version := p.fullVersion(url)
 	own := q.judge(url, namesOf(p, url), version)
-	source, sourceVersion := sourceOf(qualifiers["upstream"])
+	source, sourceVersion := p.sourcePackage(url)
 	if own != No || source == "" {
 		return Match{Verdict: own}
 	}
-	if !strings.HasSuffix(qualifiers["upstream"], ".rpm") { // whose name lacks the epoch
-		version = cmp.Or(sourceVersion, version)
-	}
-	if verdict := q.judge(url, []string{source}, version); verdict != No {
+	if verdict := q.judge(url, []string{source}, cmp.Or(sourceVersion, version)); verdict != No {
 		return Match{verdict, source}
 	}
 	return Match{}
@@ -148,17 +142,6 @@ func namesOf(p Package, url packageurl.PackageURL) []string {
 	// Some tools put the group or the path into the name.
 	short := majorSuffix.ReplaceAllString(p.Name, "")
 	return append(names, short, short[strings.LastIndexAny(short, ":/")+1:])
-}
-
-var sourceRPM = regexp.MustCompile(`^(.+)-([^-]+-[^-]+)\.(?:no)?src\.rpm$`)
-
-// sourceOf reads the qualifier in which syft names the source package.
-func sourceOf(upstream string) (name, version string) {
-	if match := sourceRPM.FindStringSubmatch(upstream); match != nil {
-		return match[1], match[2]
-	}
-	name, version, _ = strings.Cut(upstream, "@")
-	return name, version
 }
 
 func (q Query) judge(url packageurl.PackageURL, names []string, version string) Verdict {

@@ -2,6 +2,7 @@ package sbom
 
 import (
 	"fmt"
+	"strings"
 	"testing"
 )
 
@@ -37,10 +38,10 @@ func TestVersions(t *testing.T) {
 }
 
 func TestPatterns(t *testing.T) {
-	libssl := Package{"libssl3", "3.0.5-2+b1", "pkg:deb/debian/libssl3@3.0.5-2%2Bb1?upstream=openssl%403.0.5-2"}
-	libs := Package{"openssl-libs", "3.0.1-43.el9", "pkg:rpm/redhat/openssl-libs@3.0.1-43.el9?epoch=1&upstream=openssl-3.0.1-43.el9.src.rpm"}
-	log4j := Package{"log4j-core", "2.14.1", "pkg:maven/org.apache.logging.log4j/log4j-core@2.14.1"}
-	jwt := Package{"github.com/golang-jwt/jwt/v4", "v4.0.0", "pkg:golang/github.com/golang-jwt/jwt/v4@v4.0.0"}
+	libssl := Package{"libssl3", "3.0.5-2+b1", "pkg:deb/debian/libssl3@3.0.5-2%2Bb1?upstream=openssl%403.0.5-2", ""}
+	libs := Package{"openssl-libs", "3.0.1-43.el9", "pkg:rpm/redhat/openssl-libs@3.0.1-43.el9?epoch=1&upstream=openssl-3.0.1-43.el9.src.rpm", ""}
+	log4j := Package{"log4j-core", "2.14.1", "pkg:maven/org.apache.logging.log4j/log4j-core@2.14.1", ""}
+	jwt := Package{"github.com/golang-jwt/jwt/v4", "v4.0.0", "pkg:golang/github.com/golang-jwt/jwt/v4@v4.0.0", ""}
 	for _, c := range []struct {
 		pattern string
 		Package
@@ -81,15 +82,35 @@ func FuzzRange(f *testing.F) {
 
 func TestCompare(t *testing.T) {
 	before := []Package{
-		{"a", "1.0", "pkg:deb/debian/a@1.0?arch=amd64"}, {"b", "1.9", "pkg:npm/b@1.9"}, {"b", "2.0", "pkg:npm/b@2.0"},
-		{"c", "1", "pkg:pypi/c@1"}, {"d", "v1.0", ""}, {"g:e", "1", "pkg:maven/g/e@1"},
+		{"a", "1.0", "pkg:deb/debian/a@1.0?arch=amd64", ""}, {"b", "1.9", "pkg:npm/b@1.9", ""}, {"b", "2.0", "pkg:npm/b@2.0", ""},
+		{"c", "1", "pkg:pypi/c@1", ""}, {"d", "v1.0", "", ""}, {"g:e", "1", "pkg:maven/g/e@1", ""},
 	}
 	after := []Package{
-		{"a", "0:1.0", "pkg:deb/a@1.0"}, {"b", "1.10", "pkg:npm/b@1.10"}, {"b", "2.0", "pkg:npm/b@2.0"}, {"b", "3.0", "pkg:npm/b@3.0"},
-		{"c", "1", "pkg:gem/c@1"}, {"D", "1.0", "pkg:golang/d@1.0"}, {"e", "1", "pkg:maven/g/e@1"},
+		{"a", "0:1.0", "pkg:deb/a@1.0", ""}, {"b", "1.10", "pkg:npm/b@1.10", ""}, {"b", "2.0", "pkg:npm/b@2.0", ""}, {"b", "3.0", "pkg:npm/b@3.0", ""},
+		{"c", "1", "pkg:gem/c@1", ""}, {"D", "1.0", "pkg:golang/d@1.0", ""}, {"e", "1", "pkg:maven/g/e@1", ""},
 	}
-	const want = "[{b 3.0 pkg:npm/b@3.0} {c 1 pkg:gem/c@1}] [{c 1 pkg:pypi/c@1}] [{b 1.9 1.10 pkg:npm/b@1.10}]"
+	const want = "[{b 3.0 pkg:npm/b@3.0 } {c 1 pkg:gem/c@1 }] [{c 1 pkg:pypi/c@1 }] [{b 1.9 1.10 pkg:npm/b@1.10}]"
 	if got := fmt.Sprint(Compare(before, after)); got != want {
 		t.Error(got)
+	}
+}
+
+func TestTheSourcePackageIsFoundWhereEachToolPutsIt(t *testing.T) {
+	pattern, _ := ParsePattern("openssl")
+	const component = `{"bomFormat":"CycloneDX","components":[{"name":"libssl3",%s}]}`
+	for _, file := range []string{
+		fmt.Sprintf(component, `"properties":[{"value":"openssl","name":"aquasecurity:trivy:SrcName"},{"name":"other","value":"x"}]`),
+		fmt.Sprintf(component, `"properties":[{"name":"syft:metadata:sourceRpm","value":"openssl-3.0.1-43.el9.src.rpm"}]`),
+		fmt.Sprintf(component, `"purl":"pkg:apk/wolfi/libssl3@3.0.2-r0?origin=openssl"`),
+		`<bom xmlns="http://cyclonedx.org/schema/bom/1.6"><components><component><name>libssl3</name>
+			<properties><property name="syft:metadata:source">openssl</property></properties></component></components></bom>`,
+		`{"spdxVersion":"SPDX-2.3","packages":[{"name":"libssl3","sourceInfo":"built package from: openssl 3.0.2"},{"name":"b","sourceInfo":"openssl is not meant"}]}`,
+		"SPDXVersion: SPDX-2.3\nPackageName: libssl3\nPackageSourceInfo: built package from: openssl 3.0.2",
+		`{"descriptor":{"name":"syft"},"artifacts":[{"name":"libssl3","metadata":{"files":[{}],"originPackage":"openssl"}}]}`,
+	} {
+		documents, err := Read(strings.NewReader(file), Query{Patterns: []Pattern{pattern}}.Wants)
+		if err != nil || len(documents[0].Packages) != 1 || documents[0].Packages[0].Name != "libssl3" {
+			t.Errorf("%s: %v, %v", file, documents, err)
+		}
 	}
 }

@@ -157,5 +157,5 @@ func (c *collector) document() Document {
 // Tidy sorts packages, and drops the repeats of one that is installed in several places.
 func Tidy(packages []Package) []Package {
 	slices.SortFunc(packages, Package.compare)
-	return slices.Compact(packages)
+	return slices.CompactFunc(packages, func(a, b Package) bool { return a.compare(b) == 0 })
 }

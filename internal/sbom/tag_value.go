@@ -63,6 +63,8 @@ func (e *entry) setTag(tag, value string) {
 		e.version = value
 	case "PrimaryPackagePurpose":
 		e.purpose = value
+	case "PackageSourceInfo":
+		e.noteSource(tag, value)
 	case "ExternalRef":
 		if words := strings.Fields(value); len(words) == 3 && strings.HasPrefix(words[2], "pkg:") {
 			e.purl = cmp.Or(e.purl, words[2])

@@ -80,6 +80,16 @@ func (x *xmlReader) within(visit func(xml.Name) error) error {
 	return err
 }
 
+// attribute returns one of the element that was opened last.
+func (x *xmlReader) attribute(name string) string {
+	for _, attribute := range x.start.Attr {
+		if attribute.Name.Local == name {
+			return attribute.Value
+		}
+	}
+	return ""
+}
+
 func (x *xmlReader) skip(xml.Name) error { return x.within(x.skip) }
 
 func (x *xmlReader) bom(name xml.Name) error {
@@ -102,17 +112,19 @@ func (x *xmlReader) components(isSubject bool) error {
 		if name.Local != "component" {
 			return x.skip(name)
 		}
-		var e entry
-		for _, attribute := range x.start.Attr {
-			if attribute.Name.Local == "type" {
-				e.class = attribute.Value
-			}
-		}
+		e := entry{class: x.attribute("type")}
 		err := x.within(func(field xml.Name) (err error) {
 			switch place := e.place(field.Local); {
 			case field.Space != name.Space: // an extension
 			case field.Local == "components":
 				return x.components(false)
+			case field.Local == "properties":
+				return x.within(func(xml.Name) error {
+					key := x.attribute("name")
+					text, err := x.children(x.skip)
+					e.noteSource(key, text)
+					return err
+				})
 			case place != nil:
 				if *place, err = x.children(x.skip); len(*place) > maxValue {
 					return errLongValue
