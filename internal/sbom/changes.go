@@ -53,7 +53,7 @@ func Compare(before, after []Package) (added, removed []Package, changed []Chang
 		gone, come := onlyIn(sides[k][0], sides[k][1]), onlyIn(sides[k][1], sides[k][0])
 		pairs := min(len(gone), len(come))
 		for i := range pairs {
-			changed = append(changed, Change{come[i].Name, gone[i].Version, come[i].Version, come[i].PURL})
+			changed = append(changed, Change{come[i].Name, gone[i].fullVersion(gone[i].url()), come[i].fullVersion(come[i].url()), come[i].PURL})
 		}
 		removed, added = append(removed, gone[pairs:]...), append(added, come[pairs:]...)
 	}
@@ -81,5 +81,5 @@ func onlyIn(packages, others []Package) (only []Package) {
 
 // plainVersion leaves out what only some tools write before a version.
 func (p Package) plainVersion() string {
-	return versionStart.ReplaceAllString(strings.TrimPrefix(p.Version, "0:"), "$1")
+	return versionStart.ReplaceAllString(strings.TrimPrefix(p.fullVersion(p.url()), "0:"), "$1")
 }

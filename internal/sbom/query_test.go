@@ -93,6 +93,11 @@ func TestCompare(t *testing.T) {
 	if got := fmt.Sprint(Compare(before, after)); got != want {
 		t.Error(got)
 	}
+	before = []Package{{"e", "1.0", "pkg:rpm/e@1.0?epoch=1", ""}, {"f", "1.0", "pkg:rpm/f@1.0?epoch=1", ""}}
+	after = []Package{{"e", "1.0", "pkg:rpm/e@1.0?epoch=2", ""}, {"f", "1:1.0", "pkg:rpm/f@1.0?epoch=1", ""}}
+	if got := fmt.Sprint(Compare(before, after)); got != "[] [] [{e 1:1.0 2:1.0 pkg:rpm/e@1.0?epoch=2}]" {
+		t.Error("epochs: ", got)
+	}
 }
 
 func TestTheSourcePackageIsFoundWhereEachToolPutsIt(t *testing.T) {
