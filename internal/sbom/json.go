@@ -2,7 +2,6 @@ package sbom
 
 import (
 	"bufio"
-	"cmp"
 	"fmt"
 	"io"
 	"strings"
@@ -162,7 +161,7 @@ func (e *entry) place(name string) *string {
 
 // readEntry reads a package of SPDX or Syft. An SPDX package may have its URL among its references.
 func readEntry(r *jsonstream.Reader, other func(name string) error) (e entry, _ error) {
-	var referenced string
+	var referenced entry
 	err := fields(r, e.place, func(name string) error {
 		switch name {
 		case "externalRefs", "externalIdentifier":
@@ -179,14 +178,12 @@ func readEntry(r *jsonstream.Reader, other func(name string) error) (e entry, _ 
 					return r.Skip()
 				}
 				text, err := value(r)
-				if strings.HasPrefix(text, "pkg:") {
-					referenced = cmp.Or(referenced, text)
-				}
+				referenced.offerPURL(text)
 				return err
 			})
 		})
 	})
-	e.purl = cmp.Or(e.purl, referenced)
+	e.offerPURL(referenced.purl)
 	return e, err
 }
 

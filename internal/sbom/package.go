@@ -67,6 +67,14 @@ type entry struct {
 
 var withoutSeparators = strings.NewReplacer("-", "", "_", "")
 
+// offerPURL takes the first package URL that names an ecosystem, or else the first.
+func (e *entry) offerPURL(purl string) {
+	const generic = "pkg:generic/"
+	if strings.HasPrefix(purl, "pkg:") && (e.purl == "" || strings.HasPrefix(e.purl, generic) && !strings.HasPrefix(purl, generic)) {
+		e.purl = purl
+	}
+}
+
 func (e entry) hasPurpose(purposes ...string) bool {
 	return slices.Contains(purposes, strings.ToLower(withoutSeparators.Replace(e.purpose)))
 }

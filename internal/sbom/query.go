@@ -141,6 +141,9 @@ func namesOf(p Package, url packageurl.PackageURL) []string {
 	}
 	// Some tools put the group or the path into the name.
 	short := majorSuffix.ReplaceAllString(p.Name, "")
+	if url.Type == "" && strings.Count(short, ".") > 1 { // as in org.apache.log4j
+		names = append(names, short[strings.LastIndex(short, ".")+1:])
+	}
 	return append(names, short, short[strings.LastIndexAny(short, ":/")+1:])
 }
 

@@ -15,6 +15,7 @@ func TestVersions(t *testing.T) {
 		{"deb", "3.0.7-1", "<3.0.7", No}, {"deb", "3.0.7-1", "<=3.0.7", Yes}, {"deb", "3.0.7+dfsg-1", "3.0.7", Yes}, {"deb", "3.0.7-1", "<3.0.7-2", Yes},
 		{"deb", "3.0.11-1~deb12u1", "<3.0.11-1~deb12u2", Yes}, {"deb", "3.0.11-1~deb12u2", "<3.0.11-1~deb12u2", No}, {"deb", "1.1.1n-0+deb11u3", "<1.1.1s", Yes},
 		{"deb", "1:1.2.11-2", "<1.2.12", Uncertain}, {"deb", "1:1.2.13-2", "<1.2.12", No}, {"deb", "2:1.0-1", "<1:9", No}, {"deb", "3.0.7-1", ">3.0.7", Uncertain},
+		{"deb", "5.6.1+really5.4.5-1", "<5.5", Yes}, {"deb", "5.6.1+really5.4.5-1", ">=5.6.0", Uncertain},
 		{"rpm", "1:3.0.1-43.el9", "<1:3.0.7", Yes}, {"rpm", "1:3.0.1-43.el9", ">=3.0, <3.0.7", Uncertain}, {"rpm", "3.0.7-10.el9", "<3.0.7-9.el9", No},
 		{"apk", "3.0.7-r10", "<3.0.7-r2", No}, {"apk", "3.0.7_rc1-r0", "<3.0.7", Yes}, {"apk", "3.0.7-r2", "==3.0.7", Yes}, {"apk", "1.1.1k-r0", "<1.1.1s", Yes},
 		{"maven", "2.0-beta9", "<2.0", Yes}, {"maven", "2.17.1", ">= 2.0 < 2.17.1", No}, {"maven", "5.3.0.RELEASE", "5.3", Yes}, {"maven", "2.9", "<2.10", Yes},
@@ -53,6 +54,7 @@ func TestPatterns(t *testing.T) {
 		{"org.apache.logging.log4j:log4j-core", log4j, Match{Yes, ""}}, {"pkg:maven/org.apache.*/log4j-*", log4j, Match{Yes, ""}},
 		{"log4j-core", Package{Name: "org.apache.logging.log4j:log4j-core"}, Match{Yes, ""}}, {"pkg:maven/org.apache/log4j-core", Package{Name: "log4j-core"}, Match{Uncertain, ""}},
 		{"github.com/golang-jwt/jwt", jwt, Match{Yes, ""}}, {"github.com/*", jwt, Match{Yes, ""}}, {"pkg:golang/github.com/golang-jwt/jwt/v4", jwt, Match{Yes, ""}},
+		{"pkg:maven/org.x/log4j-core", Package{Name: "org.x.log4j-core"}, Match{Uncertain, ""}},
 		{"Foo_Bar", Package{Name: "foo-bar"}, Match{Yes, ""}}, {"@scope/a", Package{Name: "@scope/a"}, Match{Yes, ""}}, {"libstdc++", Package{Name: "libstdc++"}, Match{Yes, ""}},
 	} {
 		pattern, err := ParsePattern(c.pattern)

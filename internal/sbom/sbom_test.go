@@ -19,7 +19,7 @@ var samples = map[string]string{
 	"SPDX 2": `{"packages":[
 		{"SPDXID":"SPDXRef-image","name":"app","versionInfo":"sha256:1","primaryPackagePurpose":"CONTAINER"},
 		{"SPDXID":"SPDXRef-os","name":"debian","versionInfo":"12","primaryPackagePurpose":"OPERATING-SYSTEM"},
-		{"SPDXID":"SPDXRef-a","name":"openssl","versionInfo":"3.0.5","externalRefs":[{"referenceLocator":"cpe:2.3:a"},{"referenceLocator":"pkg:deb/debian/openssl@3.0.5"}]},
+		{"SPDXID":"SPDXRef-a","name":"openssl","versionInfo":"3.0.5","externalRefs":[{"referenceLocator":"cpe:2.3:a"},{"referenceLocator":"pkg:generic/ssl"},{"referenceLocator":"pkg:deb/debian/openssl@3.0.5"}]},
 		{"name":"@scope/caf\u00e9","externalRefs":[{"referenceLocator":"pkg:npm/%40scope/cafe@1.0.0"}]},
 		{"SPDXID":"SPDXRef-c","name":"tool","versionInfo":"NOASSERTION"}],
 		"files":[{"name":"x"}],"documentDescribes":["SPDXRef-c"],

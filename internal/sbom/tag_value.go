@@ -3,7 +3,6 @@ package sbom
 import (
 	"bufio"
 	"bytes"
-	"cmp"
 	"errors"
 	"io"
 	"strings"
@@ -66,8 +65,8 @@ func (e *entry) setTag(tag, value string) {
 	case "PackageSourceInfo":
 		e.noteSource(tag, value)
 	case "ExternalRef":
-		if words := strings.Fields(value); len(words) == 3 && strings.HasPrefix(words[2], "pkg:") {
-			e.purl = cmp.Or(e.purl, words[2])
+		if words := strings.Fields(value); len(words) == 3 {
+			e.offerPURL(words[2])
 		}
 	}
 }

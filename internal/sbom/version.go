@@ -114,6 +114,10 @@ func asUpstream(version, bound, ecosystem string) string {
 	if !epoch.MatchString(bound) {
 		version = epoch.ReplaceAllString(version, "")
 	}
+	// Debian goes back to an older version so: 5.6.1+really5.4.5.
+	if _, really, goesBack := strings.Cut(version, "really"); goesBack && !strings.Contains(bound, "really") {
+		version = strings.TrimLeft(really, ".-+")
+	}
 	if addition.FindString(bound) == "" {
 		version = addition.ReplaceAllString(version, "")
 	}
