@@ -39,16 +39,20 @@ func (d *Difference) comparePackages(ctx context.Context, a, b *compared, pairs 
 			if list.Err != nil {
 				lack.Reason = "its SBOM cannot be read"
 			}
-			if list.Err != nil || list.Value.sbom == "" && (!isIndex || len(pairs) == 1) {
+			if list.Err != nil || list.Value.lack != "" && (!isIndex || len(pairs) == 1) {
 				d.WithoutSBOM = append(d.WithoutSBOM, lack)
 			}
 		}
-		if both[0].Err == nil && both[1].Err == nil && (both[0].Value.sbom == "") != (both[1].Value.sbom == "") {
-			d.isLopsided = true
+		if both[0].Err != nil || both[1].Err != nil {
+			continue
 		}
-		if !slices.ContainsFunc(both, func(list parallel.Outcome[packageList]) bool { return list.Err != nil || list.Value.sbom == "" }) {
+		before, after := both[0].Value, both[1].Value
+		switch {
+		case (before.lack == "") != (after.lack == ""):
+			d.isLopsided = true
+		case before.lack == "" || len(before.packages()) > 0 && len(after.packages()) > 0: // a library may list only itself
 			d.PackagesCompared = true
-			d.addPackages(both[0].Value.packages, both[1].Value.packages, p[1].name(), positions)
+			d.addPackages(before.packages(), after.packages(), p[1].name(), positions)
 		}
 	}
 	for _, list := range [][]PackageEntry{d.Packages.Added, d.Packages.Removed} {

@@ -29,16 +29,15 @@ func (r *repositorySearch) search(ctx context.Context, place Place, desc oci.Des
 	lists := parallel.Try(subjects, func(p *platform) (packageList, error) { return r.sboms.newest(ctx, img, p.Node) })
 	hasSBOM := map[*graph.Node]bool{}
 	for i, list := range lists {
-		if list.Err != nil || list.Value.sbom != "" {
+		if list.Err != nil || list.Value.lack == "" {
 			hasSBOM[subjects[i].Node] = true
 		}
 	}
 	if len(hasSBOM) == 0 {
 		found.WithoutSBOM = []Unknown{{Place: place, Reason: lists[len(lists)-1].Value.lack}}
-		return found
 	}
 	for i, list := range lists {
-		if len(list.Value.packages) > 0 && !img.isIndex() {
+		if !img.isIndex() && slices.ContainsFunc(list.Value.parts, func(part listed) bool { return len(part.packages) > 0 }) {
 			img.learnPlatform(ctx)
 		}
 		place.Platform = subjects[i].name()
@@ -46,15 +45,26 @@ func (r *repositorySearch) search(ctx context.Context, place Place, desc oci.Des
 		switch {
 		case list.Err != nil:
 			found.Unreadable = append(found.Unreadable, Unknown{place, list.Err.Error(), list.Err})
-		case !isCovered && i >= len(img.indexes):
+		case !isCovered && len(hasSBOM) > 0 && i >= len(img.indexes):
 			found.WithoutSBOM = append(found.WithoutSBOM, Unknown{Place: place, Reason: list.Value.lack})
 		}
-		for _, p := range list.Value.packages {
-			match := r.opts.Query.Match(p)
-			found.Matches = append(found.Matches, Match{place, p, match.Verdict == sbom.Uncertain, match.Source, list.Value.sbom})
-		}
+		found.Matches = append(found.Matches, r.matchesIn(place, list.Value)...)
 	}
 	return found
+}
+
+// matchesIn gives each package once, with the newest SBOM that lists it.
+func (r *repositorySearch) matchesIn(place Place, list packageList) (matches []Match) {
+	seen := map[[3]string]bool{}
+	for _, part := range list.parts {
+		for _, p := range part.packages {
+			if key := [3]string{p.Name, p.Version, p.PURL}; !seen[key] {
+				match := r.opts.Query.Match(p)
+				seen[key], matches = true, append(matches, Match{place, p, match.Verdict == sbom.Uncertain, match.Source, part.sbom})
+			}
+		}
+	}
+	return matches
 }
 
 // needsNoReading spares the manifests of images, and of the attachments that are plainly no SBOMs. Registries meter those reads.

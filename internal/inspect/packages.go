@@ -34,14 +34,33 @@ type sbomReader struct {
 
 // packageList is what the SBOM of one manifest lists.
 type packageList struct {
-	packages []sbom.Package
-	// sbom is the manifest that it is from, or "" if there is no SBOM that lists anything. lack then says why.
-	sbom digest.Digest
+	// parts come newest first.
+	parts []listed
+	// lack says why no SBOM tells what is inside, and is else empty. Parts may still list the image itself.
 	lack string
 }
 
+// listed is what one attachment lists.
+type listed struct {
+	sbom     digest.Digest
+	packages []sbom.Package
+	isEmpty  bool
+}
+
+// packages leaves out the SBOMs that list nothing inside, if there are others.
+func (l packageList) packages() (all []sbom.Package) {
+	parts := slices.DeleteFunc(slices.Clone(l.parts), func(part listed) bool { return part.isEmpty && l.lack == "" })
+	if len(parts) == 1 { // spares the copy of a large list
+		return parts[0].packages
+	}
+	for _, part := range parts {
+		all = append(all, part.packages...)
+	}
+	return sbom.Tidy(all)
+}
+
 func (r *sbomReader) newest(ctx context.Context, img *image, subject *graph.Node) (list packageList, _ error) {
-	list.lack = "no SBOM is attached"
+	lack, isFound := "no SBOM is attached", false
 	// whole is the newest that surely lists every package.
 	var whole *graph.Attachment
 	isOutdated := func(a graph.Attachment) bool {
@@ -61,28 +80,31 @@ func (r *sbomReader) newest(ctx context.Context, img *image, subject *graph.Node
 		for _, d := range documents {
 			switch {
 			case d.IsEmpty && d.HasVulnerabilities:
+				continue
 			case len(d.Subjects) > 0 && !d.Names(subject.Digest, img.root.Digest) && (!oci.IsIndexType(subject.MediaType) || !d.Names(img.platformDigests()...)):
 				return list, fault.Check.Errorf("the SBOM %s is a statement about something other than %s", a.Digest, subject.Digest)
 			case d.IsEmpty:
-				list.lack = "its SBOM lists no package"
+				lack = "its SBOM lists no package inside it"
 			default:
-				list.packages, list.sbom = append(list.packages, d.Packages...), cmp.Or(list.sbom, a.Digest)
-				if !d.HasVulnerabilities {
+				if isFound = true; !d.HasVulnerabilities {
 					whole = cmp.Or(whole, &a)
 				}
 			}
+			list.parts = append(list.parts, listed{a.Digest, d.Packages, d.IsEmpty})
 		}
 	}
 	for _, a := range subject.Stale {
-		listed := graph.Attachment{Node: &graph.Node{Descriptor: a.Link.Descriptor}, Link: a.Link}
-		if a.Err == nil || !slices.Contains(listed.Kinds(), kind.SBOM) || whole != nil && isOlder(listed, *whole) {
+		entry := graph.Attachment{Node: &graph.Node{Descriptor: a.Link.Descriptor}, Link: a.Link}
+		if a.Err == nil || !slices.Contains(entry.Kinds(), kind.SBOM) || whole != nil && isOlder(entry, *whole) {
 			continue
 		}
-		if list.lack = "its SBOM is listed, and gone"; list.sbom != "" {
+		if lack = "its SBOM is listed, and gone"; isFound {
 			return list, fault.Check.Errorf("the SBOM %s is listed and gone, and may be the newest; if it was deleted, run affix repo check --fix", a.Digest)
 		}
 	}
-	list.packages = sbom.Tidy(list.packages)
+	if !isFound {
+		list.lack = lack
+	}
 	return list, nil
 }
 
@@ -96,11 +118,11 @@ func isOlder(a, b graph.Attachment) bool {
 // nearest lets the SBOM of an index stand in for a platform without one.
 func (r *sbomReader) nearest(ctx context.Context, img *image, p *platform) (packageList, error) {
 	own, err := r.newest(ctx, img, p.Node)
-	if err != nil || own.sbom != "" {
+	if err != nil || own.lack == "" {
 		return own, err
 	}
 	for _, index := range p.above {
-		if list, err := r.newest(ctx, img, index); err != nil || list.sbom != "" {
+		if list, err := r.newest(ctx, img, index); err != nil || list.lack == "" {
 			return list, err
 		}
 	}

@@ -284,7 +284,7 @@ func (c *collector) readComponent(r *jsonstream.Reader, depth int, isSubject boo
 
 // addComponent takes the component that a CycloneDX document is about only if that is a package, and no image or directory.
 func (c *collector) addComponent(e entry, isSubject bool) error {
-	if e.purpose = e.class; isSubject && (e.purl == "" || e.isImage()) {
+	if e.purpose, e.isSubject = e.class, isSubject; isSubject && (e.purl == "" || e.isImage()) {
 		return nil
 	}
 	return c.add(e)

@@ -63,6 +63,8 @@ type entry struct {
 	id, group, name, version, purl, source string
 	// class is the type of a component or an element. purpose is that type, or the primary purpose of a package.
 	class, purpose string
+	// isSubject marks the component that a CycloneDX document is about.
+	isSubject bool
 }
 
 var withoutSeparators = strings.NewReplacer("-", "", "_", "")

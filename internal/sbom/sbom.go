@@ -33,7 +33,7 @@ type Document struct {
 	statement.Statement
 	// Packages holds those that were wanted, sorted and each once.
 	Packages []Package
-	// IsEmpty says that it lists no package at all.
+	// IsEmpty says that it lists no package, or only images and the one thing that it is about. Those are among Packages all the same.
 	IsEmpty bool
 	// HasVulnerabilities says that it may be a VEX, which lists only the packages that those are in.
 	HasVulnerabilities bool
@@ -109,7 +109,9 @@ type collector struct {
 	isSBOM, hasVulnerabilities bool
 	// inText says that JSON inside a string is being read, which is done only one level deep.
 	inText bool
+	// count leaves out images and source trees. lastID is that of the last package that it has counted.
 	count  int
+	lastID string
 	kept   []Package
 	// images are packages only if the document is not about them. described holds the IDs of what it is about.
 	images    []entry
@@ -122,7 +124,9 @@ func (c *collector) add(e entry) error {
 	case e.isImage() && e.id != "":
 		c.images = append(c.images, e)
 	default:
-		c.take(e.toPackage())
+		if c.take(e.toPackage()); !e.isSubject && !e.isImage() && !e.hasPurpose("source") {
+			c.count, c.lastID = c.count+1, e.id
+		}
 	}
 	if len(c.kept)+len(c.images) > maxPackages {
 		return fmt.Errorf("it has more than the limit of %d packages", maxPackages)
@@ -131,7 +135,7 @@ func (c *collector) add(e entry) error {
 }
 
 func (c *collector) take(p Package) {
-	if c.count++; c.keep == nil || c.keep(p) {
+	if c.keep == nil || c.keep(p) {
 		c.kept = append(c.kept, p)
 	}
 }
@@ -151,7 +155,7 @@ func (c *collector) document() Document {
 			c.take(image.toPackage())
 		}
 	}
-	return Document{Packages: Tidy(c.kept), IsEmpty: c.count == 0, HasVulnerabilities: c.hasVulnerabilities}
+	return Document{Packages: Tidy(c.kept), IsEmpty: c.count == 0 || c.count == 1 && c.lastID != "" && c.described[c.lastID], HasVulnerabilities: c.hasVulnerabilities}
 }
 
 // Tidy sorts packages, and drops the repeats of one that is installed in several places.

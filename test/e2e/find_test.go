@@ -184,3 +184,19 @@ func TestFindDoesNotLetADoubtfulSBOMHideAnother(t *testing.T) {
 	lose(older)
 	sh.find(0, "0 without", p.Host+"/app:gone", "--package=openssl")
 }
+
+func TestAnSBOMThatListsOnlyTheImageItselfIsNone(t *testing.T) {
+	t.Parallel()
+	p, sh := rig.Start(t, rig.Olareg()), newShell(t)
+	d, app := describer{&rig.Seeder{T: t, Store: p.Repository("app")}}, p.Host+"/app"
+	const onlyRoot = `{"bomFormat":"CycloneDX","metadata":{"component":{"name":"root","version":"1","purl":"pkg:generic/root@1"}},"components":[]}`
+	hidden := d.image("hidden", "amd64", "{}", "1")
+	d.refer(hidden, 2020, rig.SBOM, spdxOf("openssl@3.0.5"))
+	d.refer(hidden, 2021, "application/vnd.cyclonedx+json", onlyRoot)
+	d.refer(d.image("root", "amd64", "{}", "2"), 2020, rig.SBOM, `{"spdxVersion":"SPDX-2.3","packages":[{"SPDXID":"r","name":"root","versionInfo":"2"}],"documentDescribes":["r"]}`)
+	d.refer(d.Index("index", d.image("", "amd64", "{}")), 2020, rig.SBOM, `{"spdxVersion":"SPDX-2.3","packages":[
+		{"SPDXID":"i","name":"image","primaryPackagePurpose":"CONTAINER"},{"name":"git","primaryPackagePurpose":"SOURCE"}]}`)
+	equal(t, "a library", sh.find(0, "2 without", app, "--package=openssl"), "app:hidden linux/amd64 3.0.5; without app:index; without app:root")
+	equal(t, "the root", sh.find(0, "2 without", app, "--package=root"), "app:hidden linux/amd64 1; app:root linux/amd64 2; without app:index; without app:root")
+	shows(t, sh.affix("diff", app+":hidden", app+":root"), "Packages: not compared")
+}
