@@ -56,6 +56,7 @@ type InspectedAttachment struct {
 	Convention string `json:"convention,omitempty"`
 	statement.Signer
 	statement.Build
+	OtherSubject bool `json:"otherSubject,omitempty"`
 	// Verified is always false. It is there so that no script takes the fields beside it for facts.
 	Verified bool `json:"verified"`
 }
@@ -73,7 +74,7 @@ func DescribeImage(ref reference.Reference, d *inspect.Description) Inspected {
 		result.Files = append(result.Files, InspectedFile{f.Name, Describe(ref, f.Descriptor), f.Platform})
 	}
 	for _, a := range d.Attachments {
-		shown := InspectedAttachment{Kind: a.Kind, Subject: a.Subject, Platform: a.Platform, Content: Describe(ref, a.Descriptor), Signer: a.Signer, Build: a.Build}
+		shown := InspectedAttachment{Kind: a.Kind, Subject: a.Subject, Platform: a.Platform, Content: Describe(ref, a.Descriptor), Signer: a.Signer, Build: a.Build, OtherSubject: a.OtherSubject}
 		if a.Link.Tie() != attachment.BySubject {
 			shown.Convention = a.Link.Convention.Name
 		}
@@ -149,6 +150,9 @@ func (c *Console) attachedSection(i Inspected, isIndex bool) {
 			if claim[1] != "" {
 				c.Linef("      %-8s  %s (not verified)", claim[0], claim[1])
 			}
+		}
+		if a.OtherSubject {
+			c.Linef("      its statement does not name this image")
 		}
 		if a.Kind == kind.Signature && a.Identity == "" {
 			c.Linef("      not verified")

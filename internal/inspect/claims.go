@@ -42,6 +42,14 @@ type Claim struct {
 	Kind string
 	statement.Signer
 	statement.Build
+	// OtherSubject says that it is a statement about another image.
+	OtherSubject bool
+}
+
+// opened is a claim with the statement that it is from, if any.
+type opened struct {
+	Claim
+	statement statement.Statement
 }
 
 // attachments reads the signatures and the provenance, and what does not show its kind.
@@ -56,7 +64,7 @@ func (img *image) attachments(ctx context.Context) ([]Attached, error) {
 			links, subjects = append(links, a), append(subjects, p.Digest)
 		}
 	}
-	var layers parallel.Once[digest.Digest, []Claim]
+	var layers parallel.Once[digest.Digest, []opened]
 	found, err := parallel.Map(ctx, parallel.Indexes(len(links)), func(ctx context.Context, i int) (attached []Attached, _ error) {
 		claims, err := img.claimsOf(ctx, links[i], &layers)
 		for _, claim := range claims {
@@ -67,7 +75,7 @@ func (img *image) attachments(ctx context.Context) ([]Attached, error) {
 	return slices.Concat(found...), err
 }
 
-func (img *image) claimsOf(ctx context.Context, a graph.Attachment, read *parallel.Once[digest.Digest, []Claim]) (claims []Claim, _ error) {
+func (img *image) claimsOf(ctx context.Context, a graph.Attachment, read *parallel.Once[digest.Digest, []opened]) (claims []Claim, _ error) {
 	ofLayers, err := parallel.Map(ctx, a.Layers(), func(ctx context.Context, layer oci.Descriptor) ([]Claim, error) {
 		kinds := kind.Of(a.Type(), a.Annotations, []oci.Descriptor{layer})
 		told := []Claim{{Kind: cmp.Or(kinds...), Signer: statement.SignerOfLayer(layer.Annotations)}}
@@ -76,16 +84,17 @@ func (img *image) claimsOf(ctx context.Context, a graph.Attachment, read *parall
 		if !isWrapper || !hasMore && len(kind.Predicates(a.Annotations, []oci.Descriptor{layer}))+len(kinds) > 0 {
 			return told, nil
 		}
-		found, err := read.Settle(ctx, layer.Digest, func() ([]Claim, error) { return readClaims(ctx, store.BlobIn(img.view.Store, layer), a.Type()) })
+		found, err := read.Settle(ctx, layer.Digest, func() ([]opened, error) { return readClaims(ctx, store.BlobIn(img.view.Store, layer), a.Type()) })
 		if store.IsBroken(err) {
 			notice.Warnf(ctx, "%s is shown by its annotations, since its content is missing or damaged: %v", a.Digest, err)
 			return told, nil
 		}
-		found = slices.Clone(found)
-		for i := range found {
-			found[i].Signer = cmp.Or(found[i].Signer, told[0].Signer)
+		var claims []Claim
+		for _, o := range found {
+			o.Signer, o.OtherSubject = cmp.Or(o.Signer, told[0].Signer), img.isAboutOther(o.statement, a.Link.Subject)
+			claims = append(claims, o.Claim)
 		}
-		return found, err
+		return claims, err
 	})
 	if err != nil {
 		return nil, fmt.Errorf("read the attachment %s: %w", a.Digest, err)
@@ -108,7 +117,7 @@ const maxProvenance = 16 << 20
 // maxClaims bounds the lines of one file that are read.
 const maxClaims = 10_000
 
-func readClaims(ctx context.Context, blob store.Blob, artifactType string) (claims []Claim, err error) {
+func readClaims(ctx context.Context, blob store.Blob, artifactType string) (claims []opened, err error) {
 	err = blob.Parse(ctx, func(content io.Reader) error {
 		text, err := textfile.NewReader(content)
 		if err != nil {
@@ -126,7 +135,7 @@ func readClaims(ctx context.Context, blob store.Blob, artifactType string) (clai
 	return claims, err
 }
 
-func readClaim(r *jsonstream.Reader, artifactType string) (Claim, error) {
+func readClaim(r *jsonstream.Reader, artifactType string) (opened, error) {
 	var predicate []byte
 	keepStart := store.WriterFunc(func(p []byte) (int, error) {
 		predicate = append(predicate, p[:min(len(p), maxProvenance-len(predicate))]...)
@@ -140,5 +149,5 @@ func readClaim(r *jsonstream.Reader, artifactType string) (Claim, error) {
 	case kind.IsBundle(artifactType) && !s.IsEnvelope:
 		claim.Kind = kind.Signature
 	}
-	return claim, err
+	return opened{claim, s}, err
 }

@@ -6,12 +6,14 @@ import (
 	"fmt"
 	"slices"
 
+	"github.com/opencontainers/go-digest"
 	ocispec "github.com/opencontainers/image-spec/specs-go/v1"
 
 	"github.com/affix-oci/affix/internal/attachment"
 	"github.com/affix-oci/affix/internal/graph"
 	"github.com/affix-oci/affix/internal/notice"
 	"github.com/affix-oci/affix/internal/oci"
+	"github.com/affix-oci/affix/internal/statement"
 	"github.com/affix-oci/affix/internal/store"
 )
 
@@ -111,3 +113,10 @@ func (img *image) readConfig(ctx context.Context, p *platform) error {
 
 // subjects returns all that can have attachments, the root first.
 func (img *image) subjects() []*platform { return slices.Concat(img.indexes, img.platforms) }
+
+// isAboutOther reports whether a statement does not belong on a manifest of the image. One on an index may name a platform, and the other way round.
+func (img *image) isAboutOther(s statement.Statement, subject digest.Digest) bool {
+	isOnIndex := slices.ContainsFunc(img.indexes, func(index *platform) bool { return index.Digest == subject })
+	namesPlatform := slices.ContainsFunc(img.platforms, func(p *platform) bool { return s.Names(p.Digest) })
+	return len(s.Subjects) > 0 && !s.Names(subject, img.root.Digest) && (!isOnIndex || !namesPlatform)
+}

@@ -81,7 +81,7 @@ func (r *sbomReader) newest(ctx context.Context, img *image, subject *graph.Node
 			switch {
 			case d.IsEmpty && d.HasVulnerabilities:
 				continue
-			case len(d.Subjects) > 0 && !d.Names(subject.Digest, img.root.Digest) && (!oci.IsIndexType(subject.MediaType) || !d.Names(img.platformDigests()...)):
+			case img.isAboutOther(d.Statement, subject.Digest):
 				return list, fault.Check.Errorf("the SBOM %s is a statement about something other than %s", a.Digest, subject.Digest)
 			case d.IsEmpty:
 				lack = "its SBOM lists no package inside it"
@@ -127,13 +127,6 @@ func (r *sbomReader) nearest(ctx context.Context, img *image, p *platform) (pack
 		}
 	}
 	return own, nil
-}
-
-func (img *image) platformDigests() (digests []digest.Digest) {
-	for _, p := range img.platforms {
-		digests = append(digests, p.Digest)
-	}
-	return digests
 }
 
 // documentsIn returns the SBOMs in an attachment. It fails if the attachment claims to have one, and none can be read.

@@ -14,6 +14,7 @@ import (
 	"strings"
 	"testing"
 
+	"github.com/affix-oci/affix/internal/oci"
 	"github.com/affix-oci/affix/test/rig"
 )
 
@@ -95,4 +96,15 @@ func TestInspectABarePlatform(t *testing.T) {
 	got := newShell(t).try("inspect", p.Host+"/app:v1", "--platform=linux/amd64", "--format=json")
 	got.exits(0, "also shows what is attached to an index")
 	shows(t, got.stdout, `(?s)"entrypoint": \[\].*"ports": \[\].*"labels": \{\}`)
+}
+
+func TestInspectMarksProvenanceOfAnotherImage(t *testing.T) {
+	t.Parallel()
+	p, sh := rig.Start(t, rig.Olareg()), newShell(t)
+	d := describer{&rig.Seeder{T: t, Store: p.Repository("app")}}
+	own := d.image("own", "amd64", "{}")
+	for tag, image := range map[string]*oci.Manifest{"own": own, "other": d.image("other", "arm64", "{}")} {
+		d.refer(image, 2020, statementType, statementOn(own, provenancePredicate, "{}"))
+		equal(t, tag, strings.Contains(sh.affix("inspect", p.Host+"/app:"+tag), "does not name this image"), tag == "other")
+	}
 }
