@@ -10,6 +10,7 @@ import (
 	"time"
 
 	"github.com/opencontainers/go-digest"
+	ocispec "github.com/opencontainers/image-spec/specs-go/v1"
 
 	"github.com/affix-oci/affix/internal/attachment"
 	"github.com/affix-oci/affix/internal/inspect"
@@ -90,7 +91,7 @@ func (c *Console) Inspection(ref reference.Reference, i Inspected) {
 		created = fmt.Sprintf("%s (%s)", i.Created.Format(time.RFC3339), age(time.Since(i.Created)))
 	}
 	contentType := cmp.Or(i.ArtifactType, i.MediaType)
-	if i.Config != nil { // the artifact type of a container image is only that of its config
+	if contentType == ocispec.MediaTypeImageConfig || contentType == oci.MediaTypeDockerConfig { // that says only that it is a container image
 		contentType = i.MediaType
 	}
 	rows := [][]string{

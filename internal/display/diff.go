@@ -46,9 +46,17 @@ func (c *Console) Difference(from, to reference.Reference, d *inspect.Difference
 	c.section("Files", marked(d.Files, file, file))
 	kind := func(k inspect.KindChange) []string { return []string{k.Kind, k.Platform} }
 	c.section("Attachments", marked(d.Attachments, kind, kind))
-	packages := d.Packages
+	packages, counts := d.Packages, map[[2]string]int{}
+	for _, p := range slices.Concat(packages.Added, packages.Removed) {
+		counts[[2]string{p.Name, p.Version}]++
+	}
 	c.section(fmt.Sprintf("Packages: %d added, %d removed, %d changed", len(packages.Added), len(packages.Removed), len(packages.Changed)), marked(packages,
-		func(p inspect.PackageEntry) []string { return []string{p.Name, p.Version, only(p.Platforms)} },
+		func(p inspect.PackageEntry) []string {
+			if counts[[2]string{p.Name, p.Version}] > 1 { // only the group or the ecosystem tells them apart
+				p.Name = cmp.Or(p.PURL, p.Name)
+			}
+			return []string{p.Name, p.Version, only(p.Platforms)}
+		},
 		func(p inspect.PackageMove) []string {
 			return []string{p.Name, fromTo(p.From, p.To, "unknown"), only(p.Platforms)}
 		}))

@@ -174,7 +174,9 @@ func (c *compared) narrowTo(want ocispec.Platform) error {
 func (d *Difference) pairPlatforms(a, b *compared) (pairs []pair) {
 	rest := slices.Clone(a.platforms)
 	for _, p := range b.platforms {
-		i := slices.IndexFunc(rest, func(other *platform) bool { return other.key() == p.key() && other.Digest == p.Digest })
+		i := slices.IndexFunc(rest, func(other *platform) bool {
+			return other.Digest == p.Digest && (other.key() == p.key() || other.stated == nil || p.stated == nil) // a delta may lack the config
+		})
 		if i < 0 {
 			i = slices.IndexFunc(rest, func(other *platform) bool { return other.key() == p.key() })
 		}

@@ -22,7 +22,7 @@ func Compare(before, after []Package) (added, removed []Package, changed []Chang
 	both, unidentified := [2][]Package{before, after}, map[string]bool{}
 	for _, packages := range both {
 		for _, p := range packages {
-			if p.identity() == "" {
+			if p.Identity() == "" {
 				unidentified[strings.ToLower(p.Name)] = true
 			}
 		}
@@ -31,7 +31,7 @@ func Compare(before, after []Package) (added, removed []Package, changed []Chang
 		if name := strings.ToLower(p.Name); unidentified[name] {
 			return name
 		}
-		return "pkg:" + p.identity()
+		return "pkg:" + p.Identity()
 	}
 	sides := map[string]*[2][]Package{}
 	// Most packages are alike on both sides, and need no entry.

@@ -46,8 +46,8 @@ func (p Package) fullVersion(url packageurl.PackageURL) string {
 // distributions name their packages without regard to the namespace, which tools write in different ways.
 var distributions = []string{"deb", "rpm", "apk", "alpm"}
 
-// identity is equal for two versions of one package. It is empty without a package URL.
-func (p Package) identity() string {
+// Identity is equal for two versions of one package. It is empty without a package URL.
+func (p Package) Identity() string {
 	url := p.url()
 	if slices.Contains(distributions, url.Type) {
 		url.Namespace = ""

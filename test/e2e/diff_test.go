@@ -108,3 +108,25 @@ func TestDiffCheckSeesWhatACopyHasLost(t *testing.T) {
 		shows(t, got.stdout, want)
 	}
 }
+
+func TestDiffTellsApartPackagesOfOneName(t *testing.T) {
+	t.Parallel()
+	p, sh := rig.Start(t, rig.Olareg()), newShell(t)
+	d, app := describer{&rig.Seeder{T: t, Store: p.Repository("app")}}, p.Host+"/app"
+	for _, ecosystem := range []string{"npm", "pypi"} {
+		d.refer(d.image(ecosystem, "amd64", "{}", ecosystem), 2020, rig.SBOM, `{"bomFormat":"CycloneDX","components":[{"purl":"pkg:`+ecosystem+`/x@1"}]}`)
+	}
+	got := sh.affix("diff", app+":npm", app+":pypi")
+	shows(t, got, `\+ pkg:pypi/x@1`)
+	shows(t, got, `- pkg:npm/x@1`)
+}
+
+func TestDiffAndInspectOfAnImageWithoutItsConfig(t *testing.T) {
+	t.Parallel()
+	p, sh := rig.Start(t, rig.Olareg()), newShell(t)
+	describer{&rig.Seeder{T: t, Store: p.Repository("app")}}.image("v1", "amd64", "{}")
+	sh.affix("copy", p.Host+"/app:v1", "--to-oci-layout", "whole:v1")
+	p.SetHabits(rig.On("/blobs/", rig.Refusal(404, "BLOB_UNKNOWN", "")))
+	shows(t, sh.affix("diff", p.Host+"/app:v1", "--to-oci-layout", "whole:v1"), `\w{12}\n\nPackages: not compared`)
+	shows(t, sh.affix("inspect", p.Host+"/app:v1"), `Type +application/vnd.oci.image.manifest`)
+}
