@@ -101,7 +101,7 @@ type Search struct {
 // NewSearch returns a search that has read nothing yet.
 func NewSearch(opts FindOptions) *Search {
 	s := &Search{
-		opts: opts, sboms: sbomReader{readsTies: true}, tally: progress.Tally{Counted: opts.Counted},
+		opts: opts, tally: progress.Tally{Counted: opts.Counted},
 		findings: Findings{Matches: []Match{}, WithoutSBOM: []Unknown{}, Unreadable: []Unknown{}},
 	}
 	s.sboms.keep = s.keep

@@ -26,10 +26,8 @@ import (
 // sbomReader reads each SBOM once, however many images and repositories have it.
 type sbomReader struct {
 	// keep may be nil, for all packages.
-	keep func(sbom.Package) bool
-	// readsTies reads every SBOM that no date shows to be older than the newest.
-	readsTies bool
-	layers    parallel.Once[digest.Digest, []sbom.Document]
+	keep   func(sbom.Package) bool
+	layers parallel.Once[digest.Digest, []sbom.Document]
 }
 
 // packageList is what the SBOM of one manifest lists.
@@ -60,15 +58,10 @@ func (l packageList) packages() (all []sbom.Package) {
 }
 
 func (r *sbomReader) newest(ctx context.Context, img *image, subject *graph.Node) (list packageList, _ error) {
-	lack, isFound := "no SBOM is attached", false
+	lack := "no SBOM is attached"
 	// whole is the newest that surely lists every package.
 	var whole *graph.Attachment
-	isOutdated := func(a graph.Attachment) bool {
-		if whole == nil || !r.readsTies {
-			return whole != nil
-		}
-		return isOlder(a, *whole)
-	}
+	isOutdated := func(a graph.Attachment) bool { return whole != nil && isOlder(a, *whole) }
 	for _, a := range slices.Backward(subject.Attachments) {
 		if isOutdated(a) {
 			continue
@@ -86,7 +79,7 @@ func (r *sbomReader) newest(ctx context.Context, img *image, subject *graph.Node
 			case d.IsEmpty:
 				lack = "its SBOM lists no package inside it"
 			default:
-				if isFound = true; !d.HasVulnerabilities {
+				if !d.HasVulnerabilities {
 					whole = cmp.Or(whole, &a)
 				}
 			}
@@ -95,14 +88,11 @@ func (r *sbomReader) newest(ctx context.Context, img *image, subject *graph.Node
 	}
 	for _, a := range subject.Stale {
 		entry := graph.Attachment{Node: &graph.Node{Descriptor: a.Link.Descriptor}, Link: a.Link}
-		if a.Err == nil || !slices.Contains(entry.Kinds(), kind.SBOM) || whole != nil && isOlder(entry, *whole) {
-			continue
-		}
-		if lack = "its SBOM is listed, and gone"; isFound {
-			return list, fault.Check.Errorf("the SBOM %s is listed and gone, and may be the newest; if it was deleted, run affix repo check --fix", a.Digest)
+		if a.Err != nil && slices.Contains(entry.Kinds(), kind.SBOM) && !isOutdated(entry) {
+			return list, fault.Check.Errorf("the SBOM %s is listed and gone; if it was deleted, run affix repo check --fix", a.Digest)
 		}
 	}
-	if !isFound {
+	if !slices.ContainsFunc(list.parts, func(part listed) bool { return !part.isEmpty }) {
 		list.lack = lack
 	}
 	return list, nil

@@ -130,3 +130,17 @@ func TestDiffAndInspectOfAnImageWithoutItsConfig(t *testing.T) {
 	shows(t, sh.affix("diff", p.Host+"/app:v1", "--to-oci-layout", "whole:v1"), `\w{12}\n\nPackages: not compared`)
 	shows(t, sh.affix("inspect", p.Host+"/app:v1"), `Type +application/vnd.oci.image.manifest`)
 }
+
+func TestDiffReadsBothSBOMsOfOneDate(t *testing.T) {
+	t.Parallel()
+	p, sh := rig.Start(t, rig.Olareg()), newShell(t)
+	for name, packages := range map[string][]string{"a": {"a@1"}, "b": {"b@1"}, "both": {"a@1", "b@1"}} {
+		d := describer{&rig.Seeder{T: t, Store: p.Repository(name)}}
+		for _, one := range packages {
+			d.refer(d.image("v1", "amd64", "{}"), 2020, rig.SBOM, spdxOf(one))
+		}
+	}
+	for _, name := range []string{"a", "b"} {
+		sh.try("diff", "--check", p.Host+"/"+name+":v1", p.Host+"/both:v1").exits(6, "differ")
+	}
+}

@@ -181,6 +181,10 @@ func TestFindDoesNotLetADoubtfulSBOMHideAnother(t *testing.T) {
 	}
 	lose(newer)
 	equal(t, "findings", sh.find(6, "listed and gone", p.Host+"/app", "--package=openssl"), "app:fixed linux/amd64 3.0.5; app:vex linux/amd64 3.0.5; unreadable app:gone")
+	only := d.refer(d.image("only", "amd64", "{}", "4"), 2020, rig.SBOM, bad)
+	d.Commit()
+	lose(only)
+	sh.find(6, "listed and gone", p.Host+"/app:only", "--package=openssl")
 	lose(older)
 	sh.find(0, "0 without", p.Host+"/app:gone", "--package=openssl")
 }
