@@ -61,6 +61,8 @@ func (c *Console) Difference(from, to reference.Reference, d *inspect.Difference
 			return []string{p.Name, fromTo(p.From, p.To, "unknown"), only(p.Platforms)}
 		}))
 	switch {
+	case !d.PackagesCompared && d.Pairs == 0:
+		c.Lines([]string{"", "Packages: not compared, since the two have no platform in common"})
 	case !d.PackagesCompared:
 		c.Lines([]string{"", "Packages: not compared, since that takes an SBOM on both sides"})
 	case packages.Count() == 0 && len(d.WithoutSBOM) > 0:

@@ -39,7 +39,7 @@ func (d *Difference) comparePackages(ctx context.Context, a, b *compared, pairs 
 			if list.Err != nil {
 				lack.Reason = "its SBOM cannot be read"
 			}
-			if list.Err != nil || list.Value.lack != "" && (!isIndex || len(pairs) == 1) {
+			if list.Err != nil || list.Value.lack != "" && !isIndex {
 				d.WithoutSBOM = append(d.WithoutSBOM, lack)
 			}
 		}

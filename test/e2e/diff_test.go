@@ -144,3 +144,15 @@ func TestDiffReadsBothSBOMsOfOneDate(t *testing.T) {
 		sh.try("diff", "--check", p.Host+"/"+name+":v1", p.Host+"/both:v1").exits(6, "differ")
 	}
 }
+
+func TestDiffWithoutACommonPlatform(t *testing.T) {
+	t.Parallel()
+	p, sh := rig.Start(t, rig.Olareg()), newShell(t)
+	d, app := describer{&rig.Seeder{T: t, Store: p.Repository("app")}}, p.Host+"/app"
+	d.Index("two", d.image("", "amd64", "{}"), d.image("", "arm64", "{}"))
+	d.image("other", "s390x", "{}")
+	sh.affix("manifest", "index", "create", app+":one", "other")
+	got := sh.try("diff", app+":two", app+":one")
+	got.exits(0, "^$")
+	shows(t, got.stdout, "no platform in common")
+}
