@@ -94,9 +94,10 @@ func (o *Opener) Visit(ctx context.Context, all []Repository, access store.Acces
 			defer s.Close()
 			err = visit(ctx, i, s)
 		}
-		if all[i].InCatalog && fault.NotFound.Matches(err) && isEmptied(ctx, s) {
-			WarnEmptied(ctx, all[i].Reference)
-			return nil
+		if all[i].InCatalog && s != nil && fault.NotFound.Matches(err) {
+			if _, err := s.Tags(ctx, ""); IsEmptied(ctx, all[i].Reference, err) {
+				return nil
+			}
 		}
 		if errs[i] = err; err != nil && (len(all) > 1 || all[i].InCatalog) {
 			errs[i] = fmt.Errorf("%s: %w", all[i].Path(), err)
@@ -106,15 +107,12 @@ func (o *Opener) Visit(ctx context.Context, all []Repository, access store.Acces
 	return cmp.Or(err, errors.Join(errs...))
 }
 
-func isEmptied(ctx context.Context, s store.Store) bool {
-	if s == nil {
+// IsEmptied reports whether the failure to list the tags of a repository in the catalog says that it is empty.
+// It then warns, since some registries answer so to a user who may not read it. A 404 without a code may be from a proxy.
+func IsEmptied(ctx context.Context, ref reference.Reference, listErr error) bool {
+	if !client.Refusal(listErr).HasCode("NAME_UNKNOWN", "NOT_FOUND") {
 		return false
 	}
-	_, err := s.Tags(ctx, "")
-	return client.Refusal(err).HasCode("NAME_UNKNOWN", "NOT_FOUND") // a 404 without a code may be from a proxy
-}
-
-// WarnEmptied is for a repository that the catalog lists, and that is not found. Some registries answer so to a user who may not read it.
-func WarnEmptied(ctx context.Context, ref reference.Reference) {
 	notice.Warnf(ctx, "leaving out %s, which the catalog lists: it is empty, or the registry hides it from you", ref.Path())
+	return true
 }

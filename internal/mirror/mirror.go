@@ -168,7 +168,7 @@ func Sync(ctx context.Context, pairs []Pair, opts Options) (*Report, error) {
 		})
 	}
 	for _, pair := range pairs {
-		if !pair.hasSelected.Load() && err == nil {
+		if !pair.hasSelected.Load() && err == nil && !pair.InCatalog {
 			notice.Warnf(ctx, "no tag of %s passes the filters", pair.name(pair.Source))
 			r.report.unselected = append(r.report.unselected, pair.name(pair.Source))
 		} else if err == nil && r.Shard.Count <= 1 && len(r.report.Repositories) == 0 { // a type may be in what this run has not seen

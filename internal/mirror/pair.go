@@ -65,8 +65,7 @@ func (r *run) syncPair(ctx context.Context, o *outcome, owners *tagOwners) error
 		target.opening.Go(func() { _ = target.open() })
 	}
 	err = p.listSource(ctx)
-	if o.InCatalog && fault.NotFound.Matches(err) {
-		connect.WarnEmptied(ctx, o.Source)
+	if o.InCatalog && connect.IsEmptied(ctx, o.Source, err) {
 		return nil
 	}
 	if err != nil {

@@ -81,12 +81,17 @@ func TestARepositoryOfANamespaceIsNotLeftOutInSilence(t *testing.T) {
 	t.Parallel()
 	p, catalog := seedTeam(t)
 	sh, team := newShell(t), p.Host+"/team/*"
-	reads := [][]string{{"find", team, "--package=a"}, {"repo", "check", team}, {"discover", team, "--all-tags"}}
-	for _, args := range append(reads, []string{"backup", team, "-o", "team.tar"}, []string{"sync", team, p.Host + "/mirror/*"}) {
-		sh.try(args...).exits(0, "leaving out .*team/gone")
+	reads := [][]string{
+		{"find", team, "--package=a"}, {"repo", "check", team}, {"discover", team, "--all-tags"},
+		{"backup", team, "-o", "team.tar"}, {"sync", team, p.Host + "/mirror/*"},
+	}
+	for _, args := range reads {
+		got := sh.try(args...)
+		got.exits(0, "leaving out .*team/gone")
+		equal(t, "a word of filters", strings.Contains(got.stderr, "filters"), false)
 	}
 	p.SetHabits(catalog, rig.On("/team/b/tags/", rig.Answer(404, "text/html", "no route")))
-	for i, code := range []int{1, 3, 3} {
-		sh.try(reads[i]...).exits(code, "team/b: ")
+	for i, code := range []int{1, 3, 3, 3, 3} {
+		sh.try(reads[i]...).exits(code, "team/b")
 	}
 }
