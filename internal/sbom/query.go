@@ -58,6 +58,8 @@ func (p Pattern) named(name string) (_ Pattern, err error) {
 	return p, err
 }
 
+var versionAfterColon = regexp.MustCompile(`:v?\d+\.\d`)
+
 // mistakeIn says what is wrong with a name that would match nothing, and so pass for "not affected".
 func mistakeIn(name string) string {
 	switch {
@@ -65,7 +67,7 @@ func mistakeIn(name string) string {
 		return "it is empty"
 	case strings.ContainsAny(name, ",|{"):
 		return "repeat the flag for several packages"
-	case strings.ContainsAny(name, "<>=") || strings.LastIndex(name, "@") > 0:
+	case strings.ContainsAny(name, "<>=") || strings.LastIndex(name, "@") > 0 || versionAfterColon.MatchString(name):
 		return "give the version with --version"
 	case strings.ContainsAny(name, `$\`) || strings.HasPrefix(name, "^"):
 		return "it is a name or a glob such as 'libssl*', and no regular expression"

@@ -15,6 +15,7 @@ func TestVersions(t *testing.T) {
 		{"deb", "3.0.7-1", "<3.0.7", No}, {"deb", "3.0.7-1", "<=3.0.7", Yes}, {"deb", "3.0.7+dfsg-1", "3.0.7", Yes}, {"deb", "3.0.7-1", "<3.0.7-2", Yes},
 		{"deb", "3.0.11-1~deb12u1", "<3.0.11-1~deb12u2", Yes}, {"deb", "3.0.11-1~deb12u2", "<3.0.11-1~deb12u2", No}, {"deb", "1.1.1n-0+deb11u3", "<1.1.1s", Yes},
 		{"deb", "1:1.2.11-2", "<1.2.12", Uncertain}, {"deb", "1:1.2.13-2", "<1.2.12", No}, {"deb", "2:1.0-1", "<1:9", No}, {"deb", "3.0.7-1", ">3.0.7", Uncertain},
+		{"rpm", "1.2.3-1.el9", "1.2.3-1", Yes}, {"deb", "1.2.3-1+b1", "<=1.2.3-1", Yes}, {"rpm", "1.2.3-1.el9_2", "<=1.2.3-1.el9", No},
 		{"deb", "5.6.1+really5.4.5-1", "<5.5", Yes}, {"deb", "5.6.1+really5.4.5-1", ">=5.6.0", Uncertain},
 		{"rpm", "1:3.0.1-43.el9", "<1:3.0.7", Yes}, {"rpm", "1:3.0.1-43.el9", ">=3.0, <3.0.7", Uncertain}, {"rpm", "3.0.7-10.el9", "<3.0.7-9.el9", No},
 		{"apk", "3.0.7-r10", "<3.0.7-r2", No}, {"apk", "3.0.7_rc1-r0", "<3.0.7", Yes}, {"apk", "3.0.7-r2", "==3.0.7", Yes}, {"apk", "1.1.1k-r0", "<1.1.1s", Yes},
@@ -65,7 +66,7 @@ func TestPatterns(t *testing.T) {
 			t.Errorf("%q on %s: %v, want %v", c.pattern, c.Name, got, c.want)
 		}
 	}
-	for _, text := range []string{"", "a,b", "a|b", "openssl@3.0.5", "openssl<3", "^lib", "'a'", "pkg:deb", "[z-a]"} {
+	for _, text := range []string{"", "a,b", "a|b", "openssl@3.0.5", "openssl:3.0.5", "openssl<3", "^lib", "'a'", "pkg:deb", "[z-a]"} {
 		if _, err := ParsePattern(text); err == nil {
 			t.Errorf("%q passes as a pattern", text)
 		}

@@ -94,6 +94,8 @@ func fits(version, ecosystem string, bounds []bound) Verdict {
 
 var (
 	epoch = regexp.MustCompile(`^\d+[:!]`)
+	// rebuild matches what a distribution puts after the revision.
+	rebuild = regexp.MustCompile(`(\+b\d+|\.(el|fc|amzn)\d[\w.]*)$`)
 	// additions match what each ecosystem puts after the upstream version.
 	additions = map[string]*regexp.Regexp{
 		"deb":   regexp.MustCompile(`([+.~](dfsg|ds|git\d|deb\d|b\d|nmu)[^-]*)?(-[^-]*)?$`),
@@ -120,6 +122,9 @@ func asUpstream(version, bound, ecosystem string) string {
 	}
 	if addition.FindString(bound) == "" {
 		version = addition.ReplaceAllString(version, "")
+	}
+	if rebuild.FindString(bound) == "" {
+		version = rebuild.ReplaceAllString(version, "")
 	}
 	return version
 }
