@@ -16,6 +16,7 @@ import (
 	"github.com/affix-oci/affix/internal/fault"
 	"github.com/affix-oci/affix/internal/inspect"
 	"github.com/affix-oci/affix/internal/notice"
+	"github.com/affix-oci/affix/internal/oci"
 	"github.com/affix-oci/affix/internal/option"
 	"github.com/affix-oci/affix/internal/reference"
 	"github.com/affix-oci/affix/internal/store"
@@ -60,6 +61,9 @@ func (o *options) run(ctx context.Context, console *display.Console, args []stri
 	all, err := o.repositories(ctx, args)
 	if err != nil {
 		return incomplete(err)
+	}
+	for _, platform := range o.platforms.List { // a bare linux stands for one architecture
+		notice.Infof(ctx, "looking at the platform %s", oci.FormatPlatform(&platform))
 	}
 	counted, stop := console.Counting("images")
 	defer stop()

@@ -93,6 +93,9 @@ func (p *puller) openPredicates(ctx context.Context) (io.Closer, error) {
 		return nil, err
 	}
 	s := &spool{Scratch: scratch}
+	if !slices.ContainsFunc(p.pulled.Files, func(f files.File) bool { return p.wrapped[f.Name].subject != "" || p.wrapped[f.Name].isWrapper }) {
+		notice.Infof(ctx, "these are the files of the artifact itself; add --artifact-type sbom to get the SBOM that is attached to it")
+	}
 	for i, file := range p.pulled.Files {
 		w, isLayer := p.wrapped[file.Name]
 		if !isLayer || files.IsDirectory(file.Descriptor) {
@@ -186,12 +189,18 @@ func (p *puller) chooseStatements(ctx context.Context, statements []statement.St
 		return slices.ContainsFunc(kind.OfPredicates("", []string{s.PredicateType}), func(name string) bool { return slices.Contains(p.opts.Selector.Types, name) })
 	}
 	narrows := slices.ContainsFunc(statements, isChosen)
+	count := 0
 	for _, s := range statements {
 		isWanted := s.IsStatement && (!narrows || isChosen(s))
 		if isWanted && subject != "" && !s.Names(subject) {
 			return nil, fault.Check.Errorf("the statement does not name %s as its subject, so it may be about something else", subject)
 		}
-		wanted = append(wanted, isWanted)
+		if wanted = append(wanted, isWanted); isWanted {
+			count++
+		}
+	}
+	if count > 1 {
+		notice.Warnf(ctx, "the file has %d statements, so their predicates are written one after another; jq -s reads them as a list", count)
 	}
 	if subject == "" {
 		notice.Infof(ctx, "the statement is attached to nothing, so its subject is not checked")

@@ -92,7 +92,7 @@ func TestFindInANamespace(t *testing.T) {
 		"a:v1 linux/amd64 3.0.5; a:v10 linux/amd64 3.0.5; b:v1 linux/amd64 3.0.5; b:v10 linux/amd64 3.0.5; c:half linux/arm64 devel?; "+
 			"without c:empty; without c:half linux/amd64; without c:none")
 	equal(t, "reads of the SBOM that four tags share", p.Count("^GET .*/blobs/"+string(digest.FromString(bad))), 1)
-	equal(t, "filtered", sh.find(0, "searched 3 images", append(query, team, "--exclude=v1|none|empty|whole", "--platform=linux/amd64")...),
+	equal(t, "filtered", sh.find(0, "the platform linux/amd64.*searched 3 images", append(query, team, "--exclude=v1|none|empty|whole", "--platform=linux/amd64")...),
 		"a:v10 linux/amd64 3.0.5; b:v10 linux/amd64 3.0.5; without c:half")
 	equal(t, "one tag", sh.find(0, "searched 1 image", append(query, p.Host+"/other:v1")...), "other:v1 linux/amd64 3.0.5")
 	shows(t, sh.affix("find", p.Host+"/other", "--package=*"), `other:v10 +linux/amd64 +\w{12} +\\x1b\[2J +1`)

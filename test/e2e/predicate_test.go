@@ -60,6 +60,10 @@ func TestPullChecksAStatementBeforeItWrites(t *testing.T) {
 		equal(t, "nothing is written", got.stdout == "" && os.IsNotExist(err), true)
 	}
 
+	twice := d.refer(image, 2020, envelopeType, envelopeOf(whole)+"\n"+envelopeOf(whole))
+	sh.try("pull", p.Host+"/app@"+string(twice.Digest), "--predicate", "-o", "-").exits(0, "has 2 statements")
+	sh.try("pull", p.Host+"/app:v1", "--predicate", "-o", "own").exits(0, "add --artifact-type sbom")
+
 	const tagValue = "SPDXVersion: SPDX-2.3\nPackageName: café\n"
 	quoted, err := json.Marshal(tagValue)
 	rig.Must(t, err)
