@@ -69,6 +69,9 @@ func parseLine(line, defaultRegistry string) (ref reference.Reference, err error
 	if len(strings.Fields(line)) > 1 {
 		return ref, errors.New("it has more than one word; write one reference on each line")
 	}
+	if strings.HasSuffix(line, "/*") {
+		return ref, errors.New("a list names each repository; give a name that ends in /* as an argument")
+	}
 	name := Qualify(line, defaultRegistry)
 	if !reference.StartsWithRegistry(name) {
 		return ref, fmt.Errorf("%q has no registry; write it in full, or add --default-registry docker.io", line)

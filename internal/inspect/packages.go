@@ -57,6 +57,7 @@ func (l packageList) packages() (all []sbom.Package) {
 	return sbom.Tidy(all)
 }
 
+// newest reads the newest SBOM of a manifest, and each that no date shows to be older.
 func (r *sbomReader) newest(ctx context.Context, img *image, subject *graph.Node) (list packageList, _ error) {
 	lack := "no SBOM is attached"
 	// whole is the newest that surely lists every package.

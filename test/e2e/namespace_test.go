@@ -74,6 +74,8 @@ func TestBackupOfANamespace(t *testing.T) {
 	sh.affix("backup", team, p.Host+"/other:v1", "--include=v1", "--include-referrers", "-o", "team.tar")
 	equal(t, "repositories", sh.affix("repo", "ls", "--oci-layout", "team.tar"), strings.ReplaceAll("H/other\nH/team/a\nH/team/b", "H", p.Host))
 	sh.try("find", "--oci-layout", "team.tar", "--package=a").exits(0, "searched 3 images; 0 without")
+	sh.write("list.txt", []byte(team))
+	sh.try("backup", "--list=list.txt", "-o", "listed.tar").exits(2, "line 1: .*as an argument")
 	sh.try("backup", team, p.Host+"/team/gone", "-o", "more.tar").exits(3, "team/gone")
 }
 
