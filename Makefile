@@ -35,8 +35,9 @@ install:
 demo: build
 	PATH="$(CURDIR)/bin:$$PATH" sh tools/demo.sh
 
+# Many tests wait on a slow registry, so more of them than cores can run at once.
 test:
-	go test -timeout 40m $(TESTFLAGS) ./...
+	go test -timeout 40m -parallel $$(($$(getconf _NPROCESSORS_ONLN) + 1)) $(TESTFLAGS) ./...
 
 # Unit tests with one seed of each model, and the main scenarios.
 test-quick:
