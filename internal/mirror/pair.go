@@ -65,7 +65,7 @@ func (r *run) syncPair(ctx context.Context, o *outcome, owners *tagOwners) error
 		target.opening.Go(func() { _ = target.open() })
 	}
 	err = p.listSource(ctx)
-	if o.InCatalog && connect.IsEmptied(ctx, o.Source, err) {
+	if o.InCatalog && (errors.Is(err, errNoTags) || connect.IsEmptied(ctx, o.Source, err)) {
 		return nil
 	}
 	if err != nil {
@@ -87,6 +87,8 @@ func (r *run) syncPair(ctx context.Context, o *outcome, owners *tagOwners) error
 	return nil
 }
 
+var errNoTags = fault.NotFound.Errorf("the source has no tags")
+
 // listSource reads the tags of the source, unless only some names are wanted.
 func (p *pairRun) listSource(ctx context.Context) error {
 	if p.OnlyNames {
@@ -100,7 +102,7 @@ func (p *pairRun) listSource(ctx context.Context) error {
 	}
 	// Some registries list no tags for a name that is mistyped.
 	if err == nil && len(tags)+len(untagged) == 0 {
-		err = fault.NotFound.Errorf("the source has no tags")
+		err = errNoTags
 	}
 	if err != nil {
 		return err
