@@ -104,6 +104,8 @@ func TestEmptyDocuments(t *testing.T) {
 	for file, want := range map[string][2]bool{
 		samples["Syft"]: {false, false},
 		`{"spdxVersion":"SPDX-2.3","packages":null}`:                                                                 {true, false},
+		`{"spdxVersion":"SPDX-2.3","packages":[{"name":"a","SPDXID":"a"}],"documentDescribes":["a"]}`:                {true, false},
+		`{"spdxVersion":"SPDX-2.3","packages":[{"name":"a","SPDXID":"a"}],"documentDescribes":["b"]}`:                {false, false},
 		`{"bomFormat":"CycloneDX","vulnerabilities":[{}]}`:                                                           {true, true},
 		`<bom xmlns="http://cyclonedx.org/schema/bom/1.6"><vulnerabilities><vulnerability/></vulnerabilities></bom>`: {true, true},
 	} {
@@ -125,7 +127,7 @@ func FuzzRead(f *testing.F) {
 			t.Error("neither an SBOM nor an error")
 		}
 		for _, d := range documents {
-			if d.IsEmpty != (len(d.Packages) == 0) || slices.ContainsFunc(d.Packages, func(p Package) bool { return p.Name == "" }) {
+			if len(d.Packages) == 0 && !d.IsEmpty || slices.ContainsFunc(d.Packages, func(p Package) bool { return p.Name == "" }) {
 				t.Errorf("%+v", d)
 			}
 		}
