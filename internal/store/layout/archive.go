@@ -2,6 +2,7 @@ package layout
 
 import (
 	"archive/tar"
+	"bufio"
 	"context"
 	"errors"
 	"fmt"
@@ -13,6 +14,7 @@ import (
 	"slices"
 
 	"github.com/opencontainers/go-digest"
+	ocispec "github.com/opencontainers/image-spec/specs-go/v1"
 
 	"github.com/affix-oci/affix/internal/compression"
 	"github.com/affix-oci/affix/internal/fault"
@@ -28,6 +30,8 @@ type archive struct {
 		io.Closer
 	}
 	members map[string]member
+	// repeatsIndex is set if a later index.json has replaced an earlier one.
+	repeatsIndex bool
 }
 
 type member struct{ offset, size int64 }
@@ -73,7 +77,7 @@ func (a *archive) list(r io.Reader, place func(*tar.Header, io.Reader) (offset i
 	for range maxArchiveEntries {
 		header, err := reader.Next()
 		if errors.Is(err, io.EOF) {
-			return nil
+			return checkEnd(r)
 		}
 		if err != nil {
 			return notAnArchive(err)
@@ -83,6 +87,9 @@ func (a *archive) list(r io.Reader, place func(*tar.Header, io.Reader) (offset i
 			offset, err := place(header, reader)
 			if err != nil {
 				return notAnArchive(err)
+			}
+			if _, has := a.members[ocispec.ImageIndexFile]; has && path.Clean(header.Name) == ocispec.ImageIndexFile {
+				a.repeatsIndex = true
 			}
 			if offset != notKept {
 				a.members[path.Clean(header.Name)] = member{offset, header.Size}
@@ -94,6 +101,31 @@ func (a *archive) list(r io.Reader, place func(*tar.Header, io.Reader) (offset i
 		}
 	}
 	return fmt.Errorf("the archive has more than the limit of %d entries", maxArchiveEntries)
+}
+
+// checkEnd fails if another archive follows the end of a tar, as after cat. Padding and any other bytes may.
+func checkEnd(r io.Reader) error {
+	rest := bufio.NewReader(r)
+	next, err := rest.ReadByte()
+	for err == nil && next == 0 {
+		next, err = rest.ReadByte()
+	}
+	if errors.Is(err, io.EOF) {
+		return nil
+	}
+	if err != nil {
+		return notAnArchive(err)
+	}
+	_ = rest.UnreadByte() // it has just been read
+	content, _, err := compression.NewReader(rest)
+	if err != nil {
+		return failure(err)
+	}
+	defer content.Close()
+	if _, err := tar.NewReader(content).Next(); err != nil {
+		return failure(err)
+	}
+	return fault.Usage.Errorf("it holds more than one archive, as cat makes of several; give each of them by itself")
 }
 
 func (a *archive) open(name string) (store.Section, error) {

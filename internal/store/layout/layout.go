@@ -23,6 +23,7 @@ import (
 
 	"github.com/affix-oci/affix/internal/budget"
 	"github.com/affix-oci/affix/internal/fault"
+	"github.com/affix-oci/affix/internal/notice"
 	"github.com/affix-oci/affix/internal/oci"
 	"github.com/affix-oci/affix/internal/safefile"
 	"github.com/affix-oci/affix/internal/store"
@@ -91,7 +92,7 @@ var _ store.Store = (*Layout)(nil)
 // Open opens the layout at path, and makes it first if the access is store.Create.
 func Open(ctx context.Context, path string, opts Options) (*Layout, error) {
 	l := &Layout{path: path, opts: opts, files: directory(path), budget: budget.From(ctx), locks: newLocks(filepath.Join(path, workDir))}
-	return l.opened(l.open(ctx))
+	return l.opened(ctx, l.open(ctx))
 }
 
 // Receive opens the archive that r holds for reading, and calls it name. It keeps the content in a temporary file.
@@ -102,11 +103,11 @@ func Receive(ctx context.Context, name string, r io.Reader, opts Options) (*Layo
 	if err == nil {
 		err = l.checkVersion()
 	}
-	return l.opened(err)
+	return l.opened(ctx, err)
 }
 
 // opened finishes opening, or cleans up after err.
-func (l *Layout) opened(err error) (*Layout, error) {
+func (l *Layout) opened(ctx context.Context, err error) (*Layout, error) {
 	if err == nil {
 		l.base, err = readBase(l.files)
 	}
@@ -118,6 +119,9 @@ func (l *Layout) opened(err error) (*Layout, error) {
 	if err != nil {
 		_ = l.Close()
 		return nil, fmt.Errorf("open the layout %s: %w", l.path, err)
+	}
+	if a, is := l.files.(*archive); is && a.repeatsIndex {
+		notice.Warnf(ctx, "%s has several index.json files, as after tar --append or --concatenate; only the images of the last one are read", l.path)
 	}
 	return l, nil
 }
