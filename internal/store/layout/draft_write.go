@@ -49,13 +49,16 @@ func (d *Draft) WriteTar(ctx context.Context, w io.Writer, format compression.Fo
 		size += int64(len(p))
 		return w.Write(p)
 	}), 2*store.CopyBufferSize)
-	archive := &tarWriter{compressed: format.NewMixedWriter(buffered)}
-	archive.Writer = tar.NewWriter(archive.compressed)
-	err := archive.addBlobs(ctx, d.plainBlobs(), report)
-	if err == nil {
+	// One gzip member or zstd frame, since some readers of streams stop after the first. Both compressors pass quickly over what is compressed already.
+	compressed, err := format.NewWriter(buffered)
+	if err != nil {
+		return 0, err
+	}
+	archive := &tarWriter{tar.NewWriter(compressed)}
+	if err = archive.addBlobs(ctx, d.plainBlobs(), report); err == nil {
 		err = archive.finish(d)
 	}
-	if err = cmp.Or(err, archive.compressed.Close()); err != nil {
+	if err = cmp.Or(err, compressed.Close()); err != nil {
 		return 0, err
 	}
 	err = buffered.Flush()
@@ -69,13 +72,7 @@ func (d *Draft) plainBlobs() (blobs []store.Blob) {
 	return blobs
 }
 
-type tarWriter struct {
-	*tar.Writer
-	compressed *compression.MixedWriter
-}
-
-// leastStored is the size from which a blob is worth a switch between compressing and storing.
-const leastStored = 64 << 10
+type tarWriter struct{ *tar.Writer }
 
 func (w *tarWriter) addBlobs(ctx context.Context, blobs []store.Blob, report progress.Func) error {
 	dirs := []string{ocispec.ImageBlobsDir}
@@ -108,23 +105,14 @@ func (w *tarWriter) addBlob(ctx context.Context, blob store.Blob) error {
 	if err := w.WriteHeader(&tar.Header{Name: blobName(blob.Digest), Size: blob.Size, Mode: 0o644}); err != nil {
 		return err
 	}
-	started := false
-	_, err := blob.Stream(ctx, store.WriterFunc(func(p []byte) (int, error) {
-		if !started {
-			started = true
-			if err := w.compressed.SetStoring(blob.Size >= leastStored && compression.IsCompressed(blob.MediaType, p)); err != nil {
-				return 0, err
-			}
-		}
-		return w.Write(p)
-	}))
+	_, err := blob.Stream(ctx, w)
 	return err
 }
 
 // finish adds the files that describe the blobs.
 func (w *tarWriter) finish(d *Draft) error {
 	index, err := d.index().encode()
-	if err = cmp.Or(err, w.compressed.SetStoring(false)); err != nil {
+	if err != nil {
 		return err
 	}
 	if d.base != nil {
