@@ -50,7 +50,7 @@ var remedies = []struct {
 	{reference.ErrNoRegistry, fullReferenceHint},
 	{files.ErrAbsolutePath, "change to its directory and give a relative path, or keep the absolute name with --disable-path-validation"},
 	{files.ErrOutside, "if you trust the artifact, add --allow-path-traversal"},
-	{files.ErrUnpackLimit, "if you trust the artifact, raise the limit with --max-unpack-size"},
+	{files.ErrUnpackLimit, "if you trust it, raise the limit with --max-unpack-size"},
 	{files.ErrSameName, "pull one manifest at a time, with --platform or by digest"},
 	{files.ErrExists, "remove it, pull to another directory with --output, or leave out --keep-old-files"},
 	{layout.ErrAmbiguous, "write PATH:TAG or PATH@DIGEST; if the name contains a colon, give --oci-layout-path PATH, and the name as the reference"},
@@ -125,6 +125,9 @@ func remedy(cmd *cobra.Command, err error) string {
 	takesWholeLayouts := cmd.Name() == "restore" || cmd.Name() == "sync"
 	if takesWholeLayouts && (errors.Is(err, reference.ErrWholeName) || errors.Is(err, layout.ErrAmbiguous)) {
 		return oneImageAtATime
+	}
+	if errors.Is(err, files.ErrUnpackLimit) && cmd.Flags().Lookup("max-unpack-size") == nil {
+		return "if you trust the archive, unpack it with tar and name the directory"
 	}
 	for _, r := range remedies {
 		if errors.Is(err, r.cause) {

@@ -76,6 +76,7 @@ A directory is added to and repaired, and an archive is replaced.`,
 	}
 	o.target.Bind(cmd)
 	o.target.BindReferrers()
+	o.target.BindUnpackLimit(cmd)
 	o.tags.Bind(cmd)
 	o.platforms.BindSeveral(cmd)
 	flags := cmd.Flags()

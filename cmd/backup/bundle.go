@@ -63,7 +63,7 @@ func (o *options) readBase(ctx context.Context) (*layout.Base, error) {
 	if output, err := os.Stat(o.output); err == nil && os.SameFile(baseFile, output) {
 		return nil, fault.Usage.Errorf("the delta would replace its own base; give --output another name")
 	}
-	l, err := layout.Open(ctx, o.base, layout.Options{Access: store.Read, ManifestsOnly: true})
+	l, err := layout.Open(ctx, o.base, layout.Options{Access: store.Read, ManifestsOnly: true, UnpackLimit: int64(o.target.UnpackLimit)})
 	if err != nil {
 		return nil, fmt.Errorf("--base: %w", err)
 	}

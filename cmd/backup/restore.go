@@ -64,6 +64,7 @@ A NAME takes only the repository with that path.`,
 	o.target.Bind(cmd)
 	o.target.BindReferrerWrites()
 	o.target.BindUploads()
+	o.target.BindUnpackLimit(cmd)
 	o.platforms.BindSeveral(cmd)
 	o.format.Bind(cmd)
 	flags := cmd.Flags()
@@ -117,6 +118,7 @@ func (o *restoreOptions) run(ctx context.Context, console *display.Console, args
 }
 
 func (o *restoreOptions) open(ctx context.Context, console *display.Console) (*layout.Layout, error) {
+	opts := layout.Options{Access: store.Read, UnpackLimit: int64(o.target.UnpackLimit)}
 	switch o.input {
 	case "":
 		return nil, fault.Usage.Errorf("the path of the backup is empty")
@@ -124,9 +126,9 @@ func (o *restoreOptions) open(ctx context.Context, console *display.Console) (*l
 		if err := o.target.LeaveStdin("the archive"); err != nil {
 			return nil, err
 		}
-		return layout.Receive(ctx, "standard input", console.Stdin(), layout.Options{})
+		return layout.Receive(ctx, "standard input", console.Stdin(), opts)
 	}
-	return layout.Open(ctx, o.input, layout.Options{Access: store.Read})
+	return layout.Open(ctx, o.input, opts)
 }
 
 // showAsSync restores, and prints what sync prints.

@@ -99,6 +99,11 @@ func (t *Target) BindUploads() {
 	t.cmd.Flags().Var(&t.chunkSize, "chunk-size", "upload large blobs in chunks of this size, such as 32MiB, instead of one stream")
 }
 
+// BindUnpackLimit adds the flag of a command that reads bundles.
+func (t *Target) BindUnpackLimit(cmd *cobra.Command) {
+	cmd.Flags().Var(&t.UnpackLimit, "max-unpack-size", "size limit for unpacking a compressed archive (default 1GiB or 100 times its size, whichever is more)")
+}
+
 // Opener returns the one opener that the parsed flags describe.
 func (t *Target) Opener() *connect.Opener {
 	if t.opener == nil {

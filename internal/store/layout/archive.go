@@ -61,7 +61,7 @@ func openArchive(ctx context.Context, name string, opts Options) (source, error)
 		return a, a.list(f, func(*tar.Header, io.Reader) (int64, error) { return f.Seek(0, io.SeekCurrent) })
 	}
 	defer f.Close()
-	return unpack(ctx, content, opts, info.Size)
+	return unpack(ctx, content, opts, func(int64) (int64, error) { return compression.DefaultLimit(info.Size()), nil })
 }
 
 func notAnArchive(err error) error {

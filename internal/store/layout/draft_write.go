@@ -17,6 +17,7 @@ import (
 
 	"github.com/affix-oci/affix/internal/compression"
 	"github.com/affix-oci/affix/internal/fault"
+	"github.com/affix-oci/affix/internal/notice"
 	"github.com/affix-oci/affix/internal/parallel"
 	"github.com/affix-oci/affix/internal/progress"
 	"github.com/affix-oci/affix/internal/safefile"
@@ -61,8 +62,36 @@ func (d *Draft) WriteTar(ctx context.Context, w io.Writer, format compression.Fo
 	if err = cmp.Or(err, compressed.Close()); err != nil {
 		return 0, err
 	}
-	err = buffered.Flush()
-	return size, err
+	if err := buffered.Flush(); err != nil {
+		return 0, err
+	}
+	if unpacked := d.TarSize(); unpacked > compression.DefaultLimit(size) {
+		notice.Warnf(ctx, "the archive compresses so well that it is over the limit for unpacking; read it with --max-unpack-size %dMiB", unpacked>>20+1)
+	}
+	return size, nil
+}
+
+// TarSize returns the size of the archive without compression.
+func (d *Draft) TarSize() (size int64) {
+	blobs := d.plainBlobs()
+	count := store.WriterFunc(func(p []byte) (int, error) {
+		size += int64(len(p))
+		return len(p), nil
+	})
+	// Counting cannot fail.
+	for _, blob := range blobs {
+		_ = tar.NewWriter(count).WriteHeader(blobHeader(blob))
+		size += (blob.Size + tarBlock - 1) / tarBlock * tarBlock
+	}
+	rest := &tarWriter{tar.NewWriter(count)}
+	_ = cmp.Or(rest.addDirectories(blobs), rest.finish(d))
+	return size
+}
+
+const tarBlock = 512
+
+func blobHeader(blob store.Blob) *tar.Header {
+	return &tar.Header{Name: blobName(blob.Digest), Size: blob.Size, Mode: 0o644}
 }
 
 func (d *Draft) plainBlobs() (blobs []store.Blob) {
@@ -74,10 +103,9 @@ func (d *Draft) plainBlobs() (blobs []store.Blob) {
 
 type tarWriter struct{ *tar.Writer }
 
-func (w *tarWriter) addBlobs(ctx context.Context, blobs []store.Blob, report progress.Func) error {
+func (w *tarWriter) addDirectories(blobs []store.Blob) error {
 	dirs := []string{ocispec.ImageBlobsDir}
 	for _, blob := range blobs {
-		report.Report(blob.Descriptor, progress.Queued)
 		if dir := path.Dir(blobName(blob.Digest)); !slices.Contains(dirs, dir) {
 			dirs = append(dirs, dir)
 		}
@@ -86,6 +114,16 @@ func (w *tarWriter) addBlobs(ctx context.Context, blobs []store.Blob, report pro
 		if err := w.WriteHeader(&tar.Header{Typeflag: tar.TypeDir, Name: dir + "/", Mode: 0o755}); err != nil {
 			return err
 		}
+	}
+	return nil
+}
+
+func (w *tarWriter) addBlobs(ctx context.Context, blobs []store.Blob, report progress.Func) error {
+	for _, blob := range blobs {
+		report.Report(blob.Descriptor, progress.Queued)
+	}
+	if err := w.addDirectories(blobs); err != nil {
+		return err
 	}
 	content := readahead.ForArchive(ctx, blobs)
 	defer func() { _ = content.Close() }()
@@ -102,7 +140,7 @@ func (w *tarWriter) addBlobs(ctx context.Context, blobs []store.Blob, report pro
 }
 
 func (w *tarWriter) addBlob(ctx context.Context, blob store.Blob) error {
-	if err := w.WriteHeader(&tar.Header{Name: blobName(blob.Digest), Size: blob.Size, Mode: 0o644}); err != nil {
+	if err := w.WriteHeader(blobHeader(blob)); err != nil {
 		return err
 	}
 	_, err := blob.Stream(ctx, w)
