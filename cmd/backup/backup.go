@@ -137,7 +137,7 @@ func (o *options) references(ctx context.Context, stdin io.Reader, args []string
 	named := map[string]bool{}
 	for _, text := range args {
 		if !o.target.IsLayout && o.target.LayoutPath == "" && o.defaultRegistry != "" {
-			text = bundle.Qualify(text, o.defaultRegistry)
+			text = reference.Qualify(text, o.defaultRegistry)
 		}
 		repositories, err := o.target.Opener().Expand(ctx, text, o.target.ParseImages)
 		if err != nil {

@@ -82,7 +82,7 @@ func (o *tagsOptions) run(ctx context.Context, console *display.Console, name st
 // list shows the tags of a whole bundle as full references, repository by repository.
 func (o *tagsOptions) list(ctx context.Context, s store.Store) ([]string, error) {
 	if l, isLayout := s.(*layout.Layout); isLayout && o.filter.Prefix != "" {
-		repository := strings.TrimSuffix(o.filter.Prefix, ":")
+		repository := reference.CanonicalName(strings.TrimSuffix(o.filter.Prefix, ":"))
 		if known, _ := l.Repositories(); slices.Contains(known, repository) {
 			s, o.filter.Prefix = l.Repository(repository), ""
 		}

@@ -10,32 +10,6 @@ import (
 	"github.com/affix-oci/affix/internal/textfile"
 )
 
-const dockerHub = "docker.io"
-
-// Qualify puts defaultRegistry before a name that starts with no registry. On
-// Docker Hub, a name of one part is in library/, as with docker pull.
-func Qualify(name, defaultRegistry string) string {
-	if defaultRegistry == "" || reference.StartsWithRegistry(name) {
-		return name
-	}
-	defaultRegistry = strings.TrimRight(defaultRegistry, "/")
-	if defaultRegistry == dockerHub && !strings.Contains(name, "/") {
-		return dockerHub + "/library/" + name
-	}
-	return defaultRegistry + "/" + name
-}
-
-// canonical spells a repository on Docker Hub as container runtimes do, so that they find its entries.
-func canonical(ref reference.Reference) reference.Reference {
-	if ref.Registry == "index.docker.io" || ref.Registry == "registry-1.docker.io" {
-		ref.Registry = dockerHub
-	}
-	if ref.Registry == dockerHub && !strings.Contains(ref.Repository, "/") {
-		ref.Repository = "library/" + ref.Repository
-	}
-	return ref
-}
-
 // ParseList reads a list of images, one reference on each line. The error names every bad line.
 func ParseList(data []byte, defaultRegistry string) ([]reference.Reference, error) {
 	text, err := textfile.Decode(data)
@@ -72,7 +46,7 @@ func parseLine(line, defaultRegistry string) (ref reference.Reference, err error
 	if strings.HasSuffix(line, "/*") {
 		return ref, errors.New("a list names each repository; give a name that ends in /* as an argument")
 	}
-	name := Qualify(line, defaultRegistry)
+	name := reference.Qualify(line, defaultRegistry)
 	if !reference.StartsWithRegistry(name) {
 		return ref, fmt.Errorf("%q has no registry; write it in full, or add --default-registry docker.io", line)
 	}

@@ -26,7 +26,7 @@ func Requests(refs []reference.Reference) ([]*Request, error) {
 	var requests []*Request
 	byPath := map[string]*Request{}
 	for _, ref := range refs {
-		ref = canonical(ref)
+		ref = ref.Canonical()
 		names, err := namesIn(ref)
 		if err != nil {
 			return nil, err

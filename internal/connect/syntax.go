@@ -65,7 +65,7 @@ func (s Syntax) ParseImage(text string) (reference.Reference, error) {
 // ParseImages reads a reference to some images, or to a whole store or repository of a bundle.
 func (s Syntax) ParseImages(text string) (reference.Reference, error) {
 	ref, err := s.Parse(text)
-	if ref.Within == text {
+	if ref.Within == reference.CanonicalName(text) {
 		ref.Tags = nil
 	}
 	return ref, err

@@ -194,3 +194,19 @@ func TestALayoutWithOneImageNeedsNoReference(t *testing.T) {
 	l.list(image, l.manifest("another", nil))
 	sh.try("resolve", "--oci-layout", "saved").exits(2, "several images.*"+string(image.Digest))
 }
+
+func TestEverySpellingOfDockerHubIsOneRegistry(t *testing.T) {
+	t.Parallel()
+	l, host := savedLayout{newShell(t), "saved"}, rig.Start(t, rig.Olareg()).Host
+	sh, spellings := l.sh, []string{"docker.io/library/app", "index.docker.io/library/app", "registry-1.docker.io/app"}
+	for _, written := range spellings {
+		image := l.manifest("image", nil, refName, "v1", wholeName, written+":v1")
+		l.list(image)
+		for _, typed := range spellings {
+			equal(t, written+" as "+typed, sh.affix("resolve", "--oci-layout-path", "saved", typed+":v1"), string(image.Digest))
+			equal(t, "its tags", sh.affix("repo", "tags", "--oci-layout-path", "saved", typed), "v1")
+		}
+		got := sh.affix("restore", "--keep-registry", "--input", "saved", host, "--format", "go-template={{range .images}}{{.target}}{{end}}")
+		equal(t, "the target of "+written, got, host+"/docker.io/library/app:v1")
+	}
+}

@@ -12,6 +12,7 @@ import (
 	"github.com/affix-oci/affix/internal/attachment"
 	"github.com/affix-oci/affix/internal/fault"
 	"github.com/affix-oci/affix/internal/oci"
+	"github.com/affix-oci/affix/internal/reference"
 )
 
 // annotationImageName is where Docker and containerd keep the whole name of an
@@ -35,9 +36,9 @@ func namesOf(desc oci.Descriptor) []string {
 		return names
 	}
 	if _, isDigest := oci.AsDigest(whole); !isDigest {
-		names = append(names, whole)
+		names = append(names, whole, reference.CanonicalName(whole))
 	}
-	if onHub, found := strings.CutPrefix(whole, "docker.io/"); found {
+	if onHub, found := strings.CutPrefix(reference.CanonicalName(whole), reference.DockerHub+"/"); found {
 		names = append(names, onHub, strings.TrimPrefix(onHub, "library/"))
 	}
 	return slices.Compact(names)
@@ -107,6 +108,8 @@ func (s *snapshot) find(name, path string) (oci.Descriptor, error) {
 		if i := slices.IndexFunc(s.entries, func(desc oci.Descriptor) bool { return isNamed(desc) && pinnedName(desc) == name }); i >= 0 {
 			return s.entries[i], nil
 		}
+	case reference.CanonicalName(name) != name:
+		return s.find(reference.CanonicalName(name), path)
 	}
 	return oci.Descriptor{}, fault.NotFound.Errorf("tag %q not found in the layout %s", name, path)
 }
