@@ -22,8 +22,14 @@ var _ = register(Convention{Name: "cosign save", Retag: retagSaved})
 // IsSavedEntry reports whether cosign save wrote this entry of index.json. It
 // leaves the referrers of such a layout in blobs/, without an entry.
 func IsSavedEntry(entry oci.Descriptor) bool {
-	// hauler has used the same kinds, but it always names its entries in full.
-	return strings.HasPrefix(entry.Annotations[AnnotationKind], cosignKinds) && entry.Annotations[annotationImageName] == ""
+	// hauler has used the same kinds, but it names each entry with a repository and a tag or digest.
+	isHauled := entry.Annotations[annotationImageName] != "" || strings.Contains(entry.Annotations[ocispec.AnnotationRefName], ":")
+	return strings.HasPrefix(entry.Annotations[AnnotationKind], cosignKinds) && !isHauled
+}
+
+// IsLayoutKind reports whether a kind in index.json would tell what an entry is attached to.
+func IsLayoutKind(kind string) bool {
+	return strings.HasPrefix(kind, cosignKinds) || strings.HasPrefix(kind, haulerKinds)
 }
 
 // ImpliesTag reports whether an entry of this kind stands for a tag.

@@ -70,7 +70,7 @@ func Retag(entries []oci.Descriptor) []oci.Descriptor {
 			continue
 		}
 		if retagged := c.Retag(entries); retagged != nil {
-			return retagged
+			entries = retagged
 		}
 	}
 	return entries

@@ -15,9 +15,11 @@ import (
 // their kind. The kind ends in a digest if the subject is a platform of that image.
 var _ = register(Convention{Name: "hauler store", Retag: retagHauled})
 
+const haulerKinds = "dev.hauler/"
+
 // hauledKind splits a kind such as dev.hauler/sigs/<hex>. Before version 2, hauler used cosign's kinds.
 func hauledKind(entry oci.Descriptor) (name, hex string) {
-	kind, ok := strings.CutPrefix(entry.Annotations[AnnotationKind], "dev.hauler/")
+	kind, ok := strings.CutPrefix(entry.Annotations[AnnotationKind], haulerKinds)
 	if !ok && !IsSavedEntry(entry) {
 		kind, ok = strings.CutPrefix(entry.Annotations[AnnotationKind], cosignKinds)
 	}

@@ -2,6 +2,7 @@ package e2e
 
 import (
 	"encoding/json"
+	"fmt"
 	"strings"
 	"testing"
 
@@ -208,5 +209,27 @@ func TestEverySpellingOfDockerHubIsOneRegistry(t *testing.T) {
 		}
 		got := sh.affix("restore", "--keep-registry", "--input", "saved", host, "--format", "go-template={{range .images}}{{.target}}{{end}}")
 		equal(t, "the target of "+written, got, host+"/docker.io/library/app:v1")
+	}
+}
+
+func TestHauledSignaturesComeAlongWhateverElseTheStoreHolds(t *testing.T) {
+	t.Parallel()
+	const kinds, name = "dev.cosignproject.cosign/", "library/app:v1"
+	l := savedLayout{newShell(t), "store"}
+	sh, chart := l.sh, l.manifest("chart", nil, "kind", kinds+"image", refName, "hauler/shop:1.0.0")
+	sh.files("file")
+	for i, full := range [][]string{nil, {wholeName, "docker.io/" + name}} {
+		image := l.manifest("image", nil, append(full, "kind", kinds+"image", refName, name)...)
+		signature := l.manifest("signature", nil, append(full, "kind", kinds+"sigs", refName, name)...)
+		l.list(chart, image, signature)
+		for j, reference := range []string{name, string(image.Digest)} {
+			target := fmt.Sprint("copy", i, j)
+			sh.affix("copy", "-r", "--from-oci-layout-path", "store", reference, "--to-oci-layout", target+":v1")
+			savedLayout{sh, target}.tags("v1", attachment.CosignTags(image.Digest)[0])
+		}
+		// hauler must still find its signature after a write.
+		sh.affix("push", "--oci-layout", "store:other", "file")
+		entries := decode[ocispec.Index](t, readText(t, sh.path("store/index.json"))).Manifests
+		equal(t, "the name of the signature", entries[2].Annotations[refName], name)
 	}
 }

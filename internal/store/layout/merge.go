@@ -208,7 +208,7 @@ func entryFor(m *oci.Manifest, tag string) oci.Descriptor {
 	delete(desc.Annotations, annotationImageName)
 	delete(desc.Annotations, annotationRepository)
 	delete(desc.Annotations, annotationSourceDigest)
-	if attachment.IsSavedEntry(desc) {
+	if attachment.IsLayoutKind(desc.Annotations[attachment.AnnotationKind]) {
 		delete(desc.Annotations, attachment.AnnotationKind)
 	}
 	desc.ArtifactType = m.TypeInIndex()
