@@ -233,3 +233,20 @@ func TestHauledSignaturesComeAlongWhateverElseTheStoreHolds(t *testing.T) {
 		equal(t, "the name of the signature", entries[2].Annotations[refName], name)
 	}
 }
+
+func TestDamageToASubjectDoesNotHideAnAttachment(t *testing.T) {
+	t.Parallel()
+	l := savedLayout{newShell(t), "saved"}
+	sh, image := l.sh, l.manifest("image", nil, refName, "v1")
+	signature := l.manifest("signature", &image)
+	l.list(image, signature)
+	file := "saved/blobs/sha256/" + signature.Digest.Encoded()
+	sound := readText(t, sh.path(file))
+	for old, damaged := range map[string]string{image.Digest.Encoded(): signature.Digest.Encoded(), `"subject"`: `"subjecu"`} {
+		sh.write(file, []byte(strings.Replace(sound, old, damaged, 1)))
+		lost := "lost the manifest " + string(signature.Digest)
+		sh.try("copy", "-r", "--from-oci-layout", "saved:v1", "--to-oci-layout", "copy:v1").exits(0, lost)
+		sh.try("sync", "--from-oci-layout", "saved", "--to-oci-layout", "copy", "--include", "v1").exits(0, lost)
+		sh.try("discover", "--oci-layout", "saved:v1").exits(0, "unreadable manifest.*"+string(signature.Digest))
+	}
+}

@@ -64,7 +64,7 @@ func warnUnreadable(ctx context.Context, desc oci.Descriptor, err error) {
 	}
 }
 
-// findCandidates parses only indexes, and manifests with escapes in their text.
+// findCandidates parses only indexes, and manifests that are damaged or have escapes in their text.
 // The rest, which in a large layout is nearly all, is searched as bytes.
 func (l *Layout) findCandidates(ctx context.Context, snap *snapshot) (map[digest.Digest][]oci.Descriptor, error) {
 	isCurrent := sync.OnceValues(func() (bool, error) { return l.isCurrent(snap) })
@@ -93,10 +93,12 @@ func (l *Layout) findCandidates(ctx context.Context, snap *snapshot) (map[digest
 				return nil, cmp.Or(err, errOvertaken)
 			}
 		}
-		if err != nil || int64(len(raw)) != desc.Size {
+		// Damage may have changed the very subject that is searched for.
+		isDamaged := err == nil && desc.Digest.Algorithm().FromBytes(raw) != desc.Digest
+		if err != nil || isDamaged || int64(len(raw)) != desc.Size {
 			snap.hasHoles.Store(true)
 		}
-		if bytes.Contains(raw, []byte(`"manifests"`)) || bytes.Contains(raw, []byte(`\u00`)) {
+		if isDamaged || bytes.Contains(raw, []byte(`"manifests"`)) || bytes.Contains(raw, []byte(`\u00`)) {
 			m, err = parseManifest(raw, desc)
 		} else {
 			note(desc, digestsAfterSubject(raw)...)
