@@ -10,6 +10,8 @@ import (
 	"strings"
 	"testing"
 
+	ocispec "github.com/opencontainers/image-spec/specs-go/v1"
+
 	"github.com/affix-oci/affix/test/rig"
 )
 
@@ -116,4 +118,25 @@ func TestRestoreWhatDockerSaved(t *testing.T) {
 	sh.affix("restore", "--input", "saved.tar", host+"/only/team/db")
 	equal(t, "tags", sh.affix("repo", "tags", host+"/only/team/db"), "latest")
 	equal(t, "tags in the layout", sh.affix("repo", "tags", "--oci-layout-path", "saved.tar", "r.example/team/db"), "latest")
+}
+
+// containerd unpacks each entry that has a name in either annotation.
+func TestOnlyImagesHaveANameInABundle(t *testing.T) {
+	t.Parallel()
+	sh, host := newShell(t), rig.Start(t, rig.Olareg()).Host
+	sh.files("app", "first", "second")
+	image := sh.digest("push", host+"/app:v1", "app")
+	sigTag := strings.Replace(image, ":", "-", 1) + ".sig"
+	for _, content := range []string{"first", "second"} { // the second backup moves the tag in the directory
+		signature := sh.digest("push", host+"/app:"+sigTag, content)
+		sh.affix("backup", "--include-referrers", "--full-reference", host+"/app", "-o", "site")
+		for _, entry := range decode[ocispec.Index](t, readText(t, sh.path("site/index.json"))).Manifests {
+			equal(t, "has a name", entry.Annotations[refName]+entry.Annotations[wholeName] != "", string(entry.Digest) == image)
+		}
+		equal(t, "in the bundle", sh.affix("resolve", "--oci-layout-path", "site", host+"/app:"+sigTag), signature)
+		sh.affix("restore", "--input", "site", host+"/"+content+"/*")
+		equal(t, "restored", sh.affix("resolve", host+"/"+content+"/app:"+sigTag), signature)
+	}
+	sh.affix("tag", "--delete", "--oci-layout-path", "site", host+"/app:"+sigTag)
+	equal(t, "tags", sh.affix("repo", "tags", "--oci-layout-path", "site", host+"/app"), "v1")
 }

@@ -43,13 +43,15 @@ type entry struct {
 
 func (e *entry) UnmarshalJSON(data []byte) error {
 	e.raw = bytes.Clone(data)
-	return json.Unmarshal(data, &e.Descriptor)
+	err := json.Unmarshal(data, &e.Descriptor)
+	showName(e.Descriptor)
+	return err
 }
 
 // with returns the entry changed to desc, keeping the fields we do not know.
 func (e entry) with(desc oci.Descriptor) entry {
 	var old, fields map[string]json.RawMessage
-	known, _ := json.Marshal(desc) // a descriptor always encodes
+	known, _ := json.Marshal(hideName(desc)) // a descriptor always encodes
 	if json.Unmarshal(e.raw, &old) != nil || json.Unmarshal(known, &fields) != nil {
 		return entry{Descriptor: desc}
 	}
@@ -112,7 +114,7 @@ func (f *indexFile) encode() ([]byte, error) {
 	for i, e := range f.entries {
 		if e.raw == nil {
 			var err error
-			e.raw, err = json.Marshal(e.Descriptor)
+			e.raw, err = json.Marshal(hideName(e.Descriptor))
 			if err != nil {
 				return nil, err
 			}

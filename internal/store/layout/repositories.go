@@ -45,6 +45,28 @@ func inRepository(desc oci.Descriptor, repository string, image *Image) oci.Desc
 	return desc
 }
 
+// hideName moves the tag of an attachment in a bundle out of the annotations that name an image.
+// containerd unpacks every entry that has a name, and stops at a signature.
+// Every release that reads bundles takes a tag from the annotation of the repository.
+func hideName(desc oci.Descriptor) oci.Descriptor {
+	repository, tag := fullName(desc)
+	if role, _ := attachment.RoleOf(tag, desc); role == attachment.RoleUser || desc.Annotations[annotationRepository] != repository {
+		return desc
+	}
+	desc.Annotations = withTag(desc.Annotations, "")
+	delete(desc.Annotations, annotationImageName)
+	desc.Annotations[annotationRepository] = repository + ":" + tag
+	return desc
+}
+
+// showName undoes hideName, in the annotations of an entry that has just been read.
+func showName(desc oci.Descriptor) {
+	name := desc.Annotations[annotationRepository]
+	if repository, tag := reference.SplitEntryName(name); repository != "" && !isNamed(desc) {
+		inRepository(desc, repository, &Image{Tag: tag})
+	}
+}
+
 // fullName returns the repository that an entry belongs to, if any, and its tag there.
 func fullName(desc oci.Descriptor) (repository, tag string) {
 	// In the tag's annotation, a name such as team/app need not start with a host.

@@ -76,6 +76,9 @@ func (l *Layout) readSnapshot() (*snapshot, error) {
 	if index.SchemaVersion == 0 && index.Manifests == nil {
 		return nil, fmt.Errorf("read the layout %s: %w", l.path, corruptIndex(errors.New("it has neither schemaVersion nor manifests")))
 	}
+	for _, desc := range index.Manifests {
+		showName(desc)
+	}
 	entries, err := l.spellOut(index.Manifests)
 	if err != nil {
 		return nil, fmt.Errorf("read the layout %s: %w", l.path, err)
