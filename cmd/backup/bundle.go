@@ -4,14 +4,11 @@ import (
 	"context"
 	"fmt"
 	"os"
-	"path/filepath"
 	"time"
 
 	"github.com/affix-oci/affix/internal/bundle"
 	"github.com/affix-oci/affix/internal/display"
 	"github.com/affix-oci/affix/internal/fault"
-	"github.com/affix-oci/affix/internal/store"
-	"github.com/affix-oci/affix/internal/store/layout"
 )
 
 // saveBundle writes a layout whose entries are named by their full reference.
@@ -32,7 +29,11 @@ func (o *options) saveBundle(ctx context.Context, console *display.Console, requ
 		}
 	}
 	if base != nil {
-		console.Linef("Leaving out %s that %s has", display.Size(backup.Draft.Omit(base)), base.Name)
+		saved, err := backup.LeaveOut(ctx, base)
+		if err != nil {
+			return err
+		}
+		console.Linef("Leaving out %s that %s has", display.Size(saved), base.Name)
 	}
 	report, counted, stop := console.OverallBytes()
 	size, err := o.write(ctx, &backup.Draft, backup.Count(report, counted))
@@ -52,7 +53,7 @@ func (o *options) saveBundle(ctx context.Context, console *display.Console, requ
 }
 
 // readBase returns nil without --base.
-func (o *options) readBase(ctx context.Context) (*layout.Base, error) {
+func (o *options) readBase(ctx context.Context) (*bundle.Base, error) {
 	if o.base == "" {
 		return nil, nil
 	}
@@ -63,10 +64,9 @@ func (o *options) readBase(ctx context.Context) (*layout.Base, error) {
 	if output, err := os.Stat(o.output); err == nil && os.SameFile(baseFile, output) {
 		return nil, fault.Usage.Errorf("the delta would replace its own base; give --output another name")
 	}
-	l, err := layout.Open(ctx, o.base, layout.Options{Access: store.Read, ManifestsOnly: true, UnpackLimit: int64(o.target.UnpackLimit)})
+	base, err := bundle.ReadBase(ctx, o.base, int64(o.target.UnpackLimit))
 	if err != nil {
 		return nil, fmt.Errorf("--base: %w", err)
 	}
-	defer l.Close()
-	return l.AsBase(ctx, filepath.Base(o.base))
+	return base, nil
 }

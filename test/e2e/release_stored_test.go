@@ -158,6 +158,11 @@ func TestReleasedBundlesAndDeltasRestore(t *testing.T) {
 			r.holds(delta+".out/db", []byte("db"))
 			r.holds(delta+".out/later", []byte("later"))
 		}
+
+		// The far side of an air gap is often the last to upgrade.
+		r.affix(append(save, "new.tar.zst")...)
+		then("restore", "--input", "new.tar.zst", inside+"/new/*")
+		r.isWhole(place{name: inside + "/new/app"}, added)
 	})
 }
 

@@ -91,9 +91,7 @@ func (a *archive) list(r io.Reader, place func(*tar.Header, io.Reader) (offset i
 			if _, has := a.members[ocispec.ImageIndexFile]; has && path.Clean(header.Name) == ocispec.ImageIndexFile {
 				a.repeatsIndex = true
 			}
-			if offset != notKept {
-				a.members[path.Clean(header.Name)] = member{offset, header.Size}
-			}
+			a.members[path.Clean(header.Name)] = member{offset, header.Size}
 		case tar.TypeLink:
 			if target, ok := a.members[path.Clean(header.Linkname)]; ok {
 				a.members[path.Clean(header.Name)] = target
@@ -130,7 +128,7 @@ func checkEnd(r io.Reader) error {
 
 func (a *archive) open(name string) (store.Section, error) {
 	m, ok := a.members[name]
-	if !ok {
+	if !ok || m.offset == notKept {
 		return store.Section{}, &fs.PathError{Op: "open", Path: name, Err: fs.ErrNotExist}
 	}
 	return store.Section{SectionReader: io.NewSectionReader(a.file, m.offset, m.size), Closer: io.NopCloser(nil)}, nil

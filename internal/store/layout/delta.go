@@ -55,9 +55,14 @@ func readBase(files source) (*Base, error) {
 // Base returns what the layout leaves to an earlier bundle, or nil if it is no delta.
 func (l *Layout) Base() *Base { return l.base }
 
-// AsBase returns the blobs that the manifests of the layout name, whether or not it holds them.
+// AsBase returns the blobs that a restore of the layout brings: those that its manifests name, and that it or its own base holds.
+// A blob of an entry without a repository has the holder "".
 func (l *Layout) AsBase(ctx context.Context, name string) (*Base, error) {
 	snap, err := l.snapshot()
+	if err != nil {
+		return nil, err
+	}
+	stored, err := l.files.blobs()
 	if err != nil {
 		return nil, err
 	}
@@ -69,14 +74,10 @@ func (l *Layout) AsBase(ctx context.Context, name string) (*Base, error) {
 	for _, repository := range slices.Sorted(maps.Keys(snap.byRepository())) {
 		err := traverse(ctx, snap.byRepository()[repository], read, func(m *oci.Manifest) []oci.Descriptor {
 			for _, blob := range m.Blobs() {
-				holders := base.Blobs[blob.Digest]
-				if holders == nil {
-					holders = []string{}
+				_, isStored := slices.BinarySearch(stored, blob.Digest)
+				if holders := base.Blobs[blob.Digest]; (isStored || l.base.Has(blob.Digest)) && !slices.Contains(holders, repository) {
+					base.Blobs[blob.Digest] = append(holders, repository)
 				}
-				if repository != "" && !slices.Contains(holders, repository) {
-					holders = append(holders, repository)
-				}
-				base.Blobs[blob.Digest] = holders
 			}
 			return m.Children
 		})
@@ -85,6 +86,18 @@ func (l *Layout) AsBase(ctx context.Context, name string) (*Base, error) {
 		}
 	}
 	return base, nil
+}
+
+// Attribute gives the blobs that have no repository to this one. Without one, a restore could not find them, so they are dropped.
+func (b *Base) Attribute(repository string) {
+	for d, holders := range b.Blobs {
+		if holders[0] == "" { // it sorts first
+			holders[0] = repository
+		}
+		if b.Blobs[d] = slices.DeleteFunc(holders, func(name string) bool { return name == "" }); len(b.Blobs[d]) == 0 {
+			delete(b.Blobs, d)
+		}
+	}
 }
 
 // Omit makes the draft a delta: it drops the blobs that base has, and keeps every
