@@ -123,14 +123,11 @@ func (r Routing) Route(ctx context.Context, l *layout.Layout, to mirror.Side) (*
 	if base := l.Base(); base != nil {
 		notice.Infof(ctx, "this is a delta: it relies on %s, which must have been restored to the same place", base.Name)
 	}
-	if len(repositories) == 1 || slices.ContainsFunc(r.Destinations, func(d Destination) bool { return d.IsPrefix }) {
-		strays, err := l.Strays()
-		if len(strays) > 0 {
-			notice.Warnf(ctx, "leaving out what has no repository in its name; affix copy can take it: %s", strings.Join(strays, ", "))
-		}
-		return restore, err
+	strays, err := l.Strays()
+	if len(strays) > 0 {
+		notice.Warnf(ctx, "leaving out what has no repository in its name; affix copy can take it: %s", strings.Join(strays, ", "))
 	}
-	return restore, nil
+	return restore, err
 }
 
 // Whole is the way from a plain backup, which is called name, to the one destination.

@@ -140,3 +140,17 @@ func TestOnlyImagesHaveANameInABundle(t *testing.T) {
 	sh.affix("tag", "--delete", "--oci-layout-path", "site", host+"/app:"+sigTag)
 	equal(t, "tags", sh.affix("repo", "tags", "--oci-layout-path", "site", host+"/app"), "v1")
 }
+
+func TestATagWithoutARepositoryIsNamedInEveryRestore(t *testing.T) {
+	t.Parallel()
+	sh, host := newShell(t), rig.Start(t, rig.Olareg()).Host
+	sh.files("web", "db")
+	sh.affix("push", host+"/web:v1", "web")
+	sh.affix("push", host+"/db:v1", "db")
+	sh.affix("backup", host+"/web", host+"/db", "-o", "site")
+	sh.affix("tag", "--oci-layout-path", "site", host+"/web:v1", "stable")
+	for _, target := range []string{"/inside/*", "/inside/web"} {
+		sh.try("restore", "--input", "site", host+target).exits(0, "leaving out .*: stable\n")
+		sh.try("sync", "--from-oci-layout", "site", host+target).exits(0, "leaving out .*: stable\n")
+	}
+}
