@@ -26,6 +26,7 @@ func (o *options) runOnePair(ctx context.Context, console *display.Console, sour
 			if routing := (bundle.Routing{Destinations: destinations}); routing.Applies(l) {
 				return o.runBundle(ctx, console, l, routing, source)
 			}
+			bundle.WarnOfMerge(ctx, l, destinations[0].Reference)
 			from = l
 		}
 	}

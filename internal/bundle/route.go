@@ -65,6 +65,10 @@ func (r Routing) match(d Destination, repositories []string) (matched []string, 
 	for _, repository := range repositories {
 		name := r.pathOf(repository)
 		before, ends := strings.CutSuffix("/"+d.Repository, "/"+name)
+		if short, isOfficial := strings.CutPrefix(repository, reference.DockerHub+"/library/"); !ends && isOfficial {
+			name = short // as people call it
+			before, ends = strings.CutSuffix("/"+d.Repository, "/"+name)
+		}
 		if !ends || len(name) < len(longest) {
 			continue
 		}
@@ -87,8 +91,8 @@ func (r Routing) Applies(l *layout.Layout) bool {
 		return false
 	}
 	if len(repositories) > 1 {
-		matched, _ := r.match(r.Destinations[0], repositories)
-		return len(matched) > 0
+		// A name like that of one repository asks for that one, and must not get the images of the others.
+		return slices.ContainsFunc(repositories, func(name string) bool { return path.Base(name) == path.Base(r.Destinations[0].Repository) })
 	}
 	// A registry takes no whole name as a tag, so a layout of those has no other way.
 	tags, _, _ := l.QuickTags(context.Background())
@@ -138,7 +142,15 @@ func (r Routing) Whole(ctx context.Context, l *layout.Layout, name string) (*Res
 			return nil, err
 		}
 	}
+	WarnOfMerge(ctx, l, d.Reference)
 	return &Restore{bundle: l, Pairs: []mirror.Pair{r.pair(l, reference.Reference{Layout: name}, d.below(""), d.Tags)}}, nil
+}
+
+// WarnOfMerge is for a layout to which Routing does not apply. It says so if images of several repositories go to one.
+func WarnOfMerge(ctx context.Context, l *layout.Layout, target reference.Reference) {
+	if repositories, _ := l.Repositories(); len(repositories) > 1 && target.Layout == "" {
+		notice.Warnf(ctx, "the layout has images of %d repositories, and their tags all go to %s; write '%[2]s/*' to keep them apart", len(repositories), target.Path())
+	}
 }
 
 // pair takes the given tags, or all.

@@ -154,3 +154,20 @@ func TestATagWithoutARepositoryIsNamedInEveryRestore(t *testing.T) {
 		sh.try("sync", "--from-oci-layout", "site", host+target).exits(0, "leaving out .*: stable\n")
 	}
 }
+
+func TestARestoreToOneNameTakesOnlyTheImagesOfThatName(t *testing.T) {
+	t.Parallel()
+	l, host := savedLayout{newShell(t), "saved"}, rig.Start(t, rig.Olareg()).Host
+	sh := l.sh
+	l.list(l.manifest("db", nil, refName, "15", wholeName, "docker.io/library/db:15"), l.manifest("web", nil, refName, "1", wholeName, "docker.io/library/web:1"),
+		l.manifest("api", nil, refName, "2", wholeName, "r.example/team/api:2"))
+	sh.try("restore", "--input", "saved", host+"/web:15").exits(3, "no tag 15 in docker.io/library/web")
+	sh.try("restore", "--input", "saved", host+"/other/api").exits(3, "choose one of.*team/api")
+	sh.affix("restore", "--input", "saved", host+"/restored/web")
+	sh.affix("sync", "--from-oci-layout", "saved", host+"/synced/web")
+	for _, repository := range []string{"/restored/web", "/synced/web"} {
+		equal(t, repository, sh.affix("repo", "tags", host+repository), "1")
+	}
+	sh.try("restore", "--input", "saved", host+"/all").exits(0, "3 repositories, and their tags all go to")
+	sh.try("sync", "--from-oci-layout", "saved", host+"/all").exits(0, "3 repositories, and their tags all go to")
+}
