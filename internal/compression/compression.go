@@ -44,18 +44,30 @@ var ErrLimit = fault.Other.Errorf("the archive unpacks to more than the limit")
 // DefaultLimit is the most that an archive of this size may unpack to.
 func DefaultLimit(size int64) int64 { return max(1<<30, 100*size) }
 
+// FormatOf tells the format by the first four bytes.
+func FormatOf(start []byte) Format {
+	switch {
+	case bytes.HasPrefix(start, []byte("\x1f\x8b\x08")):
+		return Gzip
+	// pzstd starts with a frame that is to be skipped.
+	case string(start) == "\x28\xb5\x2f\xfd", len(start) == 4 && start[0]&0xf0 == 0x50 && string(start[1:]) == "\x2a\x4d\x18":
+		return Zstd
+	}
+	return None
+}
+
 // NewReader tells the format by the first bytes of r, and returns what r holds.
 func NewReader(r io.Reader) (io.ReadCloser, Format, error) {
 	buffered := bufio.NewReaderSize(r, bufferSize)
 	start, err := buffered.Peek(4)
-	switch {
-	case err != nil && !errors.Is(err, io.EOF):
+	if err != nil && !errors.Is(err, io.EOF) {
 		return nil, None, err
-	case bytes.HasPrefix(start, []byte("\x1f\x8b\x08")):
+	}
+	switch FormatOf(start) {
+	case Gzip:
 		content, err := gzip.NewReader(buffered)
 		return content, Gzip, err
-	// pzstd starts with a frame that is to be skipped.
-	case string(start) == "\x28\xb5\x2f\xfd", len(start) == 4 && start[0]&0xf0 == 0x50 && string(start[1:]) == "\x2a\x4d\x18":
+	case Zstd:
 		content, err := zstd.NewReader(buffered, zstd.WithDecoderMaxWindow(maxZstdWindow))
 		if err != nil {
 			return nil, Zstd, err

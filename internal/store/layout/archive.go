@@ -3,6 +3,7 @@ package layout
 import (
 	"archive/tar"
 	"bufio"
+	"bytes"
 	"context"
 	"errors"
 	"fmt"
@@ -34,7 +35,13 @@ type archive struct {
 	repeatsIndex bool
 }
 
-type member struct{ offset, size int64 }
+type member struct {
+	offset, size int64
+	// data is the content of a file that the archive only implies.
+	data []byte
+	// link is the name that a symbolic link leads to.
+	link string
+}
 
 // openArchive tells a compressed archive by its content. As that cannot be read
 // in place, it is unpacked into a temporary file, up to the limit.
@@ -91,7 +98,9 @@ func (a *archive) list(r io.Reader, place func(*tar.Header, io.Reader) (offset i
 			if _, has := a.members[ocispec.ImageIndexFile]; has && path.Clean(header.Name) == ocispec.ImageIndexFile {
 				a.repeatsIndex = true
 			}
-			a.members[path.Clean(header.Name)] = member{offset, header.Size}
+			a.members[path.Clean(header.Name)] = member{offset: offset, size: header.Size}
+		case tar.TypeSymlink: // docker save links a layer that it has written before
+			a.members[path.Clean(header.Name)] = member{link: path.Join(path.Dir(header.Name), header.Linkname)}
 		case tar.TypeLink:
 			if target, ok := a.members[path.Clean(header.Linkname)]; ok {
 				a.members[path.Clean(header.Name)] = target
@@ -126,12 +135,22 @@ func checkEnd(r io.Reader) error {
 	return fault.Usage.Errorf("it holds more than one archive, as cat makes of several; give each of them by itself")
 }
 
+// mostLinks ends a loop of symbolic links.
+const mostLinks = 8
+
 func (a *archive) open(name string) (store.Section, error) {
 	m, ok := a.members[name]
-	if !ok || m.offset == notKept {
+	for i := 0; m.link != "" && i < mostLinks; i++ {
+		m, ok = a.members[m.link]
+	}
+	if !ok || m.link != "" || m.offset == notKept {
 		return store.Section{}, &fs.PathError{Op: "open", Path: name, Err: fs.ErrNotExist}
 	}
-	return store.Section{SectionReader: io.NewSectionReader(a.file, m.offset, m.size), Closer: io.NopCloser(nil)}, nil
+	content := io.NewSectionReader(a.file, m.offset, m.size)
+	if m.data != nil {
+		content = io.NewSectionReader(bytes.NewReader(m.data), 0, int64(len(m.data)))
+	}
+	return store.Section{SectionReader: content, Closer: io.NopCloser(nil)}, nil
 }
 
 func (a *archive) blobs() ([]digest.Digest, error) {
@@ -139,8 +158,3 @@ func (a *archive) blobs() ([]digest.Digest, error) {
 }
 
 func (a *archive) Close() error { return a.file.Close() }
-
-func isArchive(files source) bool {
-	_, is := files.(*archive)
-	return is
-}

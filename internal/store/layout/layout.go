@@ -24,7 +24,6 @@ import (
 	"github.com/affix-oci/affix/internal/budget"
 	"github.com/affix-oci/affix/internal/fault"
 	"github.com/affix-oci/affix/internal/notice"
-	"github.com/affix-oci/affix/internal/oci"
 	"github.com/affix-oci/affix/internal/safefile"
 	"github.com/affix-oci/affix/internal/store"
 )
@@ -101,7 +100,7 @@ func Receive(ctx context.Context, name string, r io.Reader, opts Options) (*Layo
 	files, err := receiveArchive(ctx, r, opts)
 	l := &Layout{path: name, opts: opts, files: files, locks: newLocks(workDir)}
 	if err == nil {
-		err = l.checkVersion()
+		err = l.checkVersion(ctx)
 	}
 	return l.opened(ctx, err)
 }
@@ -136,7 +135,7 @@ func (l *Layout) open(ctx context.Context) error {
 		if err != nil {
 			return err
 		}
-		return l.checkVersion()
+		return l.checkVersion(ctx)
 	}
 	if err != nil && !errors.Is(err, fs.ErrNotExist) {
 		return err
@@ -144,7 +143,7 @@ func (l *Layout) open(ctx context.Context) error {
 	if err != nil && l.opts.Access != store.Create {
 		return fault.NotFound.Errorf("no such file or directory")
 	}
-	if err := l.checkVersion(); err != nil && (l.opts.Access != store.Create || !fault.NotFound.Matches(err)) {
+	if err := l.checkVersion(ctx); err != nil && (l.opts.Access != store.Create || !fault.NotFound.Matches(err)) {
 		return err
 	}
 	if l.opts.Access == store.Read {
@@ -165,10 +164,10 @@ func (l *Layout) open(ctx context.Context) error {
 	return l.initialise(ctx)
 }
 
-func (l *Layout) checkVersion() error {
+func (l *Layout) checkVersion(ctx context.Context) error {
 	data, err := readFile(l.files, ocispec.ImageLayoutFile, 1<<20)
 	if errors.Is(err, fs.ErrNotExist) {
-		return l.checkUnmarked()
+		return l.checkUnmarked(ctx)
 	}
 	if err != nil {
 		return err
@@ -181,18 +180,22 @@ func (l *Layout) checkVersion() error {
 }
 
 // checkUnmarked accepts an OCI index and blobs without the oci-layout file, as some versions of buildx wrote them.
-func (l *Layout) checkUnmarked() error {
+// It accepts a Docker archive too.
+func (l *Layout) checkUnmarked(ctx context.Context) error {
 	index, indexErr := l.readIndex()
 	blobs, blobsErr := l.files.blobs()
-	_, dockerErr := readFile(l.files, "manifest.json", oci.MaxManifestSize)
+	a, isArchive := l.files.(*archive)
 	switch failed := cmp.Or(failure(indexErr), blobsErr); {
 	case failed != nil:
 		return failed
 	case indexErr == nil && index.isOCI() && len(blobs) > 0:
 		return nil
-	case isArchive(l.files) && dockerErr == nil:
-		return fault.NotFound.Errorf("it is not an image layout, but looks like the output of docker save before Docker 25; skopeo copy docker-archive:FILE oci:DIR:TAG converts that")
-	case isArchive(l.files) && len(blobs) > 0 && errors.Is(indexErr, fs.ErrNotExist):
+	case isArchive && a.isDockers() && l.opts.ManifestsOnly:
+		return fault.Usage.Errorf("it is a Docker archive, whose layers need not be those of any registry")
+	case isArchive && a.isDockers():
+		notice.Infof(ctx, "%s is a Docker archive, which has no manifests; each image gets a new digest, and has no attachments", l.path)
+		return a.addLayout(ctx)
+	case isArchive && len(blobs) > 0 && errors.Is(indexErr, fs.ErrNotExist):
 		return notAnArchive(fmt.Errorf("it ends before its %s", ocispec.ImageIndexFile))
 	}
 	return fault.NotFound.Errorf("it is not an image layout: there is no %s file", ocispec.ImageLayoutFile)
