@@ -74,37 +74,34 @@ func (s *Restore) Mappings(report *mirror.Report) []Mapping {
 		}
 		return mappings
 	}
-	results := map[[2]string][]mirror.Result{}
-	for _, r := range slices.Concat(report.Tags, report.Untagged, report.Repositories) {
-		key := [2]string{r.Source, r.Target}
-		results[key] = append(results[key], r)
+	type place struct {
+		from, to string
+		name     mirror.Name
+	}
+	results := map[place]mirror.Result{}
+	for _, r := range slices.Concat(report.Images(), report.Repositories) {
+		results[place{r.Source, r.Target, nameOf(r.Tag, r.SourceDigest)}] = r
 	}
 	for i, pair := range s.Pairs {
 		from, to := pair.Source.Path(), pair.Target.Path()
 		for _, image := range s.images[i] {
-			result := s.resultFor(image, results[[2]string{from, to}])
-			source, target, d := mirror.Name{Tag: image.Tag}, mirror.Name{Tag: image.Tag}, cmp.Or(result.Digest, image.Digest)
-			if image.Tag == "" {
-				source.Digest, target.Digest, d = image.Source, image.Digest, image.Digest
+			result, found := results[place{from, to, nameOf(image.Tag, image.Digest)}]
+			if !found {
+				result, found = results[place{from: from, to: to}] // the repository has failed as a whole
 			}
-			mappings = append(mappings, Mapping{source.In(from), image.Source, target.In(to), d, result.Status})
+			if found { // else the run was interrupted first
+				source, target := nameOf(image.Tag, image.Source), nameOf(image.Tag, image.Digest)
+				mappings = append(mappings, Mapping{source.In(from), image.Source, target.In(to), cmp.Or(result.Digest, image.Digest), result.Status})
+			}
 		}
 	}
 	return mappings
 }
 
-// resultFor finds an image among the results of its repository.
-func (s *Restore) resultFor(image layout.Image, results []mirror.Result) mirror.Result {
-	for _, matches := range []func(mirror.Result) bool{
-		func(r mirror.Result) bool { return r.Tag == image.Tag && (r.Tag != "" || r.Digest == image.Digest) },
-		// An image without a tag has no result of its own if another image leads to it.
-		func(r mirror.Result) bool { return image.Tag == "" && s.bundle.Leads(r.Digest, image.Digest) },
-		// The repository has failed as a whole.
-		func(r mirror.Result) bool { return r.Tag == "" && r.Digest == "" },
-	} {
-		if i := slices.IndexFunc(results, matches); i >= 0 {
-			return results[i]
-		}
+// nameOf returns the tag or, without one, the digest.
+func nameOf(tag string, d digest.Digest) mirror.Name {
+	if tag != "" {
+		return mirror.Name{Tag: tag}
 	}
-	return mirror.Result{Status: mirror.Unchanged}
+	return mirror.Name{Digest: d}
 }

@@ -237,6 +237,12 @@ func (s *Restore) addPair(repository string, target reference.Reference, tags []
 	if len(pair.Platforms) > 0 && slices.ContainsFunc(images, func(image layout.Image) bool { return image.Tag == "" }) {
 		return nil, fault.Usage.Errorf("%s has an image that is named by its digest, which --platform would change; pick platforms with affix backup instead", repository)
 	}
+	// By name, such an image has a result of its own, and fails the run if a gate refuses it.
+	for _, image := range images {
+		if image.Tag == "" {
+			pair.Names = append(pair.Names, mirror.Name{Digest: image.Digest})
+		}
+	}
 	if len(tags) == 0 || len(images) > 0 {
 		s.Pairs, s.images = append(s.Pairs, pair), append(s.images, images)
 	}

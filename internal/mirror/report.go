@@ -85,6 +85,8 @@ type Report struct {
 	LeftOut []LeftOut `json:"leftOut,omitempty"`
 	Bytes   int64     `json:"bytes"`
 
+	// unchanged holds the results that Untagged leaves out.
+	unchanged []Result
 	// unselected names the sources of which the filters have left nothing.
 	unselected []string
 }
@@ -97,12 +99,18 @@ type LeftOut struct {
 
 func (r *Report) add(result Result) {
 	r.Bytes += result.Bytes
-	if result.Tag != "" {
+	switch {
+	case result.Tag != "":
 		r.Tags = append(r.Tags, result)
-	} else if result.Status != Unchanged {
+	case result.Status != Unchanged:
 		r.Untagged = append(r.Untagged, result)
+	default:
+		r.unchanged = append(r.unchanged, result)
 	}
 }
+
+// Images returns the result of each root, with or without a tag.
+func (r *Report) Images() []Result { return slices.Concat(r.Tags, r.Untagged, r.unchanged) }
 
 func (r *Report) sort() {
 	slices.SortStableFunc(r.LeftOut, func(a, b LeftOut) int { return cmp.Compare(a.Source, b.Source) })

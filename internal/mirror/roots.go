@@ -46,7 +46,12 @@ func (p *pairRun) choose(ctx context.Context) (names []Name, digestTags []string
 		p.hasSelected.Store(true)
 	}
 	plain = p.own(plain)
-	names = slices.DeleteFunc(slices.Clone(p.Names), func(name Name) bool { return name.Tag != "" && !slices.Contains(plain, name.Tag) })
+	names = slices.DeleteFunc(slices.Clone(p.Names), func(name Name) bool {
+		if name.Tag == "" {
+			return !p.Shard.owns(p.shardName, string(name.Digest))
+		}
+		return !slices.Contains(plain, name.Tag)
+	})
 	for _, tag := range plain {
 		if !slices.Contains(named, tag) {
 			names = append(names, Name{Tag: tag})

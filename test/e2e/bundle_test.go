@@ -171,3 +171,19 @@ func TestARestoreToOneNameTakesOnlyTheImagesOfThatName(t *testing.T) {
 	sh.try("restore", "--input", "saved", host+"/all").exits(0, "3 repositories, and their tags all go to")
 	sh.try("sync", "--from-oci-layout", "saved", host+"/all").exits(0, "3 repositories, and their tags all go to")
 }
+
+func TestAnImageThatIsNamedByDigestIsRestoredByName(t *testing.T) {
+	t.Parallel()
+	sh, host := newShell(t), rig.Start(t, rig.Olareg()).Host
+	sh.files("app", "other")
+	image := sh.digest("push", host+"/app:v1", "app")
+	sh.affix("backup", "--full-reference", host+"/app:v1", host+"/app@"+image, "-o", "site.tar")
+	sh.try("sync", "--from-oci-layout", "site.tar", host+"/gated/*", "--require", "signature").exits(6, "2 failed at the gate")
+
+	// It arrives although the tag that leads to it does not.
+	sh.affix("push", host+"/inside/app:v1", "other")
+	restore := []string{"restore", "--input", "site.tar", host + "/inside/*", "--no-clobber", "--format", "go-template={{range .images}}{{.status}} {{end}}"}
+	equal(t, "the first run", sh.affix(restore...), "kept copied")
+	equal(t, "the second run", sh.affix(restore...), "kept unchanged")
+	equal(t, "the image", sh.affix("pull", host+"/inside/app@"+image, "-o", "-"), "app")
+}

@@ -254,16 +254,6 @@ func (s *snapshot) reachable(l *Layout) (reach, error) {
 	})
 }
 
-// Leads reports whether the manifest d is root, or is listed by it at any depth. It is false if a read fails.
-func (l *Layout) Leads(root, d digest.Digest) bool {
-	leads := root == d
-	_ = l.walkManifests([]oci.Descriptor{{Digest: root}}, func(m *oci.Manifest) []oci.Descriptor {
-		leads = leads || oci.Lists(m.Children, d)
-		return m.Children
-	})
-	return leads
-}
-
 // Narrow is Repository for a caller that needs no other: closing it closes l.
 func (l *Layout) Narrow(name string) *Layout {
 	part := l.Repository(name)
