@@ -99,7 +99,7 @@ func (c *Console) Mirrored(r mirror.Result) {
 	case mirror.Unchanged:
 		return
 	case mirror.Kept:
-		detail = " (it names something else)"
+		detail = " (it names something else), so " + string(r.Digest) + " was not copied for it"
 	case mirror.Skipped:
 		detail = " (the source has none of the platforms)"
 	case mirror.Deleted, mirror.Extra:
