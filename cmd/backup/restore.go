@@ -71,6 +71,7 @@ A NAME takes only the repository with that path.`,
 	flags.StringVar(&o.input, "input", "", "`path` of a directory or a tar archive, or - for standard input")
 	flags.BoolVar(&o.routing.Rules.ExcludeReferrers, "exclude-referrers", false, "leave out signatures, SBOMs and all other attachments")
 	flags.BoolVar(&o.routing.Rules.NoClobber, "no-clobber", false, "leave a tag that points to something else, and say so")
+	option.BindTagPinned(cmd, &o.routing.Rules.TagPinned)
 	flags.BoolVar(&o.routing.KeepRegistry, "keep-registry", false, "start the path of each repository with the registry that it came from")
 	flags.BoolVar(&o.dryRun, "dry-run", false, "list what would be pushed, and push nothing")
 	cobra.CheckErr(cmd.MarkFlagRequired("input"))

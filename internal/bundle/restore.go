@@ -81,6 +81,9 @@ func (s *Restore) Mappings(report *mirror.Report) []Mapping {
 	results := map[place]mirror.Result{}
 	for _, r := range slices.Concat(report.Images(), report.Repositories) {
 		results[place{r.Source, r.Target, nameOf(r.Tag, r.SourceDigest)}] = r
+		if r.Tag == mirror.PinnedTag(r.SourceDigest) {
+			results[place{r.Source, r.Target, mirror.Name{Digest: r.SourceDigest}}] = r
+		}
 	}
 	for i, pair := range s.Pairs {
 		from, to := pair.Source.Path(), pair.Target.Path()

@@ -45,6 +45,7 @@ func (p *pairRun) copyBatch(ctx context.Context, batch []transfer.Root) error {
 	if err != nil {
 		return err
 	}
+	p.tagPinned(batch)
 	if batch, err = p.sift(ctx, batch, func(ctx context.Context, root *transfer.Root) error { return p.checkOwner(ctx, *root) }); err != nil {
 		return err
 	}
@@ -113,6 +114,8 @@ func (p *pairRun) finish(ctx context.Context, root transfer.Root, copied transfe
 		p.unwanted = append(p.unwanted, root.Tags...)
 	case result.Status == Failed:
 		p.failed, p.failedTags = true, append(p.failedTags, root.Tags...)
+	case result.Status != Unchanged && p.Target.Layout == "" && p.isBare(root):
+		p.bare = append(p.bare, result.In(result.Target))
 	}
 	p.attachments += result.Attachments
 	p.report.add(result)

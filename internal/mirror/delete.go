@@ -75,7 +75,7 @@ func (d *deletion) confirmNew(ctx context.Context, refusal error) error {
 		// A new repository has only what the sources have.
 		for tag, pairs := range d.scopes() {
 			isKept := slices.ContainsFunc(pairs, func(o *outcome) bool { return !o.releases(tag) })
-			if !isKept && !attachment.IsDigestTag(tag) && !store.IsWorkTag(tag) {
+			if !isKept && !attachment.IsDigestTag(tag) && !store.IsWorkTag(tag) && !pinnedTag.MatchString(tag) {
 				return refusal
 			}
 		}

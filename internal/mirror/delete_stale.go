@@ -124,5 +124,8 @@ func (d *deletion) staleTags(ctx context.Context, target store.TagReader, scopes
 			stale[tag] = true
 		}
 	}
-	return stale, err
+	if err != nil {
+		return nil, err
+	}
+	return stale, d.sparePinned(ctx, target, scopes, stale)
 }

@@ -43,6 +43,8 @@ type Rules struct {
 	Gate             inspect.Gate
 	ExcludeReferrers bool
 	NoClobber        bool
+	// TagPinned gives an image that has no tag its PinnedTag.
+	TagPinned bool
 	// Delete removes the target's tags that the source no longer has. MaxDelete, if set, replaces the limit of half of them.
 	Delete    bool
 	MaxDelete *int
@@ -134,6 +136,8 @@ type run struct {
 	dead      unreachable
 	wildcards []wildcard
 	roots     *semaphore.Weighted
+	// bare names the images that have gone to a registry by their digest.
+	bare []string
 }
 
 // wildcard is a pair of prefixes. failed says that its catalog could not be read, or had nothing for it.
@@ -175,6 +179,7 @@ func Sync(ctx context.Context, pairs []Pair, opts Options) (*Report, error) {
 			pair.Selector.WarnUnmatched(ctx)
 		}
 	}
+	r.warnOfBare(ctx)
 	r.report.sort()
 	return &r.report, err
 }

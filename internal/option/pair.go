@@ -20,6 +20,7 @@ type Rules struct {
 	gate             Gate
 	excludeReferrers bool
 	noClobber        bool
+	tagPinned        bool
 	delete           bool
 	maxDelete        Count
 }
@@ -27,6 +28,7 @@ type Rules struct {
 // Bind adds the flags.
 func (r *Rules) Bind(cmd *cobra.Command) {
 	cmd.Flags().BoolVar(&r.noClobber, "no-clobber", false, "leave a target tag that points to something else, and say so")
+	BindTagPinned(cmd, &r.tagPinned)
 	r.gate.Bind(cmd)
 	cmd.Flags().BoolVar(&r.delete, "delete", false, "delete the target's tags that pass the name filters and that the source no longer has, with what only they use")
 	cmd.Flags().Var(&r.maxDelete, "max-delete", "let --delete remove up to this many tags of a repository (default half of them)")
@@ -35,6 +37,11 @@ func (r *Rules) Bind(cmd *cobra.Command) {
 	r.platforms.BindSeveral(cmd)
 	r.selector.BindLatest(cmd)
 	cmd.Flags().BoolVar(&r.excludeReferrers, "exclude-referrers", false, "leave out signatures, SBOMs and all other attachments")
+}
+
+// BindTagPinned adds the flag that sync and restore share.
+func BindTagPinned(cmd *cobra.Command, value *bool) {
+	cmd.Flags().BoolVar(value, "tag-pinned", false, "tag an image that has only a digest as pinned-<hex>, so that the registry does not collect it")
 }
 
 // Pair reads a source and a target, which the flags of each side may call layouts.
@@ -59,7 +66,7 @@ func (r *Rules) Value(ctx context.Context) (mirror.Rules, error) {
 	}
 	rules := mirror.Rules{
 		Filter: r.tags.Value(ctx), Platforms: r.platforms.List, Selector: r.selector.Value(), ExcludeReferrers: r.excludeReferrers, NoClobber: r.noClobber,
-		Delete: r.delete, MaxDelete: r.maxDelete.Value,
+		TagPinned: r.tagPinned, Delete: r.delete, MaxDelete: r.maxDelete.Value,
 	}
 	if r.excludeReferrers && !rules.Selector.IsZero() {
 		return rules, fault.Usage.Errorf("referrers cannot be both chosen and excluded")

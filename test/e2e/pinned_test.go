@@ -1,0 +1,64 @@
+package e2e
+
+import (
+	"strings"
+	"testing"
+
+	"github.com/affix-oci/affix/test/rig"
+)
+
+func pinned(digest string) string { return strings.Replace(digest, "sha256:", "pinned-", 1) }
+
+func TestRestoreOfAnImageWithoutATag(t *testing.T) {
+	t.Parallel()
+	sh, host := newShell(t), rig.Start(t, rig.Olareg()).Host
+	sh.files("lone", "tagged", "signature")
+	lone, tagged := sh.digest("push", host+"/app", "lone"), sh.digest("push", host+"/app:v1", "tagged")
+	sh.affix("attach", host+"/app@"+lone, "--artifact-type", rig.Signature, "signature")
+	save := []string{"backup", "--include-referrers", host + "/app@" + lone, host + "/app:v1", host + "/app@" + tagged, "-o"}
+	sh.affix(append(save, "site.tar", "--full-reference")...)
+	sh.affix(append(save, "plain.tar")...)
+
+	for input, target := range map[string]string{"site.tar": "/bundle/app", "plain.tar": "/plain/app"} {
+		sh.try("restore", "--input", input, host+target).exits(0, lone+" has no tag.*--tag-pinned")
+		sh.try("restore", "--input", input, host+target, "--tag-pinned").exits(0, "^$")
+		equal(t, "the pinned tag", sh.affix("resolve", host+target+":"+pinned(lone)), lone)
+	}
+	// The tag v1 may move next month, so a bundle pins all that it names by digest.
+	sameSet(t, "tags", strings.Fields(sh.affix("repo", "tags", host+"/bundle/app")), "v1", pinned(lone), pinned(tagged))
+	got := sh.affix("restore", "--input", "site.tar", host+"/json/*", "--tag-pinned", "--format", "go-template={{range .images}}{{.status}}:{{.target}} {{end}}")
+	at := "copied:" + host + "/json/app"
+	sameSet(t, "images", strings.Fields(got), at+":v1", at+"@"+lone, at+"@"+tagged)
+	sh.try("restore", "--input", "site.tar", "--oci-layout", "layouts/*").exits(0, "^$")
+}
+
+func TestAPinnedTagLastsAsLongAsTheSourceHasItsImage(t *testing.T) {
+	t.Parallel()
+	sh, mirror := newShell(t), rig.Start(t, rig.Olareg()).Host+"/app"
+	sh.files("lone", "tagged", "signature")
+	lone := sh.digest("push", "--oci-layout", "source", "lone")
+	sh.affix("push", "--oci-layout", "source:v1,v2", "tagged")
+	sh.affix("attach", "--oci-layout", "source:v1", "--artifact-type", rig.Signature, "signature")
+	sync := func(flags ...string) outcome {
+		return sh.try(append([]string{"sync", "--from-oci-layout", "source", mirror}, flags...)...)
+	}
+	tagsAre := func(want ...string) {
+		t.Helper()
+		sameSet(t, "tags", strings.Fields(sh.affix("repo", "tags", mirror)), want...)
+	}
+
+	sync("--tag-pinned", "--require", rig.Signature).exits(0, "leaving out .*"+lone)
+	tagsAre("v1", "v2")
+	sync().exits(0, "--tag-pinned")
+	sync("--tag-pinned", "--check").exits(6, "1 missing")
+	for _, shard := range []string{"1/2", "2/2"} {
+		sync("--tag-pinned", "--delete", "--shard", shard).ok()
+	}
+	for _, flags := range [][]string{{"--tag-pinned"}, {"--check"}, {"--exclude", "nightly"}, {"--shard", "1/2"}, {"--shard", "2/2"}} {
+		sync(append(flags, "--delete")...).ok()
+		tagsAre("v1", "v2", pinned(lone))
+	}
+	sh.affix("manifest", "delete", "-f", "--oci-layout", "source@"+lone)
+	sync("--tag-pinned", "--delete").ok()
+	tagsAre("v1", "v2")
+}
