@@ -81,5 +81,5 @@ func onlyIn(packages, others []Package) (only []Package) {
 
 // plainVersion leaves out what only some tools write before a version.
 func (p Package) plainVersion() string {
-	return versionStart.ReplaceAllString(strings.TrimPrefix(p.fullVersion(p.url()), "0:"), "$1")
+	return withoutPrefix(strings.TrimPrefix(p.fullVersion(p.url()), "0:"))
 }

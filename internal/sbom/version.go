@@ -136,9 +136,25 @@ func (b bound) admits(version, ecosystem string) Verdict {
 		return Uncertain
 	case b.operator == "!=" && order != 0, b.operator != "!=" && strings.Contains(b.operator, string("<=>"[order+1])):
 		return Yes
+	case (b.operator == "=" || b.operator == "<=") && isInSeries(version, b.version):
+		return Uncertain
 	}
 	return No
 }
+
+var furtherPart = regexp.MustCompile(`^(\.\d|[a-z]|_(p|git)\d)`)
+
+// isInSeries reports whether a version goes on where a bound ends. Advisories write 4.17 for 4.17.20 too, and 1.1.1 for 1.1.1n.
+func isInSeries(version, series string) bool {
+	series = withoutPrefix(series)
+	rest, goesOn := strings.CutPrefix(withoutPrefix(version), series)
+	return goesOn && isNumbers(series) && furtherPart.MatchString(rest)
+}
+
+// withoutPrefix takes off the v or go that only some tools write.
+func withoutPrefix(version string) string { return versionStart.ReplaceAllString(version, "$1") }
+
+func isNumbers(version string) bool { return numbers.FindString(version) == version }
 
 // ownRules are the ecosystems that do not compare as semantic versions.
 var ownRules = []string{"deb", "rpm", "apk", "alpm", "maven", "pypi", "gem", "nuget", "composer"}
@@ -157,7 +173,7 @@ func compare(a, b, ecosystem string) (order int, ok bool) {
 	if !isVersion(a) || !isVersion(b) {
 		return 0, false
 	}
-	a, b = versionStart.ReplaceAllString(a, "$1"), versionStart.ReplaceAllString(b, "$1")
+	a, b = withoutPrefix(a), withoutPrefix(b)
 	scheme := "semver"
 	if slices.Contains(ownRules, ecosystem) {
 		scheme = ecosystem
