@@ -82,6 +82,10 @@ func (r Range) contains(version, ecosystem string) Verdict {
 func fits(version, ecosystem string, bounds []bound) Verdict {
 	whole, upstream, dropsEpoch := Yes, Yes, false
 	for _, b := range bounds {
+		version := version
+		if (ecosystem == "deb" || ecosystem == "rpm") && preRelease.MatchString(b.version) {
+			version, b.version = preRelease.ReplaceAllString(version, "$1~$2"), preRelease.ReplaceAllString(b.version, "$1~$2")
+		}
 		bare := asUpstream(version, b.version, ecosystem)
 		whole, upstream = min(whole, b.admits(version, ecosystem)), min(upstream, b.admits(bare, ecosystem))
 		dropsEpoch = dropsEpoch || epoch.MatchString(version) && !epoch.MatchString(bare)
@@ -94,6 +98,8 @@ func fits(version, ecosystem string, bounds []bound) Verdict {
 
 var (
 	epoch = regexp.MustCompile(`^\d+[:!]`)
+	// preRelease matches 2.0-beta9. A distribution writes that with a tilde, and takes what follows a hyphen for a revision.
+	preRelease = regexp.MustCompile(`^([\d:.]+)-(alpha|beta|rc|pre)`)
 	// rebuild matches what a distribution puts after the revision.
 	rebuild = regexp.MustCompile(`(\+b\d+|\.(el|fc|amzn)\d[\w.]*)$`)
 	// additions match what each ecosystem puts after the upstream version.
@@ -174,6 +180,10 @@ func compare(a, b, ecosystem string) (order int, ok bool) {
 		return 0, false
 	}
 	a, b = withoutPrefix(a), withoutPrefix(b)
+	// To a distribution 3.0 is below 3.0.0, but upstream means the same by both.
+	if isNumbers(a) && isNumbers(b) {
+		return compareNumbers(a, b)
+	}
 	scheme := "semver"
 	if slices.Contains(ownRules, ecosystem) {
 		scheme = ecosystem
