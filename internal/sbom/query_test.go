@@ -29,6 +29,7 @@ func TestVersions(t *testing.T) {
 		{"deb", "1:9.2p1-2", "<=9.2", Uncertain}, {"deb", "1.1.1n-0+deb11u3", "1.1.1", Uncertain}, {"apk", "9.3_p2-r0", "<=9.3", Uncertain}, {"nuget", "13.0.1.25517", "<=13.0.1", Uncertain},
 		{"deb", "2.0-1", ">=2.0-beta9, <2.15", Yes}, {"deb", "2.0~beta9-1", ">=2.0-beta9", Yes}, {"deb", "2.0~beta8-1", ">=2.0-beta9", No}, {"deb", "2.0-rc1-2", "2.0-rc1", Yes},
 		{"deb", "3.0-1", ">=3.0.0", Yes}, {"rpm", "3.0-1.el9", ">=3.0.0", Yes}, {"apk", "3.0-r0", "3.0.0", Yes}, {"deb", "3.0.0-1", "<=3.0", Yes},
+		{"bitnami", "3.0.5-2", ">=3.0.5, <3.0.7", Uncertain}, {"bitnami", "3.0.6-2", ">=3.0.5, <3.0.7", Yes}, {"cran", "1.2-10", ">=1.2", Uncertain}, {"cargo", "1.2.0-rc.1", ">=1.2.0", No},
 		{"golang", "(devel)", "<1", Uncertain}, {"npm", "", "<1", Uncertain}, {"rpm", "latest", "<1", Uncertain}, {"maven", "9f3ab2c", "<1", Uncertain}, {"", "9 beta", "<1", Uncertain},
 	} {
 		r, err := ParseRange(c.bounds)

@@ -2,7 +2,6 @@ package sbom
 
 import (
 	"regexp"
-	"slices"
 	"strings"
 
 	"github.com/git-pkgs/vers"
@@ -162,8 +161,11 @@ func withoutPrefix(version string) string { return versionStart.ReplaceAllString
 
 func isNumbers(version string) bool { return numbers.FindString(version) == version }
 
-// ownRules are the ecosystems that do not compare as semantic versions.
-var ownRules = []string{"deb", "rpm", "apk", "alpm", "maven", "pypi", "gem", "nuget", "composer"}
+// schemes gives the rules of each ecosystem that has known ones.
+var schemes = map[string]string{
+	"deb": "deb", "rpm": "rpm", "apk": "apk", "alpm": "alpm", "maven": "maven", "pypi": "pypi", "gem": "gem", "nuget": "nuget", "composer": "composer",
+	"npm": "semver", "golang": "semver", "cargo": "semver", "hex": "semver", "pub": "semver", "swift": "semver",
+}
 
 var (
 	versionStart = regexp.MustCompile(`^(?:v|go)?(\d)`)
@@ -184,11 +186,7 @@ func compare(a, b, ecosystem string) (order int, ok bool) {
 	if isNumbers(a) && isNumbers(b) {
 		return compareNumbers(a, b)
 	}
-	scheme := "semver"
-	if slices.Contains(ownRules, ecosystem) {
-		scheme = ecosystem
-	}
-	if ecosystem != "" && ecosystem != "generic" && vers.ValidWithScheme(a, scheme) && vers.ValidWithScheme(b, scheme) {
+	if scheme := schemes[ecosystem]; scheme != "" && vers.ValidWithScheme(a, scheme) && vers.ValidWithScheme(b, scheme) {
 		return max(-1, min(1, vers.CompareWithScheme(a, b, scheme))), true
 	}
 	// Without rules, what follows the numbers may put a version before them or after.
