@@ -30,6 +30,8 @@ func TestVersions(t *testing.T) {
 		{"deb", "2.0-1", ">=2.0-beta9, <2.15", Yes}, {"deb", "2.0~beta9-1", ">=2.0-beta9", Yes}, {"deb", "2.0~beta8-1", ">=2.0-beta9", No}, {"deb", "2.0-rc1-2", "2.0-rc1", Yes},
 		{"deb", "3.0-1", ">=3.0.0", Yes}, {"rpm", "3.0-1.el9", ">=3.0.0", Yes}, {"apk", "3.0-r0", "3.0.0", Yes}, {"deb", "3.0.0-1", "<=3.0", Yes},
 		{"bitnami", "3.0.5-2", ">=3.0.5, <3.0.7", Uncertain}, {"bitnami", "3.0.6-2", ">=3.0.5, <3.0.7", Yes}, {"cran", "1.2-10", ">=1.2", Uncertain}, {"cargo", "1.2.0-rc.1", ">=1.2.0", No},
+		{"golang", "v0.0.0-20240101000000-089bfa567519", ">=1.2, <1.5", Uncertain}, {"golang", "v0.0.0-20240101000000-089bfa567519", "<0.17", Yes},
+		{"golang", "v0.0.0-20200101000000-089bfa567519", ">=0.0.0-20210101000000-089bfa567519", No}, {"npm", "0.0.0-development", "1.2.0", Uncertain}, {"pypi", "0.0.0", ">1", Uncertain},
 		{"golang", "(devel)", "<1", Uncertain}, {"npm", "", "<1", Uncertain}, {"rpm", "latest", "<1", Uncertain}, {"maven", "9f3ab2c", "<1", Uncertain}, {"", "9 beta", "<1", Uncertain},
 	} {
 		r, err := ParseRange(c.bounds)

@@ -143,11 +143,17 @@ func (b bound) admits(version, ecosystem string) Verdict {
 		return Yes
 	case (b.operator == "=" || b.operator == "<=") && isInSeries(version, b.version):
 		return Uncertain
+	case order < 0 && placeholder.MatchString(version) && !placeholder.MatchString(b.version):
+		return Uncertain
 	}
 	return No
 }
 
-var furtherPart = regexp.MustCompile(`^(\.\d|[a-z]|_(p|git)\d)`)
+var (
+	// placeholder matches what a build writes when it does not know its release.
+	placeholder = regexp.MustCompile(`^v?0\.0\.0([-+.]|$)`)
+	furtherPart = regexp.MustCompile(`^(\.\d|[a-z]|_(p|git)\d)`)
+)
 
 // isInSeries reports whether a version goes on where a bound ends. Advisories write 4.17 for 4.17.20 too, and 1.1.1 for 1.1.1n.
 func isInSeries(version, series string) bool {
