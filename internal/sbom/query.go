@@ -23,6 +23,8 @@ type Query struct {
 type Pattern struct {
 	// part matches the name anywhere in a longer one.
 	name, part *regexp.Regexp
+	// artifact is set if a name without wildcards comes with a group. It matches that name alone.
+	artifact *regexp.Regexp
 	// The rest is set for a package URL, as far as that has it.
 	ecosystem string
 	namespace *regexp.Regexp
@@ -36,6 +38,9 @@ func ParsePattern(text string) (p Pattern, err error) {
 		if problem := mistakeIn(text); problem != "" {
 			return p, fault.Usage.Errorf("%s", problem)
 		}
+		if _, name, hasGroup := strings.Cut(text, ":"); hasGroup {
+			p.artifact = exactly(name)
+		}
 		return p.named(text)
 	}
 	url, err := packageurl.FromString(text)
@@ -48,7 +53,19 @@ func ParsePattern(text string) (p Pattern, err error) {
 			return p, err
 		}
 	}
+	if url.Type == "maven" {
+		p.artifact = exactly(url.Name)
+	}
 	return p.named(url.Name)
+}
+
+// exactly returns nil for a name with wildcards.
+func exactly(name string) *regexp.Regexp {
+	if name == "" || strings.ContainsAny(name, "*?[") {
+		return nil
+	}
+	compiled, _ := glob(name) // only a bracket can be wrong
+	return compiled
 }
 
 func (p Pattern) named(name string) (_ Pattern, err error) {
@@ -161,18 +178,35 @@ func (q Query) judge(url packageurl.PackageURL, names []string, version string) 
 }
 
 func (p Pattern) judge(url packageurl.PackageURL, names []string, version string) Verdict {
-	verdict := Yes
-	switch {
-	case !slices.ContainsFunc(names, func(name string) bool { return name != "" && p.name.MatchString(name) }):
-		return No
-	case p.ecosystem == "":
-	case url.Type == "" || url.Type == "generic" && p.ecosystem != url.Type: // nothing tells whether it is that package
+	verdict := p.judgeName(url, names)
+	if verdict == No && p.mayMean(url, names) {
 		verdict = Uncertain
-	case url.Type != p.ecosystem, p.namespace != nil && url.Namespace != "" && !p.namespace.MatchString(url.Namespace):
-		return No
 	}
-	if p.version == "" || p.version == version {
+	if verdict == No || p.version == "" || p.version == version {
 		return verdict
 	}
 	return min(verdict, fits(version, url.Type, []bound{{"=", p.version}}))
+}
+
+func (p Pattern) judgeName(url packageurl.PackageURL, names []string) Verdict {
+	switch {
+	case !matchesAny(p.name, names):
+		return No
+	case p.ecosystem == "":
+	case url.Type == "" || url.Type == "generic" && p.ecosystem != url.Type: // nothing tells whether it is that package
+		return Uncertain
+	case url.Type != p.ecosystem, p.namespace != nil && url.Namespace != "" && !p.namespace.MatchString(url.Namespace):
+		return No
+	}
+	return Yes
+}
+
+// mayMean is for a package that an SBOM names otherwise than an advisory does.
+func (p Pattern) mayMean(url packageurl.PackageURL, names []string) bool {
+	// Scanners guess the group of a jar that has no POM in it.
+	return p.artifact != nil && (url.Type == "maven" || url.Type == "") && matchesAny(p.artifact, names)
+}
+
+func matchesAny(pattern *regexp.Regexp, names []string) bool {
+	return slices.ContainsFunc(names, func(name string) bool { return name != "" && pattern.MatchString(name) })
 }

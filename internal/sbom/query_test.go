@@ -50,6 +50,7 @@ func TestPatterns(t *testing.T) {
 	libssl := Package{"libssl3", "3.0.5-2+b1", "pkg:deb/debian/libssl3@3.0.5-2%2Bb1?upstream=openssl%403.0.5-2", ""}
 	libs := Package{"openssl-libs", "3.0.1-43.el9", "pkg:rpm/redhat/openssl-libs@3.0.1-43.el9?epoch=1&upstream=openssl-3.0.1-43.el9.src.rpm", ""}
 	log4j := Package{"log4j-core", "2.14.1", "pkg:maven/org.apache.logging.log4j/log4j-core@2.14.1", ""}
+	guessed := Package{"commons-text", "1.9", "pkg:maven/commons-text/commons-text@1.9", ""}
 	jwt := Package{"github.com/golang-jwt/jwt/v4", "v4.0.0", "pkg:golang/github.com/golang-jwt/jwt/v4@v4.0.0", ""}
 	for _, c := range []struct {
 		pattern string
@@ -63,6 +64,8 @@ func TestPatterns(t *testing.T) {
 		{"log4j-core", Package{Name: "org.apache.logging.log4j:log4j-core"}, Match{Yes, ""}}, {"pkg:maven/org.apache/log4j-core", Package{Name: "log4j-core"}, Match{Uncertain, ""}},
 		{"github.com/golang-jwt/jwt", jwt, Match{Yes, ""}}, {"github.com/*", jwt, Match{Yes, ""}}, {"pkg:golang/github.com/golang-jwt/jwt/v4", jwt, Match{Yes, ""}},
 		{"pkg:maven/org.x/log4j-core", Package{Name: "org.x.log4j-core"}, Match{Uncertain, ""}},
+		{"org.apache.commons:commons-text", guessed, Match{Uncertain, ""}}, {"pkg:maven/org.apache.commons/commons-text@1.9", guessed, Match{Uncertain, ""}},
+		{"org.apache.commons:commons-text", Package{Name: "commons-text"}, Match{Uncertain, ""}}, {"org.x:*", guessed, Match{}}, {"org.x:libssl3", libssl, Match{}},
 		{"Foo_Bar", Package{Name: "foo-bar"}, Match{Yes, ""}}, {"@scope/a", Package{Name: "@scope/a"}, Match{Yes, ""}}, {"libstdc++", Package{Name: "libstdc++"}, Match{Yes, ""}},
 	} {
 		pattern, err := ParsePattern(c.pattern)
