@@ -2,6 +2,7 @@ package sbom
 
 import (
 	"cmp"
+	"path"
 	"regexp"
 	"slices"
 	"strings"
@@ -23,6 +24,8 @@ type Query struct {
 type Pattern struct {
 	// part matches the name anywhere in a longer one.
 	name, part *regexp.Regexp
+	// text is the name in lower case, with the namespace of a package URL before it.
+	text string
 	// artifact is set if a name without wildcards comes with a group. It matches that name alone.
 	artifact *regexp.Regexp
 	// The rest is set for a package URL, as far as that has it.
@@ -38,6 +41,7 @@ func ParsePattern(text string) (p Pattern, err error) {
 		if problem := mistakeIn(text); problem != "" {
 			return p, fault.Usage.Errorf("%s", problem)
 		}
+		p.text = strings.ToLower(text)
 		if _, name, hasGroup := strings.Cut(text, ":"); hasGroup {
 			p.artifact = exactly(name)
 		}
@@ -47,7 +51,7 @@ func ParsePattern(text string) (p Pattern, err error) {
 	if err != nil {
 		return p, fault.Usage.Errorf("it is not a package URL such as pkg:deb/debian/openssl: %w", err)
 	}
-	p.ecosystem, p.version = url.Type, url.Version
+	p.text, p.ecosystem, p.version = strings.ToLower(path.Join(url.Namespace, url.Name)), url.Type, url.Version
 	if url.Namespace != "" {
 		if p.namespace, err = glob(url.Namespace); err != nil {
 			return p, err
@@ -203,8 +207,14 @@ func (p Pattern) judgeName(url packageurl.PackageURL, names []string) Verdict {
 
 // mayMean is for a package that an SBOM names otherwise than an advisory does.
 func (p Pattern) mayMean(url packageurl.PackageURL, names []string) bool {
-	// Scanners guess the group of a jar that has no POM in it.
-	return p.artifact != nil && (url.Type == "maven" || url.Type == "") && matchesAny(p.artifact, names)
+	switch url.Type {
+	case "maven", "": // scanners guess the group of a jar that has no POM in it
+		return p.artifact != nil && matchesAny(p.artifact, names)
+	case "golang": // an import path lies in a module, unless it only names a later major version
+		rest, isInside := strings.CutPrefix(p.text, strings.ToLower(path.Join(url.Namespace, url.Name)))
+		return isInside && strings.HasPrefix(majorSuffix.ReplaceAllString(rest, ""), "/")
+	}
+	return false
 }
 
 func matchesAny(pattern *regexp.Regexp, names []string) bool {

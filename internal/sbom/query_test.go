@@ -66,6 +66,8 @@ func TestPatterns(t *testing.T) {
 		{"pkg:maven/org.x/log4j-core", Package{Name: "org.x.log4j-core"}, Match{Uncertain, ""}},
 		{"org.apache.commons:commons-text", guessed, Match{Uncertain, ""}}, {"pkg:maven/org.apache.commons/commons-text@1.9", guessed, Match{Uncertain, ""}},
 		{"org.apache.commons:commons-text", Package{Name: "commons-text"}, Match{Uncertain, ""}}, {"org.x:*", guessed, Match{}}, {"org.x:libssl3", libssl, Match{}},
+		{"github.com/golang-jwt/jwt/v4/request", jwt, Match{Uncertain, ""}}, {"pkg:golang/github.com/golang-jwt/jwt/v4/request", jwt, Match{Uncertain, ""}},
+		{"github.com/golang-jwt/jwt/v40", jwt, Match{}}, {"example.com/a/v2", Package{"example.com/a", "v1.0.0", "pkg:golang/example.com/a", ""}, Match{}},
 		{"Foo_Bar", Package{Name: "foo-bar"}, Match{Yes, ""}}, {"@scope/a", Package{Name: "@scope/a"}, Match{Yes, ""}}, {"libstdc++", Package{Name: "libstdc++"}, Match{Yes, ""}},
 	} {
 		pattern, err := ParsePattern(c.pattern)
