@@ -79,14 +79,17 @@ func (p Pattern) named(name string) (_ Pattern, err error) {
 	return p, err
 }
 
-var versionAfterColon = regexp.MustCompile(`:v?\d+\.\d`)
+var (
+	versionAfterColon = regexp.MustCompile(`:v?\d+\.\d`)
+	advisory          = regexp.MustCompile(`(?i)^(CVE-\d{4}-\d+|GHSA(-\w{4}){3})$`)
+)
 
 // mistakeIn says what is wrong with a name that would match nothing, and so pass for "not affected".
 func mistakeIn(name string) string {
 	switch {
 	case name == "":
 		return "it is empty"
-	case strings.ContainsAny(name, ",|{"):
+	case strings.ContainsAny(name, ",|{\n\t"):
 		return "repeat the flag for several packages"
 	case strings.ContainsAny(name, "<>=") || strings.LastIndex(name, "@") > 0 || versionAfterColon.MatchString(name):
 		return "give the version with --version"
@@ -94,6 +97,8 @@ func mistakeIn(name string) string {
 		return "it is a name or a glob such as 'libssl*', and no regular expression"
 	case strings.ContainsAny(name, `'"`):
 		return "it has quotes in it"
+	case advisory.MatchString(name):
+		return "it is an advisory; give the package and the versions that it names"
 	}
 	return ""
 }
@@ -136,7 +141,10 @@ func (q Query) Wants(p Package) bool { return q.Match(p).Verdict != No }
 
 // Resembles reports whether a package has a name that the user may have meant, whatever its version and ecosystem.
 func (q Query) Resembles(p Package) bool {
-	return slices.ContainsFunc(q.Patterns, func(pattern Pattern) bool { return pattern.part.MatchString(p.Name) })
+	return slices.ContainsFunc(q.Patterns, func(pattern Pattern) bool {
+		// What was pasted may have more than the name, as libc6:amd64 has. A very short name is part of too many.
+		return pattern.part.MatchString(p.Name) || len(p.Name) > 3 && strings.Contains(pattern.text, strings.ToLower(p.Name))
+	})
 }
 
 // Match judges a package, and else the source package that it was built from.

@@ -78,9 +78,18 @@ func TestPatterns(t *testing.T) {
 			t.Errorf("%q on %s: %v, want %v", c.pattern, c.Name, got, c.want)
 		}
 	}
-	for _, text := range []string{"", "a,b", "a|b", "openssl@3.0.5", "openssl:3.0.5", "openssl<3", "^lib", "'a'", "pkg:deb", "[z-a]"} {
+	for _, text := range []string{"", "a,b", "a|b", "openssl@3.0.5", "openssl:3.0.5", "openssl<3", "^lib", "'a'", "pkg:deb", "[z-a]", "a\nb", "CVE-2021-44228", "GHSA-jfh8-c2jp-5v3q"} {
 		if _, err := ParsePattern(text); err == nil {
 			t.Errorf("%q passes as a pattern", text)
+		}
+	}
+}
+
+func TestANameWithMoreAroundItIsSimilar(t *testing.T) {
+	for text, want := range map[string]bool{"log4j-core-2.14.1.jar": true, "org.x:Log4j-Core:jar": true, "log4j-core zlib": true, "log4j-api": false} {
+		pattern, err := ParsePattern(text)
+		if got := (Query{Patterns: []Pattern{pattern}}).Resembles(Package{Name: "log4j-core"}); err != nil || got != want {
+			t.Errorf("%q: %v, want %v: %v", text, got, want, err)
 		}
 	}
 }
