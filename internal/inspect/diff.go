@@ -55,7 +55,7 @@ type Difference struct {
 	// Pairs counts the platforms that the two sides have in common.
 	Pairs int `json:"-"`
 
-	// isLopsided says that only one side of a pair has a list of packages.
+	// isLopsided says that only one side of a pair has its manifest, or a list of packages.
 	isLopsided bool
 }
 
@@ -184,7 +184,9 @@ func (d *Difference) pairPlatforms(a, b *compared) (pairs []pair) {
 			d.Platforms.Added = append(d.Platforms.Added, p.label())
 			continue
 		}
-		if rest[i].Digest != p.Digest && (p.name() != "" || b.isIndex()) {
+		oneIsAbsent := (rest[i].Manifest == nil) != (p.Manifest == nil)
+		d.isLopsided = d.isLopsided || oneIsAbsent
+		if oneIsAbsent || rest[i].Digest != p.Digest && (p.name() != "" || b.isIndex()) {
 			d.Platforms.Changed = append(d.Platforms.Changed, p.label())
 		}
 		pairs, rest = append(pairs, pair{rest[i], p}), slices.Delete(rest, i, i+1)

@@ -109,6 +109,22 @@ func TestDiffCheckSeesWhatACopyHasLost(t *testing.T) {
 	}
 }
 
+func TestDiffCheckSeesALostPlatform(t *testing.T) {
+	t.Parallel()
+	p, sh := rig.Start(t, rig.Olareg()), newShell(t)
+	d, app := describer{&rig.Seeder{T: t, Store: p.Repository("app")}}, p.Host+"/app:v1"
+	arm := d.image("", "arm64", "{}")
+	d.Index("v1", d.image("", "amd64", "{}"), arm)
+	sh.affix("copy", app, "--to-oci-layout", "whole:v1")
+	p.SetHabits(rig.On("/manifests/"+string(arm.Digest), rig.Refusal(404, "MANIFEST_UNKNOWN", "")))
+	for _, sides := range [][]string{{app, "--to-oci-layout", "whole:v1"}, {"--from-oci-layout", "whole:v1", app}} {
+		got := sh.try(append([]string{"diff", "--check"}, sides...)...)
+		got.exits(6, "lacks its platform linux/arm64.*the two differ")
+		shows(t, got.stdout, "~ linux/arm64")
+	}
+	sh.affix("diff", "--check", app, app)
+}
+
 func TestDiffTellsApartPackagesOfOneName(t *testing.T) {
 	t.Parallel()
 	p, sh := rig.Start(t, rig.Olareg()), newShell(t)
