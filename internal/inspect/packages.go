@@ -9,6 +9,7 @@ import (
 	"path"
 	"slices"
 	"strings"
+	"time"
 
 	"github.com/opencontainers/go-digest"
 
@@ -57,6 +58,9 @@ func (l packageList) packages() (all []sbom.Package) {
 	return sbom.Tidy(all)
 }
 
+// clockSkew is how far a date may be ahead and still be believed. Local time that is given as UTC is less than a day off.
+const clockSkew = 24 * time.Hour
+
 // newest reads the newest SBOM of a manifest, and each that no date shows to be older.
 func (r *sbomReader) newest(ctx context.Context, img *image, subject *graph.Node) (list packageList, _ error) {
 	lack := "no SBOM is attached"
@@ -80,7 +84,8 @@ func (r *sbomReader) newest(ctx context.Context, img *image, subject *graph.Node
 			case d.IsEmpty:
 				lack = "its SBOM lists no package inside it"
 			default:
-				if !d.HasVulnerabilities {
+				// A date in the future would hide every SBOM that is attached until then.
+				if date, _ := a.Date(); !d.HasVulnerabilities && date.Before(time.Now().Add(clockSkew)) {
 					whole = cmp.Or(whole, &a)
 				}
 			}

@@ -172,6 +172,9 @@ func TestFindDoesNotLetADoubtfulSBOMHideAnother(t *testing.T) {
 	d.refer(vex, 2021, "application/vnd.cyclonedx+json", `{"bomFormat":"CycloneDX","components":[{"name":"zlib"}],"vulnerabilities":[{}]}`)
 	d.refer(fixed, 2020, rig.SBOM, good)
 	d.refer(fixed, 1970, rig.SBOM, bad)
+	future := d.image("future", "amd64", "{}", "5")
+	d.refer(future, 2999, rig.SBOM, good)
+	d.refer(future, 2020, rig.SBOM, bad)
 	older := d.refer(gone, 2019, rig.SBOM, good)
 	d.refer(gone, 2020, rig.SBOM, good)
 	newer := d.refer(gone, 2021, rig.SBOM, bad)
@@ -180,7 +183,7 @@ func TestFindDoesNotLetADoubtfulSBOMHideAnother(t *testing.T) {
 		p.SetHabits(rig.On("/manifests/"+string(m.Digest), rig.Refusal(http.StatusNotFound, "MANIFEST_UNKNOWN", "")))
 	}
 	lose(newer)
-	equal(t, "findings", sh.find(6, "listed and gone", p.Host+"/app", "--package=openssl"), "app:fixed linux/amd64 3.0.5; app:vex linux/amd64 3.0.5; unreadable app:gone")
+	equal(t, "findings", sh.find(6, "listed and gone", p.Host+"/app", "--package=openssl"), "app:fixed linux/amd64 3.0.5; app:future linux/amd64 3.0.5; app:vex linux/amd64 3.0.5; unreadable app:gone")
 	only := d.refer(d.image("only", "amd64", "{}", "4"), 2020, rig.SBOM, bad)
 	d.Commit()
 	lose(only)
