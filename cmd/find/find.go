@@ -124,6 +124,9 @@ func (o *options) show(ctx context.Context, console *display.Console, found *ins
 	} else if err := option.Show(console, o.format, found); err != nil {
 		return err
 	}
+	if found.WithOlderSBOMs > 0 { // one may cover the application, and another the system
+		notice.Infof(ctx, "for %s with several SBOMs, only the newest is read; the older ones may list other packages", display.Plural(found.WithOlderSBOMs, "image"))
+	}
 	if failure = errors.Join(failure, found.Err()); len(found.WithoutSBOM) > 0 {
 		for _, line := range display.WithoutSBOM(found) {
 			notice.Warnf(ctx, "%s", line)

@@ -65,6 +65,8 @@ type Findings struct {
 	Matches     []Match   `json:"matches"`
 	WithoutSBOM []Unknown `json:"withoutSbom"`
 	Unreadable  []Unknown `json:"unreadable"`
+	// WithOlderSBOMs counts the images that have an SBOM which a newer one has kept from being read.
+	WithOlderSBOMs int `json:"-"`
 	// Similar has the names and versions of a few packages that almost match.
 	Similar []string `json:"-"`
 }
@@ -244,5 +246,6 @@ func (s *Search) add(more Findings) {
 	defer s.mu.Unlock()
 	f := &s.findings
 	f.Images, f.Matches = f.Images+more.Images, append(f.Matches, more.Matches...)
+	f.WithOlderSBOMs += more.WithOlderSBOMs
 	f.WithoutSBOM, f.Unreadable = append(f.WithoutSBOM, more.WithoutSBOM...), append(f.Unreadable, more.Unreadable...)
 }

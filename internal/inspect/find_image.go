@@ -32,6 +32,9 @@ func (r *repositorySearch) search(ctx context.Context, place Place, desc oci.Des
 		if list.Err != nil || list.Value.lack == "" {
 			hasSBOM[subjects[i].Node] = true
 		}
+		if list.Value.hasOlder {
+			found.WithOlderSBOMs = 1
+		}
 	}
 	if len(hasSBOM) == 0 {
 		found.WithoutSBOM = []Unknown{{Place: place, Reason: lists[len(lists)-1].Value.lack}}

@@ -37,6 +37,8 @@ type packageList struct {
 	parts []listed
 	// lack says why no SBOM tells what is inside, and is else empty. Parts may still list the image itself.
 	lack string
+	// hasOlder says that an older SBOM has not been read.
+	hasOlder bool
 }
 
 // listed is what one attachment lists.
@@ -69,9 +71,11 @@ func (r *sbomReader) newest(ctx context.Context, img *image, subject *graph.Node
 	isOutdated := func(a graph.Attachment) bool { return whole != nil && isOlder(a, *whole) }
 	for _, a := range slices.Backward(subject.Attachments) {
 		if isOutdated(a) {
+			list.hasOlder = list.hasOlder || slices.Contains(a.Kinds(), kind.SBOM)
 			continue
 		}
-		documents, err := r.documentsIn(ctx, img, a)
+		documents, hasOlder, err := r.documentsIn(ctx, img, a)
+		list.hasOlder = list.hasOlder || hasOlder
 		if err != nil {
 			return list, fmt.Errorf("the SBOM %s cannot be read: %w", a.Digest, err)
 		}
@@ -126,11 +130,11 @@ func (r *sbomReader) nearest(ctx context.Context, img *image, p *platform) (pack
 }
 
 // documentsIn returns the SBOMs in an attachment. It fails if the attachment claims to have one, and none can be read.
-func (r *sbomReader) documentsIn(ctx context.Context, img *image, a graph.Attachment) (all []sbom.Document, _ error) {
+func (r *sbomReader) documentsIn(ctx context.Context, img *image, a graph.Attachment) (all []sbom.Document, hasOlder bool, _ error) {
 	isSBOM := slices.Contains(a.Kinds(), kind.SBOM)
 	// cosign adds each attestation as a further layer, so there the last is the newest.
 	isHistory := a.Link.Tie() == attachment.ByTag && kind.IsWrapper(a.Type())
-	for _, layer := range slices.Backward(a.Layers()) {
+	for i, layer := range slices.Backward(a.Layers()) {
 		own := kind.Of(layer.MediaType, layer.Annotations, nil)
 		isClaimed := slices.Contains(own, kind.SBOM) || isSBOM && len(own) == 0 && !kind.IsWrapper(a.Type()) && !isSideFile(layer)
 		if !isClaimed && !mayHoldSBOM(a, layer) {
@@ -141,16 +145,16 @@ func (r *sbomReader) documentsIn(ctx context.Context, img *image, a graph.Attach
 			err = sbom.ErrUnknownFormat
 		}
 		if err != nil {
-			return nil, err
+			return nil, false, err
 		}
 		if all = append(all, documents...); isHistory && slices.ContainsFunc(documents, func(d sbom.Document) bool { return !d.IsEmpty && !d.HasVulnerabilities }) {
-			break
+			return all, slices.Contains(kind.Of(a.Type(), nil, a.Layers()[:i]), kind.SBOM), nil
 		}
 	}
 	if isSBOM && len(all) == 0 {
-		return nil, sbom.ErrUnknownFormat
+		return nil, false, sbom.ErrUnknownFormat
 	}
-	return all, nil
+	return all, false, nil
 }
 
 // isSideFile tells the files that people put beside an SBOM. Any other may be one in a format that is not read.

@@ -59,7 +59,7 @@ func TestFindReadsEveryWayToAttach(t *testing.T) {
 			sh.affix("backup", "--include-referrers", app, "--full-reference", "-o", "bundle.tar.zst")
 			for _, at := range [][]string{{app}, {"--oci-layout", "app"}, {"--oci-layout", "bundle.tar.zst"}, {"--oci-layout-path=bundle.tar.zst", app}} {
 				equal(t, "matches", sh.find(0, "searched 7 images; 0 without", append(at, "--package=openssl", "--version=<3.0.7")...), strings.Join(want, "; "))
-				equal(t, "in older SBOMs", sh.find(3, "no SBOM lists", append(at, "--package=older")...), "")
+				equal(t, "in older SBOMs", sh.find(3, "for 2 images with several SBOMs.*no SBOM lists", append(at, "--package=older")...), "")
 			}
 			shows(t, sh.affix("find", "--oci-layout-path=bundle.tar.zst", app+":att", "--package=openssl"), `\n`+app+":att ")
 			equal(t, "fixed versions", sh.find(3, "no SBOM lists.*similar name are openssl 3.0.5-1\n", app, "--package=openssl", "--version=>=3.0.7"), "")
