@@ -58,9 +58,9 @@ on standard error. A version that cannot be compared is a match, marked as uncer
 }
 
 func (o *options) run(ctx context.Context, console *display.Console, args []string) error {
-	all, err := o.repositories(ctx, args)
-	if err != nil {
-		return incomplete(err)
+	all, unlisted := o.repositories(ctx, args)
+	if len(all) == 0 && unlisted != nil {
+		return incomplete(unlisted)
 	}
 	for _, platform := range o.platforms.List { // a bare linux stands for one architecture
 		notice.Infof(ctx, "looking at the platform %s", oci.FormatPlatform(&platform))
@@ -79,16 +79,20 @@ func (o *options) run(ctx context.Context, console *display.Console, args []stri
 	if ctx.Err() != nil {
 		return ctx.Err()
 	}
-	return o.show(ctx, console, search.Findings(), failure)
+	return o.show(ctx, console, search.Findings(), errors.Join(unlisted, failure))
 }
 
-// repositories drops those that are named twice.
-func (o *options) repositories(ctx context.Context, args []string) (all []connect.Repository, _ error) {
+// repositories drops those that are named twice. A namespace that cannot be listed does not stop the others.
+func (o *options) repositories(ctx context.Context, args []string) (all []connect.Repository, unlisted error) {
 	var refs []reference.Reference
 	for _, text := range args {
 		more, err := o.target.Opener().Expand(ctx, text, o.target.ParseImages)
-		if err != nil {
+		if fault.Usage.Matches(err) {
 			return nil, err
+		}
+		if err != nil {
+			unlisted = errors.Join(unlisted, fmt.Errorf("%s: %w", text, err))
+			continue
 		}
 		for _, r := range more {
 			isSame := func(other connect.Repository) bool {
@@ -99,7 +103,10 @@ func (o *options) repositories(ctx context.Context, args []string) (all []connec
 			}
 		}
 	}
-	return all, o.target.CheckOneRegistry(refs)
+	if err := o.target.CheckOneRegistry(refs); err != nil {
+		return nil, err
+	}
+	return all, unlisted
 }
 
 func searchStore(ctx context.Context, search *inspect.Search, ref reference.Reference, s store.Store) error {

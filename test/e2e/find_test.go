@@ -103,6 +103,7 @@ func TestFindInANamespace(t *testing.T) {
 	p.SetHabits()
 	sh.try(append([]string{"find", p.Host + "/typo"}, query...)...).exits(1, "not complete.*not found|NAME_UNKNOWN")
 	sh.try(append([]string{"find", p.Host + "/typo/*"}, query...)...).exits(1, "no repository below it")
+	equal(t, "beside a wrong namespace", sh.find(1, `/typo/\*: the catalog has no`, append(query, p.Host+"/other:v1", p.Host+"/typo/*")...), "other:v1 linux/amd64 3.0.5")
 	sh.try(append([]string{"find", p.Host + "/other:typo"}, query...)...).exits(1, "not complete")
 	p.SetHabits(rig.On("/team/b/tags/", refuseIt))
 	shows(t, sh.find(4, "not complete.*team/b", append(query, team)...), "^a:v1 .* c:half")
