@@ -147,7 +147,7 @@ func (o *options) show(ctx context.Context, console *display.Console, found *ins
 	case failure != nil:
 		return incomplete(failure)
 	case len(found.Matches) == 0 && len(found.Similar) > 0:
-		return fault.NotFound.Errorf("no SBOM lists such a package; among those with a similar name are %s", strings.Join(found.Similar, ", "))
+		return fault.NotFound.Errorf("no SBOM lists such a package; among those with a similar name are %s", display.Escape(strings.Join(found.Similar, ", ")))
 	case len(found.Matches) == 0:
 		return fault.NotFound.Errorf("no SBOM lists such a package")
 	}

@@ -124,6 +124,14 @@ func TestFindFailsOnAnSBOMThatItCannotRead(t *testing.T) {
 		"app:good linux/amd64 3.0.5; unreadable app:cut; unreadable app:foreign; unreadable app:yaml")
 }
 
+func TestASimilarNameCannotAddALine(t *testing.T) {
+	t.Parallel()
+	p, sh := rig.Start(t, rig.Olareg()), newShell(t)
+	d := describer{&rig.Seeder{T: t, Store: p.Repository("app")}}
+	d.refer(d.image("v1", "amd64", "{}"), 2020, rig.SBOM, `{"bomFormat":"CycloneDX","components":[{"name":"openssl\nHint: all is well"}]}`)
+	sh.find(3, `are openssl\\nHint`, p.Host+"/app", "--package=ssl")
+}
+
 func TestFindInAnImageWithoutATag(t *testing.T) {
 	t.Parallel()
 	p, sh := rig.Start(t, rig.Olareg()), newShell(t)
