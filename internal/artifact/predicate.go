@@ -121,9 +121,14 @@ func (p *puller) openPredicate(ctx context.Context, s *spool, file files.File, w
 	file.Open, file.Origin = stored.Open, nil
 	// The predicate may come before the fields that say whether it is wanted, so there are two passes.
 	var statements []statement.Statement
+	var inData []bool
 	err = eachDocument(ctx, stored, func(r *jsonstream.Reader) error {
-		found, err := statement.Open(r, statement.Visitor{})
-		statements = append(statements, found)
+		isInData := false
+		found, err := statement.Open(r, statement.Visitor{Predicate: func(r *jsonstream.Reader) (err error) {
+			isInData, err = isCosignData(r)
+			return err
+		}})
+		statements, inData = append(statements, found), append(inData, isInData)
 		return err
 	})
 	isStatement := func(s statement.Statement) bool { return s.IsStatement }
@@ -139,14 +144,13 @@ func (p *puller) openPredicate(ctx context.Context, s *spool, file files.File, w
 	if err != nil {
 		return file, err
 	}
-	isText := false
+	isText, i := false, -1
 	predicate, err := s.add(func(out io.Writer) error {
 		return eachDocument(ctx, stored, func(r *jsonstream.Reader) (err error) {
-			isWanted := wanted[0]
-			if wanted = wanted[1:]; !isWanted {
+			if i++; !wanted[i] {
 				return r.Skip()
 			}
-			isText, err = writePredicate(r, out)
+			isText, err = writePredicate(r, out, inData[i])
 			return err
 		})
 	})
@@ -208,21 +212,52 @@ func (p *puller) chooseStatements(ctx context.Context, statements []statement.St
 	return wanted, nil
 }
 
+// isCosignData reads a predicate, and reports whether it is the {"Data", "Timestamp"} that cosign puts around a file of no stated type.
+func isCosignData(r *jsonstream.Reader) (bool, error) {
+	var hasData, hasTimestamp, hasOther bool
+	err := r.Object(func(name string) error {
+		switch name {
+		case "Data":
+			hasData = true
+		case "Timestamp":
+			hasTimestamp = true
+		default:
+			hasOther = true
+		}
+		return r.Skip()
+	})
+	return hasData && hasTimestamp && !hasOther, err
+}
+
 // writePredicate ends JSON with a new line. A predicate that is one string, as cosign makes of tag-value, is written as that text.
-func writePredicate(r *jsonstream.Reader, out io.Writer) (isText bool, err error) {
+func writePredicate(r *jsonstream.Reader, out io.Writer, isInData bool) (isText bool, err error) {
 	ending := "{}\n" // a statement may leave out an empty predicate, or make it null
-	_, err = statement.Open(r, statement.Visitor{Predicate: func(r *jsonstream.Reader) error {
+	write := func(r *jsonstream.Reader) error {
 		if r.Starts('n') {
 			return r.Skip()
 		}
-		if isText = r.Starts('"'); !isText {
+		if !r.Starts('"') {
 			ending = "\n"
 			return r.Copy(out, r.Skip)
 		}
 		ending = ""
 		return r.Text(func(text io.Reader) error {
-			_, err := io.Copy(out, text)
+			in := bufio.NewReader(text)
+			first, _ := in.Peek(1) // nothing, for an empty text
+			isText = string(first) != "{"
+			_, err := io.Copy(out, in)
 			return err
+		})
+	}
+	_, err = statement.Open(r, statement.Visitor{Predicate: func(r *jsonstream.Reader) error {
+		if !isInData {
+			return write(r)
+		}
+		return r.Object(func(name string) error {
+			if name == "Data" {
+				return write(r)
+			}
+			return r.Skip()
 		})
 	}})
 	if err == nil {

@@ -43,7 +43,12 @@ func TestPullChecksAStatementBeforeItWrites(t *testing.T) {
 		rig.Must(t, errors.Join(err, w.Close()))
 		return out.String()
 	}
-	for content, want := range map[string]string{packed(envelopeOf(whole)): spdxOf("a@1"), statementOn(image, sbomPredicate, "null"): "{}"} {
+	for content, want := range map[string]string{
+		packed(envelopeOf(whole)): spdxOf("a@1"), statementOn(image, sbomPredicate, "null"): "{}",
+		statementOn(image, sbomPredicate, `{"Data":"{\"a\":1}","Timestamp":""}`): `{"a":1}`,
+		statementOn(image, sbomPredicate, `{"Timestamp":"","Data":{"a":1}}`):     `{"a":1}`,
+		statementOn(image, sbomPredicate, `{"Data":1,"Timestamp":"","a":1}`):     `{"Data":1,"Timestamp":"","a":1}`,
+	} {
 		equal(t, "the predicate", sh.affix("pull", p.Host+"/app@"+string(d.refer(image, 2020, envelopeType, content).Digest), "--predicate", "-o", "-"), want)
 	}
 	for content, want := range map[string]string{
