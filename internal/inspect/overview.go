@@ -79,6 +79,9 @@ func DiscoverTags(ctx context.Context, s store.Source, choose func(tags []string
 				notice.Warnf(ctx, "could not find the size of %s, so the total lacks it: %v", row.manifest.Digest, err)
 				row.Footprint = nil
 			}
+			if err == nil && row.lacksAPlatform() {
+				notice.Warnf(ctx, "the size of %s leaves out a platform that is missing or damaged", row.Tag)
+			}
 			return nil
 		})
 	}, func(ctx context.Context) error {
@@ -92,6 +95,13 @@ func DiscoverTags(ctx context.Context, s store.Source, choose func(tags []string
 			})
 		}
 		return nil
+	})
+}
+
+func (row *Overview) lacksAPlatform() bool {
+	return slices.ContainsFunc(row.manifest.Children, func(entry oci.Descriptor) bool {
+		_, isCounted := row.Footprint[entry.Digest]
+		return attachment.IsPlatform(entry) && !isCounted
 	})
 }
 

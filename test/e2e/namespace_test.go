@@ -52,6 +52,17 @@ func TestTheTableOfANamespace(t *testing.T) {
 	shows(t, got.stdout, "team/b:v1")
 }
 
+func TestTheTableOfTagsTellsOfAnIncompleteSize(t *testing.T) {
+	t.Parallel()
+	p, sh := rig.Start(t, rig.Olareg()), newShell(t)
+	d := describer{&rig.Seeder{T: t, Store: p.Repository("app")}}
+	arm := d.image("", "arm64", "{}")
+	d.Index("v1", d.image("", "amd64", "{}"), arm)
+	sh.try("discover", p.Host+"/app", "--all-tags").exits(0, "^$")
+	p.SetHabits(rig.On("/manifests/"+string(arm.Digest), rig.Answer(404, "", "")))
+	sh.try("discover", p.Host+"/app", "--all-tags").exits(0, "the size of v1 leaves out a platform")
+}
+
 func TestCheckOfANamespace(t *testing.T) {
 	t.Parallel()
 	p, catalog := seedTeam(t)
