@@ -23,13 +23,14 @@ type PackageMove struct {
 
 // comparePackages compares the platforms that have an SBOM on both sides.
 func (d *Difference) comparePackages(ctx context.Context, a, b *compared, pairs []pair) {
-	var reader sbomReader
+	// Each side has a reader of its own, since a copy may have lost a file that both list.
+	var readers [2]sbomReader
 	sides := [2]*compared{a, b}
 	if a.isIndex() && b.isIndex() {
 		pairs = append([]pair{{{Node: a.root}, {Node: b.root}}}, pairs...)
 	}
 	lists := parallel.Try(parallel.Indexes(2*len(pairs)), func(i int) (packageList, error) {
-		return reader.nearest(ctx, sides[i%2].image, pairs[i/2][i%2])
+		return readers[i%2].nearest(ctx, sides[i%2].image, pairs[i/2][i%2])
 	})
 	positions := map[[4]string]int{}
 	for i, p := range pairs {

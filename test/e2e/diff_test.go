@@ -125,6 +125,20 @@ func TestDiffCheckSeesALostPlatform(t *testing.T) {
 	sh.affix("diff", "--check", app, app)
 }
 
+func TestDiffReadsTheSBOMOfEachSide(t *testing.T) {
+	t.Parallel()
+	p, sh := rig.Start(t, rig.Olareg()), newShell(t)
+	d, app := describer{&rig.Seeder{T: t, Store: p.Repository("app")}}, p.Host+"/app:v1"
+	attached := d.refer(d.image("v1", "amd64", "{}"), 2020, rig.SBOM, spdxOf("a@1"))
+	sh.affix("copy", "-r", app, "--to-oci-layout", "whole:v1")
+	p.SetHabits(rig.On("/blobs/"+string(attached.Layers[0].Digest), rig.Refusal(404, "BLOB_UNKNOWN", "")))
+	for _, sides := range [][]string{{app, "--to-oci-layout", "whole:v1"}, {"--from-oci-layout", "whole:v1", app}} {
+		got := sh.try(append([]string{"diff", "--check", "--format=json"}, sides...)...)
+		got.exits(3, "app:v1 linux/amd64: the SBOM .* cannot be read")
+		equal(t, "the side that lacks it", fmt.Sprint(decode[difference](t, got.stdout).WithoutSBOM), "[{"+app+"}]")
+	}
+}
+
 func TestDiffTellsApartPackagesOfOneName(t *testing.T) {
 	t.Parallel()
 	p, sh := rig.Start(t, rig.Olareg()), newShell(t)
