@@ -67,7 +67,7 @@ func (c entryChanges) compare(before, after map[string]string, platform string) 
 }
 
 // place returns the entry of a list that has this key, which it adds if need be.
-func place[K comparable, T any](list *[]T, positions map[K]int, key K, entry T) *T {
+func place[T any](list *[]T, positions map[[4]string]int, key [4]string, entry T) *T {
 	if _, known := positions[key]; !known {
 		positions[key], *list = len(*list), append(*list, entry)
 	}

@@ -60,9 +60,6 @@ func (l packageList) packages() (all []sbom.Package) {
 	return sbom.Tidy(all)
 }
 
-// clockSkew is how far a date may be ahead and still be believed. Local time that is given as UTC is less than a day off.
-const clockSkew = 24 * time.Hour
-
 // newest reads the newest SBOM of a manifest, and each that no date shows to be older.
 func (r *sbomReader) newest(ctx context.Context, img *image, subject *graph.Node) (list packageList, _ error) {
 	lack := "no SBOM is attached"
@@ -87,11 +84,8 @@ func (r *sbomReader) newest(ctx context.Context, img *image, subject *graph.Node
 				return list, fault.Check.Errorf("the SBOM %s is a statement about something other than %s", a.Digest, subject.Digest)
 			case d.IsEmpty:
 				lack = "its SBOM lists no package inside it"
-			default:
-				// A date in the future would hide every SBOM that is attached until then.
-				if date, _ := a.Date(); !d.HasVulnerabilities && date.Before(time.Now().Add(clockSkew)) {
-					whole = cmp.Or(whole, &a)
-				}
+			case isWhole(d) && !isFromTheFuture(a):
+				whole = cmp.Or(whole, &a)
 			}
 			list.parts = append(list.parts, listed{a.Digest, d.Packages, d.IsEmpty})
 		}
@@ -106,6 +100,15 @@ func (r *sbomReader) newest(ctx context.Context, img *image, subject *graph.Node
 		list.lack = lack
 	}
 	return list, nil
+}
+
+// isWhole is true of an SBOM that surely lists every package.
+func isWhole(d sbom.Document) bool { return !d.IsEmpty && !d.HasVulnerabilities }
+
+// isFromTheFuture tells a date that would hide every SBOM until then. Local time that is given as UTC is less than a day off.
+func isFromTheFuture(a graph.Attachment) bool {
+	date, _ := a.Date()
+	return time.Until(date.Time) > 24*time.Hour
 }
 
 // isOlder is true only if the dates show it.
@@ -147,7 +150,7 @@ func (r *sbomReader) documentsIn(ctx context.Context, img *image, a graph.Attach
 		if err != nil {
 			return nil, false, err
 		}
-		if all = append(all, documents...); isHistory && slices.ContainsFunc(documents, func(d sbom.Document) bool { return !d.IsEmpty && !d.HasVulnerabilities }) {
+		if all = append(all, documents...); isHistory && slices.ContainsFunc(documents, isWhole) {
 			return all, slices.Contains(kind.Of(a.Type(), nil, a.Layers()[:i]), kind.SBOM), nil
 		}
 	}
