@@ -31,6 +31,15 @@ func (d *delta) Lender(ctx context.Context, blob digest.Digest) store.BlobReader
 	return lender
 }
 
+// CheckLoan implements store.Borrower.
+func (d *delta) CheckLoan(ctx context.Context, blob digest.Digest) error {
+	lender, err := d.find(ctx, blob, d.Base().Blobs[blob])
+	if lender == nil && err == nil {
+		_, err = d.StatBlob(ctx, blob)
+	}
+	return err
+}
+
 // find returns the target of one of the repositories that has the blob. It is nil, without an error, if all have said that they lack it.
 func (d *delta) find(ctx context.Context, blob digest.Digest, repositories []string) (_ store.BlobReader, failure error) {
 	s := d.restore

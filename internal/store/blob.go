@@ -38,6 +38,8 @@ type Blob struct {
 type Borrower interface {
 	// Lender returns a store that has the blob in its place, or nil.
 	Lender(ctx context.Context, d digest.Digest) BlobReader
+	// CheckLoan fails if the store lacks a blob, and no other has it in its place.
+	CheckLoan(ctx context.Context, d digest.Digest) error
 }
 
 // BytesBlob returns data as a blob described by desc.

@@ -125,6 +125,11 @@ func (r *run) lookForBlob(ctx context.Context, blob Blob, report progress.Func) 
 			return err
 		}
 	}
+	if borrower, ok := store.BlobIn(r.from, blob.Descriptor).Origin.(store.Borrower); ok {
+		if err := borrower.CheckLoan(ctx, blob.Digest); err != nil {
+			return err
+		}
+	}
 	report.Report(blob.Descriptor, progress.Done)
 	return nil
 }
