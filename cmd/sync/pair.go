@@ -1,54 +1,67 @@
 package sync
 
 import (
+	"cmp"
 	"context"
 
 	"github.com/affix-oci/affix/internal/bundle"
-	"github.com/affix-oci/affix/internal/display"
 	"github.com/affix-oci/affix/internal/mirror"
+	"github.com/affix-oci/affix/internal/option"
 	"github.com/affix-oci/affix/internal/reference"
 	"github.com/affix-oci/affix/internal/store"
 	"github.com/affix-oci/affix/internal/store/layout"
 )
 
-// runOnePair syncs what the arguments name. A layout is opened first, since it may hold several repositories.
-func (o *options) runOnePair(ctx context.Context, console *display.Console, source, target string) error {
-	var from store.Store
-	ref, isLayout := o.from.ParseWholeLayout(source)
-	destinations, err := o.to.ParseDestinations([]string{target})
-	if isLayout && err == nil && len(destinations[0].Tags) == 0 && !o.from.HasReferrersRepo() { // else Pair says what is wrong
-		l, err := o.from.Opener().OpenLayout(ctx, ref.Layout, store.Read)
-		if err != nil && destinations[0].IsPrefix {
-			return err
+// expand returns the pairs that the written ones stand for.
+func (o *options) expand(ctx context.Context, written []option.Pair) (pairs []mirror.Pair, _ error) {
+	var sources, targets []reference.Reference
+	for _, w := range written {
+		more, err := o.expandOne(ctx, w)
+		if err != nil {
+			return nil, w.Explain(err)
 		}
-		if err == nil { // else the sync reports a repository that failed
-			defer l.Close()
-			if routing := (bundle.Routing{Destinations: destinations}); routing.Applies(l) {
-				return o.runBundle(ctx, console, l, routing, source)
+		for _, pair := range more {
+			pairs, targets = append(pairs, pair), append(targets, pair.Target)
+			if pair.From == nil { // the registries that a bundle names are never asked
+				sources = append(sources, pair.Source)
 			}
-			bundle.WarnOfMerge(ctx, l, destinations[0].Reference)
-			from = l
 		}
 	}
-	pair, err := o.rules.Pair(ctx, &o.from, &o.to, source, target)
-	if err != nil {
-		return err
-	}
-	pair.From = from
-	return o.run(ctx, console, []mirror.Pair{pair})
+	return pairs, cmp.Or(o.from.CheckOneRegistry(sources), o.to.CheckOneRegistry(targets))
 }
 
-func (o *options) runBundle(ctx context.Context, console *display.Console, l *layout.Layout, routing bundle.Routing, source string) (err error) {
-	if o.from.LayoutPath != "" {
-		routing.Only, _, _ = reference.SplitFullName(source)
+// expandOne opens a layout first, since it may hold several repositories.
+func (o *options) expandOne(ctx context.Context, written option.Pair) ([]mirror.Pair, error) {
+	pair, plainErr := written.Plain()
+	path, routing, mayBeBundle := written.AsBundle()
+	if !mayBeBundle || o.from.HasReferrersRepo() {
+		return []mirror.Pair{pair}, plainErr
 	}
-	if routing.Rules, err = o.rules.Value(ctx); err != nil {
-		return err
+	l, err := o.from.Opener().OpenLayout(ctx, path, store.Read)
+	if err != nil && routing.Destinations[0].IsPrefix {
+		return nil, err
 	}
-	restore, err := routing.Route(ctx, l, o.to.Opener())
-	if err != nil {
-		return err
+	if err != nil { // the sync reports a repository that failed, unless an earlier pair makes it
+		return []mirror.Pair{pair}, plainErr
 	}
-	o.sync.OneSource = true
-	return o.run(ctx, console, restore.Pairs)
+	if routing.Applies(l) {
+		o.opened = append(o.opened, l)
+		restore, err := routing.Route(ctx, l, o.to.Opener())
+		if err != nil {
+			return nil, err
+		}
+		return mirror.Together(restore.Pairs), nil
+	}
+	bundle.WarnOfMerge(ctx, l, pair.Target)
+	if o.config != "" { // an earlier pair may change it, so it is opened again in its turn
+		return []mirror.Pair{pair}, cmp.Or(plainErr, l.Close())
+	}
+	pair.From, o.opened = l, append(o.opened, l)
+	return []mirror.Pair{pair}, plainErr
+}
+
+func closeAll(layouts []*layout.Layout) {
+	for _, l := range layouts {
+		_ = l.Close()
+	}
 }

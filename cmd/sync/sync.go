@@ -11,7 +11,7 @@ import (
 	"github.com/affix-oci/affix/internal/fault"
 	"github.com/affix-oci/affix/internal/mirror"
 	"github.com/affix-oci/affix/internal/option"
-	"github.com/affix-oci/affix/internal/reference"
+	"github.com/affix-oci/affix/internal/store/layout"
 	"github.com/affix-oci/affix/internal/store/registry"
 	"github.com/affix-oci/affix/internal/transfer"
 )
@@ -26,6 +26,8 @@ type options struct {
 	check    bool
 	force    bool
 	sync     mirror.Options
+	// opened holds the layouts that pairs read from.
+	opened []*layout.Layout
 }
 
 type result struct {
@@ -66,10 +68,12 @@ A failure does not stop the rest, and a second run does only what is left.`,
 			if o.config == "" && cmd.Flags().Changed("max-delete") && !cmd.Flags().Changed("delete") {
 				return fault.Usage.Errorf("--max-delete needs --delete")
 			}
-			if o.config == "" {
-				return o.runOnePair(cmd.Context(), console, args[0], args[1])
+			written, err := o.pairs(cmd, args)
+			if err != nil {
+				return err
 			}
-			pairs, err := o.readConfig(cmd)
+			defer func() { closeAll(o.opened) }()
+			pairs, err := o.expand(cmd.Context(), written)
 			if err != nil {
 				return err
 			}
@@ -91,13 +95,13 @@ A failure does not stop the rest, and a second run does only what is left.`,
 	return cmd
 }
 
-func (o *options) readConfig(cmd *cobra.Command) ([]mirror.Pair, error) {
-	pairs, err := option.ReadPairs(cmd, &o.from, &o.to, o.config)
-	var sources, targets []reference.Reference
-	for _, pair := range pairs {
-		sources, targets = append(sources, pair.Source), append(targets, pair.Target)
+// pairs returns that of the arguments, or those of the config file.
+func (o *options) pairs(cmd *cobra.Command, args []string) ([]option.Pair, error) {
+	if o.config != "" {
+		return option.ReadPairs(cmd, &o.from, &o.to, o.config)
 	}
-	return pairs, cmp.Or(err, o.from.CheckOneRegistry(sources), o.to.CheckOneRegistry(targets))
+	pair, err := o.rules.Pair(cmd.Context(), &o.from, &o.to, args[0], args[1])
+	return []option.Pair{pair}, err
 }
 
 func (o *options) run(ctx context.Context, console *display.Console, pairs []mirror.Pair) error {

@@ -3,6 +3,7 @@
 package mirror
 
 import (
+	"cmp"
 	"context"
 	"path"
 	"path/filepath"
@@ -73,8 +74,17 @@ type Pair struct {
 	isChained bool
 	// isLinked is set by markLinked, in a run with shards.
 	isLinked bool
-	// hasSelected is shared by the pairs of one wildcard. It is set once one of them has found something to mirror.
+	// hasSelected is shared by the pairs of one wildcard or bundle. It is set once one of them has found something to mirror.
 	hasSelected *atomic.Bool
+}
+
+// Together marks the pairs as the repositories of one bundle. It is then enough that one has a tag to mirror.
+func Together(pairs []Pair) []Pair {
+	shared := new(atomic.Bool)
+	for i := range pairs {
+		pairs[i].hasSelected = shared
+	}
+	return pairs
 }
 
 // Name is a tag, a digest, or both. With both, the digest is copied under the tag.
@@ -106,8 +116,6 @@ type Options struct {
 	// From and To open the stores that a pair does not bring.
 	From, To Side
 	ReachOf  ReachFunc
-	// OneSource says that the pairs are the repositories of one bundle. It is then enough that one has a tag to mirror.
-	OneSource bool
 	// DryRun writes nothing, and tells what differs.
 	DryRun bool
 	// Verifier, if set, has to accept each source digest before it is copied.
@@ -156,10 +164,7 @@ func Sync(ctx context.Context, pairs []Pair, opts Options) (*Report, error) {
 	r := &run{Options: opts, mounts: map[string]*transfer.Mounts{}, dead: unreachable{reachOf: opts.ReachOf}, roots: semaphore.NewWeighted(rootsAtOnce)}
 	pairs = slices.Clone(pairs)
 	for i := range pairs {
-		pairs[i].hasSelected = new(atomic.Bool)
-		if i > 0 && opts.OneSource {
-			pairs[i].hasSelected = pairs[0].hasSelected
-		}
+		pairs[i].hasSelected = cmp.Or(pairs[i].hasSelected, new(atomic.Bool))
 	}
 	if r.Shard.Count > 1 {
 		markLinked(pairs)

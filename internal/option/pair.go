@@ -3,10 +3,12 @@ package option
 import (
 	"cmp"
 	"context"
+	"fmt"
 	"strings"
 
 	"github.com/spf13/cobra"
 
+	"github.com/affix-oci/affix/internal/connect"
 	"github.com/affix-oci/affix/internal/fault"
 	"github.com/affix-oci/affix/internal/mirror"
 	"github.com/affix-oci/affix/internal/reference"
@@ -44,20 +46,41 @@ func BindTagPinned(cmd *cobra.Command, value *bool) {
 	cmd.Flags().BoolVar(value, "tag-pinned", false, "tag an image that has only a digest as pinned-<hex>, so that the registry does not collect it")
 }
 
-// Pair reads a source and a target, which the flags of each side may call layouts.
-func (r *Rules) Pair(ctx context.Context, from, to *Target, source, target string) (mirror.Pair, error) {
-	return r.pair(ctx, from.end(source), to.end(target))
+// Pair is a source and a target as they were written. If the source is a layout, only its content tells how to read the target.
+type Pair struct {
+	Rules          mirror.Rules
+	source, target end
+	// origin starts an error, if the pair is from a file.
+	origin string
+}
+
+// Pair returns the pair of two arguments, which the flags of each side may call layouts.
+func (r *Rules) Pair(ctx context.Context, from, to *Target, source, target string) (pair Pair, err error) {
+	pair.source, pair.target = from.end(source), to.end(target)
+	pair.Rules, err = r.Value(ctx)
+	return pair, err
+}
+
+// Explain adds to an error which pair it is about.
+func (p Pair) Explain(err error) error {
+	if err == nil || p.origin == "" {
+		return err
+	}
+	return fmt.Errorf("%s: %w", p.origin, err)
 }
 
 // end is one side of a pair as it was written.
 type end struct {
-	text     string
-	isLayout bool
+	text string
+	connect.Syntax
 }
 
-func (t *Target) end(text string) end {
-	return end{cmp.Or(t.LayoutPath, text), t.IsLayout || t.LayoutPath != ""}
-}
+func (t *Target) end(text string) end { return end{text, t.Syntax} }
+
+// path names the store, or the prefix of several.
+func (e end) path() string { return cmp.Or(e.LayoutPath, e.text) }
+
+func (e end) isLayout() bool { return e.IsLayout || e.LayoutPath != "" }
 
 // Value returns the rules that the flags describe.
 func (r *Rules) Value(ctx context.Context) (mirror.Rules, error) {
@@ -76,32 +99,31 @@ func (r *Rules) Value(ctx context.Context) (mirror.Rules, error) {
 	return rules, err
 }
 
-func (r *Rules) pair(ctx context.Context, source, target end) (pair mirror.Pair, err error) {
-	pair.Rules, err = r.Value(ctx)
-	pair.Wildcard = strings.HasSuffix(source.text, "/*")
+// Plain reads the pair for a source that is no bundle.
+func (p Pair) Plain() (pair mirror.Pair, err error) {
+	source, target := p.source, p.target
+	pair.Rules, pair.Wildcard = p.Rules, strings.HasSuffix(source.path(), "/*")
 	switch {
-	case err != nil:
-		return pair, err
-	case pair.Wildcard != strings.HasSuffix(target.text, "/*"):
+	case pair.Wildcard != strings.HasSuffix(target.path(), "/*"):
 		return pair, fault.Usage.Errorf("either the source and the target both end in /*, or neither does")
-	case pair.Wildcard && source.isLayout:
+	case pair.Wildcard && source.isLayout():
 		return pair, fault.Usage.Errorf("only a registry has a catalog; name each layout")
 	}
 	if pair.Source, err = source.parse(); err == nil {
 		pair.Target, err = target.parse()
 	}
 	if err == nil && pair.Source.Path() == pair.Target.Path() {
-		err = fault.Usage.Errorf("%s is both the source and the target", source.text)
+		err = fault.Usage.Errorf("%s is both the source and the target", source.path())
 	}
 	return pair, err
 }
 
 func (e end) parse() (ref reference.Reference, err error) {
-	text, wildcard := strings.CutSuffix(e.text, "/*")
+	text, wildcard := strings.CutSuffix(e.path(), "/*")
 	switch {
 	case strings.Contains(text, "*"):
 		err = fault.Usage.Errorf("a * can only end a name, as in HOST/team/*")
-	case e.isLayout:
+	case e.isLayout():
 		ref, err = reference.ParseLayout(text)
 	case wildcard:
 		ref, err = reference.ParsePrefix(text)

@@ -16,7 +16,6 @@ import (
 
 	"github.com/affix-oci/affix/internal/fault"
 	"github.com/affix-oci/affix/internal/files"
-	"github.com/affix-oci/affix/internal/mirror"
 )
 
 const maxPairFileSize = 4 << 20
@@ -33,7 +32,7 @@ type setting struct {
 type settings map[string]setting
 
 // ReadPairs reads the config file of sync. A key of a pair wins over a flag of cmd, and that over a default.
-func ReadPairs(cmd *cobra.Command, from, to *Target, path string) ([]mirror.Pair, error) {
+func ReadPairs(cmd *cobra.Command, from, to *Target, path string) ([]Pair, error) {
 	data, err := files.ReadSmall(path, cmd.InOrStdin(), maxPairFileSize)
 	if err != nil {
 		return nil, err
@@ -42,10 +41,13 @@ func ReadPairs(cmd *cobra.Command, from, to *Target, path string) ([]mirror.Pair
 	if err != nil {
 		return nil, fault.Usage.Errorf("%s: %w", path, err)
 	}
+	for i := range pairs {
+		pairs[i].origin = path + ": " + pairs[i].origin
+	}
 	return pairs, nil
 }
 
-func readPairs(ctx context.Context, data []byte, flags *pflag.FlagSet, from, to *Target) (pairs []mirror.Pair, err error) {
+func readPairs(ctx context.Context, data []byte, flags *pflag.FlagSet, from, to *Target) (pairs []Pair, err error) {
 	top, err := parseYAML(data)
 	if err != nil {
 		return nil, err
@@ -85,9 +87,9 @@ func readPairs(ctx context.Context, data []byte, flags *pflag.FlagSet, from, to 
 		if f.source.text == "" || f.target.text == "" {
 			return nil, fmt.Errorf("line %d: a pair needs a source and a target", node.Line)
 		}
-		pair, err := f.rules.pair(ctx, f.source, f.target)
-		if err != nil {
-			return nil, fmt.Errorf("line %d: %w", node.Line, err)
+		pair := Pair{source: f.source, target: f.target, origin: fmt.Sprint("line ", node.Line)}
+		if pair.Rules, err = f.rules.Value(ctx); err != nil {
+			return nil, pair.Explain(err)
 		}
 		pairs = append(pairs, pair)
 	}
@@ -107,8 +109,9 @@ type pairFlags struct {
 func newPairFlags() *pairFlags {
 	f := &pairFlags{cmd: &cobra.Command{}}
 	f.rules.Bind(f.cmd)
-	f.cmd.Flags().BoolVar(&f.source.isLayout, "from-oci-layout", false, "")
-	f.cmd.Flags().BoolVar(&f.target.isLayout, "to-oci-layout", false, "")
+	f.cmd.Flags().BoolVar(&f.source.IsLayout, "from-oci-layout", false, "")
+	f.cmd.Flags().StringVar(&f.source.LayoutPath, "from-oci-layout-path", "", "")
+	f.cmd.Flags().BoolVar(&f.target.IsLayout, "to-oci-layout", false, "")
 	return f
 }
 
