@@ -6,7 +6,6 @@ import (
 	"fmt"
 	"path"
 	"path/filepath"
-	"regexp"
 	"slices"
 	"strings"
 
@@ -47,16 +46,13 @@ type Routing struct {
 	Rules mirror.Rules
 }
 
-var notInRepositoryName = regexp.MustCompile(`[^a-z0-9.]+`)
-
 // pathOf returns the path that a repository of the bundle gets in a registry.
 func (r Routing) pathOf(repository string) string {
-	host, name, _ := strings.Cut(repository, "/")
-	if !r.KeepRegistry {
-		return name
+	if r.KeepRegistry {
+		return reference.AsPath(repository)
 	}
-	// A repository's name cannot hold the colon before a port.
-	return strings.Trim(notInRepositoryName.ReplaceAllString(strings.ToLower(host), "-"), "-") + "/" + name
+	_, name, _ := strings.Cut(repository, "/")
+	return name
 }
 
 // match returns the repositories whose path ends the name of d, and the prefix before that. The longest path wins.

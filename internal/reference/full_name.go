@@ -1,6 +1,7 @@
 package reference
 
 import (
+	"regexp"
 	"strings"
 
 	"oras.land/oras-go/v2/registry"
@@ -23,6 +24,19 @@ func SplitFullName(name string) (repository, tag string, ok bool) {
 		return "", "", false
 	}
 	return Reference{Registry: host, Repository: path}.Canonical().Path(), tag, true
+}
+
+var notInRepositoryName = regexp.MustCompile(`[^a-z0-9.]+`)
+
+// AsPath turns HOST/PATH into the name of a repository, which cannot hold the colon before a port.
+func AsPath(repository string) string {
+	host, path, _ := strings.Cut(repository, "/")
+	return AsComponent(host) + "/" + path
+}
+
+// AsComponent spells a text so that it can be one part of a repository's name.
+func AsComponent(text string) string {
+	return strings.Trim(notInRepositoryName.ReplaceAllString(strings.ToLower(text), "-"), "-")
 }
 
 // DockerHub is the name that container runtimes give Docker Hub.
