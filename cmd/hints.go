@@ -98,6 +98,7 @@ var remedies = []struct {
 	{transport.ErrStalled, "run this again; on a slow link, raise --stall-timeout"},
 	{exec.ErrNotFound, "install that credential helper, or take credsStore or credHelpers out of the Docker config"},
 	{syscall.ECONNREFUSED, "check the host and port, and that the registry is running"},
+	{syscall.EADDRINUSE, "another program has this port; choose one with --addr"},
 	{syscall.ENOSPC, "free some disk space and run this again; what was there before is intact"},
 }
 

@@ -23,6 +23,7 @@ import (
 	"github.com/affix-oci/affix/cmd/push"
 	"github.com/affix-oci/affix/cmd/repo"
 	"github.com/affix-oci/affix/cmd/resolve"
+	"github.com/affix-oci/affix/cmd/serve"
 	synccmd "github.com/affix-oci/affix/cmd/sync"
 	"github.com/affix-oci/affix/cmd/tag"
 	"github.com/affix-oci/affix/cmd/version"
@@ -86,7 +87,7 @@ func NewRoot(console *display.Console) *cobra.Command {
 	root.SetHelpTemplate(helpTemplate)
 	addGroup(root, "Artifacts", push.New(console), attach.New(console), discover.New(console), pull.New(console))
 	addGroup(root, "Looking inside", inspectcmd.New(console), diff.New(console), find.New(console))
-	addGroup(root, "Copying", copycmd.New(console), synccmd.New(console), backup.New(console), backup.NewRestore(console))
+	addGroup(root, "Copying", copycmd.New(console), synccmd.New(console), backup.New(console), backup.NewRestore(console), serve.New(console))
 	addGroup(root, "Repositories and their parts", repo.New(console), tag.New(console), resolve.New(console), manifest.New(console), blob.New(console))
 	addGroup(root, "Registries", login.New(console), login.NewLogout(), probe.New(console))
 	root.AddCommand(version.New(console))

@@ -28,8 +28,7 @@ import (
 	"github.com/affix-oci/affix/internal/store/layout"
 )
 
-// stream, as a path, is standard input or standard output.
-const stream = "-"
+const stream = bundle.Stream
 
 const maxListSize = 16 << 20
 
@@ -76,7 +75,7 @@ A directory is added to and repaired, and an archive is replaced.`,
 	}
 	o.target.Bind(cmd)
 	o.target.BindReferrers()
-	o.target.BindUnpackLimit(cmd)
+	option.BindUnpackLimit(cmd, &o.target.UnpackLimit)
 	o.tags.Bind(cmd)
 	o.platforms.BindSeveral(cmd)
 	flags := cmd.Flags()

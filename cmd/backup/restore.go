@@ -12,11 +12,9 @@ import (
 
 	"github.com/affix-oci/affix/internal/bundle"
 	"github.com/affix-oci/affix/internal/display"
-	"github.com/affix-oci/affix/internal/fault"
 	"github.com/affix-oci/affix/internal/mirror"
 	"github.com/affix-oci/affix/internal/option"
 	"github.com/affix-oci/affix/internal/reference"
-	"github.com/affix-oci/affix/internal/store"
 	"github.com/affix-oci/affix/internal/store/layout"
 	"github.com/affix-oci/affix/internal/store/registry"
 	"github.com/affix-oci/affix/internal/transfer"
@@ -64,7 +62,7 @@ A NAME takes only the repository with that path.`,
 	o.target.Bind(cmd)
 	o.target.BindReferrerWrites()
 	o.target.BindUploads()
-	o.target.BindUnpackLimit(cmd)
+	option.BindUnpackLimit(cmd, &o.target.UnpackLimit)
 	o.platforms.BindSeveral(cmd)
 	o.format.Bind(cmd)
 	flags := cmd.Flags()
@@ -119,17 +117,12 @@ func (o *restoreOptions) run(ctx context.Context, console *display.Console, args
 }
 
 func (o *restoreOptions) open(ctx context.Context, console *display.Console) (*layout.Layout, error) {
-	opts := layout.Options{Access: store.Read, UnpackLimit: int64(o.target.UnpackLimit)}
-	switch o.input {
-	case "":
-		return nil, fault.Usage.Errorf("the path of the backup is empty")
-	case stream:
+	if o.input == stream {
 		if err := o.target.LeaveStdin("the archive"); err != nil {
 			return nil, err
 		}
-		return layout.Receive(ctx, "standard input", console.Stdin(), opts)
 	}
-	return layout.Open(ctx, o.input, opts)
+	return bundle.Open(ctx, o.input, console.Stdin(), int64(o.target.UnpackLimit))
 }
 
 // showAsSync restores, and prints what sync prints.

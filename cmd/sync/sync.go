@@ -81,7 +81,7 @@ A failure does not stop the rest, and a second run does only what is left.`,
 		},
 	}
 	option.BindPair(cmd, &o.from, &o.to)
-	o.from.BindUnpackLimit(cmd)
+	option.BindUnpackLimit(cmd, &o.from.UnpackLimit)
 	o.rules.Bind(cmd)
 	o.verify.Bind(cmd)
 	o.format.Bind(cmd)

@@ -5,6 +5,7 @@ import (
 
 	"github.com/affix-oci/affix/internal/fault"
 	"github.com/affix-oci/affix/internal/progress"
+	"github.com/affix-oci/affix/internal/serve"
 )
 
 // TakeStdout hands standard output over for an archive, and sends all text to standard error from then on.
@@ -23,4 +24,17 @@ func (c *Console) TakeStdout() (io.Writer, error) {
 // OverallBytes is Overall for images whose blobs are all announced at the start. The bar then follows the bytes.
 func (c *Console) OverallBytes() (report progress.Func, counted func(progress.Count), stop func()) {
 	return c.startOverall(false, overall{noun: "images", byBytes: true})
+}
+
+// Serving says what is served. Its last line tells a script that the server is ready, and where.
+func (c *Console) Serving(url string, catalog []serve.Listed) {
+	var lines []string
+	for _, listed := range catalog {
+		line := "Repository " + listed.Name
+		if listed.Origin != "" {
+			line += " (" + listed.Origin + ")"
+		}
+		lines = append(lines, line)
+	}
+	c.Lines(append(lines, "Serving on "+url))
 }

@@ -100,8 +100,8 @@ func (t *Target) BindUploads() {
 }
 
 // BindUnpackLimit adds the flag of a command that reads bundles.
-func (t *Target) BindUnpackLimit(cmd *cobra.Command) {
-	cmd.Flags().Var(&t.UnpackLimit, "max-unpack-size", "size limit for unpacking a compressed archive (default 1GiB or 100 times its size, whichever is more)")
+func BindUnpackLimit(cmd *cobra.Command, limit *Size) {
+	cmd.Flags().Var(limit, "max-unpack-size", "size limit for unpacking a compressed archive (default 1GiB or 100 times its size, whichever is more)")
 }
 
 // Opener returns the one opener that the parsed flags describe.

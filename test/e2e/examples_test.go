@@ -27,12 +27,20 @@ affix attach localhost:5000/app:multi --artifact-type application/spdx+json sbom
 affix copy -r localhost:5000/app:v1 --to-oci-layout layout:v1
 `
 
+// briefServe runs each serve of an example on a free port of the loopback address, and only until it is ready.
+const briefServe = `
+affix() {
+	if [ "$1" != serve ]; then command affix "$@"; return; fi
+	sh -c 'echo $$; exec affix "$@" --addr 127.0.0.1:0' sh "$@" | { read -r pid; grep -q '^Serving on' && kill "$pid"; }
+}
+`
+
 func runExample(t *testing.T, script string) {
 	t.Parallel()
 	p, sh := rig.Start(t, rig.Olareg(), rig.On("/v2/_catalog", rig.Answer(200, "application/json", `{"repositories":["app"]}`))), newShell(t)
 	sh.files("app.bin", "sbom.sig", "docs/index.md", "token.txt")
 	sh.write("sbom.json", []byte(spdxOf("openssl@3.0.5")))
-	sh.exec("sh", "-ec", strings.ReplaceAll(exampleWorld+script, "localhost:5000", p.Host)).ok()
+	sh.exec("sh", "-ec", strings.ReplaceAll(briefServe+exampleWorld+script, "localhost:5000", p.Host)).ok()
 }
 
 func TestHelpExamples(t *testing.T) {

@@ -6,6 +6,7 @@ import (
 	"crypto/x509"
 	"encoding/pem"
 	"fmt"
+	"net"
 	"net/http"
 	"os"
 	"path/filepath"
@@ -88,11 +89,11 @@ func Tokens(uses int) Habit {
 	}
 }
 
-// ClientCertificate returns a self-signed certificate and its key, as PEM.
+// ClientCertificate returns a self-signed certificate and its key, as PEM. A server on 127.0.0.1 can use it too.
 func ClientCertificate(t T) (cert, key []byte) {
 	public, private, err := ed25519.GenerateKey(nil)
 	Must(t, err)
-	template := &x509.Certificate{NotAfter: time.Now().Add(time.Hour)}
+	template := &x509.Certificate{NotAfter: time.Now().Add(time.Hour), IPAddresses: []net.IP{net.IPv4(127, 0, 0, 1)}}
 	cert, err = x509.CreateCertificate(rand.Reader, template, template, public, private)
 	Must(t, err)
 	key, err = x509.MarshalPKCS8PrivateKey(private)

@@ -2,6 +2,7 @@ package layout
 
 import (
 	"os"
+	"path/filepath"
 	"strings"
 
 	"github.com/affix-oci/affix/internal/compression"
@@ -33,4 +34,18 @@ func (l *Layout) ArchiveSize() (size int64, isArchive bool) {
 		return 0, false
 	}
 	return info.Size(), true
+}
+
+// BaseName returns the name of a layout's directory, or that of its archive without the ending.
+func BaseName(path string) string {
+	if absolute, err := filepath.Abs(path); err == nil {
+		path = absolute
+	}
+	name := filepath.Base(path)
+	for suffix := range archiveSuffixes {
+		if strings.HasSuffix(strings.ToLower(name), suffix) {
+			return name[:len(name)-len(suffix)]
+		}
+	}
+	return name
 }

@@ -12,6 +12,7 @@ import (
 	ocispec "github.com/opencontainers/image-spec/specs-go/v1"
 
 	"github.com/affix-oci/affix/internal/attachment"
+	"github.com/affix-oci/affix/internal/fault"
 	"github.com/affix-oci/affix/internal/oci"
 	"github.com/affix-oci/affix/internal/reference"
 	"github.com/affix-oci/affix/internal/store"
@@ -227,13 +228,15 @@ func (l *Layout) subjectOf(desc oci.Descriptor) (digest.Digest, error) {
 // reach is what the entries lead to. doubt is set if an index on the way cannot be opened.
 type reach struct {
 	digests map[digest.Digest]bool
-	doubt   error
+	// blobSizes holds the blobs that those manifests name.
+	blobSizes map[digest.Digest]int64
+	doubt     error
 }
 
 func (s *snapshot) reachable(l *Layout) (reach, error) {
 	return s.reached.get(func() (reach, error) {
 		var mu sync.Mutex
-		r := reach{digests: oci.DigestSet(s.entries)}
+		r := reach{digests: oci.DigestSet(s.entries), blobSizes: map[digest.Digest]int64{}}
 		read := func(desc oci.Descriptor) (*oci.Manifest, error) {
 			m, err := l.loadIfSound(desc)
 			if err == nil || !l.staysClosed(desc.Digest) {
@@ -248,11 +251,32 @@ func (s *snapshot) reachable(l *Layout) (reach, error) {
 		}
 		err := traverse(context.Background(), s.entries, read, func(m *oci.Manifest) []oci.Descriptor {
 			maps.Copy(r.digests, oci.DigestSet(m.Entries))
+			for _, blob := range m.Blobs() {
+				r.blobSizes[blob.Digest] = blob.Size
+			}
 			return m.Children
 		})
 		return r, err
 	})
 }
+
+// NamedBlob returns a blob that a manifest of the layout names, whether or not it is there.
+// The repositories of a bundle share their files, so only this tells whose a blob is.
+func (l *Layout) NamedBlob(d digest.Digest) (oci.Descriptor, error) {
+	snap, err := l.snapshot()
+	if err != nil {
+		return oci.Descriptor{}, err
+	}
+	reached, err := snap.reachable(l)
+	size, isNamed := reached.blobSizes[d]
+	if !isNamed {
+		return oci.Descriptor{}, cmp.Or(err, reached.doubt, fault.NotFound.Errorf("no manifest in the layout %s names %s", l.path, d))
+	}
+	return oci.Descriptor{MediaType: oci.MediaTypeBytes, Digest: d, Size: size}, nil
+}
+
+// Origin returns the repository of a bundle that l stands for, or "" for a whole layout.
+func (l *Layout) Origin() string { return l.repository }
 
 // Narrow is Repository for a caller that needs no other: closing it closes l.
 func (l *Layout) Narrow(name string) *Layout {
