@@ -428,11 +428,11 @@ func TestACacheOfTagsBringsNoImageBack(t *testing.T) {
 	sh.try("resolve", p.Host+"/app@"+string(image.Digest)).exits(3, "not found")
 }
 
-// late answers a delete at once, and carries it out when what it names is asked for the second time.
+// late accepts every delete at once, also of what is not there, and carries it out when what it names is asked for the second time.
 func late() rig.Habit {
 	var pending sync.Map
 	return rig.On("^(DELETE|HEAD) .*/manifests/", func(w http.ResponseWriter, r *http.Request, next http.Handler) {
-		if r.Method == http.MethodDelete && !strings.HasSuffix(r.URL.Path, "0000") {
+		if r.Method == http.MethodDelete {
 			pending.Store(r.URL.Path, r.Clone(context.Background()))
 			w.WriteHeader(http.StatusAccepted)
 			return

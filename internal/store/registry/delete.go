@@ -92,12 +92,7 @@ func (r *Repository) finishDelete(ctx context.Context, d digest.Digest) error {
 // carried out. A 404 then does not show that somebody else was first.
 func (r *Repository) sendDelete(ctx context.Context, reference string) (mayBeOurs bool, err error) {
 	defer r.tags.Outdate()
-	err = client.Retry(ctx, func() error {
-		_, err := r.api.CallOnce(ctx, r.api.Request(http.MethodDelete, "manifests/"+reference), 0)
-		mayBeOurs = mayBeOurs || err != nil && !client.Refusal(err).Final()
-		return err
-	})
-	if err != nil {
+	if mayBeOurs, err = r.requestDelete(ctx, reference); err != nil {
 		return mayBeOurs, err
 	}
 	r.memory.noteDelete(reference)
@@ -107,6 +102,17 @@ func (r *Repository) sendDelete(ctx context.Context, reference string) (mayBeOur
 		r.awaitDelete(ctx, reference, &r.tagsGoAtOnce)
 	}
 	return mayBeOurs, nil
+}
+
+// requestDelete is sendDelete without the wait. It is all that a name needs which was never
+// there: that is gone at once, which says nothing of how soon the registry deletes.
+func (r *Repository) requestDelete(ctx context.Context, reference string) (mayBeOurs bool, err error) {
+	err = client.Retry(ctx, func() error {
+		_, err := r.api.CallOnce(ctx, r.api.Request(http.MethodDelete, "manifests/"+reference), 0)
+		mayBeOurs = mayBeOurs || err != nil && !client.Refusal(err).Final()
+		return err
+	})
+	return mayBeOurs, err
 }
 
 func (r *Repository) deleteReference(ctx context.Context, reference string) error {
@@ -142,7 +148,8 @@ func markListed(refusal error) error {
 
 // tryDelete deletes a manifest that does not exist, which tells a refusal of one delete from a refusal of all.
 func (r *Repository) tryDelete(ctx context.Context) error {
-	return fault.NotFound.Ignore(r.deleteReference(ctx, string(referrers.AbsentDigest)))
+	_, err := r.requestDelete(ctx, string(referrers.AbsentDigest))
+	return fault.NotFound.Ignore(err)
 }
 
 // CheckDeletes fails if the registry refuses every delete, or refuses them to these credentials.

@@ -29,7 +29,7 @@ func (r *Repository) runTrial(ctx context.Context) bool {
 	name := store.TrialPrefix + strings.ToLower(rand.Text()[:12])
 	tags := []string{name + "-a", name + "-b"}
 	// Nothing is written unless a tag can be deleted again.
-	err := r.deleteReference(ctx, tags[0])
+	_, err := r.requestDelete(ctx, tags[0])
 	if refusesTagDeletes(err) {
 		r.onlyMovesTags.Store(true)
 		// A move can only cost a manifest that has no other tag. Its referrers can go too, if the registry knows them.
