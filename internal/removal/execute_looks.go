@@ -71,11 +71,9 @@ func (e *execution) keepWanted(ctx context.Context, names []string) error {
 
 // lookAtTheEnd finds what has arrived during the last step, or has moved unseen.
 func (e *execution) lookAtTheEnd(ctx context.Context) error {
-	if err := e.lookForSubjects(e.lasting, e.Removals); err != nil {
-		return err
-	}
+	err := e.lookForSubjects(e.lasting, e.Removals) // if that fails, the tags may still show what to put back
 	if e.watch == nil || !slices.Contains(slices.Collect(maps.Values(e.fates)), deleted) && len(e.due) == 0 {
-		return nil
+		return err
 	}
 	var again []string
 	if ctx.Err() != nil {
@@ -83,10 +81,11 @@ func (e *execution) lookAtTheEnd(ctx context.Context) error {
 	} else if e.restsOnTags {
 		again = e.watch.userTags()
 	}
-	return e.look(e.lasting, again)
+	return cmp.Or(e.look(e.lasting, again), err)
 }
 
-// lookForSubjects asks the repositories of subjects again for those whose orphans are among the removals.
+// lookForSubjects asks again for the subjects whose orphans are among the removals. The registry itself
+// is asked too, since a subject that comes back by its digest, as a platform does, shows in no tag.
 func (e *execution) lookForSubjects(ctx context.Context, removals []Removal) error {
 	var subjects []digest.Digest
 	for _, r := range removals {
@@ -94,7 +93,11 @@ func (e *execution) lookForSubjects(ctx context.Context, removals []Removal) err
 			subjects = append(subjects, r.orphanOf)
 		}
 	}
-	found, err := findSubjects(ctx, e.subjectsRepos, slices.Compact(slices.Sorted(slices.Values(subjects))))
+	repos := e.subjectsRepos
+	if e.registry != nil {
+		repos = append(slices.Clone(repos), SubjectsRepo{Name: "this repository", Store: e.store})
+	}
+	found, err := findSubjects(ctx, repos, slices.Compact(slices.Sorted(slices.Values(subjects))))
 	if len(found) > 0 {
 		maps.Copy(e.planner.found, found)
 		e.reconsider(ctx)

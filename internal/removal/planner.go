@@ -26,7 +26,7 @@ type planner struct {
 	withChildren, withoutAttachments bool
 	// lost holds the subjects that are known to be gone for good, and so hold no referrer.
 	lost map[digest.Digest]bool
-	// found holds the subjects that were gone, and have been found in another repository since.
+	// found holds the subjects that were gone, and have been found since, here or in another repository.
 	found map[digest.Digest]bool
 }
 

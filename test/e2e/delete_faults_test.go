@@ -500,3 +500,15 @@ func TestATagThatIsListedForAMomentAfterItsManifestIsNoFailure(t *testing.T) {
 	sh.affix(append(expireBuilds, p.Host+"/app")...)
 	equal(t, "tags", sh.userTags(p.Host+"/app"), "")
 }
+
+func TestASubjectThatComesBackByDigestKeepsItsAttachments(t *testing.T) {
+	t.Parallel()
+	p, sh := rig.Start(t, rig.Olareg(rig.NoAPI)), newShell(t)
+	app, direct := p.Host+"/app", rig.Start(t, p.Behind).Host+"/app"
+	image := sh.digest("push", app+":v1", "--reproducible")
+	signature := sh.digest("attach", app+":v1", "--artifact-type=a/b", "-a", created+"2020-01-01T00:00:00Z")
+	sh.affix("manifest", "delete", "-f", app+":v1")
+	p.SetHabits(before("^DELETE .*"+signature, func() { sh.affix("push", direct, "--reproducible") }))
+	sh.affix("repo", "prune", app, "-f")
+	sameSet(t, "attached", sh.discover(app+"@"+image).digests(), signature)
+}
