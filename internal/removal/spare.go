@@ -87,8 +87,12 @@ func (e *execution) reconsider(ctx context.Context) {
 			delete(e.tagsGone, tag)
 			delete(e.leftTags, tag)
 		}
-		if subject := r.RefersTo(); subject != nil && e.unlist[subject.Digest] != nil {
-			change := e.unlist[subject.Digest]
+		subject := r.RefersTo()
+		if subject == nil {
+			continue
+		}
+		delete(e.dropped, subject.Digest) // its listing comes back with it
+		if change := e.unlist[subject.Digest]; change != nil {
 			change.Remove = slices.DeleteFunc(change.Remove, func(d digest.Digest) bool { return d == r.Digest })
 		}
 	}

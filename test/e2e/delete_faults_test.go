@@ -509,6 +509,7 @@ func TestASubjectThatComesBackByDigestKeepsItsAttachments(t *testing.T) {
 	signature := sh.digest("attach", app+":v1", "--artifact-type=a/b", "-a", created+"2020-01-01T00:00:00Z")
 	sh.affix("manifest", "delete", "-f", app+":v1")
 	p.SetHabits(before("^DELETE .*"+signature, func() { sh.affix("push", direct, "--reproducible") }))
-	sh.affix("repo", "prune", app, "-f")
+	report := sh.affix("repo", "prune", app, "-f")
 	sameSet(t, "attached", sh.discover(app+"@"+image).digests(), signature)
+	equal(t, "the report names a delete", strings.Contains(report, "Deleted"), false)
 }
