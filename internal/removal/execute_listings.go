@@ -141,7 +141,7 @@ func (e *execution) updateListings(isComplete bool) {
 			dropping = append(dropping, listing.Subject)
 		}
 	}
-	if err := e.store.UpdateReferrers(e.lasting, e.unlist); err != nil {
+	if err := e.deleteDeniedListings(e.store.UpdateReferrers(e.lasting, e.unlist)); err != nil {
 		e.failures.addLoss(fmt.Errorf("%w: %w", ErrStillListed, err))
 		return
 	}

@@ -2,11 +2,19 @@ package removal
 
 import (
 	"context"
+	"errors"
+	"maps"
 	"slices"
 
+	"github.com/opencontainers/go-digest"
+
 	"github.com/affix-oci/affix/internal/attachment"
+	"github.com/affix-oci/affix/internal/fault"
 	"github.com/affix-oci/affix/internal/graph"
 	"github.com/affix-oci/affix/internal/notice"
+	"github.com/affix-oci/affix/internal/oci"
+	"github.com/affix-oci/affix/internal/parallel"
+	"github.com/affix-oci/affix/internal/store"
 )
 
 // This file is for credentials that may delete and not push. What a registry takes along cannot be put back
@@ -91,4 +99,38 @@ func (e *execution) keepSubjectsOfHeldReferrers(ctx context.Context) {
 			e.reconsider(ctx)
 		}
 	}
+}
+
+// deleteDeniedListings takes the failure of an update of listings, and returns what is left of it.
+// A listing that may not be written can still be deleted, if all that it lists is gone.
+func (e *execution) deleteDeniedListings(err error) error {
+	failed, ok := errors.AsType[store.FailedSubjects](err)
+	if !ok {
+		return err
+	}
+	subjects, left := slices.Collect(maps.Keys(failed)), maps.Clone(failed)
+	isGone := make([]bool, len(subjects))
+	_ = parallel.Limited(e.lasting, deletesAtOnce, parallel.Indexes(len(subjects)), func(ctx context.Context, i int) error {
+		isGone[i] = fault.Unauthorized.Matches(failed[subjects[i]]) && e.deleteDeadListing(ctx, subjects[i])
+		return nil
+	})
+	for i, subject := range subjects {
+		if isGone[i] {
+			delete(left, subject)
+		}
+	}
+	return left.Err()
+}
+
+// deleteDeadListing leaves a listing that the plan has not seen, since only the plan knows what holds one.
+func (e *execution) deleteDeadListing(ctx context.Context, subject digest.Digest) (isGone bool) {
+	m, err := e.store.Manifest(ctx, oci.ReferrersTag(subject))
+	if err != nil {
+		return false
+	}
+	holders := e.planner.holders
+	isSeen := slices.ContainsFunc(holders.Tags, func(tag store.Tag) bool { return tag.Role == attachment.RoleListing && tag.Digest == m.Digest })
+	isAlive := func(entry oci.Descriptor) bool { return e.mayHave(entry.Digest) }
+	return isSeen && holders.Disposable(m.Digest) && !slices.ContainsFunc(m.Entries, isAlive) &&
+		e.store.DeleteManifest(ctx, m, store.Leave{}) == nil
 }

@@ -513,3 +513,28 @@ func TestASubjectThatComesBackByDigestKeepsItsAttachments(t *testing.T) {
 	sameSet(t, "attached", sh.discover(app+"@"+image).digests(), signature)
 	equal(t, "the report names a delete", strings.Contains(report, "Deleted"), false)
 }
+
+func TestWithoutTheRightToPushAnotherToolsListingGoesWithItsSubject(t *testing.T) {
+	t.Parallel()
+	for name, command := range map[string][]string{"expire": expireBuilds, "prune": {"repo", "prune", "-f"}} {
+		t.Run(name, func(t *testing.T) {
+			t.Parallel()
+			p, sh := rig.Start(t, rig.Olareg(rig.NoAPI)), newShell(t)
+			app, seeder := p.Host+"/app", &rig.Seeder{T: t, Store: p.Repository("app")}
+			seeder.Put(rig.Artifact{Name: "release", Tag: "v1"})
+			image := seeder.Put(rig.Artifact{Name: "image", Tag: "pr-1", Created: firstBuild})
+			scan := seeder.Put(rig.Artifact{Name: "scan", Subject: image, Created: firstBuild})
+			listing, err := oci.Encode(oci.NewIndex([]oci.Descriptor{scan.Entry()}))
+			if err != nil {
+				t.Fatal(err)
+			}
+			seeder.Manifest(listing, oci.ReferrersTag(image.Digest))
+			if name == "prune" {
+				sh.affix("manifest", "delete", "-f", app+":pr-1")
+			}
+			p.SetHabits(rig.On("^(PUT|POST)", refuseIt))
+			sh.affix(append(command, app)...)
+			equal(t, "tags", strings.TrimSpace(sh.affix("repo", "tags", app)), "v1")
+		})
+	}
+}
