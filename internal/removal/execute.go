@@ -119,6 +119,7 @@ func (e *execution) run(ctx context.Context) error {
 		}
 	}
 	e.keepSubjectsOfHeldReferrers(ctx)
+	e.keepWhatCannotBeUnlisted(ctx)
 	var journals []*oci.Manifest
 	stopped := e.removeTags(ctx)
 	if stopped == nil {

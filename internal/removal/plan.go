@@ -97,6 +97,8 @@ type Removal struct {
 	with digest.Digest // the subject or the index that takes it along, if it is not due by itself
 	// unheld says that it is due only because a tag or an index goes. Its subject may then still hold it.
 	unheld bool
+	// leavesListing says that retention takes it from a listing which has other entries to keep.
+	leavesListing bool
 	// orphanOf is the subject whose loss makes it due.
 	orphanOf digest.Digest
 	// isNamed says that the user has asked for this manifest. isMark is set for a mark, which goes last.

@@ -55,10 +55,13 @@ func PlanPrune(ctx context.Context, s Store, retention Retention, now time.Time,
 	// What is attached to an attachment shares its fate, so that a kept SBOM keeps its signatures.
 	isAttachment := attachmentSet(v)
 	for _, n := range live {
-		if !isAttachment[n] {
-			for _, a := range retention.expired(ctx, s, n.Attachments) {
-				p.propose(a, "retention", "")
-			}
+		if isAttachment[n] {
+			continue
+		}
+		expired := retention.expired(ctx, s, n.Attachments)
+		isEdited := countReferrers(expired) < countReferrers(n.Attachments)
+		for _, a := range expired {
+			p.claim(Removal{Attachment: a, Reason: "retention", leavesListing: isEdited})
 		}
 	}
 	plan, err := p.finish()
@@ -141,4 +144,13 @@ func attachmentSet(v *graph.Survey) map[*graph.Node]bool {
 		}
 	}
 	return set
+}
+
+func countReferrers(attachments []graph.Attachment) (count int) {
+	for _, a := range attachments {
+		if a.Link.Tie() == attachment.BySubject {
+			count++
+		}
+	}
+	return count
 }

@@ -3,6 +3,7 @@ package removal
 import (
 	"context"
 	"errors"
+	"fmt"
 	"maps"
 	"slices"
 
@@ -133,4 +134,25 @@ func (e *execution) deleteDeadListing(ctx context.Context, subject digest.Digest
 	isAlive := func(entry oci.Descriptor) bool { return e.mayHave(entry.Digest) }
 	return isSeen && holders.Disposable(m.Digest) && !slices.ContainsFunc(m.Entries, isAlive) &&
 		e.store.DeleteManifest(ctx, m, store.Leave{}) == nil
+}
+
+// keepWhatCannotBeUnlisted fails the referrers that retention would take out of a listing which stays.
+// Their entries would be left behind, and other clients cannot copy the subject then.
+func (e *execution) keepWhatCannotBeUnlisted(ctx context.Context) {
+	needsWrite := func(r Removal) bool { return r.leavesListing }
+	i := slices.IndexFunc(e.Removals, needsWrite)
+	if e.registry == nil || e.store.DerivesReferrers() || i < 0 || e.registry.MayPush(ctx) {
+		return
+	}
+	// MayPush is also false in doubt, and a prune would then never work. Storing a referrer again settles it.
+	denial := e.store.PutManifest(ctx, e.Removals[i].Manifest, "")
+	if !fault.Unauthorized.Matches(denial) {
+		return
+	}
+	for _, r := range e.Removals {
+		if needsWrite(r) {
+			e.fail(ctx, r, fmt.Errorf("it stays, since this job cannot take it out of its listing: %w", denial))
+		}
+	}
+	e.reconsider(ctx)
 }

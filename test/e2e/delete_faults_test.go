@@ -538,3 +538,23 @@ func TestWithoutTheRightToPushAnotherToolsListingGoesWithItsSubject(t *testing.T
 		})
 	}
 }
+
+func TestWithoutTheRightToPushRetentionLeavesNoStaleEntry(t *testing.T) {
+	t.Parallel()
+	p, sh := rig.Start(t, rig.Olareg(rig.NoAPI)), newShell(t)
+	app, seeder := p.Host+"/app", &rig.Seeder{T: t, Store: p.Repository("app")}
+	image := seeder.Put(rig.Artifact{Name: "image", Tag: "v1"})
+	for i := range 2 {
+		seeder.Put(rig.Artifact{Name: fmt.Sprint(i), Subject: image, Created: firstBuild.AddDate(0, 0, i)})
+	}
+	seeder.Commit()
+	p.SetHabits(rig.On("^(PUT|POST)", refuseIt))
+	sh.try("repo", "prune", app, "--keep=1", "-f").exits(4, "cannot take it out of its listing")
+	sh.affix("repo", "check", app)
+	equal(t, "referrers", len(sh.discover(app+":v1").digests()), 2)
+
+	// This registry refuses only the first push, which is the one that lacks its blobs.
+	p.SetHabits(rig.On("^PUT", rig.First(1, refuseIt)))
+	sh.affix("repo", "prune", app, "--keep=1", "-f")
+	equal(t, "referrers", len(sh.discover(app+":v1").digests()), 1)
+}
