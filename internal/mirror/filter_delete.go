@@ -100,7 +100,11 @@ func (f Filter) CheckExcludes(all, chosen []string) error {
 		}
 		// The whole pattern comes first, since the advice for it is the simpler.
 		for _, part := range slices.Compact(append([]string{text}, parts...)) {
-			for _, r := range otherReadings(part, firstMatch(part, all) != "") {
+			protects := firstMatch(part, all) != ""
+			if !protects && len(chosen) > 0 && hasDigest.MatchString(part) {
+				return fault.Usage.Errorf("--exclude %s protects nothing, so nothing is deleted. It is a regular expression for a tag, and takes no digest", quoted(part))
+			}
+			for _, r := range otherReadings(part, protects) {
 				tag := firstMatch(r.pattern, chosen)
 				if tag == "" {
 					continue
@@ -156,6 +160,13 @@ var globSyntax = regexp.MustCompile(`^[\w.*?!\[\]-]*[*?!][\w.*?!\[\]-]*$`)
 // dotInClass matches a pattern such as v[0-9.]*, whose author knows what the star repeats.
 var dotInClass = regexp.MustCompile(`\[[^\]]*\.[^\]]*\]`)
 
+var (
+	// withName matches a pattern such as HOST/app:v1 or :v1, and captures what is meant for the tag.
+	withName  = regexp.MustCompile(`^[^()[]*:([^:/]+)$`)
+	hasDigest = regexp.MustCompile(`sha\d+:[0-9a-f]{7}`)
+	plainWord = regexp.MustCompile(`^[A-Za-z]+$`)
+)
+
 // otherReadings leaves out most readings for a pattern that protects a tag as it is. That
 // of a glob still counts: v[0-9]* protects v1, and it was meant for v1.0.0 too.
 func otherReadings(text string, protects bool) (readings []reading) {
@@ -165,6 +176,9 @@ func otherReadings(text string, protects bool) (readings []reading) {
 	}
 	if strings.Contains(text, `\|`) {
 		return []reading{{how: "in grep", pattern: strings.NewReplacer(`\|`, "|", `\(`, "(", `\)`, ")").Replace(text)}}
+	}
+	if match := withName.FindStringSubmatch(text); match != nil && !protects {
+		return append([]reading{{how: "without the repository", pattern: match[1]}}, otherReadings(match[1], false)...)
 	}
 	inner := text
 	if !protects {
@@ -192,6 +206,9 @@ func otherReadings(text string, protects bool) (readings []reading) {
 	}
 	if !hasStart && !hasEnd && (strings.HasPrefix(core, "-") || strings.HasPrefix(core, `\.`)) { // no tag starts so
 		readings = append(readings, reading{how: "as part of a tag", pattern: ".*" + core + ".*"})
+	}
+	if plainWord.MatchString(text) {
+		readings = append(readings, reading{"as a word of a tag", ".*[-_.]" + text + "([-_.].*)?", exact})
 	}
 	return readings
 }

@@ -69,6 +69,16 @@ func TestAnExcludeThatWasWrittenForAnotherTool(t *testing.T) {
 		{"^(latest|release-)", "latest release-1", "release-.*"},
 		{"^latest$|^v", "latest v1.0", "v.*"},
 		{`latest\|v.*`, "latest v1.0", "latest|v.*"},
+		{"h.example:5000/app:latest", "latest pr-1", "latest"},
+		{"main|app:v.*", "main v1", "v.*"},
+		{"app:v*", "v1", "v.*"},
+		{"prod", "app-prod", ".*[-_.]prod([-_.].*)?"},
+		{"prod", "app-prod-1", ".*[-_.]prod([-_.].*)?"},
+		{"prod", "prod app-prod", ""},
+		{"^prod$", "app-prod", ""},
+		{"main", "pr-domain", ""},
+		{"h.example/app:v1", "h.example/app:v1 h.example/other:v1", ""},
+		{"(?:rc)?[[:digit:]]", "pr-1", ""},
 		{"(main|dev)-[0-9]+|v.*", "main-1 fix-1", ""},
 		{`v1(-rc|-beta)?|(?i)main|`, "v1 pr-1", ""},
 		{"v[0-9]*", "pr-1", ""},
@@ -88,5 +98,16 @@ func TestAnExcludeThatWasWrittenForAnotherTool(t *testing.T) {
 		if (err == nil) != (c.advice == "") || err != nil && !strings.Contains(err.Error(), "write --exclude '"+c.advice+"'") {
 			t.Errorf("%s on %s: %v", c.exclude, c.tags, err)
 		}
+	}
+}
+
+func TestAnExcludeTakesNoDigest(t *testing.T) {
+	pattern, err := WholeTag("latest|app@" + digest.FromString("image").String())
+	if err != nil {
+		t.Fatal(err)
+	}
+	filter := Filter{Exclude: []*regexp.Regexp{pattern}}
+	if err := filter.CheckExcludes([]string{"latest", "v1"}, []string{"v1"}); err == nil || !strings.Contains(err.Error(), "takes no digest") {
+		t.Error(err)
 	}
 }
