@@ -56,6 +56,9 @@ var (
 	idInText     = regexp.MustCompile(`sha256:([0-9a-f]{64})|sha512:([0-9a-f]{128})`)
 	severalNames = regexp.MustCompile(`^\w[\w./-]*(?:(?:[:@]|://)\w[\w./-]*)+$`)
 	scheme       = regexp.MustCompile(`^[a-z][a-z-]*://`)
+	// variablePath matches the start of $REGISTRY/app:v1. variableName matches $IMAGE:v1, and captures the tag or the digest.
+	variablePath = regexp.MustCompile(`^[^$]*\$[^@]*/`)
+	variableName = regexp.MustCompile(`^[^$]*\$[^@]*?(?::(\w[\w.-]*)|@(sha\d+:[0-9a-f]+))$`)
 )
 
 // Add reads a file. It fails on a word that names no image, and on an empty
@@ -92,6 +95,9 @@ func (k *KeepList) Add(ctx context.Context, file string, data []byte) error {
 
 func (k *KeepList) add(e *keepEntry) (isUnderstood bool) {
 	word := strings.TrimSuffix(scheme.ReplaceAllString(e.Text, ""), ":<none>")
+	if e.Origin == imagelist.InField {
+		word = withoutVariables(word)
+	}
 	name, pinned, isPinned := strings.Cut(word, "@")
 	id, match := idIn(cmp.Or(pinned, word)), imageName.FindStringSubmatch(name)
 	switch {
@@ -122,6 +128,17 @@ func (k *KeepList) add(e *keepEntry) (isUnderstood bool) {
 	}
 	k.byTag[e.tag] = append(k.byTag[e.tag], e)
 	return true
+}
+
+// withoutVariables returns what is known of a reference in a Compose file or a CI job, whose name has a variable in it.
+func withoutVariables(word string) string {
+	if rest := variablePath.ReplaceAllString(word, ""); !strings.ContainsAny(rest, "${}") {
+		return rest
+	}
+	if match := variableName.FindStringSubmatch(word); match != nil {
+		return match[1] + match[2]
+	}
+	return word
 }
 
 // idIn returns the hex of a digest or an image ID, or "" if text is neither.
