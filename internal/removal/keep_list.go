@@ -71,7 +71,7 @@ func (k *KeepList) Add(ctx context.Context, file string, data []byte) error {
 	if k.byTag == nil {
 		k.byTag, k.byID = map[string][]*keepEntry{}, map[string][]*keepEntry{}
 	}
-	counted := map[string]bool{}
+	counted, incidental := map[string]bool{}, map[string]*keepEntry{}
 	for _, word := range words {
 		if word.Text == "<none>" || word.Text == "<none>:<none>" || counted[word.Text] {
 			continue
@@ -79,6 +79,7 @@ func (k *KeepList) Add(ctx context.Context, file string, data []byte) error {
 		e := &keepEntry{Entry: word, file: file}
 		switch isUnderstood := k.add(e); {
 		case word.Origin == imagelist.Incidental:
+			incidental[word.Text] = e
 		case isUnderstood:
 			counted[word.Text], k.entries = true, append(k.entries, e)
 		case word.Origin == imagelist.InField: // one broken pod must not stop every expiry
@@ -89,6 +90,11 @@ func (k *KeepList) Add(ctx context.Context, file string, data []byte) error {
 	}
 	if len(counted) == 0 {
 		return fault.Usage.Errorf("it lists no image; check the command that made it")
+	}
+	for text, e := range incidental {
+		if !counted[text] {
+			k.entries = append(k.entries, e)
+		}
 	}
 	return nil
 }
@@ -212,6 +218,9 @@ type Matches struct {
 // Matches returns the counts of each file, for all that has been planned with the list.
 func (k *KeepList) Matches() (all []Matches) {
 	for _, e := range k.entries {
+		if e.Origin == imagelist.Incidental && !e.matched.Load() { // only a match shows that it names an image
+			continue
+		}
 		if len(all) == 0 || all[len(all)-1].File != e.file {
 			all = append(all, Matches{File: e.file})
 		}

@@ -96,3 +96,14 @@ func TestKeepListCountsWhatMatches(t *testing.T) {
 		t.Fatal(got)
 	}
 }
+
+func TestKeepListCountsAMatchInAnotherColumn(t *testing.T) {
+	var list KeepList
+	if err := list.Add(t.Context(), "pods", []byte("NAME   IMAGE     INIT\nweb    nginx:1   app:v1\n")); err != nil {
+		t.Fatal(err)
+	}
+	list.hasTag("app", "v1")
+	if got := list.Matches(); !slices.Equal(got, []Matches{{"pods", 2, 1}}) {
+		t.Fatal(got)
+	}
+}
