@@ -53,6 +53,10 @@ type deletion struct {
 // deleteStale follows the copies. listErr is the failure to list the target before them.
 func (d *deletion) deleteStale(ctx context.Context, listErr error) error {
 	if !slices.ContainsFunc(d.outcomes, (*outcome).mayDelete) {
+		hasNoImage := func(o *outcome) bool { return o.Delete && !o.failed && len(o.sourceTags) > 0 }
+		if slices.ContainsFunc(d.outcomes, hasNoImage) && slices.ContainsFunc(d.before, namesImage) {
+			notice.Warnf(ctx, "no tag of %s is deleted, since its source has no tag of an image", d.target.Path())
+		}
 		return nil
 	}
 	d.addUnlistedSources()
@@ -75,7 +79,7 @@ func (d *deletion) confirmNew(ctx context.Context, refusal error) error {
 		// A new repository has only what the sources have.
 		for tag, pairs := range d.scopes() {
 			isKept := slices.ContainsFunc(pairs, func(o *outcome) bool { return !o.releases(tag) })
-			if !isKept && !attachment.IsDigestTag(tag) && !store.IsWorkTag(tag) && !pinnedTag.MatchString(tag) {
+			if !isKept && namesImage(tag) && !pinnedTag.MatchString(tag) {
 				return refusal
 			}
 		}

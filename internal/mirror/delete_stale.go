@@ -46,9 +46,10 @@ func (d *deletion) scopes() map[string][]*outcome {
 
 // mayDelete reports whether the pair wants to delete, and has copied a source that has images without a failure.
 func (o *outcome) mayDelete() bool {
-	namesImage := func(tag string) bool { return !attachment.IsDigestTag(tag) && !store.IsWorkTag(tag) }
 	return o.Delete && !o.failed && slices.ContainsFunc(o.sourceTags, namesImage)
 }
+
+func namesImage(tag string) bool { return !attachment.IsDigestTag(tag) && !store.IsWorkTag(tag) }
 
 // releases reports whether the pair is sure that a tag is gone from its source, and wants it deleted.
 func (o *outcome) releases(tag string) bool {

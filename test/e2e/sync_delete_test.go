@@ -225,6 +225,7 @@ func TestASourceWithOnlyTheTagOfADeleteIsEmpty(t *testing.T) {
 	sh.pushTags(from, "affix-deleting-0123456789ab", "affix-trial-abcdefghijkl-a")
 	sh.pushTags(to, "v1")
 	equal(t, "deleted", sh.syncDelete(0, from, to, "--max-delete=9"), "")
+	sh.try("sync", from, to, "--delete").exits(0, "Warning: no tag of .*/mirror is deleted")
 }
 
 func TestATagThatTheSourceGetsBackStays(t *testing.T) {
