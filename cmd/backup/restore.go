@@ -12,6 +12,7 @@ import (
 
 	"github.com/affix-oci/affix/internal/bundle"
 	"github.com/affix-oci/affix/internal/display"
+	"github.com/affix-oci/affix/internal/graph"
 	"github.com/affix-oci/affix/internal/mirror"
 	"github.com/affix-oci/affix/internal/option"
 	"github.com/affix-oci/affix/internal/reference"
@@ -24,6 +25,8 @@ type restoreOptions struct {
 	target    option.Target
 	format    option.Format
 	platforms option.Platform
+	gate      option.Gate
+	verify    option.Verify
 	routing   bundle.Routing
 	input     string
 	dryRun    bool
@@ -55,7 +58,10 @@ A NAME takes only the repository with that path.`,
 
   # Put every repository of a bundle below a prefix
   affix backup localhost:5000/app --full-reference -o site.tar
-  affix restore 'localhost:5000/vendor/*' --input site.tar`,
+  affix restore 'localhost:5000/vendor/*' --input site.tar
+
+  # Restore only what has an SBOM
+  affix restore localhost:5000/checked --input layout --require sbom`,
 		Args: option.Args(1, -1, "a repository, a registry or a prefix"),
 		RunE: func(cmd *cobra.Command, args []string) error { return o.run(cmd.Context(), console, args) },
 	}
@@ -64,6 +70,8 @@ A NAME takes only the repository with that path.`,
 	o.target.BindUploads()
 	option.BindUnpackLimit(cmd, &o.target.UnpackLimit)
 	o.platforms.BindSeveral(cmd)
+	o.gate.Bind(cmd)
+	o.verify.Bind(cmd)
 	o.format.Bind(cmd)
 	flags := cmd.Flags()
 	flags.StringVar(&o.input, "input", "", "`path` of a directory or a tar archive, or - for standard input")
@@ -90,6 +98,14 @@ func (o *restoreOptions) run(ctx context.Context, console *display.Console, args
 	if err := o.target.CheckOneRegistry(refs); err != nil {
 		return err
 	}
+	if o.routing.Rules.Gate, err = o.gate.Value(ctx, !o.routing.Rules.ExcludeReferrers, graph.Selector{}); err != nil {
+		return err
+	}
+	verifier, err := o.verify.Value()
+	if err != nil {
+		return err
+	}
+	defer verifier.Close()
 	from, err := o.open(ctx, console)
 	if err != nil {
 		return err
@@ -105,12 +121,14 @@ func (o *restoreOptions) run(ctx context.Context, console *display.Console, args
 	if err != nil {
 		return err
 	}
-	opts := mirror.Options{To: o.target.Opener(), ReachOf: registry.ReachOf, DryRun: o.dryRun, Scrutiny: transfer.CheckBlobs}
+	opts := mirror.Options{To: o.target.Opener(), ReachOf: registry.ReachOf, DryRun: o.dryRun, Scrutiny: transfer.CheckBlobs, Verifier: verifier}
 	if opts.OwnTags, err = o.target.TagsReferrers(); err != nil {
 		return err
 	}
-	// The lines of oras cannot tell of a tag that was kept or skipped.
-	if isPlain && !o.routing.Rules.NoClobber && len(o.platforms.List) == 0 && !o.format.IsData() {
+	// The lines of oras cannot tell of a tag that was kept, skipped or refused.
+	rules := o.routing.Rules
+	takesAll := !rules.NoClobber && len(rules.Platforms)+len(rules.Gate.Require) == 0 && verifier == nil
+	if isPlain && takesAll && !o.format.IsData() {
 		return o.showAsOras(ctx, console, from, restore.Pairs[0], opts, start)
 	}
 	return o.showAsSync(ctx, console, restore, opts)

@@ -93,6 +93,7 @@ func (o *options) run(ctx context.Context, console *display.Console, source, tar
 	if err != nil {
 		return err
 	}
+	defer verifier.Close()
 	toRef, err := o.to.ParseDestination(target)
 	if err != nil {
 		return err
@@ -113,7 +114,10 @@ func (o *options) run(ctx context.Context, console *display.Console, source, tar
 		return fmt.Errorf("the target names another digest: %w", oci.Verify(toRef.Digest, root.Digest))
 	}
 	view := graph.NewView(from)
-	checkpoint := &inspect.Checkpoint{Gate: gate, Selector: o.copy.Selector, Verifier: verifier, Source: fromRef}
+	checkpoint := &inspect.Checkpoint{Gate: gate, Selector: o.copy.Selector, Verifier: verifier}
+	if checkpoint.Source, err = verifier.Locate(ctx, fromRef, from); err != nil {
+		return err
+	}
 	if err := checkpoint.Admit(ctx, view, root); err != nil {
 		return err
 	}

@@ -119,6 +119,7 @@ func (o *options) run(ctx context.Context, console *display.Console, pairs []mir
 	if opts.Verifier, err = o.verify.Value(); err != nil {
 		return err
 	}
+	defer opts.Verifier.Close()
 	if !opts.DryRun {
 		opts.Progress, opts.Counted, stop = console.Overall(o.format.IsData())
 	}

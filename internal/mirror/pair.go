@@ -57,7 +57,10 @@ func (r *run) syncPair(ctx context.Context, o *outcome, owners *tagOwners) error
 	}
 	defer release()
 	p := &pairRun{run: r, outcome: o, from: from, images: store.ForSubjects(from), owners: owners, outage: outage{reachOf: r.ReachOf}}
-	p.checkpoint = &inspect.Checkpoint{Gate: o.Gate, Selector: o.Selector, Verifier: r.Verifier, Source: o.Source}
+	p.checkpoint = &inspect.Checkpoint{Gate: o.Gate, Selector: o.Selector, Verifier: r.Verifier}
+	if p.checkpoint.Source, err = r.Verifier.Locate(ctx, o.Source, from); err != nil {
+		return err
+	}
 
 	target := p.newTarget(ctx)
 	defer target.close()

@@ -32,7 +32,7 @@ func (g *Gate) Value(ctx context.Context, recursive bool, selector graph.Selecto
 	case len(gate.Require) == 0 && g.children:
 		return gate, fault.Usage.Errorf("--children needs --require; platforms are always copied")
 	case len(gate.Require) > 0 && !recursive:
-		return gate, fault.Usage.Errorf("the required attachments would be left out of the copy; use --require with copy -r, or with sync without --exclude-referrers")
+		return gate, fault.Usage.Errorf("the required attachments would be left out of the copy; use --require with copy -r, with backup --include-referrers, or without --exclude-referrers")
 	}
 	return gate, gate.CheckSelector(selector)
 }
@@ -41,6 +41,7 @@ func (g *Gate) Value(ctx context.Context, recursive bool, selector graph.Selecto
 type Verify struct {
 	commands []string
 	timeout  Span
+	served   bool
 }
 
 // Bind adds the flags.
@@ -48,9 +49,17 @@ func (v *Verify) Bind(cmd *cobra.Command) {
 	v.timeout = Span(verify.DefaultTimeout)
 	cmd.Flags().StringArrayVar(&v.commands, "verify", nil, "copy only an image for which this `command` succeeds, else exit 6; it gets REPOSITORY@DIGEST as its last argument")
 	cmd.Flags().Var(&v.timeout, "verify-timeout", "how long --verify may take for one image")
+	cmd.Flags().BoolVar(&v.served, "verify-served", false, "give --verify an address on 127.0.0.1 for a plain layout, as for a bundle, in place of its path")
 }
 
-// Value returns the verifier, which is nil if there is none.
+// Value returns the verifier, which is nil if there is none. The caller closes it.
 func (v *Verify) Value() (*verify.Verifier, error) {
-	return verify.New(v.commands, time.Duration(v.timeout))
+	if v.served && len(v.commands) == 0 {
+		return nil, fault.Usage.Errorf("--verify-served needs --verify")
+	}
+	verifier, err := verify.New(v.commands, time.Duration(v.timeout))
+	if verifier != nil {
+		verifier.ServesLayouts = v.served
+	}
+	return verifier, err
 }

@@ -110,7 +110,7 @@ func (r *Registry) addPlain(ctx context.Context, f File) error {
 	if others := slices.DeleteFunc(names, isTag); len(others) > 0 {
 		notice.Warnf(ctx, "these names in %s are no tags, so their images are served only by digest: %s", f.Path, strings.Join(others, ", "))
 	}
-	if r.has(name) && f.Name == "" {
+	if r.Has(name) && f.Name == "" {
 		notice.Warnf(ctx, "several files are served as %s, and the tags of a later one win; NAME=PATH keeps them apart", name)
 	}
 	r.Add(name, f.Layout)

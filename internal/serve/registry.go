@@ -40,7 +40,8 @@ func (r *Registry) Add(name string, source Source, lenders ...store.BlobReader) 
 	repo.parts = append([]*part{{Source: source, lenders: lenders}}, repo.parts...)
 }
 
-func (r *Registry) has(name string) bool {
+// Has reports whether a source was added under this name.
+func (r *Registry) Has(name string) bool {
 	r.mu.RLock()
 	defer r.mu.RUnlock()
 	return r.byName[name] != nil

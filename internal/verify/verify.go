@@ -34,6 +34,10 @@ type Verifier struct {
 	timeout  time.Duration
 	slots    chan struct{}
 	verdicts parallel.Once[string, error]
+
+	// ServesLayouts hands over an address for a plain layout too, and not its path.
+	ServesLayouts bool
+	loopback      loopback
 }
 
 // New splits each command into words as a shell would, and fails if its program is not there.

@@ -33,6 +33,7 @@ type archive struct {
 	members map[string]member
 	// repeatsIndex is set if a later index.json has replaced an earlier one.
 	repeatsIndex bool
+	isPiped      bool
 }
 
 type member struct {
@@ -69,6 +70,12 @@ func openArchive(ctx context.Context, name string, opts Options) (source, error)
 	}
 	defer f.Close()
 	return unpack(ctx, content, opts, func(int64) (int64, error) { return compression.DefaultLimit(info.Size()), nil })
+}
+
+// IsPiped reports whether the layout came through a pipe, so that its path does not lead to it a second time.
+func (l *Layout) IsPiped() bool {
+	a, isArchive := l.files.(*archive)
+	return isArchive && a.isPiped
 }
 
 func notAnArchive(err error) error {

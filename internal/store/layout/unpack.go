@@ -25,7 +25,11 @@ func receiveArchive(ctx context.Context, r io.Reader, opts Options) (source, err
 		return directory(""), cmp.Or(ctx.Err(), notAnArchive(err))
 	}
 	defer content.Close()
-	return unpack(ctx, content, opts, packed.limitFor)
+	files, err := unpack(ctx, content, opts, packed.limitFor)
+	if a, isArchive := files.(*archive); isArchive {
+		a.isPiped = true
+	}
+	return files, err
 }
 
 // stream reads an archive whose size is not known in advance. zstd reads it on another goroutine.
