@@ -18,6 +18,9 @@ func (c *Console) Matches(matches []inspect.Match) {
 		if m.SourcePackage != "" {
 			name += " (from " + m.SourcePackage + ")"
 		}
+		if m.Ancestor {
+			name += " (ancestor of a fork)"
+		}
 		if m.Uncertain {
 			version += " (uncertain)"
 		}

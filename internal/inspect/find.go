@@ -43,8 +43,10 @@ func (p Place) compare(other Place) int {
 type Match struct {
 	Place
 	sbom.Package
-	// Uncertain says that its version cannot be compared, or that its ecosystem is not known.
+	// Uncertain says that the SBOM leaves open whether it is what was asked for.
 	Uncertain bool `json:"uncertain"`
+	// Ancestor says that the image has only a fork of it, which may have been patched.
+	Ancestor bool `json:"ancestor,omitempty"`
 	// SourcePackage is set if that is what matches.
 	SourcePackage string        `json:"sourcePackage,omitempty"`
 	SBOM          digest.Digest `json:"sbom"`

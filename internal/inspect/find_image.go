@@ -4,6 +4,7 @@ import (
 	"context"
 	"slices"
 
+	"github.com/opencontainers/go-digest"
 	ocispec "github.com/opencontainers/image-spec/specs-go/v1"
 
 	"github.com/affix-oci/affix/internal/attachment"
@@ -40,7 +41,7 @@ func (r *repositorySearch) search(ctx context.Context, place Place, desc oci.Des
 		found.WithoutSBOM = []Unknown{{Place: place, Reason: lists[len(lists)-1].Value.lack}}
 	}
 	for i, list := range lists {
-		if !img.isIndex() && slices.ContainsFunc(list.Value.parts, func(part listed) bool { return len(part.packages) > 0 }) {
+		if !img.isIndex() && slices.ContainsFunc(list.Value.parts, func(part listed) bool { return len(part.packages)+len(part.ancestors) > 0 }) {
 			img.learnPlatform(ctx)
 		}
 		place.Platform = subjects[i].name()
@@ -59,13 +60,21 @@ func (r *repositorySearch) search(ctx context.Context, place Place, desc oci.Des
 // matchesIn gives each package once, with the newest SBOM that lists it.
 func (r *repositorySearch) matchesIn(place Place, list packageList) (matches []Match) {
 	seen := map[[3]string]bool{}
-	for _, part := range list.parts {
-		for _, p := range part.packages {
+	add := func(packages []sbom.Package, from digest.Digest, areAncestors bool) {
+		for _, p := range packages {
 			if key := [3]string{p.Name, p.Version, p.PURL}; !seen[key] {
 				match := r.opts.Query.Match(p)
-				seen[key], matches = true, append(matches, Match{place, p, match.Verdict == sbom.Uncertain, match.Source, part.sbom})
+				isUncertain := areAncestors || match.Verdict == sbom.Uncertain
+				seen[key], matches = true, append(matches, Match{place, p, isUncertain, areAncestors, match.Source, from})
 			}
 		}
+	}
+	for _, part := range list.parts {
+		add(part.packages, part.sbom, false)
+	}
+	// Ancestors come last, so that none hides the same package where it is installed.
+	for _, part := range list.parts {
+		add(part.ancestors, part.sbom, true)
 	}
 	return matches
 }

@@ -45,7 +45,9 @@ type packageList struct {
 type listed struct {
 	sbom     digest.Digest
 	packages []sbom.Package
-	isEmpty  bool
+	// ancestors are searched, and not compared.
+	ancestors []sbom.Package
+	isEmpty   bool
 }
 
 // packages leaves out the SBOMs that list nothing inside, if there are others.
@@ -87,7 +89,7 @@ func (r *sbomReader) newest(ctx context.Context, img *image, subject *graph.Node
 			case isWhole(d) && !isFromTheFuture(a):
 				whole = cmp.Or(whole, &a)
 			}
-			list.parts = append(list.parts, listed{a.Digest, d.Packages, d.IsEmpty})
+			list.parts = append(list.parts, listed{a.Digest, d.Packages, d.Ancestors, d.IsEmpty})
 		}
 	}
 	for _, a := range subject.Stale {

@@ -271,6 +271,13 @@ func (c *collector) readComponent(r *jsonstream.Reader, depth int, isSubject boo
 		switch name {
 		case "components":
 			return c.readComponents(r, depth+1)
+		case "pedigree":
+			return r.Object(func(name string) error {
+				if !isAncestry(name) {
+					return r.Skip()
+				}
+				return c.asAncestors(func() error { return c.readComponents(r, depth+1) })
+			})
 		case "properties":
 			return r.Array(func() error { return e.readProperty(r) })
 		}

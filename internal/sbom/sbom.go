@@ -33,6 +33,8 @@ type Document struct {
 	statement.Statement
 	// Packages holds those that were wanted, sorted and each once.
 	Packages []Package
+	// Ancestors are what its packages were forked from. They are not installed, but their faults may be.
+	Ancestors []Package
 	// IsEmpty says that it lists no package, or only images and the one thing that it is about. Those are among Packages all the same.
 	IsEmpty bool
 	// HasVulnerabilities says that it may be a VEX, which lists only the packages that those are in.
@@ -109,6 +111,9 @@ type collector struct {
 	isSBOM, hasVulnerabilities bool
 	// inText says that JSON inside a string is being read, which is done only one level deep.
 	inText bool
+	// inPedigree says that the components being read are ancestors.
+	inPedigree bool
+	ancestors  []Package
 	// count leaves out images and source trees. lastID is that of the last package that it has counted.
 	count  int
 	lastID string
@@ -121,23 +126,36 @@ type collector struct {
 func (c *collector) add(e entry) error {
 	switch {
 	case e.isNoPackage():
+	case c.inPedigree:
+		c.take(&c.ancestors, e)
 	case e.isImage() && e.id != "":
 		c.images = append(c.images, e)
 	default:
-		if c.take(e.toPackage()); !e.isSubject && !e.isImage() && !e.hasPurpose("source") {
+		if c.take(&c.kept, e); !e.isSubject && !e.isImage() && !e.hasPurpose("source") {
 			c.count, c.lastID = c.count+1, e.id
 		}
 	}
-	if len(c.kept)+len(c.images) > maxPackages {
+	if len(c.kept)+len(c.ancestors)+len(c.images) > maxPackages {
 		return fmt.Errorf("it has more than the limit of %d packages", maxPackages)
 	}
 	return nil
 }
 
-func (c *collector) take(p Package) {
-	if c.keep == nil || c.keep(p) {
-		c.kept = append(c.kept, p)
+func (c *collector) take(list *[]Package, e entry) {
+	if p := e.toPackage(); c.keep == nil || c.keep(p) {
+		*list = append(*list, p)
 	}
+}
+
+// isAncestry tells the lists of a CycloneDX pedigree that a component may have its code from. A variant may be an ancestor.
+func isAncestry(name string) bool { return name == "ancestors" || name == "variants" }
+
+// asAncestors takes the components that read finds for ancestors.
+func (c *collector) asAncestors(read func() error) error {
+	outer := c.inPedigree
+	c.inPedigree = true
+	defer func() { c.inPedigree = outer }()
+	return read()
 }
 
 func (c *collector) describes(id string) {
@@ -152,10 +170,11 @@ func (c *collector) describes(id string) {
 func (c *collector) document() Document {
 	for _, image := range c.images {
 		if !c.described[image.id] {
-			c.take(image.toPackage())
+			c.take(&c.kept, image)
 		}
 	}
-	return Document{Packages: Tidy(c.kept), IsEmpty: c.count == 0 || c.count == 1 && c.lastID != "" && c.described[c.lastID], HasVulnerabilities: c.hasVulnerabilities}
+	isEmpty := c.count == 0 || c.count == 1 && c.lastID != "" && c.described[c.lastID]
+	return Document{Packages: Tidy(c.kept), Ancestors: Tidy(c.ancestors), IsEmpty: isEmpty, HasVulnerabilities: c.hasVulnerabilities}
 }
 
 // Tidy sorts packages, and drops the repeats of one that is installed in several places.

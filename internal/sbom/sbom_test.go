@@ -133,3 +133,19 @@ func FuzzRead(f *testing.F) {
 		}
 	})
 }
+
+func TestAncestorsAreKeptApartFromPackages(t *testing.T) {
+	for _, file := range []string{
+		`{"bomFormat":"CycloneDX","components":[{"pedigree":{"descendants":[{"name":"later"}],"variants":[{"name":"c"}],
+			"ancestors":[{"name":"a","pedigree":{"ancestors":[{"name":"b"}]}}]},"name":"fork"}]}`,
+		`<bom xmlns="http://cyclonedx.org/schema/bom/1.6"><components><component><pedigree>
+			<ancestors><component><pedigree><ancestors><component><name>b</name></component></ancestors></pedigree><name>a</name></component></ancestors>
+			<descendants><component><name>later</name></component></descendants><variants><component><name>c</name></component></variants>
+			</pedigree><name>fork</name></component></components></bom>`,
+	} {
+		documents, err := Read(strings.NewReader(file), nil)
+		if err != nil || !slices.Equal(documents[0].Packages, []Package{{Name: "fork"}}) || !slices.Equal(documents[0].Ancestors, []Package{{Name: "a"}, {Name: "b"}, {Name: "c"}}) {
+			t.Errorf("%.60q: %+v, %v", file, documents, err)
+		}
+	}
+}

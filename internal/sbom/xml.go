@@ -107,6 +107,13 @@ func (x *xmlReader) bom(name xml.Name) error {
 	return x.skip(name)
 }
 
+func (x *xmlReader) pedigree(name xml.Name) error {
+	if !isAncestry(name.Local) {
+		return x.skip(name)
+	}
+	return x.asAncestors(func() error { return x.components(false) })
+}
+
 func (x *xmlReader) components(isSubject bool) error {
 	return x.within(func(name xml.Name) error {
 		if name.Local != "component" {
@@ -118,6 +125,8 @@ func (x *xmlReader) components(isSubject bool) error {
 			case field.Space != name.Space: // an extension
 			case field.Local == "components":
 				return x.components(false)
+			case field.Local == "pedigree":
+				return x.within(x.pedigree)
 			case field.Local == "properties":
 				return x.within(func(xml.Name) error {
 					key := x.attribute("name")

@@ -216,3 +216,17 @@ func TestAnSBOMThatListsOnlyTheImageItselfIsNone(t *testing.T) {
 	equal(t, "the root", sh.find(0, "2 without", app, "--package=root"), "app:hidden linux/amd64 1; app:root linux/amd64 2; without app:index; without app:root")
 	shows(t, sh.affix("diff", app+":hidden", app+":root"), "Packages: not compared")
 }
+
+func TestTheAncestorOfAForkIsAnUncertainMatchAndNoPackage(t *testing.T) {
+	t.Parallel()
+	p, sh := rig.Start(t, rig.Olareg()), newShell(t)
+	d, app := describer{&rig.Seeder{T: t, Store: p.Repository("app")}}, p.Host+"/app"
+	const openssl = `{"name":"openssl","version":"3.0.5"}`
+	const fork = `{"name":"fork","pedigree":{"ancestors":[` + openssl + `]}}`
+	for tag, components := range map[string]string{"fork": fork, "both": fork + "," + openssl, "plain": `{"name":"fork"}`} {
+		d.refer(d.image(tag, "amd64", "{}", tag), 2020, rig.SBOM, `{"bomFormat":"CycloneDX","components":[`+components+`]}`)
+	}
+	equal(t, "findings", sh.find(0, "0 without", app, "--package=openssl", "--version=<3.0.7"), "app:both linux/amd64 3.0.5; app:fork linux/amd64 3.0.5?")
+	shows(t, sh.affix("find", app+":fork", "--package=openssl"), `openssl \(ancestor of a fork\) +3.0.5 \(uncertain\)`)
+	shows(t, sh.affix("diff", app+":plain", app+":fork"), "Packages: the same")
+}
