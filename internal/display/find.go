@@ -21,6 +21,9 @@ func (c *Console) Matches(matches []inspect.Match) {
 		if m.Ancestor {
 			name += " (ancestor of a fork)"
 		}
+		if other := m.OtherVersion(); other != "" && m.Uncertain {
+			version += " or " + other
+		}
 		if m.Uncertain {
 			version += " (uncertain)"
 		}

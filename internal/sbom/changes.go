@@ -79,7 +79,4 @@ func onlyIn(packages, others []Package) (only []Package) {
 	return only
 }
 
-// plainVersion leaves out what only some tools write before a version.
-func (p Package) plainVersion() string {
-	return withoutPrefix(strings.TrimPrefix(p.fullVersion(p.url()), "0:"))
-}
+func (p Package) plainVersion() string { return plain(p.fullVersion(p.url())) }

@@ -43,6 +43,27 @@ func (p Package) fullVersion(url packageurl.PackageURL) string {
 	return p.Version
 }
 
+// OtherVersion returns the version in the package URL if that contradicts Version, and else "".
+func (p Package) OtherVersion() string { return p.otherVersion(p.url()) }
+
+func (p Package) otherVersion(url packageurl.PackageURL) string {
+	other := knownVersion(url.Version)
+	if other == "" || other == p.Version {
+		return ""
+	}
+	own := p.fullVersion(url)
+	if !epoch.MatchString(other) { // many tools leave it out there
+		other = epoch.FindString(own) + other
+	}
+	if strings.EqualFold(plain(other), plain(own)) {
+		return ""
+	}
+	return other
+}
+
+// plain leaves out what only some tools write before a version.
+func plain(version string) string { return withoutPrefix(strings.TrimPrefix(version, "0:")) }
+
 // distributions name their packages without regard to the namespace, which tools write in different ways.
 var distributions = []string{"deb", "rpm", "apk", "alpm"}
 

@@ -147,10 +147,20 @@ func (q Query) Resembles(p Package) bool {
 	})
 }
 
-// Match judges a package, and else the source package that it was built from.
+// Match judges a package. If the SBOM gives it two versions and only one fits, the match is uncertain.
 func (q Query) Match(p Package) Match {
 	url := p.url()
-	version := p.fullVersion(url)
+	match := q.matchAs(p, url, p.fullVersion(url))
+	if version := p.otherVersion(url); version != "" {
+		if other := q.matchAs(p, url, version); (match.Verdict == No) != (other.Verdict == No) {
+			return Match{Uncertain, cmp.Or(match.Source, other.Source)}
+		}
+	}
+	return match
+}
+
+// matchAs judges a package at one version, and else the source package that it was built from.
+func (q Query) matchAs(p Package, url packageurl.PackageURL, version string) Match {
 	own := q.judge(url, namesOf(p, url), version)
 	source, sourceVersion := p.sourcePackage(url)
 	if own != No || source == "" {

@@ -143,3 +143,22 @@ func TestTheSourcePackageIsFoundWhereEachToolPutsIt(t *testing.T) {
 		}
 	}
 }
+
+func TestEitherOfTwoVersionsMatches(t *testing.T) {
+	for _, c := range []struct {
+		version, purl, pattern, bounds string
+		want                           Verdict
+	}{
+		{"2.0.0", "pkg:npm/a@1.0.0", "a", "<2", Uncertain}, {"1.0.0", "pkg:npm/a@2.0.0", "a", "<2", Uncertain},
+		{"1.0.0", "pkg:npm/a@1.1.0", "a", "<2", Yes}, {"2.0.0", "pkg:npm/a@2.1.0", "a", "<2", No},
+		{"2.0.0", "pkg:npm/a@1.0.0", "pkg:npm/a@1.0.0", ">0", Uncertain}, {"2.0-1", "pkg:deb/a@1.0-1?upstream=b", "b", "<2", Uncertain},
+		{"1:2.0-1", "pkg:rpm/a@2.0-1", "a", "<1:1.0", No}, {"2.0-1", "pkg:rpm/a@2.0-1?epoch=1", "a", "<1:1.0", No},
+		{"1.0.0", "pkg:github/x/a@9f3ab2c", "a", "<2", Yes}, {"2.0.0", "pkg:npm/a@UNKNOWN", "a", "<2", No},
+	} {
+		pattern, _ := ParsePattern(c.pattern)
+		versions, _ := ParseRange(c.bounds)
+		if got := (Query{[]Pattern{pattern}, versions}).Match(Package{Name: "a", Version: c.version, PURL: c.purl}); got.Verdict != c.want {
+			t.Errorf("%+v: %d", c, got.Verdict)
+		}
+	}
+}
