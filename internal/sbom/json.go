@@ -30,7 +30,7 @@ func readJSON(in io.Reader, keep func(Package) bool) (documents []Document, _ er
 // predicate also takes an SBOM as one string, which is how cosign attests the formats that are not JSON.
 func (c *collector) predicate(r *jsonstream.Reader) error {
 	if !r.Starts('"') {
-		return r.Object(func(name string) error { return c.field(r, name) })
+		return object(r, func(name string) error { return c.field(r, name) })
 	}
 	return r.Text(func(text io.Reader) error {
 		in := bufio.NewReader(text)
@@ -47,12 +47,12 @@ func (c *collector) predicate(r *jsonstream.Reader) error {
 
 // field reads one field at the top of a document. The formats differ in their names, so one pass serves them all.
 func (c *collector) field(r *jsonstream.Reader, name string) error {
-	switch name {
-	case "spdxVersion", "SPDXID", "bomFormat", "@context", "$schema", "schema", "descriptor":
+	switch name = strings.ToLower(name); name {
+	case "spdxversion", "spdxid", "bomformat", "@context", "$schema", "schema", "descriptor":
 		return c.findFormat(r)
 	case "packages", "artifacts":
 		return list(r, name, func() error { return c.readPackage(r) })
-	case "documentDescribes":
+	case "documentdescribes":
 		return r.Array(func() error {
 			id, err := value(r)
 			c.describes(id)
@@ -65,7 +65,7 @@ func (c *collector) field(r *jsonstream.Reader, name string) error {
 	case "components":
 		return c.readComponents(r, 0)
 	case "metadata":
-		return r.Object(func(name string) error {
+		return object(r, func(name string) error {
 			if name == "component" {
 				return c.readComponent(r, 0, true)
 			}
@@ -76,7 +76,7 @@ func (c *collector) field(r *jsonstream.Reader, name string) error {
 			c.hasVulnerabilities = true
 			return r.Skip()
 		})
-	case "Data", "sbom": // early versions of cosign wrap a predicate so, and GitHub its export
+	case "predicate", "data", "sbom": // early versions of cosign wrap a predicate so, and GitHub its export
 		return c.predicate(r)
 	}
 	return r.Skip()
@@ -88,7 +88,7 @@ func (c *collector) findFormat(r *jsonstream.Reader) error {
 	case r.Starts('['):
 		return r.Array(func() error { return c.findFormat(r) })
 	case r.Starts('{'):
-		return r.Object(func(name string) error {
+		return object(r, func(name string) error {
 			if name == "name" || name == "url" {
 				return c.findFormat(r)
 			}
@@ -101,6 +101,11 @@ func (c *collector) findFormat(r *jsonstream.Reader) error {
 	}
 	c.isSBOM = c.isSBOM || text == "syft" || strings.Contains(text, "/anchore/syft/") || strings.Contains(text, "cyclonedx.org/schema/bom")
 	return err
+}
+
+// object gives the names of fields in lower case. Go and .NET programs write them in any case, and read them so.
+func object(r *jsonstream.Reader, member func(name string) error) error {
+	return r.Object(func(name string) error { return member(strings.ToLower(name)) })
 }
 
 // list is Array for a list of packages. Anything else in its place would pass for an empty one.
@@ -126,8 +131,10 @@ var errLongValue = fmt.Errorf("a name, version or package URL is longer than the
 
 // fields reads an object. It stores the values that into has a place for, and hands the other fields to other, which may be nil.
 func fields(r *jsonstream.Reader, into func(name string) *string, other func(name string) error) error {
-	return r.Object(func(name string) (err error) {
+	return r.Object(func(written string) (err error) {
+		name := strings.ToLower(written)
 		switch place := into(name); {
+		case place != nil && *place != "" && written[0] != name[0]: // "Name" does not replace "name"
 		case place != nil:
 			*place, err = value(r)
 			return err
@@ -138,22 +145,22 @@ func fields(r *jsonstream.Reader, into func(name string) *string, other func(nam
 	})
 }
 
-// place returns where a field of a package goes, in any of the formats.
+// place returns where a field of a package goes, in any of the formats. The name is in lower case.
 func (e *entry) place(name string) *string {
 	switch name {
-	case "SPDXID", "spdxId", "@id":
+	case "spdxid", "@id":
 		return &e.id
 	case "group":
 		return &e.group
 	case "name":
 		return &e.name
-	case "version", "versionInfo", "software_packageVersion":
+	case "version", "versioninfo", "software_packageversion":
 		return &e.version
-	case "purl", "software_packageUrl":
+	case "purl", "software_packageurl":
 		return &e.purl
 	case "type", "@type":
 		return &e.class
-	case "primaryPackagePurpose", "software_primaryPurpose":
+	case "primarypackagepurpose", "software_primarypurpose":
 		return &e.purpose
 	}
 	return nil
@@ -164,17 +171,17 @@ func readEntry(r *jsonstream.Reader, other func(name string) error) (e entry, _ 
 	var referenced entry
 	err := fields(r, e.place, func(name string) error {
 		switch name {
-		case "externalRefs", "externalIdentifier":
-		case "sourceInfo":
+		case "externalrefs", "externalidentifier":
+		case "sourceinfo":
 			return e.readSource(r, name)
 		case "metadata":
-			return r.Object(func(name string) error { return e.readSource(r, name) })
+			return object(r, func(name string) error { return e.readSource(r, name) })
 		default:
 			return other(name)
 		}
 		return list(r, name, func() error {
-			return r.Object(func(name string) error {
-				if name != "referenceLocator" && name != "identifier" {
+			return object(r, func(name string) error {
+				if name != "referencelocator" && name != "identifier" {
 					return r.Skip()
 				}
 				text, err := value(r)
@@ -195,7 +202,7 @@ func (e *entry) readSource(r *jsonstream.Reader, name string) error {
 
 func (e *entry) readProperty(r *jsonstream.Reader) error {
 	var key, text string
-	err := r.Object(func(name string) (err error) {
+	err := object(r, func(name string) (err error) {
 		if name == "name" {
 			key, _, err = r.String(maxValue)
 		} else {
@@ -218,7 +225,7 @@ func (c *collector) readPackage(r *jsonstream.Reader) error {
 func (c *collector) readRelationship(r *jsonstream.Reader) error {
 	var from, to, relation string
 	err := fields(r, func(name string) *string {
-		return map[string]*string{"spdxElementId": &from, "relatedSpdxElement": &to, "relationshipType": &relation}[name]
+		return map[string]*string{"spdxelementid": &from, "relatedspdxelement": &to, "relationshiptype": &relation}[name]
 	}, nil)
 	c.relate(from, relation, to)
 	return err
@@ -236,7 +243,7 @@ func (c *collector) relate(from, relation, to string) {
 // readElement reads an element of SPDX 3. A collection may hold its elements inline.
 func (c *collector) readElement(r *jsonstream.Reader) error {
 	e, err := readEntry(r, func(name string) error {
-		if name != "rootElement" && name != "element" {
+		if name != "rootelement" && name != "element" {
 			return r.Skip()
 		}
 		return r.Array(func() error {
@@ -244,7 +251,7 @@ func (c *collector) readElement(r *jsonstream.Reader) error {
 				return c.readElement(r)
 			}
 			id, err := value(r)
-			if name == "rootElement" {
+			if name == "rootelement" {
 				c.describes(id)
 			}
 			return err
@@ -272,7 +279,7 @@ func (c *collector) readComponent(r *jsonstream.Reader, depth int, isSubject boo
 		case "components":
 			return c.readComponents(r, depth+1)
 		case "pedigree":
-			return r.Object(func(name string) error {
+			return object(r, func(name string) error {
 				if !isAncestry(name) {
 					return r.Skip()
 				}

@@ -7,6 +7,8 @@ import (
 	"encoding/json"
 	"errors"
 	"fmt"
+	"reflect"
+	"regexp"
 	"slices"
 	"strings"
 	"testing"
@@ -146,6 +148,27 @@ func TestAncestorsAreKeptApartFromPackages(t *testing.T) {
 		documents, err := Read(strings.NewReader(file), nil)
 		if err != nil || !slices.Equal(documents[0].Packages, []Package{{Name: "fork"}}) || !slices.Equal(documents[0].Ancestors, []Package{{Name: "a"}, {Name: "b"}, {Name: "c"}}) {
 			t.Errorf("%.60q: %+v, %v", file, documents, err)
+		}
+	}
+}
+
+func TestTheCaseOfKeysIsIgnored(t *testing.T) {
+	// The keys that tell the format stay, so that each file is still taken for an SBOM.
+	keys := regexp.MustCompile(`"(packages|artifacts|components|@graph|name|version\w*|purl|external\w+|referenceLocator|identifier|software_\w+|relat\w+|ancestors)":` +
+		`|</?(components?|name|version|purl)\b|\n(Package\w+|ExternalRef):`)
+	for format, text := range samples {
+		want, _ := Read(strings.NewReader(text), nil)
+		got, err := Read(strings.NewReader(keys.ReplaceAllStringFunc(text, strings.ToUpper)), nil)
+		if err != nil || !reflect.DeepEqual(got, want) {
+			t.Errorf("%s: %v, %v", format, got, err)
+		}
+	}
+	for _, file := range []string{
+		`{"BOMFormat":"CycloneDX","Components":[{"name":"a","Name":"an extension"}],"data":"<html/>"}`,
+		`{"Predicate":{"SPDXVersion":"SPDX-2.3","Packages":[{"Name":"an extension","name":"a"}]}}`,
+	} {
+		if got, err := Read(strings.NewReader(file), nil); err != nil || !slices.Equal(got[0].Packages, []Package{{Name: "a"}}) {
+			t.Errorf("%s: %v, %v", file, got, err)
 		}
 	}
 }

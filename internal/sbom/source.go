@@ -13,13 +13,13 @@ import (
 
 // noteSource takes a property of CycloneDX, a field of Syft's metadata, or the source information of SPDX.
 func (e *entry) noteSource(key, value string) {
-	switch strings.TrimPrefix(key, "syft:metadata:") {
-	case "sourceInfo", "PackageSourceInfo":
+	switch strings.TrimPrefix(strings.ToLower(key), "syft:metadata:") {
+	case "sourceinfo", "packagesourceinfo":
 		built, isBuilt := strings.CutPrefix(value, "built package from: ")
 		if value, _, _ = strings.Cut(built, " "); !isBuilt {
 			return
 		}
-	case "aquasecurity:trivy:SrcName", "source", "originPackage", "sourceRpm":
+	case "aquasecurity:trivy:srcname", "source", "originpackage", "sourcerpm":
 	default:
 		return
 	}

@@ -23,17 +23,18 @@ func (c *collector) readTagValue(in *bufio.Reader) error {
 		} else if text, opens := strings.CutPrefix(value, "<text>"); opens {
 			value, inText = strings.TrimSuffix(text, "</text>"), !closesText
 		}
-		switch tag {
-		case "SPDXVersion":
+		if tag == "SPDXVersion" { // only its case tells this format from YAML
 			c.isSBOM = strings.HasPrefix(value, "SPDX-")
-		case "PackageName":
+		}
+		switch tag = strings.ToLower(tag); tag {
+		case "packagename":
 			if err := c.add(open); err != nil {
 				return err
 			}
 			open, inPackage = entry{name: value}, true
-		case "FileName", "SnippetSPDXID":
+		case "filename", "snippetspdxid":
 			inPackage = false
-		case "Relationship":
+		case "relationship":
 			if words := strings.Fields(value); len(words) == 3 {
 				c.relate(words[0], words[1], words[2])
 			}
@@ -56,15 +57,15 @@ func (c *collector) readTagValue(in *bufio.Reader) error {
 
 func (e *entry) setTag(tag, value string) {
 	switch tag {
-	case "SPDXID":
+	case "spdxid":
 		e.id = value
-	case "PackageVersion":
+	case "packageversion":
 		e.version = value
-	case "PrimaryPackagePurpose":
+	case "primarypackagepurpose":
 		e.purpose = value
-	case "PackageSourceInfo":
+	case "packagesourceinfo":
 		e.noteSource(tag, value)
-	case "ExternalRef":
+	case "externalref":
 		if words := strings.Fields(value); len(words) == 3 {
 			e.offerPURL(words[2])
 		}

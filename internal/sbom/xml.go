@@ -37,9 +37,10 @@ func (c *collector) readXML(in io.Reader) error {
 		return charmap.Windows1252.NewDecoder().Reader(r), nil
 	}
 	_, err := x.children(func(root xml.Name) error {
-		if c.isSBOM = root.Local == "bom" && strings.Contains(root.Space, "cyclonedx.org"); !c.isSBOM {
+		if root.Local != "bom" || !strings.Contains(root.Space, "cyclonedx.org") {
 			return io.EOF
 		}
+		c.isSBOM = true
 		return x.within(x.bom)
 	})
 	if errors.Is(err, io.EOF) {
@@ -60,6 +61,7 @@ func (x *xmlReader) children(visit func(xml.Name) error) (string, error) {
 		token, err := x.decoder.Token()
 		switch token := token.(type) {
 		case xml.StartElement:
+			token.Name.Local = strings.ToLower(token.Name.Local)
 			x.start = token
 			err = visit(token.Name)
 		case xml.CharData:
@@ -83,7 +85,7 @@ func (x *xmlReader) within(visit func(xml.Name) error) error {
 // attribute returns one of the element that was opened last.
 func (x *xmlReader) attribute(name string) string {
 	for _, attribute := range x.start.Attr {
-		if attribute.Name.Local == name {
+		if strings.EqualFold(attribute.Name.Local, name) {
 			return attribute.Value
 		}
 	}
