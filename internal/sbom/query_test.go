@@ -6,11 +6,23 @@ import (
 	"testing"
 )
 
+type versionCase struct {
+	ecosystem, version, bounds string
+	want                       Verdict
+}
+
+func checkVersions(t *testing.T, cases []versionCase) {
+	t.Helper()
+	for _, c := range cases {
+		r, err := ParseRange(c.bounds)
+		if got := r.contains(c.version, c.ecosystem); err != nil || got != c.want {
+			t.Errorf("%s %q in %q: %d, want %d: %v", c.ecosystem, c.version, c.bounds, got, c.want, err)
+		}
+	}
+}
+
 func TestVersions(t *testing.T) {
-	for _, c := range []struct {
-		ecosystem, version, bounds string
-		want                       Verdict
-	}{
+	checkVersions(t, []versionCase{
 		{"deb", "3.0.5-2", "<3.0.7", Yes}, {"deb", "3.0.11-1~deb12u2", "<3.0.7", No}, {"deb", "3.0.7~rc1-1", "<3.0.7", Yes},
 		{"deb", "3.0.7-1", "<3.0.7", No}, {"deb", "3.0.7-1", "<=3.0.7", Yes}, {"deb", "3.0.7+dfsg-1", "3.0.7", Yes}, {"deb", "3.0.7-1", "<3.0.7-2", Yes},
 		{"deb", "3.0.11-1~deb12u1", "<3.0.11-1~deb12u2", Yes}, {"deb", "3.0.11-1~deb12u2", "<3.0.11-1~deb12u2", No}, {"deb", "1.1.1n-0+deb11u3", "<1.1.1s", Yes},
@@ -33,12 +45,7 @@ func TestVersions(t *testing.T) {
 		{"golang", "v0.0.0-20240101000000-089bfa567519", ">=1.2, <1.5", Uncertain}, {"golang", "v0.0.0-20240101000000-089bfa567519", "<0.17", Yes},
 		{"golang", "v0.0.0-20200101000000-089bfa567519", ">=0.0.0-20210101000000-089bfa567519", No}, {"npm", "0.0.0-development", "1.2.0", Uncertain}, {"pypi", "0.0.0", ">1", Uncertain},
 		{"golang", "(devel)", "<1", Uncertain}, {"npm", "", "<1", Uncertain}, {"rpm", "latest", "<1", Uncertain}, {"maven", "9f3ab2c", "<1", Uncertain}, {"", "9 beta", "<1", Uncertain},
-	} {
-		r, err := ParseRange(c.bounds)
-		if got := r.contains(c.version, c.ecosystem); err != nil || got != c.want {
-			t.Errorf("%s %q in %q: %d, want %d: %v", c.ecosystem, c.version, c.bounds, got, c.want, err)
-		}
-	}
+	})
 	for _, text := range []string{"", "<", "^1.2", "~1.2", "1.x", "1.*", "<1 ||", "1.0, 2.0", "1.0 - 2.0", "<1.1.1s, >=3.0, <3.0.7", "=<3", "new", "5.6.0-5.6.1"} {
 		if _, err := ParseRange(text); err == nil {
 			t.Errorf("%q passes as a range", text)
@@ -161,4 +168,12 @@ func TestEitherOfTwoVersionsMatches(t *testing.T) {
 			t.Errorf("%+v: %d", c, got.Verdict)
 		}
 	}
+}
+
+func TestCPANVersionsAreDecimals(t *testing.T) {
+	checkVersions(t, []versionCase{
+		{"cpan", "1.9", ">1.10", Yes}, {"cpan", "1.10", "<1.9", Yes}, {"cpan", "1.9", "<1.10", No}, {"cpan", "1.50", "1.5", Yes}, {"cpan", "1.05", "<1.5", Yes},
+		{"cpan", "1.2301", "<1.24", Yes}, {"cpan", "1.23_01", "<1.2302", Yes}, {"cpan", "1.23_01", "<=1.23", No}, {"cpan", "1.10-TRIAL", "<1.9", Yes}, {"cpan", "1.9-TRIAL", "<1.9", Uncertain},
+		{"cpan", "v1.10.0", "<1.9.0", No}, {"cpan", "1.002003", "<1.2.4", Uncertain}, {"cpan", "5.34.0", ">=5.30", Uncertain}, {"cpan", "2.1", "<1.2.4", No},
+	})
 }

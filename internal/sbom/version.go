@@ -187,6 +187,9 @@ func compare(a, b, ecosystem string) (order int, ok bool) {
 	if !isVersion(a) || !isVersion(b) {
 		return 0, false
 	}
+	if ecosystem == "cpan" {
+		return comparePerl(a, b)
+	}
 	a, b = withoutPrefix(a), withoutPrefix(b)
 	// To a distribution 3.0 is below 3.0.0, but upstream means the same by both.
 	if isNumbers(a) && isNumbers(b) {
@@ -198,6 +201,32 @@ func compare(a, b, ecosystem string) (order int, ok bool) {
 	// Without rules, what follows the numbers may put a version before them or after.
 	order, ok = compareNumbers(a, b)
 	return order, ok && (order != 0 || numbers.ReplaceAllString(a, "") == numbers.ReplaceAllString(b, ""))
+}
+
+var decimal = regexp.MustCompile(`^(\d+)(?:\.([\d_]+))?([^.\d_].*)?$`)
+
+// comparePerl takes 1.9 for a decimal, which is above 1.10. Against a version with more dots,
+// people also write it for 1.9.0, so there both readings have to agree.
+func comparePerl(a, b string) (order int, ok bool) {
+	order, ok = compare(asDotted(a), asDotted(b), "")
+	if decimal.MatchString(a) == decimal.MatchString(b) {
+		return order, ok
+	}
+	asWritten, _ := compare(a, b, "")
+	return order, ok && order == asWritten
+}
+
+// asDotted gives each three digits of a decimal a part of their own, as Perl does: 1.0203 is 1.020.300.
+func asDotted(version string) string {
+	match := decimal.FindStringSubmatch(version)
+	if match == nil {
+		return version
+	}
+	dotted := match[1]
+	for digits := strings.ReplaceAll(match[2], "_", "") + "00"; len(digits) >= 3; digits = digits[3:] {
+		dotted += "." + digits[:3]
+	}
+	return dotted + match[3]
 }
 
 // compareNumbers goes by the numbers that two versions start with.
