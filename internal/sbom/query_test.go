@@ -177,3 +177,10 @@ func TestCPANVersionsAreDecimals(t *testing.T) {
 		{"cpan", "v1.10.0", "<1.9.0", No}, {"cpan", "1.002003", "<1.2.4", Uncertain}, {"cpan", "5.34.0", ">=5.30", Uncertain}, {"cpan", "2.1", "<1.2.4", No},
 	})
 }
+
+func TestADateDoesNotCompareWithANumber(t *testing.T) {
+	checkVersions(t, []versionCase{
+		{"maven", "20040616", "<3.2.2", Uncertain}, {"maven", "20030203.000550", "<3.2.2", Uncertain}, {"maven", "3.2.1", ">=20040616", Uncertain}, {"", "20040616-1", "<3", Uncertain},
+		{"maven", "20230227", "<20231013", Yes}, {"maven", "20240303", "<20231013", No}, {"deb", "20230311", "<20210119", No}, {"pypi", "2023.7.22", "<3", No},
+	})
+}

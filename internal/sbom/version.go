@@ -137,7 +137,7 @@ func asUpstream(version, bound, ecosystem string) string {
 func (b bound) admits(version, ecosystem string) Verdict {
 	order, ok := compare(version, b.version, ecosystem)
 	switch {
-	case !ok:
+	case !ok || countDifferently(version, b.version):
 		return Uncertain
 	case b.operator == "!=" && order != 0, b.operator != "!=" && strings.Contains(b.operator, string("<=>"[order+1])):
 		return Yes
@@ -154,6 +154,14 @@ var (
 	placeholder = regexp.MustCompile(`^v?0\.0\.0([-+.]|$)`)
 	furtherPart = regexp.MustCompile(`^(\.\d|[a-z]|_(p|git)\d)`)
 )
+
+var date = regexp.MustCompile(`^v?(19|20)\d\d[01]\d[0-3]\d`)
+
+// countDifferently reports whether the order of a version and a bound says nothing about which came first.
+// Projects have gone from dates to numbers, and from numbers to dates.
+func countDifferently(version, bound string) bool {
+	return date.MatchString(version) != date.MatchString(bound)
+}
 
 // isInSeries reports whether a version goes on where a bound ends. Advisories write 4.17 for 4.17.20 too, and 1.1.1 for 1.1.1n.
 func isInSeries(version, series string) bool {
