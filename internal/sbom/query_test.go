@@ -184,3 +184,12 @@ func TestADateDoesNotCompareWithANumber(t *testing.T) {
 		{"maven", "20230227", "<20231013", Yes}, {"maven", "20240303", "<20231013", No}, {"deb", "20230311", "<20210119", No}, {"pypi", "2023.7.22", "<3", No},
 	})
 }
+
+func TestADotNetFileVersionIsNotThatOfThePackage(t *testing.T) {
+	checkVersions(t, []versionCase{
+		{"nuget", "6.0.2223.42425", "<6.0.23", Uncertain}, {"nuget", "4.700.20.21406", "<4.7.3", Uncertain}, {"dotnet", "4.700.22.11601", ">=3.1, <3.1.30", Uncertain},
+		{"", "6.0.2223.42425", "6.0.22", Uncertain}, {"nuget", "13.0.0.0", ">=13.0.1", Uncertain}, {"nuget", "8.0.23.53103", "<8.0.1", Uncertain},
+		{"nuget", "8.0.123.58001", "<6.0.23", No}, {"nuget", "6.0.2223.42425", "<7", Yes}, {"nuget", "6.0.2223.42425", "<6.0.2123.36311", No},
+		{"nuget", "12.0.3.23909", "<13.0.1", Yes}, {"nuget", "13.0.3.27908", "<13.0.1", No}, {"nuget", "6.0.24", "<6.0.23", No}, {"maven", "6.0.2223.1", "<6.0.23", No},
+	})
+}

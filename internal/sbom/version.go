@@ -137,7 +137,7 @@ func asUpstream(version, bound, ecosystem string) string {
 func (b bound) admits(version, ecosystem string) Verdict {
 	order, ok := compare(version, b.version, ecosystem)
 	switch {
-	case !ok || countDifferently(version, b.version):
+	case !ok || countDifferently(version, b.version) || isFileVersion(version, b.version, ecosystem):
 		return Uncertain
 	case b.operator == "!=" && order != 0, b.operator != "!=" && strings.Contains(b.operator, string("<=>"[order+1])):
 		return Yes
@@ -161,6 +161,24 @@ var date = regexp.MustCompile(`^v?(19|20)\d\d[01]\d[0-3]\d`)
 // Projects have gone from dates to numbers, and from numbers to dates.
 func countDifferently(version, bound string) bool {
 	return date.MatchString(version) != date.MatchString(bound)
+}
+
+var (
+	fourParts = regexp.MustCompile(`^v?\d+(\.\d+){3}`)
+	// unlikeRelease matches four parts with a build number or a year among the first three, or with only zeros after the first two.
+	unlikeRelease = regexp.MustCompile(`^\d+\.(\d{3,}\.\d+\.\d+|\d+\.\d{2,}\.\d+|\d+\.0\.0\b)`)
+)
+
+// isFileVersion tells the version of a .NET library file where it leaves open on which side of a bound the release is.
+// The files of release 6.0.22 have 6.0.2223.42425, so only the major version holds. Before .NET 5, that was 4 in all releases.
+func isFileVersion(version, bound, ecosystem string) bool {
+	mayBeDotNet := ecosystem == "nuget" || ecosystem == "dotnet" || ecosystem == ""
+	if !mayBeDotNet || !unlikeRelease.MatchString(version) || fourParts.MatchString(bound) {
+		return false
+	}
+	major, _, _ := strings.Cut(version, ".")
+	boundMajor, _, _ := strings.Cut(withoutPrefix(bound), ".")
+	return major == boundMajor || major == "4"
 }
 
 // isInSeries reports whether a version goes on where a bound ends. Advisories write 4.17 for 4.17.20 too, and 1.1.1 for 1.1.1n.
