@@ -230,3 +230,17 @@ func TestTheAncestorOfAForkIsAnUncertainMatchAndNoPackage(t *testing.T) {
 	shows(t, sh.affix("find", app+":fork", "--package=openssl"), `openssl \(ancestor of a fork\) +3.0.5 \(uncertain\)`)
 	shows(t, sh.affix("diff", app+":plain", app+":fork"), "Packages: the same")
 }
+
+func TestALostCopyOfASharedSBOMSparesTheOthers(t *testing.T) {
+	t.Parallel()
+	p, sh := rig.Start(t, rig.Permissive(true)), newShell(t)
+	shared := spdxOf("openssl@3.0.5")
+	for _, name := range []string{"team/a", "team/b", "team/c"} {
+		d := describer{&rig.Seeder{T: t, Store: p.Repository(name)}}
+		d.refer(d.image("v1", "amd64", "{}"), 2020, rig.SBOM, shared)
+	}
+	// Whichever repository is asked first has lost it.
+	p.SetHabits(rig.On("^GET .*/blobs/"+string(digest.FromString(shared)), rig.First(1, rig.Refusal(http.StatusNotFound, "BLOB_UNKNOWN", ""))))
+	got := sh.find(1, "cannot be read", p.Host+"/team/*", "--package=openssl")
+	shows(t, got, `^([abc]:v1 linux/amd64 3.0.5; ){2}unreadable [abc]:v1$`)
+}
