@@ -57,11 +57,16 @@ func activity(cmd *cobra.Command, err error) string {
 	if fault.Usage.Matches(err) || len(args) == 0 {
 		return ""
 	}
-	what := strings.TrimPrefix(cmd.CommandPath(), cmd.Root().Name()+" ") + " " + args[0]
-	if hasTwoSides(cmd) && len(args) > 1 {
+	command := strings.TrimPrefix(cmd.CommandPath(), cmd.Root().Name()+" ")
+	what := command + " " + args[0]
+	switch {
+	case len(args) == 1:
+	case hasTwoSides(cmd):
 		what += " to " + args[1]
-	} else if cmd.Name() == "backup" && len(args) > 1 {
+	case command == "backup":
 		what += fmt.Sprintf(" and %d more", len(args)-1)
+	case command == "find": // any of them may have failed, and the message says which
+		what = command
 	}
 	return what + ": "
 }

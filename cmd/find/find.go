@@ -79,6 +79,10 @@ func (o *options) run(ctx context.Context, console *display.Console, args []stri
 	if ctx.Err() != nil {
 		return ctx.Err()
 	}
+	// Visit leaves the name of a lone repository to the heading, which has none for several arguments.
+	if isUnnamed := len(args) > 1 && len(all) == 1 && !all[0].InCatalog; failure != nil && isUnnamed {
+		failure = fmt.Errorf("%s: %w", all[0].Path(), failure)
+	}
 	return o.show(ctx, console, search.Findings(), errors.Join(unlisted, failure))
 }
 

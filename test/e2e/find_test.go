@@ -244,3 +244,15 @@ func TestALostCopyOfASharedSBOMSparesTheOthers(t *testing.T) {
 	got := sh.find(1, "cannot be read", p.Host+"/team/*", "--package=openssl")
 	shows(t, got, `^([abc]:v1 linux/amd64 3.0.5; ){2}unreadable [abc]:v1$`)
 }
+
+func TestAnErrorOfFindNamesWhatFailed(t *testing.T) {
+	t.Parallel()
+	p, sh := rig.Start(t, rig.Permissive(true)), newShell(t)
+	describer{&rig.Seeder{T: t, Store: p.Repository("app")}}.image("v1", "amd64", "{}")
+	app, typo := p.Host+"/app", p.Host+"/typo"
+	for _, args := range [][]string{{app, typo}, {typo, typo}, {p.Host + "/none/*", typo}} {
+		got := sh.try(append([]string{"find", "--package=a"}, args...)...)
+		got.exits(1, "Error: find: the search is not complete:.*\n"+typo+": ")
+	}
+	sh.try("find", "--package=a", typo).exits(1, "Error: find "+typo+": the search")
+}
