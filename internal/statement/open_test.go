@@ -108,3 +108,25 @@ func TestBuildIn(t *testing.T) {
 		}
 	}
 }
+
+func TestTheCommitIsNotGuessed(t *testing.T) {
+	const tool, app = `{"uri":"git+https://example.com/tool@v1","digest":{"gitCommit":"d"}}`, `{"uri":"git+https://example.com/app@refs/heads/main","digest":{"sha1":"c"}}`
+	built := func(parameters string, dependencies ...string) string {
+		return `{"buildDefinition":{"externalParameters":{` + parameters + `},"resolvedDependencies":[` + strings.Join(dependencies, ",") + `]}}`
+	}
+	for _, c := range [][2]string{
+		{built("", tool, app), ""}, {built("", app, app), "c"}, {`{"materials":[` + tool + "," + app + `]}`, ""},
+		{built(`"workflow":{"repository":"https://example.com/app"}`, tool, app), "c"},
+		{built(`"source":"git@example.com:app.git"`, tool, app), "c"},
+		{built(`"source":{"uri":"https://example.com/app.git#main"}`, tool, app), "c"},
+		{built(`"source":{"digest":{"gitCommit":"e"}}`, tool, app), "e"},
+		{built(`"repository":"https://example.com/app"`, tool), ""}, {built(`"source":"."`, app), "c"},
+		{`{"invocation":{"configSource":{"uri":"https://example.com/app"}},"materials":[` + tool + "," + app + `]}`, "c"},
+		{`{"recipe":{"definedInMaterial":1},"materials":[` + tool + "," + app + `]}`, "c"},
+		{`{"recipe":{"definedInMaterial":2},"materials":[` + tool + "," + app + `]}`, ""},
+	} {
+		if got := BuildIn([]byte(c[0])).Commit; got != c[1] {
+			t.Errorf("%s: %q, want %q", c[0], got, c[1])
+		}
+	}
+}
