@@ -52,12 +52,17 @@ func (c *Console) Difference(from, to reference.Reference, d *inspect.Difference
 	}
 	c.section(fmt.Sprintf("Packages: %d added, %d removed, %d changed", len(packages.Added), len(packages.Removed), len(packages.Changed)), marked(packages,
 		func(p inspect.PackageEntry) []string {
-			if counts[[2]string{p.Name, p.Version}] > 1 { // only the group or the ecosystem tells them apart
+			if p.Group != "" {
+				p.Name = p.Group + ":" + p.Name
+			} else if counts[[2]string{p.Name, p.Version}] > 1 { // only the package URL tells them apart
 				p.Name = cmp.Or(p.PURL, p.Name)
 			}
 			return []string{p.Name, p.Version, only(p.Platforms)}
 		},
 		func(p inspect.PackageMove) []string {
+			if p.FromPURL != "" {
+				p.From, p.To = p.FromPURL, p.PURL
+			}
 			return []string{p.Name, fromTo(p.From, p.To, "unknown"), only(p.Platforms)}
 		}))
 	switch {

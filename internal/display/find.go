@@ -15,6 +15,9 @@ func (c *Console) Matches(matches []inspect.Match) {
 	}
 	c.Table(append([][]string{{"IMAGE", "PLATFORM", "DIGEST", "PACKAGE", "VERSION"}}, rowsOf(matches, func(m inspect.Match) []string {
 		name, version := m.Name, cmp.Or(m.Version, "unknown")
+		if m.Group != "" {
+			name = m.Group + ":" + name
+		}
 		if m.SourcePackage != "" {
 			name += " (from " + m.SourcePackage + ")"
 		}

@@ -15,7 +15,7 @@ type PackageEntry struct {
 	Platforms []string `json:"platforms,omitempty"`
 }
 
-// PackageMove is a package whose version has changed.
+// PackageMove is a package whose version or build has changed.
 type PackageMove struct {
 	sbom.Change
 	Platforms []string `json:"platforms,omitempty"`
@@ -66,11 +66,11 @@ func (d *Difference) comparePackages(ctx context.Context, a, b *compared, pairs 
 func (d *Difference) addPackages(before, after []sbom.Package, platform string, positions map[[4]string]int) {
 	added, removed, changed := sbom.Compare(before, after)
 	for _, p := range added {
-		entry := place(&d.Packages.Added, positions, [4]string{"added", p.Name, p.Version, p.Identity()}, PackageEntry{Package: p})
+		entry := place(&d.Packages.Added, positions, [4]string{"added", p.Name, p.Version, p.Identity() + " " + p.Group}, PackageEntry{Package: p})
 		entry.Platforms = withPlatform(entry.Platforms, platform)
 	}
 	for _, p := range removed {
-		entry := place(&d.Packages.Removed, positions, [4]string{"removed", p.Name, p.Version, p.Identity()}, PackageEntry{Package: p})
+		entry := place(&d.Packages.Removed, positions, [4]string{"removed", p.Name, p.Version, p.Identity() + " " + p.Group}, PackageEntry{Package: p})
 		entry.Platforms = withPlatform(entry.Platforms, platform)
 	}
 	for _, c := range changed {

@@ -59,10 +59,10 @@ func (r *repositorySearch) search(ctx context.Context, place Place, desc oci.Des
 
 // matchesIn gives each package once, with the newest SBOM that lists it.
 func (r *repositorySearch) matchesIn(place Place, list packageList) (matches []Match) {
-	seen := map[[3]string]bool{}
+	seen := map[[4]string]bool{}
 	add := func(packages []sbom.Package, from digest.Digest, areAncestors bool) {
 		for _, p := range packages {
-			if key := [3]string{p.Name, p.Version, p.PURL}; !seen[key] {
+			if key := [4]string{p.Name, p.Version, p.PURL, p.Group}; !seen[key] {
 				match := r.opts.Query.Match(p)
 				isUncertain := areAncestors || match.Verdict == sbom.Uncertain
 				seen[key], matches = true, append(matches, Match{place, p, isUncertain, areAncestors, match.Source, from})

@@ -7,13 +7,15 @@ import (
 	"strings"
 )
 
-// Change is a package of which the version differs.
+// Change is a package of which the version or the build differs.
 type Change struct {
 	Name string `json:"name"`
 	From string `json:"from"`
 	To   string `json:"to"`
 	// PURL is that of the new version.
 	PURL string `json:"purl"`
+	// FromPURL is set if the version is the same, so that only the package URLs show the change.
+	FromPURL string `json:"fromPurl,omitempty"`
 }
 
 // Compare returns how the packages of one SBOM differ from those of an earlier one, which another tool may have written.
@@ -50,26 +52,78 @@ func Compare(before, after []Package) (added, removed []Package, changed []Chang
 		}
 	}
 	for _, k := range slices.Sorted(maps.Keys(sides)) {
-		gone, come := onlyIn(sides[k][0], sides[k][1]), onlyIn(sides[k][1], sides[k][0])
-		pairs := min(len(gone), len(come))
-		for i := range pairs {
-			changed = append(changed, Change{come[i].Name, gone[i].fullVersion(gone[i].url()), come[i].fullVersion(come[i].url()), come[i].PURL})
+		for _, builds := range byPackage(*sides[k]) {
+			gone, come := onlyIn(builds[0], builds[1]), onlyIn(builds[1], builds[0])
+			pairs := min(len(gone), len(come))
+			for i := range pairs {
+				changed = append(changed, changeOf(gone[i], come[i]))
+			}
+			removed, added = append(removed, gone[pairs:]...), append(added, come[pairs:]...)
 		}
-		removed, added = append(removed, gone[pairs:]...), append(added, come[pairs:]...)
 	}
 	slices.SortStableFunc(changed, func(a, b Change) int { return cmp.Compare(a.Name, b.Name) })
 	return Tidy(added), Tidy(removed), changed
 }
 
-// onlyIn returns one package for each version that the others lack, from the lowest up.
-func onlyIn(packages, others []Package) (only []Package) {
-	seen := map[string]bool{}
-	for _, p := range others {
-		seen[p.plainVersion()] = true
+func changeOf(from, to Package) Change {
+	c := Change{Name: to.Name, From: from.fullVersion(from.url()), To: to.fullVersion(to.url()), PURL: to.PURL}
+	if plain(c.From) == plain(c.To) {
+		c.FromPURL = from.PURL
 	}
-	for _, p := range packages {
-		if !seen[p.plainVersion()] {
-			seen[p.plainVersion()], only = true, append(only, p)
+	return c
+}
+
+// build is a package with the traits by which it is compared.
+type build struct {
+	Package
+	stated traits
+}
+
+// byPackage splits what has one name into the packages that it stands for, each with its builds on the two sides.
+// A trait counts only if both sides state it, since tools and formats differ in what they leave out.
+func byPackage(sides [2][]Package) (packages [][2][]build) {
+	var builds [2][]build
+	var isStated [2][traitCount]bool
+	for side := range sides {
+		for _, p := range sides[side] {
+			b := build{p, p.traits()}
+			for trait, value := range b.stated {
+				isStated[side][trait] = isStated[side][trait] || value != ""
+			}
+			builds[side] = append(builds[side], b)
+		}
+	}
+	positions := map[[firstBuildTrait]string]int{}
+	for side := range builds {
+		for _, b := range builds[side] {
+			for trait := range b.stated {
+				if isCompared := isStated[1-side][trait] || len(sides[1-side]) == 0; !isCompared {
+					b.stated[trait] = ""
+				}
+			}
+			key := [firstBuildTrait]string(b.stated[:firstBuildTrait])
+			if _, known := positions[key]; !known {
+				positions[key], packages = len(packages), append(packages, [2][]build{})
+			}
+			packages[positions[key]][side] = append(packages[positions[key]][side], b)
+		}
+	}
+	return packages
+}
+
+// onlyIn returns one package for each version and build that the others lack, from the lowest up.
+func onlyIn(builds, others []build) (only []Package) {
+	type key struct {
+		version string
+		stated  traits
+	}
+	seen := map[key]bool{}
+	for _, b := range others {
+		seen[key{b.plainVersion(), b.stated}] = true
+	}
+	for _, b := range builds {
+		if k := (key{b.plainVersion(), b.stated}); !seen[k] {
+			seen[k], only = true, append(only, b.Package)
 		}
 	}
 	slices.SortStableFunc(only, func(a, b Package) int {

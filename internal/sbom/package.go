@@ -14,13 +14,15 @@ type Package struct {
 	// Version is empty if the SBOM does not know it.
 	Version string `json:"version"`
 	PURL    string `json:"purl"`
+	// Group is set only if neither the name nor the package URL has it.
+	Group string `json:"group,omitempty"`
 
 	// source is the package that it was built from, if the SBOM gives that outside the package URL.
 	source string
 }
 
 func (p Package) compare(other Package) int {
-	return cmp.Or(cmp.Compare(p.Name, other.Name), cmp.Compare(p.Version, other.Version), cmp.Compare(p.PURL, other.PURL))
+	return cmp.Or(cmp.Compare(p.Name, other.Name), cmp.Compare(p.Version, other.Version), cmp.Compare(p.PURL, other.PURL), cmp.Compare(p.Group, other.Group))
 }
 
 // url returns the package URL, or a zero one if there is none that can be read.
@@ -76,6 +78,10 @@ func (p Package) Identity() string {
 	if url.Type == "" {
 		return ""
 	}
+	// A subpath that is also in the name is a package of its own, such as a Go module inside another.
+	if url.Subpath != "" && strings.HasSuffix(p.Name, "/"+url.Subpath) {
+		url.Name += "/" + url.Subpath
+	}
 	return strings.ToLower(url.Type + "/" + url.Namespace + "/" + url.Name)
 }
 
@@ -119,6 +125,8 @@ func (e entry) toPackage() Package {
 	p := Package{Name: e.name, Version: knownVersion(e.version), PURL: e.purl, source: e.source}
 	if strings.HasPrefix(e.group, "@") && !strings.HasPrefix(e.name, "@") { // the scope of an npm package is part of its name
 		p.Name = e.group + "/" + e.name
+	} else if e.group != "" && !strings.HasPrefix(e.group, "@") && p.url().Namespace == "" {
+		p.Group = e.group
 	}
 	if p.Name == "" || p.Version == "" {
 		url := p.url()

@@ -180,6 +180,9 @@ func namesOf(p Package, url packageurl.PackageURL) []string {
 	if url.Namespace != "" {
 		names = append(names, url.Namespace+"/"+url.Name, url.Namespace+":"+url.Name)
 	}
+	if p.Group != "" {
+		names = append(names, p.Group+"/"+p.Name, p.Group+":"+p.Name)
+	}
 	// Some tools put the group or the path into the name.
 	short := majorSuffix.ReplaceAllString(p.Name, "")
 	if url.Type == "" && strings.Count(short, ".") > 1 { // as in org.apache.log4j

@@ -53,12 +53,16 @@ func TestVersions(t *testing.T) {
 	}
 }
 
+func pkg(name, version, purl string) Package {
+	return Package{Name: name, Version: version, PURL: purl}
+}
+
 func TestPatterns(t *testing.T) {
-	libssl := Package{"libssl3", "3.0.5-2+b1", "pkg:deb/debian/libssl3@3.0.5-2%2Bb1?upstream=openssl%403.0.5-2", ""}
-	libs := Package{"openssl-libs", "3.0.1-43.el9", "pkg:rpm/redhat/openssl-libs@3.0.1-43.el9?epoch=1&upstream=openssl-3.0.1-43.el9.src.rpm", ""}
-	log4j := Package{"log4j-core", "2.14.1", "pkg:maven/org.apache.logging.log4j/log4j-core@2.14.1", ""}
-	guessed := Package{"commons-text", "1.9", "pkg:maven/commons-text/commons-text@1.9", ""}
-	jwt := Package{"github.com/golang-jwt/jwt/v4", "v4.0.0", "pkg:golang/github.com/golang-jwt/jwt/v4@v4.0.0", ""}
+	libssl := pkg("libssl3", "3.0.5-2+b1", "pkg:deb/debian/libssl3@3.0.5-2%2Bb1?upstream=openssl%403.0.5-2")
+	libs := pkg("openssl-libs", "3.0.1-43.el9", "pkg:rpm/redhat/openssl-libs@3.0.1-43.el9?epoch=1&upstream=openssl-3.0.1-43.el9.src.rpm")
+	log4j := pkg("log4j-core", "2.14.1", "pkg:maven/org.apache.logging.log4j/log4j-core@2.14.1")
+	guessed := pkg("commons-text", "1.9", "pkg:maven/commons-text/commons-text@1.9")
+	jwt := pkg("github.com/golang-jwt/jwt/v4", "v4.0.0", "pkg:golang/github.com/golang-jwt/jwt/v4@v4.0.0")
 	for _, c := range []struct {
 		pattern string
 		Package
@@ -74,7 +78,8 @@ func TestPatterns(t *testing.T) {
 		{"org.apache.commons:commons-text", guessed, Match{Uncertain, ""}}, {"pkg:maven/org.apache.commons/commons-text@1.9", guessed, Match{Uncertain, ""}},
 		{"org.apache.commons:commons-text", Package{Name: "commons-text"}, Match{Uncertain, ""}}, {"org.x:*", guessed, Match{}}, {"org.x:libssl3", libssl, Match{}},
 		{"github.com/golang-jwt/jwt/v4/request", jwt, Match{Uncertain, ""}}, {"pkg:golang/github.com/golang-jwt/jwt/v4/request", jwt, Match{Uncertain, ""}},
-		{"github.com/golang-jwt/jwt/v40", jwt, Match{}}, {"example.com/a/v2", Package{"example.com/a", "v1.0.0", "pkg:golang/example.com/a", ""}, Match{}},
+		{"github.com/golang-jwt/jwt/v40", jwt, Match{}}, {"example.com/a/v2", pkg("example.com/a", "v1.0.0", "pkg:golang/example.com/a"), Match{}},
+		{"org.x:*", Package{Name: "a", Group: "org.x"}, Match{Yes, ""}},
 		{"Foo_Bar", Package{Name: "foo-bar"}, Match{Yes, ""}}, {"@scope/a", Package{Name: "@scope/a"}, Match{Yes, ""}}, {"libstdc++", Package{Name: "libstdc++"}, Match{Yes, ""}},
 	} {
 		pattern, err := ParsePattern(c.pattern)
@@ -113,20 +118,20 @@ func FuzzRange(f *testing.F) {
 
 func TestCompare(t *testing.T) {
 	before := []Package{
-		{"a", "1.0", "pkg:deb/debian/a@1.0?arch=amd64", ""}, {"b", "1.9", "pkg:npm/b@1.9", ""}, {"b", "2.0", "pkg:npm/b@2.0", ""},
-		{"c", "1", "pkg:pypi/c@1", ""}, {"d", "v1.0", "", ""}, {"g:e", "1", "pkg:maven/g/e@1", ""},
+		pkg("a", "1.0", "pkg:deb/debian/a@1.0?arch=amd64"), pkg("b", "1.9", "pkg:npm/b@1.9"), pkg("b", "2.0", "pkg:npm/b@2.0"),
+		pkg("c", "1", "pkg:pypi/c@1"), pkg("d", "v1.0", ""), pkg("g:e", "1", "pkg:maven/g/e@1"),
 	}
 	after := []Package{
-		{"a", "0:1.0", "pkg:deb/a@1.0", ""}, {"b", "1.10", "pkg:npm/b@1.10", ""}, {"b", "2.0", "pkg:npm/b@2.0", ""}, {"b", "3.0", "pkg:npm/b@3.0", ""},
-		{"c", "1", "pkg:gem/c@1", ""}, {"D", "1.0", "pkg:golang/d@1.0", ""}, {"e", "1", "pkg:maven/g/e@1", ""},
+		pkg("a", "0:1.0", "pkg:deb/a@1.0"), pkg("b", "1.10", "pkg:npm/b@1.10"), pkg("b", "2.0", "pkg:npm/b@2.0"), pkg("b", "3.0", "pkg:npm/b@3.0"),
+		pkg("c", "1", "pkg:gem/c@1"), pkg("D", "1.0", "pkg:golang/d@1.0"), pkg("e", "1", "pkg:maven/g/e@1"),
 	}
-	const want = "[{b 3.0 pkg:npm/b@3.0 } {c 1 pkg:gem/c@1 }] [{c 1 pkg:pypi/c@1 }] [{b 1.9 1.10 pkg:npm/b@1.10}]"
+	const want = "[{b 3.0 pkg:npm/b@3.0  } {c 1 pkg:gem/c@1  }] [{c 1 pkg:pypi/c@1  }] [{b 1.9 1.10 pkg:npm/b@1.10 }]"
 	if got := fmt.Sprint(Compare(before, after)); got != want {
 		t.Error(got)
 	}
-	before = []Package{{"e", "1.0", "pkg:rpm/e@1.0?epoch=1", ""}, {"f", "1.0", "pkg:rpm/f@1.0?epoch=1", ""}}
-	after = []Package{{"e", "1.0", "pkg:rpm/e@1.0?epoch=2", ""}, {"f", "1:1.0", "pkg:rpm/f@1.0?epoch=1", ""}}
-	if got := fmt.Sprint(Compare(before, after)); got != "[] [] [{e 1:1.0 2:1.0 pkg:rpm/e@1.0?epoch=2}]" {
+	before = []Package{pkg("e", "1.0", "pkg:rpm/e@1.0?epoch=1"), pkg("f", "1.0", "pkg:rpm/f@1.0?epoch=1")}
+	after = []Package{pkg("e", "1.0", "pkg:rpm/e@1.0?epoch=2"), pkg("f", "1:1.0", "pkg:rpm/f@1.0?epoch=1")}
+	if got := fmt.Sprint(Compare(before, after)); got != "[] [] [{e 1:1.0 2:1.0 pkg:rpm/e@1.0?epoch=2 }]" {
 		t.Error("epochs: ", got)
 	}
 }
@@ -192,4 +197,47 @@ func TestADotNetFileVersionIsNotThatOfThePackage(t *testing.T) {
 		{"nuget", "8.0.123.58001", "<6.0.23", No}, {"nuget", "6.0.2223.42425", "<7", Yes}, {"nuget", "6.0.2223.42425", "<6.0.2123.36311", No},
 		{"nuget", "12.0.3.23909", "<13.0.1", Yes}, {"nuget", "13.0.3.27908", "<13.0.1", No}, {"nuget", "6.0.24", "<6.0.23", No}, {"maven", "6.0.2223.1", "<6.0.23", No},
 	})
+}
+
+func TestCompareGoesByWhatBothSidesState(t *testing.T) {
+	// A component is its name, and then a package URL or a group. All have version 1.
+	read := func(components string) []Package {
+		var entries []string
+		for component := range strings.SplitSeq(components, ", ") {
+			name, more, _ := strings.Cut(component, " ")
+			field := "group"
+			if strings.HasPrefix(more, "pkg:") {
+				field = "purl"
+			}
+			entries = append(entries, fmt.Sprintf(`{"name":%q,"version":"1",%q:%q}`, name, field, more))
+		}
+		documents, err := Read(strings.NewReader(`{"bomFormat":"CycloneDX","components":[`+strings.Join(entries, ",")+`]}`), nil)
+		if err != nil {
+			t.Fatal(err)
+		}
+		return documents[0].Packages
+	}
+	const same, replaced, rebuilt, oneMore = "+0 -0 ~0", "+1 -1 ~0", "+0 -0 ~1", "+1 -0 ~0"
+	for _, c := range [][3]string{
+		{"a g", "a h", replaced}, {"a g", "a g, a h", oneMore}, {"a g", "a pkg:maven/h/a", replaced},
+		{"a g", "a pkg:maven/g/a", same}, {"a g, a h", "a", same}, {"a vendor", "a pkg:deb/debian/a", same},
+		{"a, a pkg:npm/a", "a, a pkg:pypi/a", replaced},
+		{"Ab pkg:npm/Ab", "ab pkg:npm/ab", replaced}, {"Ab pkg:npm/Ab", "Ab pkg:npm/ab", same}, {"Ab pkg:pypi/Ab", "ab pkg:pypi/ab", same},
+		{"x.io/A pkg:golang/x.io/A", "x.io/a pkg:golang/x.io/a", replaced},
+		{"a pkg:npm/a@1", "a pkg:npm/a@2", rebuilt}, {"a pkg:npm/a@v1", "a pkg:npm/a@1", same}, {"a pkg:npm/a", "a pkg:npm/a@2", same},
+		{"a pkg:golang/x.io/a#b", "a pkg:golang/x.io/a#c", replaced}, {"a pkg:golang/x.io/a#b", "a pkg:golang/x.io/a", same},
+		{"x.io/a pkg:golang/x.io/a", "x.io/a pkg:golang/x.io/a, x.io/a/b pkg:golang/x.io/a#b", oneMore}, {"x.io/a/b pkg:golang/x.io/a#b", "x.io/a/b pkg:golang/x.io/a/b", same},
+		{"a pkg:deb/debian/a", "a pkg:deb/ubuntu/a", rebuilt}, {"a pkg:rpm/rhel/a", "a pkg:rpm/redhat/a", same},
+		{"a pkg:deb/a?distro=debian-11", "a pkg:deb/a?distro=debian-12", rebuilt}, {"a pkg:deb/a?distro=bullseye", "a pkg:deb/a?distro=bookworm", rebuilt},
+		{"a pkg:deb/a?distro=debian-12", "a pkg:deb/a?distro=ubuntu-12", rebuilt}, {"a pkg:deb/a?distro=ubuntu-22.04", "a pkg:deb/a?distro=ubuntu-22.10", rebuilt},
+		{"a pkg:deb/a?distro=debian-12", "a pkg:deb/a?distro=debian-12.4", same}, {"a pkg:deb/debian/a?distro=debian-12", "a pkg:deb/debian/a?distro=bookworm", same},
+		{"a pkg:apk/alpine/a?distro=3.18.4", "a pkg:apk/alpine/a?distro=alpine-3.19.0", rebuilt}, {"a pkg:apk/alpine/a?distro=3.18.4", "a pkg:apk/alpine/a?distro=alpine-3.18.5", same},
+		{"a pkg:deb/a?arch=amd64", "a pkg:deb/a?arch=arm64", rebuilt}, {"a pkg:deb/a?arch=amd64", "a pkg:deb/a?arch=amd64, a pkg:deb/a?arch=i386", oneMore},
+		{"a pkg:deb/a?arch=amd64", "a pkg:deb/a?arch=x86_64", same}, {"a pkg:deb/a", "a pkg:deb/a?arch=amd64, a pkg:deb/a?arch=i386", same},
+	} {
+		added, removed, changed := Compare(read(c[0]), read(c[1]))
+		if got := fmt.Sprintf("+%d -%d ~%d", len(added), len(removed), len(changed)); got != c[2] {
+			t.Errorf("%s to %s: %s, want %s", c[0], c[1], got, c[2])
+		}
+	}
 }

@@ -59,7 +59,7 @@ func attested(predicate string) string {
 }
 
 func TestEveryFormatGivesTheSamePackages(t *testing.T) {
-	want := []Package{{"@scope/café", "1.0.0", "pkg:npm/%40scope/cafe@1.0.0", ""}, {"openssl", "3.0.5", "pkg:deb/debian/openssl@3.0.5", ""}, {Name: "tool"}}
+	want := []Package{pkg("@scope/café", "1.0.0", "pkg:npm/%40scope/cafe@1.0.0"), pkg("openssl", "3.0.5", "pkg:deb/debian/openssl@3.0.5"), {Name: "tool"}}
 	for format, text := range samples {
 		var zipped bytes.Buffer
 		zip := gzip.NewWriter(&zipped)

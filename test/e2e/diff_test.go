@@ -186,3 +186,14 @@ func TestDiffWithoutACommonPlatform(t *testing.T) {
 	got.exits(0, "^$")
 	shows(t, got.stdout, "no platform in common")
 }
+
+func TestDiffShowsWhatDiffersAtOneVersion(t *testing.T) {
+	t.Parallel()
+	p, sh := rig.Start(t, rig.Olareg()), newShell(t)
+	d, app := describer{&rig.Seeder{T: t, Store: p.Repository("app")}}, p.Host+"/app"
+	for _, vendor := range []string{"debian", "ubuntu"} {
+		d.refer(d.image(vendor, "amd64", "{}", vendor), 2020, rig.SBOM,
+			`{"bomFormat":"CycloneDX","components":[{"purl":"pkg:deb/`+vendor+`/x@1"},{"group":"`+vendor+`","name":"y"}]}`)
+	}
+	shows(t, sh.affix("diff", app+":debian", app+":ubuntu"), `\+ ubuntu:y`, `- debian:y`, `~ x +pkg:deb/debian/x@1 -> pkg:deb/ubuntu/x@1`)
+}
