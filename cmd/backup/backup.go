@@ -30,14 +30,14 @@ import (
 
 const stream = bundle.Stream
 
-const maxListSize = 16 << 20
+const maxListSize = 64 << 20
 
 type options struct {
 	target          option.Target
 	tags            option.TagFilter
 	platforms       option.Platform
 	output          string
-	list            string
+	lists           []string
 	defaultRegistry string
 	base            string
 	fullReference   bool
@@ -81,7 +81,7 @@ A directory is added to and repaired, and an archive is replaced.`,
 	flags := cmd.Flags()
 	flags.StringVarP(&o.output, "output", "o", "", "`path` of a directory, of an archive if it ends in .tar, .tar.gz, .tgz or .tar.zst, or - for a tar on standard output")
 	flags.BoolVar(&o.take.Recursive, "include-referrers", false, "also save signatures, SBOMs and all other attachments")
-	flags.StringVar(&o.list, "list", "", "`file` with one reference on each line, or - for standard input")
+	flags.StringArrayVar(&o.lists, "list", nil, "`file` of references, Kubernetes objects or Compose services, or - for standard input; repeat it for several")
 	flags.StringVar(&o.defaultRegistry, "default-registry", "", "`registry` for names that have none, such as docker.io")
 	flags.StringVar(&o.base, "base", "", "leave out the blobs of this earlier `bundle`")
 	flags.BoolVar(&o.fullReference, "full-reference", false, "make a bundle even of one repository")
@@ -90,7 +90,7 @@ A directory is added to and repaired, and an archive is replaced.`,
 }
 
 func (o *options) run(cmd *cobra.Command, console *display.Console, args []string) error {
-	for _, name := range []string{"output", "list", "base"} {
+	for _, name := range []string{"output", "base"} {
 		if flag := cmd.Flag(name); flag.Changed && flag.Value.String() == "" {
 			return fault.Usage.Errorf("the path of --%s is empty", name)
 		}
@@ -117,11 +117,11 @@ func (o *options) run(cmd *cobra.Command, console *display.Console, args []strin
 		request.InCatalog = o.inCatalog[request.Source.Path()]
 	}
 	o.take.Filter, o.take.Platforms = o.tags.Value(cmd.Context()), o.platforms.List
-	isBundle := len(requests) > 1 || len(o.inCatalog) > 0 || o.fullReference || o.list != "" || o.base != ""
+	isBundle := len(requests) > 1 || len(o.inCatalog) > 0 || o.fullReference || len(o.lists) > 0 || o.base != ""
 	if isBundle && slices.ContainsFunc(refs, func(ref reference.Reference) bool { return ref.Layout != "" }) {
 		return fault.Usage.Errorf("a bundle names each image by its registry, so it cannot be made from a layout")
 	}
-	if (len(refs) > 1 || len(o.inCatalog) > 0 || o.list != "") && !o.take.Recursive {
+	if (len(refs) > 1 || len(o.inCatalog) > 0 || len(o.lists) > 0) && !o.take.Recursive {
 		notice.Infof(cmd.Context(), "signatures and other attachments stay behind; add --include-referrers to save them too")
 	}
 	if isBundle {
@@ -149,23 +149,34 @@ func (o *options) references(ctx context.Context, stdin io.Reader, args []string
 			}
 		}
 	}
-	if o.list == "" {
-		return refs, nil
+	for _, path := range o.lists {
+		listed, err := o.readList(ctx, stdin, path)
+		if err != nil {
+			return nil, err
+		}
+		refs = append(refs, listed...)
 	}
-	if o.list == stream {
+	return refs, nil
+}
+
+func (o *options) readList(ctx context.Context, stdin io.Reader, path string) ([]reference.Reference, error) {
+	switch path {
+	case "":
+		return nil, fault.Usage.Errorf("the path of --list is empty")
+	case stream:
 		if err := o.target.LeaveStdin("the list"); err != nil {
 			return nil, err
 		}
 	}
-	data, err := files.ReadSmall(o.list, stdin, maxListSize)
+	data, err := files.ReadSmall(path, stdin, maxListSize)
 	if err != nil {
 		return nil, err
 	}
-	listed, err := bundle.ParseList(data, o.defaultRegistry)
+	listed, err := bundle.ParseList(ctx, path, data, o.defaultRegistry)
 	if err != nil {
-		return nil, fmt.Errorf("--list %s: %w", o.list, err)
+		return nil, fmt.Errorf("--list %s: %w", path, err)
 	}
-	return append(refs, listed...), nil
+	return listed, nil
 }
 
 // saveRepository writes a layout whose entries are named by their tag alone, and prints what oras prints.

@@ -21,7 +21,7 @@ func TestListAsEditorsSaveIt(t *testing.T) {
 		"plain": list, "CR": strings.ReplaceAll(list, "\n", "\r"), "UTF-16": utf16,
 		"Latin-1": strings.Replace(list, "ü", "\xfc", 1), "joined": "\ufeff" + list + "\n\ufeffnginx:1.27\n",
 	} {
-		refs, err := ParseList([]byte(text), "docker.io")
+		refs, err := ParseList(t.Context(), "list", []byte(text), "docker.io")
 		if err != nil {
 			t.Fatalf("%s: %v", name, err)
 		}
@@ -39,13 +39,13 @@ func TestListAsEditorsSaveIt(t *testing.T) {
 }
 
 func TestEveryBadLineIsNamed(t *testing.T) {
-	_, err := ParseList([]byte("ghcr.io/a:v1\nghcr.io/b\n\nnginx:1\nghcr.io/c:v1 ghcr.io/d:v1\nghcr.io/e@sha256:12\nghcr.io/f:\n"), "")
+	_, err := ParseList(t.Context(), "list", []byte("ghcr.io/a:v1\nghcr.io/b\n\nnginx:1\nghcr.io/c:v1 ghcr.io/d:v1\nghcr.io/e@sha256:12\nghcr.io/f:\n"), "")
 	for _, want := range []string{`line 2: "ghcr.io/b" has no tag`, "line 4: ", "--default-registry", "line 5: ", "line 6: invalid digest", "line 7: "} {
 		if !fault.Usage.Matches(err) || !strings.Contains(err.Error(), want) {
 			t.Errorf("%q is not in: %v", want, err)
 		}
 	}
-	if _, err := ParseList([]byte("# nothing\n"), ""); !fault.Usage.Matches(err) {
+	if _, err := ParseList(t.Context(), "list", []byte("# nothing\n"), ""); !fault.Usage.Matches(err) {
 		t.Errorf("an empty list: %v", err)
 	}
 }

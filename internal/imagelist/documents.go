@@ -58,6 +58,8 @@ func (p place) entry(value string, line int) []Entry {
 // maxNesting is far above that of any list of pods.
 const maxNesting = 1000
 
+var errTooDeep = fmt.Errorf("it nests deeper than %d levels", maxNesting)
+
 // jsonReader goes through tokens, since a list of all pods takes many times its size as a tree.
 type jsonReader struct {
 	*json.Decoder
@@ -76,11 +78,17 @@ func readJSON(text string, line int) (entries []Entry, length int, err error) {
 	return r.entries, int(r.InputOffset()), err
 }
 
-func (r *jsonReader) value(at place, depth int) error {
+// token is Token that keeps count of the lines.
+func (r *jsonReader) token() (json.Token, error) {
 	token, err := r.Token()
+	end := int(r.InputOffset())
+	r.line, r.counted = r.line+strings.Count(r.text[r.counted:end], "\n"), end
+	return token, err
+}
+
+func (r *jsonReader) value(at place, depth int) error {
+	token, err := r.token()
 	if text, isText := token.(string); isText {
-		end := int(r.InputOffset())
-		r.line, r.counted = r.line+strings.Count(r.text[r.counted:end], "\n"), end
 		r.entries = append(r.entries, at.entry(text, r.line)...)
 	}
 	opening, opens := token.(json.Delim)
@@ -88,7 +96,7 @@ func (r *jsonReader) value(at place, depth int) error {
 		return err
 	}
 	if depth > maxNesting {
-		return fmt.Errorf("it nests deeper than %d levels", maxNesting)
+		return errTooDeep
 	}
 	for r.More() {
 		inner := at
@@ -108,26 +116,32 @@ func (r *jsonReader) value(at place, depth int) error {
 }
 
 // startsAsYAML matches a text whose first line, after any comments, is a separator, a key or an item.
-var startsAsYAML = regexp.MustCompile(`^(\s*#.*\n)*\s*(---|-|[\w.-]+:)\s`)
+var startsAsYAML = regexp.MustCompile(`^(\s*#.*\n)*\s*(---|-|%YAML|["']?[\w.-]+["']?:)\s`)
 
-func readYAML(text []byte) (entries []Entry, _ error) {
+func readYAML(text []byte) (entries []Entry, err error) {
+	err = eachYAML(text, func(top *yaml.Node) { entries = appendYAML(entries, top, place{}) })
+	return entries, err
+}
+
+// eachYAML calls visit with the top of each document.
+func eachYAML(text []byte, visit func(*yaml.Node)) error {
 	for decoder := yaml.NewDecoder(bytes.NewReader(text)); ; {
 		var document yaml.Node
 		err := decoder.Decode(&document)
 		if errors.Is(err, io.EOF) {
-			return entries, nil
+			return nil
 		}
 		if err != nil {
-			return nil, fmt.Errorf("it starts as YAML, and is not valid: %s", strings.TrimPrefix(err.Error(), "yaml: "))
+			return fmt.Errorf("it starts as YAML, and is not valid: %s", strings.TrimPrefix(err.Error(), "yaml: "))
 		}
 		for _, top := range document.Content {
 			for i, key := range top.Content {
 				if top.Kind == yaml.MappingNode && i%2 == 0 && failure.MatchString(key.Value) {
-					return nil, fmt.Errorf("line %d is the message of a command that has failed", key.Line)
+					return fmt.Errorf("line %d is the message of a command that has failed", key.Line)
 				}
 			}
+			visit(top)
 		}
-		entries = appendYAML(entries, &document, place{})
 	}
 }
 
