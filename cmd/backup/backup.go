@@ -4,22 +4,15 @@ package backup
 import (
 	"cmp"
 	"context"
-	"fmt"
 	"io"
-	"maps"
 	"slices"
-	"strings"
-	"time"
 
 	"github.com/spf13/cobra"
 
 	"github.com/affix-oci/affix/internal/bundle"
 	"github.com/affix-oci/affix/internal/compression"
-	"github.com/affix-oci/affix/internal/connect"
 	"github.com/affix-oci/affix/internal/display"
 	"github.com/affix-oci/affix/internal/fault"
-	"github.com/affix-oci/affix/internal/files"
-	"github.com/affix-oci/affix/internal/mirror"
 	"github.com/affix-oci/affix/internal/notice"
 	"github.com/affix-oci/affix/internal/option"
 	"github.com/affix-oci/affix/internal/progress"
@@ -29,8 +22,6 @@ import (
 )
 
 const stream = bundle.Stream
-
-const maxListSize = 64 << 20
 
 type options struct {
 	target          option.Target
@@ -128,130 +119,6 @@ func (o *options) run(cmd *cobra.Command, console *display.Console, args []strin
 		return o.saveBundle(cmd.Context(), console, requests)
 	}
 	return o.saveRepository(cmd.Context(), console, requests[0])
-}
-
-// references returns those of the arguments, and then those of the list.
-func (o *options) references(ctx context.Context, stdin io.Reader, args []string) (refs []reference.Reference, err error) {
-	o.inCatalog = map[string]bool{}
-	named := map[string]bool{}
-	for _, text := range args {
-		if !o.target.IsLayout && o.target.LayoutPath == "" && o.defaultRegistry != "" {
-			text = reference.Qualify(text, o.defaultRegistry)
-		}
-		repositories, err := o.target.Opener().Expand(ctx, text, o.target.ParseImages)
-		if err != nil {
-			return nil, err
-		}
-		for _, r := range repositories {
-			refs, named[r.Path()] = append(refs, r.Reference), named[r.Path()] || !r.InCatalog
-			if r.InCatalog || o.inCatalog[r.Path()] {
-				o.inCatalog[r.Path()] = !named[r.Path()]
-			}
-		}
-	}
-	for _, path := range o.lists {
-		listed, err := o.readList(ctx, stdin, path)
-		if err != nil {
-			return nil, err
-		}
-		refs = append(refs, listed...)
-	}
-	return refs, nil
-}
-
-func (o *options) readList(ctx context.Context, stdin io.Reader, path string) ([]reference.Reference, error) {
-	switch path {
-	case "":
-		return nil, fault.Usage.Errorf("the path of --list is empty")
-	case stream:
-		if err := o.target.LeaveStdin("the list"); err != nil {
-			return nil, err
-		}
-	}
-	data, err := files.ReadSmall(path, stdin, maxListSize)
-	if err != nil {
-		return nil, err
-	}
-	listed, err := bundle.ParseList(ctx, path, data, o.defaultRegistry)
-	if err != nil {
-		return nil, fmt.Errorf("--list %s: %w", path, err)
-	}
-	return listed, nil
-}
-
-// saveRepository writes a layout whose entries are named by their tag alone, and prints what oras prints.
-func (o *options) saveRepository(ctx context.Context, console *display.Console, request *bundle.Request) error {
-	start, path := time.Now(), request.Source.Path()
-	from, err := o.target.Opener().Open(ctx, request.Source, store.Read)
-	if err != nil {
-		return err
-	}
-	defer from.Close()
-	if parts, _ := connect.Parts(from); len(parts) > 1 {
-		return fault.Usage.Errorf("%s holds several repositories; name one with --oci-layout-path %[1]s REPOSITORY", path)
-	}
-	o.take.DigestTags = true
-	pair, opts := request.Pair(from, o.output, o.take), mirror.Options{To: o.target.Opener()}
-	var found []string
-	opts.Found = func(names []mirror.Name) {
-		for _, name := range names {
-			found = append(found, cmp.Or(name.Tag, string(name.Digest)))
-		}
-		if len(request.Names) == 0 {
-			slices.Sort(found)
-		}
-		console.Linef("Found %d tag(s) in %s: %s", len(found), path, strings.Join(found, ", "))
-	}
-	report, stop := console.Progress(display.BackingUp, false)
-	defer stop()
-	var draft layout.Draft
-	if o.isArchive() {
-		pair.To = draft.Repository("")
-	} else {
-		opts.Progress = report
-	}
-	saved, err := bundle.Save(ctx, []mirror.Pair{pair}, opts)
-	if err != nil {
-		return err
-	}
-	failure, size := saved.Failures(o.isArchive()), int64(0)
-	if o.isArchive() {
-		if failure != nil {
-			return failure
-		}
-		if size, err = o.write(ctx, &draft, report); err != nil {
-			return err
-		}
-	}
-	stop()
-
-	count := showTags(console, "Pulled", found, saved.Images[path], failure == nil)
-	if failure != nil {
-		return failure
-	}
-	if o.isArchive() {
-		console.Linef("Exporting to %s", o.output)
-		console.Linef("Exported to %s (%s)", o.output, display.ArchiveSize(size))
-	}
-	console.Linef("Successfully backed up %d tag(s) from %q to %q in %s.", count, path, o.output, display.Duration(time.Since(start)))
-	return nil
-}
-
-// showTags prints oras's line for each tag that has arrived, and counts them. A tag that only leads
-// to an attachment has no result of its own, and is known to have arrived if all else has.
-func showTags(console *display.Console, verb string, found []string, results []mirror.Result, allArrived bool) (count int) {
-	attachments := map[string]int{}
-	for _, r := range results {
-		attachments[cmp.Or(r.Tag, string(r.Digest))] = r.Attachments
-	}
-	shown := map[string]bool{}
-	for _, name := range slices.Concat(found, slices.Sorted(maps.Keys(attachments))) {
-		if referrers, hasArrived := attachments[name]; (hasArrived || allArrived) && !shown[name] {
-			shown[name] = true
-			console.Linef("%s tag %s with %d referrer(s)", verb, name, referrers)
-		}
-	}
-	return len(shown)
 }
 
 func (o *options) isArchive() bool {

@@ -1,0 +1,93 @@
+package backup
+
+import (
+	"cmp"
+	"context"
+	"maps"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/affix-oci/affix/internal/bundle"
+	"github.com/affix-oci/affix/internal/connect"
+	"github.com/affix-oci/affix/internal/display"
+	"github.com/affix-oci/affix/internal/fault"
+	"github.com/affix-oci/affix/internal/mirror"
+	"github.com/affix-oci/affix/internal/store"
+	"github.com/affix-oci/affix/internal/store/layout"
+)
+
+// saveRepository writes a layout whose entries are named by their tag alone, and prints what oras prints.
+func (o *options) saveRepository(ctx context.Context, console *display.Console, request *bundle.Request) error {
+	start, path := time.Now(), request.Source.Path()
+	from, err := o.target.Opener().Open(ctx, request.Source, store.Read)
+	if err != nil {
+		return err
+	}
+	defer from.Close()
+	if parts, _ := connect.Parts(from); len(parts) > 1 {
+		return fault.Usage.Errorf("%s holds several repositories; name one with --oci-layout-path %[1]s REPOSITORY", path)
+	}
+	o.take.DigestTags = true
+	pair, opts := request.Pair(from, o.output, o.take), mirror.Options{To: o.target.Opener()}
+	var found []string
+	opts.Found = func(names []mirror.Name) {
+		for _, name := range names {
+			found = append(found, cmp.Or(name.Tag, string(name.Digest)))
+		}
+		if len(request.Names) == 0 {
+			slices.Sort(found)
+		}
+		console.Linef("Found %d tag(s) in %s: %s", len(found), path, strings.Join(found, ", "))
+	}
+	report, stop := console.Progress(display.BackingUp, false)
+	defer stop()
+	var draft layout.Draft
+	if o.isArchive() {
+		pair.To = draft.Repository("")
+	} else {
+		opts.Progress = report
+	}
+	saved, err := bundle.Save(ctx, []mirror.Pair{pair}, opts)
+	if err != nil {
+		return err
+	}
+	failure, size := saved.Failures(o.isArchive()), int64(0)
+	if o.isArchive() {
+		if failure != nil {
+			return failure
+		}
+		if size, err = o.write(ctx, &draft, report); err != nil {
+			return err
+		}
+	}
+	stop()
+
+	count := showTags(console, "Pulled", found, saved.Images[path], failure == nil)
+	if failure != nil {
+		return failure
+	}
+	if o.isArchive() {
+		console.Linef("Exporting to %s", o.output)
+		console.Linef("Exported to %s (%s)", o.output, display.ArchiveSize(size))
+	}
+	console.Linef("Successfully backed up %d tag(s) from %q to %q in %s.", count, path, o.output, display.Duration(time.Since(start)))
+	return nil
+}
+
+// showTags prints oras's line for each tag that has arrived, and counts them. A tag that only leads
+// to an attachment has no result of its own, and is known to have arrived if all else has.
+func showTags(console *display.Console, verb string, found []string, results []mirror.Result, allArrived bool) (count int) {
+	attachments := map[string]int{}
+	for _, r := range results {
+		attachments[cmp.Or(r.Tag, string(r.Digest))] = r.Attachments
+	}
+	shown := map[string]bool{}
+	for _, name := range slices.Concat(found, slices.Sorted(maps.Keys(attachments))) {
+		if referrers, hasArrived := attachments[name]; (hasArrived || allArrived) && !shown[name] {
+			shown[name] = true
+			console.Linef("%s tag %s with %d referrer(s)", verb, name, referrers)
+		}
+	}
+	return len(shown)
+}
