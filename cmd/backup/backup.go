@@ -13,6 +13,7 @@ import (
 	"github.com/affix-oci/affix/internal/compression"
 	"github.com/affix-oci/affix/internal/display"
 	"github.com/affix-oci/affix/internal/fault"
+	"github.com/affix-oci/affix/internal/graph"
 	"github.com/affix-oci/affix/internal/notice"
 	"github.com/affix-oci/affix/internal/option"
 	"github.com/affix-oci/affix/internal/progress"
@@ -27,6 +28,10 @@ type options struct {
 	target          option.Target
 	tags            option.TagFilter
 	platforms       option.Platform
+	gate            option.Gate
+	verify          option.Verify
+	format          option.Format
+	dryRun          bool
 	output          string
 	lists           []string
 	defaultRegistry string
@@ -36,6 +41,7 @@ type options struct {
 
 	// inCatalog is true of the repositories that only a wildcard has named.
 	inCatalog map[string]bool
+	report    bundle.Report
 	// stdout is set if the archive goes there.
 	stdout io.Writer
 }
@@ -55,8 +61,14 @@ A directory is added to and repaired, and an archive is replaced.`,
   # Save the images of a list in a bundle, and later only what is new
   echo localhost:5000/app:v1 >images.txt
   affix backup --list images.txt --include-referrers -o site.tar.zst
-  affix backup --list images.txt --include-referrers -o may.tar.zst --base site.tar.zst`,
+  affix backup --list images.txt --include-referrers -o may.tar.zst --base site.tar.zst
+
+  # See which images a Compose file names, and how large their bundle would be
+  echo 'services: {app: {image: "localhost:5000/app:v1"}}' | affix backup --list - --dry-run`,
 		Args: func(cmd *cobra.Command, args []string) error {
+			if !o.dryRun {
+				cobra.CheckErr(cmd.MarkFlagRequired("output"))
+			}
 			if cmd.Flags().Changed("list") {
 				return nil
 			}
@@ -69,6 +81,9 @@ A directory is added to and repaired, and an archive is replaced.`,
 	option.BindUnpackLimit(cmd, &o.target.UnpackLimit)
 	o.tags.Bind(cmd)
 	o.platforms.BindSeveral(cmd)
+	o.gate.Bind(cmd)
+	o.verify.Bind(cmd)
+	o.format.Bind(cmd)
 	flags := cmd.Flags()
 	flags.StringVarP(&o.output, "output", "o", "", "`path` of a directory, of an archive if it ends in .tar, .tar.gz, .tgz or .tar.zst, or - for a tar on standard output")
 	flags.BoolVar(&o.take.Recursive, "include-referrers", false, "also save signatures, SBOMs and all other attachments")
@@ -76,7 +91,7 @@ A directory is added to and repaired, and an archive is replaced.`,
 	flags.StringVar(&o.defaultRegistry, "default-registry", "", "`registry` for names that have none, such as docker.io")
 	flags.StringVar(&o.base, "base", "", "leave out the blobs of this earlier `bundle`")
 	flags.BoolVar(&o.fullReference, "full-reference", false, "make a bundle even of one repository")
-	cobra.CheckErr(cmd.MarkFlagRequired("output"))
+	flags.BoolVar(&o.dryRun, "dry-run", false, "list the images with their digests and the size of the file, and write nothing")
 	return cmd
 }
 
@@ -87,12 +102,21 @@ func (o *options) run(cmd *cobra.Command, console *display.Console, args []strin
 		}
 	}
 	var err error
-	if o.output == stream {
-		o.stdout, err = console.TakeStdout()
-		if err != nil {
+	if o.output == stream && !o.dryRun {
+		if o.format.IsData() {
+			return fault.Usage.Errorf("--format and --output - both need standard output")
+		}
+		if o.stdout, err = console.TakeStdout(); err != nil {
 			return err
 		}
 	}
+	if o.take.Gate, err = o.gate.Value(cmd.Context(), o.take.Recursive, graph.Selector{}); err != nil {
+		return err
+	}
+	if o.take.Verifier, err = o.verify.Value(); err != nil {
+		return err
+	}
+	defer o.take.Verifier.Close()
 	refs, err := o.references(cmd.Context(), cmd.InOrStdin(), args)
 	if err != nil {
 		return err
@@ -115,20 +139,52 @@ func (o *options) run(cmd *cobra.Command, console *display.Console, args []strin
 	if (len(refs) > 1 || len(o.inCatalog) > 0 || len(o.lists) > 0) && !o.take.Recursive {
 		notice.Infof(cmd.Context(), "signatures and other attachments stay behind; add --include-referrers to save them too")
 	}
+	o.report = bundle.Report{DryRun: o.dryRun, Output: o.output, Images: []bundle.Item{}}
 	if isBundle {
-		return o.saveBundle(cmd.Context(), console, requests)
+		err = o.saveBundle(cmd.Context(), console, requests)
+	} else {
+		err = o.saveRepository(cmd.Context(), console, requests[0])
 	}
-	return o.saveRepository(cmd.Context(), console, requests[0])
+	if o.format.IsData() { // after a failure too
+		return cmp.Or(err, option.Show(console, o.format, o.report))
+	}
+	if o.dryRun && err == nil {
+		format, _ := layout.ArchiveFormat(o.output)
+		console.BackupPlan(o.report, format != compression.None)
+	}
+	return err
 }
 
+type lineFunc func(format string, args ...any)
+
+// lines returns what prints the status lines. A dry run and a data format have none.
+func (o *options) lines(console *display.Console) lineFunc {
+	if o.dryRun || o.format.IsData() {
+		return func(string, ...any) {}
+	}
+	return console.Linef
+}
+
+// record puts the images in the report.
+func (o *options) record(saved *bundle.Saved, areWritten bool) {
+	status := bundle.ItemFound
+	if areWritten && !o.dryRun {
+		status = bundle.ItemSaved
+	}
+	o.report.Add(saved, status)
+}
+
+// isArchive is true also of a dry run that names no output.
 func (o *options) isArchive() bool {
 	_, isArchive := layout.ArchiveFormat(o.output)
-	return isArchive || o.output == stream
+	return isArchive || o.output == stream || o.output == ""
 }
 
-// write returns the size of the archive, or zero for a directory.
+// write returns the size of the archive, or zero for a directory. A dry run only measures.
 func (o *options) write(ctx context.Context, draft *layout.Draft, report progress.Func) (size int64, err error) {
 	switch {
+	case o.dryRun:
+		return draft.TarSize(), nil
 	case o.output == stream:
 		return draft.WriteTar(ctx, o.stdout, compression.None, report)
 	case o.isArchive():

@@ -12,31 +12,33 @@ import (
 )
 
 // saveBundle writes a layout whose entries are named by their full reference.
-func (o *options) saveBundle(ctx context.Context, console *display.Console, requests []*bundle.Request) error {
-	start := time.Now()
+func (o *options) saveBundle(ctx context.Context, console *display.Console, requests []*bundle.Request) (err error) {
+	start, say := time.Now(), o.lines(console)
 	base, err := o.readBase(ctx)
 	if err != nil {
 		return err
 	}
-	backup, err := bundle.Collect(ctx, o.target.Opener(), requests, o.output, o.take)
-	if err != nil {
+	var backup bundle.Backup
+	defer backup.Close()
+	defer func() { o.record(&backup.Saved, err == nil) }()
+	if err := backup.Collect(ctx, o.target.Opener(), requests, o.output, o.take); err != nil {
 		return err
 	}
-	defer backup.Close()
 	for _, repo := range backup.Repositories {
 		for _, image := range repo.Images {
-			console.Linef("Found %s (%s)", image.In(repo.Name), display.Plural(image.Attachments, "attachment"))
+			say("Found %s (%s)", image.In(repo.Name), display.Plural(image.Attachments, "attachment"))
 		}
 	}
 	if base != nil {
-		saved, err := backup.LeaveOut(ctx, base)
+		spared, err := backup.LeaveOut(ctx, base)
 		if err != nil {
 			return err
 		}
-		console.Linef("Leaving out %s that %s has", display.Size(saved), base.Name)
+		o.report.Base = &bundle.BaseShare{Name: base.Name, Bytes: spared}
+		say("Leaving out %s that %s has", display.Size(spared), base.Name)
 	}
-	report, counted, stop := console.OverallBytes()
-	size, err := o.write(ctx, &backup.Draft, backup.Count(report, counted))
+	report, counted, stop := console.OverallBytes(o.format.IsData())
+	o.report.Size, err = o.write(ctx, &backup.Draft, backup.Count(report, counted))
 	stop()
 	if err != nil {
 		return err
@@ -46,9 +48,9 @@ func (o *options) saveBundle(ctx context.Context, console *display.Console, requ
 		place = "standard output"
 	}
 	if o.isArchive() {
-		place += " (" + display.Size(size) + ")"
+		place += " (" + display.Size(o.report.Size) + ")"
 	}
-	console.Linef("Saved %s to %s in %s", display.Plural(backup.Images(), "image"), place, display.Duration(time.Since(start)))
+	say("Saved %s to %s in %s", display.Plural(backup.Images(), "image"), place, display.Duration(time.Since(start)))
 	return nil
 }
 

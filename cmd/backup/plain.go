@@ -19,7 +19,7 @@ import (
 
 // saveRepository writes a layout whose entries are named by their tag alone, and prints what oras prints.
 func (o *options) saveRepository(ctx context.Context, console *display.Console, request *bundle.Request) error {
-	start, path := time.Now(), request.Source.Path()
+	start, path, say := time.Now(), request.Source.Path(), o.lines(console)
 	from, err := o.target.Opener().Open(ctx, request.Source, store.Read)
 	if err != nil {
 		return err
@@ -29,7 +29,7 @@ func (o *options) saveRepository(ctx context.Context, console *display.Console, 
 		return fault.Usage.Errorf("%s holds several repositories; name one with --oci-layout-path %[1]s REPOSITORY", path)
 	}
 	o.take.DigestTags = true
-	pair, opts := request.Pair(from, o.output, o.take), mirror.Options{To: o.target.Opener()}
+	pair, opts := request.Pair(from, o.output, o.take), mirror.Options{To: o.target.Opener(), Verifier: o.take.Verifier}
 	var found []string
 	opts.Found = func(names []mirror.Name) {
 		for _, name := range names {
@@ -38,46 +38,43 @@ func (o *options) saveRepository(ctx context.Context, console *display.Console, 
 		if len(request.Names) == 0 {
 			slices.Sort(found)
 		}
-		console.Linef("Found %d tag(s) in %s: %s", len(found), path, strings.Join(found, ", "))
+		say("Found %d tag(s) in %s: %s", len(found), path, strings.Join(found, ", "))
 	}
-	report, stop := console.Progress(display.BackingUp, false)
+	report, stop := console.Progress(display.BackingUp, o.format.IsData())
 	defer stop()
+	// A directory is written as the images come, so that one which fails does not hold up the others.
 	var draft layout.Draft
-	if o.isArchive() {
+	isDrafted := o.isArchive() || o.dryRun
+	if isDrafted {
 		pair.To = draft.Repository("")
 	} else {
 		opts.Progress = report
 	}
 	saved, err := bundle.Save(ctx, []mirror.Pair{pair}, opts)
-	if err != nil {
-		return err
-	}
-	failure, size := saved.Failures(o.isArchive()), int64(0)
-	if o.isArchive() {
-		if failure != nil {
-			return failure
-		}
-		if size, err = o.write(ctx, &draft, report); err != nil {
-			return err
-		}
+	failure := cmp.Or(err, saved.Failures(o.isArchive()))
+	if isDrafted && failure == nil {
+		o.report.Size, failure = o.write(ctx, &draft, report)
 	}
 	stop()
-
-	count := showTags(console, "Pulled", found, saved.Images[path], failure == nil)
+	o.record(saved, !isDrafted || failure == nil)
+	if err != nil || (isDrafted && failure != nil) {
+		return failure
+	}
+	count := showTags(say, "Pulled", found, saved.Images[path], failure == nil)
 	if failure != nil {
 		return failure
 	}
 	if o.isArchive() {
-		console.Linef("Exporting to %s", o.output)
-		console.Linef("Exported to %s (%s)", o.output, display.ArchiveSize(size))
+		say("Exporting to %s", o.output)
+		say("Exported to %s (%s)", o.output, display.ArchiveSize(o.report.Size))
 	}
-	console.Linef("Successfully backed up %d tag(s) from %q to %q in %s.", count, path, o.output, display.Duration(time.Since(start)))
+	say("Successfully backed up %d tag(s) from %q to %q in %s.", count, path, o.output, display.Duration(time.Since(start)))
 	return nil
 }
 
 // showTags prints oras's line for each tag that has arrived, and counts them. A tag that only leads
 // to an attachment has no result of its own, and is known to have arrived if all else has.
-func showTags(console *display.Console, verb string, found []string, results []mirror.Result, allArrived bool) (count int) {
+func showTags(say lineFunc, verb string, found []string, results []mirror.Result, allArrived bool) (count int) {
 	attachments := map[string]int{}
 	for _, r := range results {
 		attachments[cmp.Or(r.Tag, string(r.Digest))] = r.Attachments
@@ -86,7 +83,7 @@ func showTags(console *display.Console, verb string, found []string, results []m
 	for _, name := range slices.Concat(found, slices.Sorted(maps.Keys(attachments))) {
 		if referrers, hasArrived := attachments[name]; (hasArrived || allArrived) && !shown[name] {
 			shown[name] = true
-			console.Linef("%s tag %s with %d referrer(s)", verb, name, referrers)
+			say("%s tag %s with %d referrer(s)", verb, name, referrers)
 		}
 	}
 	return len(shown)

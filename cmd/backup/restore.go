@@ -186,7 +186,7 @@ func (o *restoreOptions) showAsOras(ctx context.Context, console *display.Consol
 	}
 	arrived := slices.DeleteFunc(slices.Clone(report.Tags), func(r mirror.Result) bool { return r.Err != nil })
 	failure := failureOf(report)
-	count := showTags(console, verb, tags, arrived, failure == nil)
+	count := showTags(console.Linef, verb, tags, arrived, failure == nil)
 	switch {
 	case failure != nil:
 		return failure

@@ -11,12 +11,14 @@ import (
 
 	"github.com/affix-oci/affix/internal/fault"
 	"github.com/affix-oci/affix/internal/graph"
+	"github.com/affix-oci/affix/internal/inspect"
 	"github.com/affix-oci/affix/internal/mirror"
 	"github.com/affix-oci/affix/internal/notice"
 	"github.com/affix-oci/affix/internal/reference"
 	"github.com/affix-oci/affix/internal/store"
 	"github.com/affix-oci/affix/internal/store/registry"
 	"github.com/affix-oci/affix/internal/transfer"
+	"github.com/affix-oci/affix/internal/verify"
 )
 
 // Options say what a backup takes from each repository.
@@ -27,15 +29,20 @@ type Options struct {
 	Recursive bool
 	// DigestTags takes the tags of attachments with a whole repository even without Recursive, as oras does.
 	DigestTags bool
+	// Gate and Verifier judge each image. Verifier may be nil.
+	Gate     inspect.Gate
+	Verifier *verify.Verifier
 }
 
 // Pair returns the way from the open source of a request to a layout.
 func (r *Request) Pair(from store.Store, path string, opts Options) mirror.Pair {
 	isWhole := r.AllTags && opts.Filter.IsZero() && len(opts.Platforms) == 0
+	// Taken as images, the tags of attachments would have to pass the gate themselves.
+	isGated := len(opts.Gate.Require) > 0 || opts.Verifier != nil
 	return mirror.Pair{
 		Source: r.Source, InCatalog: r.InCatalog, From: from, Target: reference.Reference{Layout: path},
-		Rules: mirror.Rules{Filter: opts.Filter, Platforms: opts.Platforms, ExcludeReferrers: !opts.Recursive},
-		Names: r.Names, OnlyNames: !r.AllTags, AttachmentTags: isWhole && (opts.Recursive || opts.DigestTags),
+		Rules: mirror.Rules{Filter: opts.Filter, Platforms: opts.Platforms, ExcludeReferrers: !opts.Recursive, Gate: opts.Gate},
+		Names: r.Names, OnlyNames: !r.AllTags, AttachmentTags: isWhole && !isGated && (opts.Recursive || opts.DigestTags),
 	}
 }
 
@@ -43,18 +50,29 @@ func (r *Request) Pair(from store.Store, path string, opts Options) mirror.Pair 
 type Saved struct {
 	// Images holds, for each source, the tags that have arrived and the digests that were asked for.
 	Images map[string][]mirror.Result
-	failed []mirror.Result
+	// LeftOut is as in a sync.
+	LeftOut []mirror.LeftOut
+
+	// untagged holds the images that have come with a whole repository.
+	untagged, failed []mirror.Result
+	// asked holds, for each source, the names that were given one by one.
+	asked map[string][]mirror.Name
+}
+
+func (s *Saved) isAsked(r mirror.Result) bool {
+	return slices.ContainsFunc(s.asked[r.Source], r.Answers)
 }
 
 // Save takes the pairs to their layouts, or drafts. opts need to say only how to open those, and how to show progress.
+// The outcome is there after an error too.
 func Save(ctx context.Context, pairs []mirror.Pair, opts mirror.Options) (*Saved, error) {
-	saved, asked := &Saved{Images: map[string][]mirror.Result{}}, map[string][]mirror.Name{}
+	saved := &Saved{Images: map[string][]mirror.Result{}, asked: map[string][]mirror.Name{}}
 	for _, pair := range pairs {
-		asked[pair.Source.Path()] = pair.Names
+		saved.asked[pair.Source.Path()] = pair.Names
 	}
 	opts.ReachOf, opts.Scrutiny = registry.ReachOf, transfer.CheckBlobs
 	opts.Finished = func(r mirror.Result) {
-		byName := slices.ContainsFunc(asked[r.Source], r.Answers)
+		byName := saved.isAsked(r)
 		switch {
 		case r.Status == mirror.Skipped && byName:
 			r.Err = graph.ErrNoPlatform
@@ -63,21 +81,20 @@ func Save(ctx context.Context, pairs []mirror.Pair, opts mirror.Options) (*Saved
 			notice.Infof(ctx, "leaving out %s, which has none of the platforms", r.In(r.Source))
 		case r.Err == nil && (r.Tag != "" || byName):
 			saved.Images[r.Source] = append(saved.Images[r.Source], r)
+		case r.Err == nil:
+			saved.untagged = append(saved.untagged, r)
 		}
 	}
 	report, err := mirror.Sync(ctx, pairs, opts)
-	if err != nil {
-		return nil, err
-	}
-	saved.failed = append(report.Failed(), saved.failed...)
+	saved.failed, saved.LeftOut = append(report.Failed(), saved.failed...), report.LeftOut
 	for source, images := range saved.Images {
-		saved.Images[source] = inOrder(images, asked[source])
+		saved.Images[source] = inOrder(images, saved.asked[source])
 	}
 	narrows := func(pair mirror.Pair) bool { return !pair.IsZero() || len(pair.Platforms) > 0 }
-	if len(saved.Images)+len(saved.failed) == 0 && slices.ContainsFunc(pairs, narrows) {
-		return nil, ErrNothingChosen
+	if err == nil && len(saved.Images)+len(saved.failed) == 0 && slices.ContainsFunc(pairs, narrows) {
+		err = ErrNothingChosen
 	}
-	return saved, nil
+	return saved, err
 }
 
 // inOrder sorts images as they were asked for, and the others by their tag. It drops repeats.

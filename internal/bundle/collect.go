@@ -19,6 +19,8 @@ import (
 type Backup struct {
 	Draft        layout.Draft
 	Repositories []Repository
+	// Saved is the outcome of Collect.
+	Saved Saved
 }
 
 // Repository is what a backup holds of one repository.
@@ -30,16 +32,8 @@ type Repository struct {
 }
 
 // Collect reads the manifests of all requests, for a bundle at path. It reports every reference that fails in one error.
-func Collect(ctx context.Context, from mirror.Side, requests []*Request, path string, opts Options) (*Backup, error) {
-	b := &Backup{}
-	if err := b.collect(ctx, from, requests, path, opts); err != nil {
-		b.Close()
-		return nil, err
-	}
-	return b, nil
-}
-
-func (b *Backup) collect(ctx context.Context, from mirror.Side, requests []*Request, path string, opts Options) error {
+// The backup has to be closed after a failure too.
+func (b *Backup) Collect(ctx context.Context, from mirror.Side, requests []*Request, path string, opts Options) error {
 	var pairs []mirror.Pair
 	for _, request := range requests {
 		name := request.Source.Path()
@@ -51,13 +45,13 @@ func (b *Backup) collect(ctx context.Context, from mirror.Side, requests []*Requ
 		pair.To = b.Draft.Repository(name)
 		pairs, b.Repositories = append(pairs, pair), append(b.Repositories, Repository{Name: name, source: source})
 	}
-	saved, err := Save(ctx, pairs, mirror.Options{})
-	if err != nil {
+	saved, err := Save(ctx, pairs, mirror.Options{Verifier: opts.Verifier})
+	if b.Saved = *saved; err != nil {
 		return err
 	}
 	for i, request := range requests {
 		repo := &b.Repositories[i]
-		repo.Images = slices.DeleteFunc(saved.Images[repo.Name], func(r mirror.Result) bool { return request.AllTags && attachment.IsDigestTag(r.Tag) })
+		repo.Images = slices.DeleteFunc(slices.Clone(saved.Images[repo.Name]), func(r mirror.Result) bool { return request.AllTags && attachment.IsDigestTag(r.Tag) })
 		for _, image := range repo.Images {
 			b.Draft.Repository(repo.Name).Note(layout.Image{Tag: image.Tag, Digest: image.Digest, Source: image.SourceDigest})
 		}
