@@ -98,7 +98,13 @@ func (p *pairRun) listSource(ctx context.Context) error {
 		return nil
 	}
 	var tags []string
-	err := p.dead.try(p.Source, func() (err error) { tags, err = p.images.Tags(ctx, ""); return err })
+	var err error
+	list := func() error { tags, err = p.images.Tags(ctx, ""); return err }
+	if p.Pair.From == nil {
+		err = p.dead.try(p.Source, list)
+	} else { // it may be a bundle, which needs nothing from the registry in its name
+		err = list()
+	}
 	var untagged []oci.Descriptor
 	if err == nil && len(tags) == 0 {
 		untagged, err = p.from.Inventory().Untagged(ctx)
