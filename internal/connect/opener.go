@@ -68,7 +68,7 @@ func (o *Opener) openAlone(ctx context.Context, ref reference.Reference, access 
 		return nil, err
 	}
 	if access == store.Read {
-		return narrow(l, ref)
+		return narrow(ctx, l, ref)
 	}
 	return l, nil
 }
@@ -84,6 +84,11 @@ func (o *Opener) OpenImage(ctx context.Context, ref reference.Reference, access 
 		if err != nil {
 			_ = l.Close()
 			return nil, ref, err
+		}
+		if access == store.Read {
+			if s, err = narrow(ctx, l, ref); err != nil {
+				return nil, ref, err
+			}
 		}
 	}
 	s, err = o.join(ctx, s, &ref, access)

@@ -1,9 +1,13 @@
 package connect
 
 import (
+	"cmp"
+	"context"
 	"slices"
+	"strings"
 
 	"github.com/affix-oci/affix/internal/fault"
+	"github.com/affix-oci/affix/internal/notice"
 	"github.com/affix-oci/affix/internal/reference"
 	"github.com/affix-oci/affix/internal/store"
 	"github.com/affix-oci/affix/internal/store/layout"
@@ -11,7 +15,10 @@ import (
 
 // narrow returns the repository of l that ref names, or else l. A layout that another
 // tool wrote is narrowed only for a reference to a whole repository.
-func narrow(l *layout.Layout, ref reference.Reference) (store.Store, error) {
+func narrow(ctx context.Context, l *layout.Layout, ref reference.Reference) (store.Store, error) {
+	if ref.Within == "" && ref.Digest != "" && l.IsBundle() {
+		return narrowToDigest(ctx, l, ref)
+	}
 	isWhole := ref.Name() == ""
 	if ref.Within == "" || !isWhole && !l.IsBundle() {
 		return l, nil
@@ -27,6 +34,29 @@ func narrow(l *layout.Layout, ref reference.Reference) (store.Store, error) {
 	}
 	_ = l.Close()
 	return nil, err
+}
+
+// narrowToDigest returns the repository of a bundle that has a manifest. Only there do the tags of its attachments go by their own names.
+func narrowToDigest(ctx context.Context, l *layout.Layout, ref reference.Reference) (store.Store, error) {
+	repositories, err := l.Repositories()
+	var holders []string
+	for _, name := range repositories {
+		has, failure := store.Exists(ctx, l.Repository(name), string(ref.Digest))
+		if err = cmp.Or(err, failure); has {
+			holders = append(holders, name)
+		}
+	}
+	switch {
+	case err != nil:
+		_ = l.Close()
+		return nil, err
+	case len(holders) == 1:
+		return l.Narrow(holders[0]), nil
+	case len(holders) > 1:
+		notice.Warnf(ctx, "%s has this digest in %s, so its cosign tags are not looked for; name one, as in --oci-layout-path %[1]s %[3]s@%[4]s",
+			ref.Layout, strings.Join(holders, " and "), holders[0], ref.Digest)
+	}
+	return l, nil
 }
 
 // Part is one repository of a store.

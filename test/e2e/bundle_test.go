@@ -210,3 +210,20 @@ func TestABundleOutlivesItsOriginInAConfigFile(t *testing.T) {
 	l.sh.try("sync", "--config", "sync.yaml").exits(1, "1 failed.*/db")
 	equal(t, "the image of the bundle", l.sh.affix("pull", "--oci-layout", "out:v1", "-o", "-"), "web")
 }
+
+func TestADigestInABundleKeepsItsCosignTags(t *testing.T) {
+	t.Parallel()
+	sh, host := newShell(t), rig.Start(t, rig.Olareg()).Host
+	sh.files("app", "signature")
+	image := sh.digest("push", host+"/app:v1", "app")
+	sigTag := strings.Replace(image, ":", "-", 1) + ".sig"
+	sh.affix("push", host+"/app:"+sigTag, "signature")
+	sh.affix("backup", "--include-referrers", "--full-reference", host+"/app", "-o", "site")
+	for i, source := range []string{"site", "site@" + image} {
+		sh.affix("copy", "-r", "--from-oci-layout", source, "--to-oci-layout", fmt.Sprint("copy", i, ":v1"))
+		savedLayout{sh, fmt.Sprint("copy", i)}.tags("v1", sigTag)
+	}
+	sh.affix("copy", host+"/app:v1", host+"/other:v1")
+	sh.affix("backup", "--full-reference", host+"/other", "-o", "site")
+	sh.try("copy", "-r", "--from-oci-layout", "site@"+image, "--to-oci-layout", "copy:v1").exits(0, "cosign tags are not looked for")
+}

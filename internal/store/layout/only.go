@@ -9,6 +9,7 @@ import (
 	"github.com/affix-oci/affix/internal/attachment"
 	"github.com/affix-oci/affix/internal/fault"
 	"github.com/affix-oci/affix/internal/oci"
+	"github.com/affix-oci/affix/internal/reference"
 )
 
 // OnlyImage returns what a reference without a tag or digest means: the one
@@ -19,7 +20,8 @@ func (l *Layout) OnlyImage(ctx context.Context) (digest.Digest, error) {
 		return "", err
 	}
 	entries := slices.DeleteFunc(slices.Clone(snap.entries), func(desc oci.Descriptor) bool {
-		_, byTag := attachment.ByTagLink(tagOf(desc), desc)
+		_, tag := reference.SplitEntryName(tagOf(desc))
+		_, byTag := attachment.ByTagLink(tag, desc)
 		_, byLayout := attachment.ByLayoutLink(desc)
 		return byTag || byLayout || !oci.MayBeManifest(desc.MediaType)
 	})
