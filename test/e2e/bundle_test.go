@@ -205,8 +205,8 @@ func TestABundleOutlivesItsOriginInAConfigFile(t *testing.T) {
 	t.Parallel()
 	l, gone := savedLayout{newShell(t), "site"}, "127.0.0.1:1"
 	l.list(annotated(l.manifest("web", nil), refName, gone+"/web:v1", "io.github.affix-oci.repository", gone+"/web"))
-	// The second pair waits for the first, as they have one target.
-	l.sh.write("sync.yaml", []byte(`{defaults: {to-oci-layout: true}, pairs: [{source: "`+gone+`/db", target: out}, {source: site, from-oci-layout: true, target: out}]}`))
+	// Of two pairs with one target, the last goes first.
+	l.sh.write("sync.yaml", []byte(`{defaults: {to-oci-layout: true}, pairs: [{source: site, from-oci-layout: true, target: out}, {source: "`+gone+`/db", target: out}]}`))
 	l.sh.try("sync", "--config", "sync.yaml").exits(1, "1 failed.*/db")
 	equal(t, "the image of the bundle", l.sh.affix("pull", "--oci-layout", "out:v1", "-o", "-"), "web")
 }
