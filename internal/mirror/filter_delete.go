@@ -167,6 +167,8 @@ var (
 	plainWord = regexp.MustCompile(`^[A-Za-z]+$`)
 )
 
+const anyCase = "(?i)"
+
 // otherReadings leaves out most readings for a pattern that protects a tag as it is. That
 // of a glob still counts: v[0-9]* protects v1, and it was meant for v1.0.0 too.
 func otherReadings(text string, protects bool) (readings []reading) {
@@ -180,9 +182,16 @@ func otherReadings(text string, protects bool) (readings []reading) {
 	if match := withName.FindStringSubmatch(text); match != nil && !protects {
 		return append([]reading{{how: "without the repository", pattern: match[1]}}, otherReadings(match[1], false)...)
 	}
+	if rest, hasFlag := strings.CutPrefix(text, anyCase); hasFlag {
+		for _, r := range otherReadings(rest, protects) {
+			readings = append(readings, reading{how: r.how, pattern: anyCase + strings.TrimPrefix(r.pattern, anyCase)})
+		}
+		return readings
+	}
 	inner := text
 	if !protects {
 		inner = strings.TrimSuffix(strings.TrimPrefix(text, "^"), "$")
+		readings = append(readings, reading{how: "in any letter case", pattern: anyCase + text})
 	}
 	if globSyntax.MatchString(inner) && !dotInClass.MatchString(inner) {
 		glob := strings.NewReplacer(".", `\.`, "*", ".*", "?", ".", "[!", "[^").Replace(inner)
