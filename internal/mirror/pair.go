@@ -67,12 +67,11 @@ func (r *run) syncPair(ctx context.Context, o *outcome, owners *tagOwners) error
 	if o.Target.Layout == "" { // a layout is not made for a source that fails
 		target.opening.Go(func() { _ = target.open() })
 	}
-	err = p.listSource(ctx)
-	if o.InCatalog && (errors.Is(err, errNoTags) || connect.IsEmptied(ctx, o.Source, err)) {
-		return nil
-	}
-	if err != nil {
-		return r.ignoreUnwritten(o.Pair, err)
+	if err := p.listSource(ctx); err != nil {
+		if err = r.ignoreUnwritten(o.Pair, err); o.InCatalog && (errors.Is(err, errNoTags) || connect.IsEmptied(ctx, o.Source, err)) {
+			return nil
+		}
+		return err
 	}
 	if o.Target.Layout == "" {
 		if err := p.useTarget(target); err != nil {

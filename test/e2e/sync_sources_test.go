@@ -134,3 +134,11 @@ func TestTheShardsOfLinkedPairsMissNoTag(t *testing.T) {
 		equal(t, pairs, sh.userTags(p.Host+"/c/z"), sh.userTags(p.Host+"/a/z"))
 	}
 }
+
+func TestADryRunDoesNotMissWhatAnEarlierPairWouldMake(t *testing.T) {
+	t.Parallel()
+	sh, host := newShell(t), rig.Start(t, rig.Permissive(true)).Host
+	sh.affix("push", host+"/a/app:v1")
+	sh.write("sync.yaml", []byte(strings.ReplaceAll(`pairs: [{source: "@/a/*", target: "@/b/*"}, {source: "@/b/*", target: "@/c/*"}]`, "@", host)))
+	sh.try("sync", "--config", "sync.yaml", "--dry-run").exits(0, `\ANotice: \S+/b/app is shown as it is now[^\n]*\n\z`)
+}
