@@ -24,7 +24,7 @@ TESTFLAGS ?=
 FUZZTIME ?= 20s
 ROUNDS ?= 20
 
-.PHONY: build install demo test test-quick test-interop test-syft soak sweep fuzz bench lint cross docs snapshot release debian-peers
+.PHONY: build install demo test test-quick test-interop test-syft test-air-gap soak sweep fuzz bench lint cross docs snapshot release debian-peers
 
 build:
 	go build -o bin/ .
@@ -54,6 +54,11 @@ test-interop: $(RELEASED) $(PEERS) debian-peers
 test-syft:
 	@command -v syft >/dev/null || { echo "This needs syft on the PATH." >&2; exit 1; }
 	go test -count=1 -tags interop $(TESTFLAGS) ./test/e2e -run TestSyft
+
+# containerd needs root, and helm takes too long to build for every change.
+test-air-gap: $(PEERS)
+	@command -v helm >/dev/null && command -v containerd >/dev/null || { echo "This needs helm, containerd and ctr on the PATH." >&2; exit 1; }
+	$(WITH_PEERS) go test -count=1 -tags interop $(TESTFLAGS) ./test/e2e -run 'TestContainerd|TestHelm'
 
 soak: sweep $(PEERS) debian-peers
 	$(WITH_PEERS) go test -count=1 -timeout 0 -tags interop ./test/e2e -run TestFaultSweep/in-distribution -sweep-runs 800
