@@ -1,18 +1,13 @@
 package serve
 
 import (
-	"bytes"
 	"encoding/json"
 	"errors"
 	"fmt"
-	"io"
 	"net/http"
 	"regexp"
 	"strconv"
 	"strings"
-	"time"
-
-	"github.com/opencontainers/go-digest"
 
 	"github.com/affix-oci/affix/internal/fault"
 	"github.com/affix-oci/affix/internal/notice"
@@ -98,55 +93,4 @@ func (r *Registry) answer(w http.ResponseWriter, req *http.Request) error {
 		return fmt.Errorf("%s: %w", repo.name, err)
 	}
 	return nil
-}
-
-func (r repository) sendManifest(w http.ResponseWriter, req *http.Request, name string) error {
-	m, err := r.manifest(req.Context(), name)
-	if err == nil {
-		sendContent(w, req, m.Descriptor, bytes.NewReader(m.Raw))
-	}
-	return err
-}
-
-func (r repository) sendBlob(w http.ResponseWriter, req *http.Request, d digest.Digest) error {
-	content, err := r.blob(req.Context(), d)
-	if err != nil {
-		return err
-	}
-	defer content.close()
-	// Several ranges are read on a goroutine that can outlive the request. HTTP lets a server send the whole instead.
-	if strings.Contains(req.Header.Get("Range"), ",") {
-		req.Header.Del("Range")
-	}
-	sendContent(w, req, content.blob.Descriptor, content)
-	return nil
-}
-
-// sendContent answers HEAD, Range and If-None-Match too.
-func sendContent(w http.ResponseWriter, req *http.Request, desc oci.Descriptor, content io.ReadSeeker) {
-	w.Header().Set("Content-Type", desc.MediaType)
-	w.Header().Set("Docker-Content-Digest", string(desc.Digest))
-	w.Header().Set("ETag", strconv.Quote(string(desc.Digest)))
-	http.ServeContent(&rangeRefuser{ResponseWriter: w}, req, "", time.Time{}, content)
-}
-
-// rangeRefuser puts the spec's form of error in place of the text that http.ServeContent has for a bad range.
-type rangeRefuser struct {
-	http.ResponseWriter
-	hasRefused bool
-}
-
-func (w *rangeRefuser) WriteHeader(status int) {
-	if w.hasRefused = status == http.StatusRequestedRangeNotSatisfiable; w.hasRefused {
-		(&refusal{status, "SIZE_INVALID", "the range is not within the content"}).write(w.ResponseWriter)
-	} else {
-		w.ResponseWriter.WriteHeader(status)
-	}
-}
-
-func (w *rangeRefuser) Write(p []byte) (int, error) {
-	if w.hasRefused {
-		return len(p), nil
-	}
-	return w.ResponseWriter.Write(p)
 }

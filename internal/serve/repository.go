@@ -4,7 +4,6 @@ import (
 	"cmp"
 	"context"
 	"fmt"
-	"io"
 	"slices"
 
 	"github.com/opencontainers/go-digest"
@@ -141,51 +140,4 @@ func (r repository) blob(ctx context.Context, d digest.Digest) (_ *blobReader, f
 		notice.Warnf(ctx, "a blob of %s was asked for, and is missing: %v", r.name, missing)
 	}
 	return nil, failure
-}
-
-// blobReader lets http.ServeContent seek in a blob. It is not hashed, since a client checks each blob and may want only a range.
-type blobReader struct {
-	ctx  context.Context
-	blob store.Blob
-	// content goes on from the offset read. next is where a seek has asked for.
-	content    io.ReadCloser
-	read, next int64
-}
-
-func (b *blobReader) open() error {
-	content, err := b.blob.Open(b.ctx, b.next, b.blob.Size)
-	if err == nil {
-		b.close()
-		b.content, b.read = content, b.next
-	}
-	return err
-}
-
-func (b *blobReader) Read(p []byte) (int, error) {
-	if b.next != b.read {
-		if err := b.open(); err != nil {
-			return 0, err
-		}
-	}
-	n, err := b.content.Read(p)
-	b.read += int64(n)
-	b.next = b.read
-	return n, err
-}
-
-func (b *blobReader) Seek(offset int64, whence int) (int64, error) {
-	switch whence {
-	case io.SeekCurrent:
-		offset += b.next
-	case io.SeekEnd:
-		offset += b.blob.Size
-	}
-	b.next = offset
-	return offset, nil
-}
-
-func (b *blobReader) close() {
-	if b.content != nil {
-		_ = b.content.Close()
-	}
 }
