@@ -5,6 +5,7 @@ import (
 	"context"
 	"io"
 	"net/http"
+	"os"
 	"strconv"
 	"strings"
 	"time"
@@ -42,16 +43,16 @@ func sendContent(w http.ResponseWriter, req *http.Request, desc oci.Descriptor, 
 	w.Header().Set("Content-Type", desc.MediaType)
 	w.Header().Set("Docker-Content-Digest", string(desc.Digest))
 	w.Header().Set("ETag", strconv.Quote(string(desc.Digest)))
-	http.ServeContent(&rangeRefuser{ResponseWriter: w}, req, "", time.Time{}, content)
+	http.ServeContent(&contentWriter{ResponseWriter: w}, req, "", time.Time{}, content)
 }
 
-// rangeRefuser puts the spec's form of error in place of the text that http.ServeContent has for a bad range.
-type rangeRefuser struct {
+// contentWriter adapts http.ServeContent. It refuses a bad range with the spec's form of error, and sends blobs straight from their files.
+type contentWriter struct {
 	http.ResponseWriter
 	hasRefused bool
 }
 
-func (w *rangeRefuser) WriteHeader(status int) {
+func (w *contentWriter) WriteHeader(status int) {
 	if w.hasRefused = status == http.StatusRequestedRangeNotSatisfiable; w.hasRefused {
 		(&refusal{status, "SIZE_INVALID", "the range is not within the content"}).write(w.ResponseWriter)
 	} else {
@@ -59,11 +60,26 @@ func (w *rangeRefuser) WriteHeader(status int) {
 	}
 }
 
-func (w *rangeRefuser) Write(p []byte) (int, error) {
+func (w *contentWriter) Write(p []byte) (int, error) {
 	if w.hasRefused {
 		return len(p), nil
 	}
 	return w.ResponseWriter.Write(p)
+}
+
+// ReadFrom gets the part of the content that is to be sent. Given a file, net/http lets the kernel send it, for a third of the work.
+func (w *contentWriter) ReadFrom(r io.Reader) (int64, error) {
+	part, isPart := r.(*io.LimitedReader)
+	if !isPart {
+		return io.Copy(w.ResponseWriter, r)
+	}
+	if blob, isBlob := part.R.(*blobReader); isBlob {
+		if f := blob.file(); f != nil {
+			defer f.Close()
+			part.R = f
+		}
+	}
+	return io.Copy(w.ResponseWriter, part)
 }
 
 // blobReader lets http.ServeContent seek in a blob. It is not hashed, since a client checks each blob and may want only a range.
@@ -105,6 +121,15 @@ func (b *blobReader) Seek(offset int64, whence int) (int64, error) {
 	}
 	b.next = offset
 	return offset, nil
+}
+
+// file returns the file that holds the blob, at the offset that is to be read next, or nil.
+func (b *blobReader) file() *os.File {
+	section, isSection := b.content.(store.Section)
+	if !isSection {
+		return nil
+	}
+	return section.Reopen(b.next - b.read)
 }
 
 func (b *blobReader) close() {

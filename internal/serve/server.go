@@ -6,7 +6,9 @@ import (
 	"crypto/x509"
 	"errors"
 	"fmt"
+	"io"
 	"log"
+	"math"
 	"net"
 	"net/http"
 	"os"
@@ -174,8 +176,32 @@ func (w *stallGuard) WriteHeader(status int) {
 }
 
 func (w *stallGuard) Write(p []byte) (int, error) {
-	if err := w.controller.SetWriteDeadline(time.Now().Add(w.timeout)); err != nil {
+	if err := w.renew(); err != nil {
 		return 0, err
 	}
 	return w.ResponseWriter.Write(p)
+}
+
+func (w *stallGuard) renew() error { return w.controller.SetWriteDeadline(time.Now().Add(w.timeout)) }
+
+// pieceSize is how much a client has to take within the time-out.
+const pieceSize = 512 << 10
+
+// ReadFrom passes a file on in pieces. net/http finds a file only right below one limit.
+func (w *stallGuard) ReadFrom(r io.Reader) (sent int64, err error) {
+	left := int64(math.MaxInt64)
+	if part, isPart := r.(*io.LimitedReader); isPart {
+		r, left = part.R, part.N
+	}
+	for sent < left && err == nil {
+		var n int64
+		if err = w.renew(); err == nil {
+			n, err = io.CopyN(w.ResponseWriter, r, min(pieceSize, left-sent))
+		}
+		sent += n
+	}
+	if errors.Is(err, io.EOF) {
+		err = nil
+	}
+	return sent, err
 }

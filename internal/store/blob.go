@@ -5,6 +5,7 @@ import (
 	"context"
 	"fmt"
 	"io"
+	"os"
 
 	"github.com/opencontainers/go-digest"
 
@@ -13,6 +14,7 @@ import (
 	"github.com/affix-oci/affix/internal/notice"
 	"github.com/affix-oci/affix/internal/oci"
 	"github.com/affix-oci/affix/internal/progress"
+	"github.com/affix-oci/affix/internal/safefile"
 )
 
 // CopyBufferSize is the buffer for moving blob content.
@@ -184,4 +186,23 @@ func (f WriterFunc) Write(p []byte) (int, error) { return f(p) }
 type Section struct {
 	*io.SectionReader
 	io.Closer
+}
+
+// Reopen opens the file behind s once more, and seeks to an offset in s. The blobs
+// of an archive share one open file, and with it one offset. It returns nil if that does not work.
+func (s Section) Reopen(offset int64) *os.File {
+	type section interface {
+		Outer() (io.ReaderAt, int64, int64)
+	}
+	var outer io.ReaderAt = s
+	for inner, ok := outer.(section); ok; inner, ok = outer.(section) {
+		var start int64
+		outer, start, _ = inner.Outer()
+		offset += start
+	}
+	shared, isFile := outer.(safefile.Opened)
+	if !isFile {
+		return nil
+	}
+	return safefile.Reopen(shared, offset)
 }

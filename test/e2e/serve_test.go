@@ -125,6 +125,7 @@ func TestServeSpeaksTheDistributionAPI(t *testing.T) {
 		s.refuses(write, 405, "UNSUPPORTED")
 	}
 
+	l.sh.exec("sh", "-c", "head -c 100000 /dev/zero >zeros && mv zeros site.tar").ok() // the file that was opened is served on
 	blob := "GET /v2/team/web/blobs/" + layerOf("0123456789")
 	for span, want := range map[string]string{"": "200 0123456789", "bytes=2-4": "206 234", "bytes=7-": "206 789", "bytes=-2": "206 89", "bytes=0-1,4-5": "200 0123456789"} {
 		got := s.ask(blob, "Range", span)
@@ -154,6 +155,20 @@ func TestServeSpeaksTheDistributionAPI(t *testing.T) {
 		equal(t, path, got.body+got.header.Get("Link"), want)
 	}
 	s.stop().exits(0, `a.example/db is not the only db`)
+}
+
+func TestServeSendsLargeRangesFromEachKindOfFile(t *testing.T) {
+	t.Parallel()
+	sh, content := newShell(t), string(rig.Noise(4, 2*mib+7))
+	sh.write("large", []byte(content))
+	sh.affix("push", "--oci-layout", "directory:v1", "large")
+	sh.exec("sh", "-c", "tar -cf plain.tar -C directory . && tar -czf packed.tgz -C directory .").ok()
+	s := sh.serve("directory", "plain.tar", "packed.tgz")
+	for _, name := range []string{"directory", "plain", "packed"} {
+		for span, want := range map[string]string{"": content, "bytes=1000-1600000": content[1000:1600001], "bytes=-600000": content[len(content)-600000:]} {
+			equal(t, name+" "+span, layerOf(s.ask("GET /v2/"+name+"/blobs/"+layerOf(content), "Range", span).body), layerOf(want))
+		}
+	}
 }
 
 func TestServePagesALongListOfReferrers(t *testing.T) {
