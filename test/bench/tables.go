@@ -15,6 +15,7 @@ var tables = []struct {
 		{name: "backup from far to .tar", goal: goal{ratio: 3, peer: "oras"}, prepare: backUpImage(far, "image.tar"), scales: true},
 		{name: "backup from far to .tar.zst", goal: goal{ratio: 2, peer: "oras"}, prepare: backUpImage(far, "image.tar.zst"), scales: true},
 		{name: "backup from near to .tar", goal: goal{ratio: 1, peer: "oras"}, prepare: backUpImage(local, "image.tar"), scales: true},
+		{name: "serve 20 pulls, four at a time", goal: goal{ratio: 1}, prepare: pullFromServer},
 	}},
 	{"many repositories or tags", []work{
 		{name: "sync 40 repositories to layouts", goal: goal{ratio: 2, peer: tunedRegsync}, prepare: syncRepositories(false), scales: true},

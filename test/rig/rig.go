@@ -99,14 +99,17 @@ func Distribution2(t T) http.Handler { return distribution(t, "docker-registry")
 // Distribution3 is distribution 3, which must be on the PATH as registry.
 func Distribution3(t T) http.Handler { return distribution(t, "registry") }
 
-func distribution(t T, binary string) http.Handler {
-	return serve(t, binary, func(dir string, address *net.TCPAddr) string {
-		return fmt.Sprintf(`version: 0.1
+// BareDistribution3 is Distribution3 with no proxy before it. It returns the host.
+func BareDistribution3(t T) string { return run(t, "registry", distributionConfig) }
+
+func distribution(t T, binary string) http.Handler { return serve(t, binary, distributionConfig) }
+
+func distributionConfig(dir string, address *net.TCPAddr) string {
+	return fmt.Sprintf(`version: 0.1
 log: {level: error, accesslog: {disabled: true}}
 storage: {filesystem: {rootdirectory: %q}, delete: {enabled: true}}
 http: {addr: %q, secret: test}
 `, dir, address)
-	})
 }
 
 // Zot is zot without extensions, which must be on the PATH as zot.
@@ -124,15 +127,19 @@ type configuration func(dir string, address *net.TCPAddr) string
 
 // serve runs a registry that is a program of its own.
 func serve(t T, binary string, configure configuration) http.Handler {
+	return reverseProxy(t, run(t, binary, configure))
+}
+
+func run(t T, binary string, configure configuration) (address string) {
 	t.Helper()
 	// The port is free when picked, but another test may take it first.
 	for range 5 {
 		if address, ok := startProgram(t, binary, configure); ok {
-			return reverseProxy(t, address)
+			return address
 		}
 	}
 	t.Fatal(binary, " did not start")
-	return nil
+	return ""
 }
 
 func startProgram(t T, binary string, configure configuration) (address string, ok bool) {
