@@ -9,7 +9,7 @@ import (
 	"github.com/affix-oci/affix/internal/store/layout"
 )
 
-// Stream, as a path, is standard input or standard output.
+// Stream is the path of standard input or standard output.
 const Stream = "-"
 
 // Open opens a backup for reading. An unpackLimit of zero means the default.

@@ -69,10 +69,10 @@ func TestWrongRangesAreNeverStored(t *testing.T) {
 func TestArchiveIsWrittenInOnePass(t *testing.T) {
 	t.Parallel()
 	p, sh := rig.Start(t, rig.Olareg()), newShell(t)
-	// Both would shrink, but one says that it is compressed already.
+	// The text shrinks, and the layer cannot.
 	text := bytes.Repeat([]byte("compressible "), mib/2)
 	sh.write("in/text", text)
-	sh.write("in/layer", append([]byte("\x1f\x8b\x08"), text...))
+	sh.write("in/layer", rig.Noise(5, len(text)))
 	sh.affix("push", p.Host+"/app:v1", "in/text", "in/layer")
 	p.SetHabits(rig.On("^GET .*/blobs/", func(w http.ResponseWriter, r *http.Request, next http.Handler) {
 		if files, _ := os.ReadDir(sh.path("out")); len(files) != 1 || files[0].IsDir() {

@@ -268,7 +268,7 @@ func TestServeDropsStalledClientsAndFinishesTheOthers(t *testing.T) {
 	sh.write("large", []byte(content))
 	sh.affix("push", "--oci-layout", "app:v1", "large")
 	download := func(s *server) io.ReadCloser {
-		resp, err := http.Get("http://" + s.host + "/v2/app/blobs/" + layerOf(content)) //nolint:bodyclose // the test does
+		resp, err := http.Get("http://" + s.host + "/v2/app/blobs/" + layerOf(content))
 		rig.Must(t, err)
 		t.Cleanup(func() { _ = resp.Body.Close() })
 		return resp.Body

@@ -237,9 +237,8 @@ func readLayout(name string, pieces map[digest.Digest]*piece) facts {
 		tag := entry.Annotations[ocispec.AnnotationRefName]
 		if repo := entry.Annotations["io.github.affix-oci.repository"]; repo != "" { // a bundle
 			_, s.repo, _ = strings.Cut(repo, "/")
-			tag, ok = strings.CutPrefix(tag, repo+":")
-			if !ok {
-				tag = ""
+			if tag, ok = strings.CutPrefix(tag, repo+":"); !ok { // the tag of an attachment follows the repository
+				s.repo, tag, _ = strings.Cut(s.repo, ":")
 			}
 		}
 		if tag != "" {
