@@ -34,13 +34,13 @@ type Options struct {
 	Verifier *verify.Verifier
 }
 
-// Pair returns the way from the open source of a request to a layout.
+// Pair returns the way from the open source of a request to a layout. A dry run may have no path.
 func (r *Request) Pair(from store.Store, path string, opts Options) mirror.Pair {
 	isWhole := r.AllTags && opts.Filter.IsZero() && len(opts.Platforms) == 0
 	// Taken as images, the tags of attachments would have to pass the gate themselves.
 	isGated := len(opts.Gate.Require) > 0 || opts.Verifier != nil
 	return mirror.Pair{
-		Source: r.Source, InCatalog: r.InCatalog, From: from, Target: reference.Reference{Layout: path},
+		Source: r.Source, InCatalog: r.InCatalog, From: from, Target: reference.Reference{Layout: cmp.Or(path, Stream)},
 		Rules: mirror.Rules{Filter: opts.Filter, Platforms: opts.Platforms, ExcludeReferrers: !opts.Recursive, Gate: opts.Gate},
 		Names: r.Names, OnlyNames: !r.AllTags, AttachmentTags: isWhole && !isGated && (opts.Recursive || opts.DigestTags),
 	}

@@ -51,6 +51,7 @@ func TestADryRunOfABackupAgreesWithTheRealOne(t *testing.T) {
 		equal(t, form, fmt.Sprint(planned.DryRun, planned.Size, planned.statuses()), fmt.Sprint(true, size, []string{"app:v1 found"}))
 		equal(t, form, fmt.Sprint(done.DryRun, done.Size, done.statuses()), fmt.Sprint(false, size, []string{"app:v1 saved"}))
 	}
+	sh.try("backup", p.Host+"/app@"+image, "--dry-run").exits(0, "^$")
 	sh.affix("backup", p.Host+"/app", "-o", "directory", "--dry-run")
 	_, err := os.Stat(sh.path("directory"))
 	equal(t, "no directory", os.IsNotExist(err), true)
