@@ -74,6 +74,13 @@ func (p *pairRun) syncUntagged(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
+	// An image that was asked for by its digest has had its turn, and may have failed.
+	isNamed := map[Name]bool{}
+	for _, name := range p.Names {
+		isNamed[name] = true
+	}
+	roots = slices.DeleteFunc(roots, func(root transfer.Root) bool { return isNamed[Name{Digest: root.Digest}] })
+	failures = slices.DeleteFunc(failures, func(failure transfer.Failure) bool { return isNamed[Name{Digest: failure.Digest}] })
 	for _, failure := range failures {
 		if err := p.fail(ctx, transfer.Root{Root: graph.Root{Descriptor: oci.Descriptor{Digest: failure.Digest}}}, failure.Err); err != nil {
 			return err

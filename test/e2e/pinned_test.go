@@ -62,3 +62,23 @@ func TestAPinnedTagLastsAsLongAsTheSourceHasItsImage(t *testing.T) {
 	sync("--tag-pinned", "--delete").ok()
 	tagsAre("v1", "v2")
 }
+
+// pinnedSite saves, with these flags, a tag that has an SBOM, and an image without one that is named by its digest.
+func pinnedSite(t *testing.T, flags ...string) (sh *shell, host, lone string) {
+	sh, host = newShell(t), rig.Start(t, rig.Olareg()).Host
+	sh.files("lone", "tagged", "other")
+	lone = sh.digest("push", host+"/app", "lone")
+	sh.affix("attach", host+"/app@"+lone, "--artifact-type", "a/note", "other")
+	sh.affix("push", host+"/app:v1", "tagged")
+	sh.affix("attach", host+"/app:v1", "--artifact-type", rig.SBOM, "other")
+	sh.affix(append([]string{"backup", "--include-referrers", host + "/app@" + lone, host + "/app:v1", "-o", "site.tar"}, flags...)...)
+	return sh, host, lone
+}
+
+func TestAPinnedImageFailsOnce(t *testing.T) {
+	t.Parallel()
+	sh, host, lone := pinnedSite(t, "--full-reference")
+	for _, flag := range []string{"--no-tty", "--tag-pinned"} {
+		sh.try("restore", "--input", "site.tar", host+"/inside/*", "--require", "sbom", flag).exits(6, " 1 failed at the gate.*"+lone)
+	}
+}
