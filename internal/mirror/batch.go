@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"context"
 	"errors"
+	"fmt"
 	"slices"
 	"strings"
 
@@ -95,10 +96,11 @@ func (p *pairRun) finish(ctx context.Context, root transfer.Root, copied transfe
 	}
 	// An old image without a tag must not fail every run, if nobody has asked for it by name.
 	if result.Tag == "" && !slices.ContainsFunc(p.Names, result.Answers) {
-		if result.Refused {
-			notice.Infof(ctx, "leaving out %s, which has no tag and does not pass the gate", p.Source.At(root.Digest))
+		if result.Status == Skipped {
+			return
 		}
-		if result.Refused || result.Status == Skipped {
+		if result.Refused && !p.hasOnlyUntagged() {
+			p.leaveOutRefused(ctx, root.Digest)
 			return
 		}
 	}
@@ -122,6 +124,19 @@ func (p *pairRun) finish(ctx context.Context, root transfer.Root, copied transfe
 	if p.Finished != nil {
 		p.Finished(result)
 	}
+}
+
+// hasOnlyUntagged reports whether the source is a layout whose images all lack a tag. They are then what the user means.
+func (p *pairRun) hasOnlyUntagged() bool {
+	return p.Source.Layout != "" && !slices.ContainsFunc(p.sourceTags, namesImage)
+}
+
+func (p *pairRun) leaveOutRefused(ctx context.Context, d digest.Digest) {
+	message := fmt.Sprintf("leaving out %s, which has no tag and does not pass the gate", p.Source.At(d))
+	notice.Infof(ctx, "%s", message)
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	p.report.LeftOut = append(p.report.LeftOut, LeftOut{p.Source.Path(), transfer.Omission{Digest: d, Reason: transfer.Refused, Message: message}})
 }
 
 func (p *pairRun) status(copied transfer.Result) Status {

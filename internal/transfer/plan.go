@@ -99,6 +99,8 @@ const (
 	Lost Reason = "lost"
 	// NotCarried is an attachment whose tie to its subject cannot be made in the target.
 	NotCarried Reason = "not-carried"
+	// Refused is an image without a tag that has not passed a gate.
+	Refused Reason = "refused"
 	// UnknownTag is a tag that is named for a manifest by a convention that affix does not know.
 	UnknownTag Reason = "unknown-tag"
 )

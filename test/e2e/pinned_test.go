@@ -82,3 +82,15 @@ func TestAPinnedImageFailsOnce(t *testing.T) {
 		sh.try("restore", "--input", "site.tar", host+"/inside/*", "--require", "sbom", flag).exits(6, " 1 failed at the gate.*"+lone)
 	}
 }
+
+func TestAGateThatRefusesAllOfALayoutFails(t *testing.T) {
+	t.Parallel()
+	sh, host, lone := pinnedSite(t)
+	leftOut := sh.affix("restore", "--input", "site.tar", host+"/some", "--require", "sbom", "--format", "go-template={{range .leftOut}}{{.reason}} {{.digest}}{{end}}")
+	equal(t, "beside a tag", leftOut, "refused "+lone)
+
+	sh.affix("backup", "--include-referrers", host+"/app@"+lone, "-o", "lone.tar")
+	sh.try("restore", "--input", "lone.tar", host+"/none", "--require", "sbom").exits(6, "1 failed at the gate")
+	sh.try("sync", "--from-oci-layout", "lone.tar", host+"/none", "--verify", "false").exits(6, "1 failed at the gate")
+	sh.try("backup", "--oci-layout", "lone.tar", "--include-referrers", "--require", "sbom", "-o", "empty.tar").exits(6, "required attachments are missing")
+}
