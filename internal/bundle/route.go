@@ -113,7 +113,7 @@ func (r Routing) Route(ctx context.Context, l *layout.Layout, to mirror.Side) (*
 	}
 	restore := &Restore{bundle: l, routing: r, to: to}
 	for _, d := range r.Destinations {
-		if err := restore.route(d, repositories); err != nil {
+		if err := restore.route(ctx, d, repositories); err != nil {
 			return nil, err
 		}
 	}
@@ -158,11 +158,11 @@ func (r Routing) pair(from store.Store, source, target reference.Reference, tags
 	return pair
 }
 
-func (s *Restore) route(d Destination, repositories []string) error {
+func (s *Restore) route(ctx context.Context, d Destination, repositories []string) error {
 	if d.IsPrefix {
 		s.prefixes = append(s.prefixes, d)
 		for _, repository := range repositories {
-			if _, err := s.addPair(repository, d.below(s.routing.pathOf(repository)), nil); err != nil {
+			if _, err := s.addPair(ctx, repository, d.below(s.routing.pathOf(repository)), nil); err != nil {
 				return err
 			}
 		}
@@ -182,7 +182,7 @@ func (s *Restore) route(d Destination, repositories []string) error {
 	}
 	missing := slices.Clone(d.Tags)
 	for _, repository := range matched {
-		images, err := s.addPair(repository, d.below(""), d.Tags)
+		images, err := s.addPair(ctx, repository, d.below(""), d.Tags)
 		if err != nil {
 			return err
 		}
@@ -208,7 +208,7 @@ func (s *Restore) paths(repositories []string) (paths []string) {
 }
 
 // addPair adds a repository with the given tags, or all, and returns the images that this takes.
-func (s *Restore) addPair(repository string, target reference.Reference, tags []string) ([]layout.Image, error) {
+func (s *Restore) addPair(ctx context.Context, repository string, target reference.Reference, tags []string) ([]layout.Image, error) {
 	images, err := s.bundle.Images(repository)
 	if err != nil {
 		return nil, err
@@ -222,16 +222,9 @@ func (s *Restore) addPair(repository string, target reference.Reference, tags []
 		return !slices.ContainsFunc(images, func(image layout.Image) bool { return image.Tag == tag })
 	})
 	pair := s.routing.pair(s.source(repository), reference.Reference{Registry: host, Repository: name}, target, present)
-	if !pair.IsZero() {
-		var all []string
-		for _, image := range images {
-			all = append(all, image.Tag)
-		}
-		chosen := pair.Apply(all)
-		images = slices.DeleteFunc(images, func(image layout.Image) bool { return image.Tag == "" || !slices.Contains(chosen, image.Tag) })
-	}
+	images = s.routing.filter(ctx, repository, images)
 	if len(pair.Platforms) > 0 && slices.ContainsFunc(images, func(image layout.Image) bool { return image.Tag == "" }) {
-		return nil, fault.Usage.Errorf("%s has an image that is named by its digest, which --platform would change; pick platforms with affix backup instead", repository)
+		return nil, fault.Usage.Errorf("%s has an image that is named by its digest, which --platform would change; restore that repository without --platform", repository)
 	}
 	// By name, such an image has a result of its own, and fails the run if a gate refuses it.
 	for _, image := range images {
@@ -243,6 +236,30 @@ func (s *Restore) addPair(repository string, target reference.Reference, tags []
 		s.Pairs, s.images = append(s.Pairs, pair), append(s.images, images)
 	}
 	return images, nil
+}
+
+// filter returns the images that pass the filters for tags. One that has only a digest passes unless the filters choose some tags.
+func (r Routing) filter(ctx context.Context, repository string, images []layout.Image) []layout.Image {
+	var tags []string
+	for _, image := range images {
+		tags = append(tags, image.Tag)
+	}
+	isChosen := map[string]bool{}
+	for _, tag := range r.Rules.Apply(tags) {
+		isChosen[tag] = true
+	}
+	choosing := r.Rules.Filter
+	choosing.Exclude = nil
+	return slices.DeleteFunc(images, func(image layout.Image) bool {
+		if image.Tag != "" {
+			return !isChosen[image.Tag]
+		}
+		isLeftOut := !choosing.IsZero() && !r.Rules.TagPinned
+		if isLeftOut {
+			notice.Infof(ctx, "leaving out %s@%s, which has no tag for the filters to choose; --tag-pinned takes it", repository, image.Digest)
+		}
+		return isLeftOut
+	})
 }
 
 // checkTags fails if two repositories have a tag that would land in the same place.

@@ -1,6 +1,7 @@
 package e2e
 
 import (
+	"fmt"
 	"strings"
 	"testing"
 
@@ -93,4 +94,17 @@ func TestAGateThatRefusesAllOfALayoutFails(t *testing.T) {
 	sh.try("restore", "--input", "lone.tar", host+"/none", "--require", "sbom").exits(6, "1 failed at the gate")
 	sh.try("sync", "--from-oci-layout", "lone.tar", host+"/none", "--verify", "false").exits(6, "1 failed at the gate")
 	sh.try("backup", "--oci-layout", "lone.tar", "--include-referrers", "--require", "sbom", "-o", "empty.tar").exits(6, "required attachments are missing")
+}
+
+func TestNoFilterDropsAPinnedImageInSilence(t *testing.T) {
+	t.Parallel()
+	sh, host, lone := pinnedSite(t, "--full-reference")
+	for i, flags := range [][]string{{"--exclude", ".*-debug"}, {"--include", "v1", "--tag-pinned"}} {
+		sync := append([]string{"sync", "--from-oci-layout", "site.tar", fmt.Sprint(host, "/", i, "/*")}, flags...)
+		sh.affix("sync", "--from-oci-layout", "site.tar", sync[3], "--include", "v1")
+		sh.try(append(sync, "--check")...).exits(6, "1 missing")
+		sh.affix(sync...)
+		sh.affix("resolve", fmt.Sprint(host, "/", i, "/app@", lone))
+	}
+	sh.try("sync", "--from-oci-layout", "site.tar", host+"/chosen/*", "--newest", "1").exits(0, "leaving out .*"+lone)
 }
