@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"slices"
 
+	"github.com/opencontainers/go-digest"
 	ocispec "github.com/opencontainers/image-spec/specs-go/v1"
 
 	"github.com/affix-oci/affix/internal/fault"
@@ -63,6 +64,14 @@ func (s *Saved) isAsked(r mirror.Result) bool {
 	return slices.ContainsFunc(s.asked[r.Source], r.Answers)
 }
 
+func (s *Saved) isAskedByDigest(r mirror.Result) bool {
+	return slices.Contains(s.asked[r.Source], mirror.Name{Tag: r.Tag, Digest: r.SourceDigest})
+}
+
+func warnOfNewDigest(ctx context.Context, repository string, d digest.Digest) {
+	notice.Warnf(ctx, "%s@%s is pinned, and --platform gives it another digest; whatever pulls it by the old one will not find it", repository, d)
+}
+
 // Save takes the pairs to their layouts, or drafts. opts need to say only how to open those, and how to show progress.
 // The outcome is there after an error too.
 func Save(ctx context.Context, pairs []mirror.Pair, opts mirror.Options) (*Saved, error) {
@@ -73,6 +82,9 @@ func Save(ctx context.Context, pairs []mirror.Pair, opts mirror.Options) (*Saved
 	opts.ReachOf, opts.Scrutiny = registry.ReachOf, transfer.CheckBlobs
 	opts.Finished = func(r mirror.Result) {
 		byName := saved.isAsked(r)
+		if r.Err == nil && r.Digest != r.SourceDigest && saved.isAskedByDigest(r) {
+			warnOfNewDigest(ctx, r.Source, r.SourceDigest)
+		}
 		switch {
 		case r.Status == mirror.Skipped && byName:
 			r.Err = graph.ErrNoPlatform

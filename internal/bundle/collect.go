@@ -53,7 +53,8 @@ func (b *Backup) Collect(ctx context.Context, from mirror.Side, requests []*Requ
 		repo := &b.Repositories[i]
 		repo.Images = slices.DeleteFunc(slices.Clone(saved.Images[repo.Name]), func(r mirror.Result) bool { return request.AllTags && attachment.IsDigestTag(r.Tag) })
 		for _, image := range repo.Images {
-			b.Draft.Repository(repo.Name).Note(layout.Image{Tag: image.Tag, Digest: image.Digest, Source: image.SourceDigest})
+			isPinned := image.Tag != "" && saved.isAskedByDigest(image)
+			b.Draft.Repository(repo.Name).Note(layout.Image{Tag: image.Tag, Digest: image.Digest, Source: image.SourceDigest, IsPinned: isPinned})
 		}
 	}
 	if err := saved.Failures(true); err != nil || b.Images() > 0 {

@@ -9,6 +9,8 @@ import (
 	"slices"
 	"strings"
 
+	"github.com/opencontainers/go-digest"
+
 	"github.com/affix-oci/affix/internal/attachment"
 	"github.com/affix-oci/affix/internal/fault"
 	"github.com/affix-oci/affix/internal/mirror"
@@ -226,16 +228,30 @@ func (s *Restore) addPair(ctx context.Context, repository string, target referen
 	if len(pair.Platforms) > 0 && slices.ContainsFunc(images, func(image layout.Image) bool { return image.Tag == "" }) {
 		return nil, fault.Usage.Errorf("%s has an image that is named by its digest, which --platform would change; restore that repository without --platform", repository)
 	}
-	// By name, such an image has a result of its own, and fails the run if a gate refuses it.
-	for _, image := range images {
-		if image.Tag == "" {
-			pair.Names = append(pair.Names, mirror.Name{Digest: image.Digest})
-		}
-	}
+	pair.Names = append(pair.Names, s.pinned(ctx, repository, images)...)
 	if len(tags) == 0 || len(images) > 0 {
 		s.Pairs, s.images = append(s.Pairs, pair), append(s.images, images)
 	}
 	return images, nil
+}
+
+// pinned returns the digests to ask for. By name, an image has a result of its own, and fails the run if a gate refuses it.
+func (s *Restore) pinned(ctx context.Context, repository string, images []layout.Image) (names []mirror.Name) {
+	rules, isTaken := s.routing.Rules, map[digest.Digest]bool{}
+	for _, image := range images {
+		if image.IsPinned && len(rules.Platforms) > 0 {
+			if m, err := s.bundle.Manifest(ctx, string(image.Digest)); err == nil && m.IsIndex() { // else the restore says what is wrong
+				warnOfNewDigest(ctx, repository, image.Digest)
+			}
+			continue
+		}
+		// The digest of TAG@DIGEST comes with its tag, unless that may be kept, or is to get a second one.
+		needsOwnTurn := image.Tag == "" || (image.IsPinned && (rules.NoClobber || rules.TagPinned))
+		if needsOwnTurn && !isTaken[image.Digest] {
+			names, isTaken[image.Digest] = append(names, mirror.Name{Digest: image.Digest}), true
+		}
+	}
+	return names
 }
 
 // filter returns the images that pass the filters for tags. One that has only a digest passes unless the filters choose some tags.

@@ -188,13 +188,13 @@ func TestAnImageThatIsNamedByDigestIsRestoredByName(t *testing.T) {
 	equal(t, "the image", sh.affix("pull", host+"/inside/app@"+image, "-o", "-"), "app")
 }
 
-// A deployment may pin TAG@DIGEST, and then needs that digest.
+// An older bundle does not tell that a deployment pins TAG@DIGEST.
 func TestAKeptTagNamesTheDigestThatStaysOut(t *testing.T) {
 	t.Parallel()
 	sh, host := newShell(t), rig.Start(t, rig.Olareg()).Host
 	sh.files("app", "other")
 	image := sh.digest("push", host+"/app:v1", "app")
-	sh.affix("backup", "--full-reference", host+"/app:v1@"+image, "-o", "site.tar")
+	sh.affix("backup", "--full-reference", host+"/app:v1", "-o", "site.tar")
 	sh.affix("push", host+"/inside/app:v1", "other")
 	if got := sh.affix("restore", "--input", "site.tar", host+"/inside/*", "--no-clobber"); !strings.Contains(got, image+" was not copied") {
 		t.Fatal(got)

@@ -108,3 +108,24 @@ func TestNoFilterDropsAPinnedImageInSilence(t *testing.T) {
 	}
 	sh.try("sync", "--from-oci-layout", "site.tar", host+"/chosen/*", "--newest", "1").exits(0, "leaving out .*"+lone)
 }
+
+func TestATagWithADigestStaysPinned(t *testing.T) {
+	t.Parallel()
+	sh, p := newShell(t), rig.Start(t, rig.Olareg())
+	host, index := p.Host, string((&rig.Seeder{T: t, Store: p.Repository("app")}).Release("v1", 2, 0).Digest)
+	sh.affix("backup", "--full-reference", host+"/app:v1@"+index, "-o", "site.tar")
+	sh.affix("restore", "--input", "site.tar", host+"/tagged/*", "--tag-pinned")
+	sameSet(t, "tags", strings.Fields(sh.affix("repo", "tags", host+"/tagged/app")), "v1", pinned(index))
+
+	other := sh.digest("push", host+"/taken/app:v1")
+	sh.try("restore", "--input", "site.tar", host+"/taken/*", "--no-clobber").exits(0, index+" has no tag")
+	equal(t, "the tag that was kept", sh.affix("resolve", host+"/taken/app:v1"), other)
+	sh.affix("resolve", host+"/taken/app@"+index)
+
+	const warning = " is pinned, and --platform gives it another digest"
+	sh.try("restore", "--input", "site.tar", host+"/narrow/*", "--platform", "linux/amd64").exits(0, index+warning)
+	for _, name := range []string{"@" + index, ":v1@" + index} {
+		sh.try("backup", host+"/app"+name, "--platform", "linux/amd64", "-o", "narrow.tar").exits(0, index+warning)
+	}
+	sh.try("backup", host+"/app:v1", "--platform", "linux/amd64", "-o", "narrow.tar").exits(0, "^$")
+}

@@ -119,7 +119,7 @@ func (r *DraftRepository) entries() (entries []oci.Descriptor) {
 	}
 	named := map[string]Image{}
 	for tag, d := range r.tags {
-		named[":"+tag] = Image{tag, d, d}
+		named[":"+tag] = Image{Tag: tag, Digest: d, Source: d}
 	}
 	for _, image := range r.images {
 		if image.Tag == "" {

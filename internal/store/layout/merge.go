@@ -208,6 +208,7 @@ func entryFor(m *oci.Manifest, tag string) oci.Descriptor {
 	delete(desc.Annotations, annotationImageName)
 	delete(desc.Annotations, annotationRepository)
 	delete(desc.Annotations, annotationSourceDigest)
+	delete(desc.Annotations, annotationPinned)
 	if attachment.IsLayoutKind(desc.Annotations[attachment.AnnotationKind]) {
 		delete(desc.Annotations, attachment.AnnotationKind)
 	}

@@ -24,6 +24,8 @@ const (
 	annotationRepository = "io.github.affix-oci.repository"
 	// annotationSourceDigest holds the digest that an image had before platforms were picked from it.
 	annotationSourceDigest = "io.github.affix-oci.source-digest"
+	// annotationPinned marks an image that was asked for as TAG@DIGEST, so that something may pull it by that digest.
+	annotationPinned = "io.github.affix-oci.pinned"
 )
 
 // inRepository makes desc an entry of a bundle. image is nil for an entry without a name.
@@ -40,6 +42,9 @@ func inRepository(desc oci.Descriptor, repository string, image *Image) oci.Desc
 		name = repository + "@" + string(image.Digest)
 	}
 	desc.Annotations[ocispec.AnnotationRefName], desc.Annotations[annotationImageName] = name, name
+	if image.IsPinned {
+		desc.Annotations[annotationPinned] = "true"
+	}
 	if image.Source != image.Digest {
 		desc.Annotations[annotationSourceDigest] = string(image.Source)
 	}
@@ -121,6 +126,8 @@ type Image struct {
 	Digest digest.Digest
 	// Source is the digest that it has in the registry that it came from.
 	Source digest.Digest
+	// IsPinned is set for a tag that was asked for together with its digest.
+	IsPinned bool
 }
 
 // Images returns what has a name in a repository of the layout, attachment tags included.
@@ -131,7 +138,8 @@ func (l *Layout) Images(repository string) (images []Image, _ error) {
 	}
 	for _, desc := range snap.byRepository()[repository] {
 		if _, tag := fullName(desc); isNamed(desc) {
-			images = append(images, Image{tag, desc.Digest, cmp.Or(digest.Digest(desc.Annotations[annotationSourceDigest]), desc.Digest)})
+			source := cmp.Or(digest.Digest(desc.Annotations[annotationSourceDigest]), desc.Digest)
+			images = append(images, Image{tag, desc.Digest, source, desc.Annotations[annotationPinned] != ""})
 		}
 	}
 	return images, nil
