@@ -71,6 +71,8 @@ func TestReadExactTakesOnlyWhatIsRun(t *testing.T) {
 		{"\"kind\": Pod\n\"spec\": {containers: [{image: }, {image: quoted}]}", "2 quoted", "2 the"},
 		{"kind: Pod\nspec:\n  containers:\n  - image: {{ .Values.image }}\n", "4 {{ ... }}", ""},
 		{"kind: Pod\nspec:\n  containers: {{ toYaml .Values.containers }}\n", "3 {{ ... }}", ""},
+		{"kind: App\nspec:\n  image: redis\n  a: {image: {name: web}}\n  b: {image: {repository: db, tag: v1}}\n  useImage: true\n" +
+			`  pod: '{"containers": [{"image": "helper"}]}'` + "\n  status: {spec: {containers: [{image: page}]}}\n", "8 page", `3 "redis", 4 "web", 5 "db", 7 "helper"`},
 		{"a: &a {<<: *a, b: *a, containers: [{image: loop}]}", "1 loop", ""},
 		{"- a:1\n- b:1\n---\nc:1\nd:1\n", "1 a:1, 2 b:1, 4 c:1, 4 d:1", ""},
 		{"  - image: a:1\n    image: \"b:1\"\n", "1 a:1, 2 b:1", ""},

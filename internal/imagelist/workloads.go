@@ -3,6 +3,7 @@ package imagelist
 import (
 	"cmp"
 	"fmt"
+	"regexp"
 	"slices"
 	"strings"
 
@@ -11,10 +12,10 @@ import (
 
 var (
 	containerLists = []string{"containers", "initContainers", "ephemeralContainers"}
-	// aboutObjects holds the keys under which nothing is run: notes, schemas, reports, and the patterns of policies.
-	aboutObjects = []string{
-		"annotations", "labels", "matchLabels", "selector", "managedFields", "status", "openAPIV3Schema", "pattern", "anyPattern", "patchStrategicMerge",
-	}
+	// aboutObjects holds the keys under which nothing is run: annotations and labels, schemas, and the patterns of policies.
+	aboutObjects = []string{"metadata", "matchLabels", "nodeSelector", "openAPIV3Schema", "pattern", "anyPattern", "patchStrategicMerge"}
+	// imageInText matches a field named image in YAML or JSON that is itself a value.
+	imageInText = regexp.MustCompile(`(?m)(?:^[ \t-]*image|"image"):[ \t]*["']?([\w][\w./:@-]*)["']?[ \t]*(?:$|[,}#])`)
 )
 
 // workloads finds the images of Kubernetes objects and Compose files.
@@ -69,18 +70,15 @@ func (w *workloads) walk(node *yaml.Node) {
 		return
 	}
 	// A ConfigMap may hold a whole pod as text.
-	if strings.Contains(node.Value, "\n") {
-		for line := range strings.Lines(node.Value) {
-			if match := imageLine.FindStringSubmatch(strings.TrimSpace(line)); match != nil && match[1] != "" {
-				w.mentions = append(w.mentions, Entry{match[1], node.Line, InField})
-			}
-		}
+	for _, match := range imageInText.FindAllStringSubmatch(node.Value, -1) {
+		w.mentions = append(w.mentions, Entry{match[1], node.Line, InField})
 	}
 	for _, item := range itemsOf(node) {
 		w.walk(item)
 	}
 	for _, f := range fieldsOf(node) {
-		if !slices.Contains(aboutObjects, f.key.Value) {
+		isReport := f.key.Value == "status" && valueOf(node, "kind").Kind != 0
+		if !isReport && !slices.Contains(aboutObjects, f.key.Value) {
 			w.field(f)
 			w.walk(f.value)
 		}
@@ -96,8 +94,11 @@ func (w *workloads) field(f field) {
 			w.take(valueOf(image, "reference"))
 		}
 	}
-	// Helm's values give the repository apart from the tag.
-	if text := cmp.Or(textOf(f.value), textOf(valueOf(f.value, "repository"))); text != "" && strings.HasSuffix(strings.ToLower(f.key.Value), "image") {
+	// Operators and Helm's values often give the name apart from the tag.
+	text := cmp.Or(textOf(f.value), textOf(valueOf(f.value, "repository")), textOf(valueOf(f.value, "name")), textOf(valueOf(f.value, "reference")))
+	// Under a key such as useImage, only the form of the value tells.
+	mayNameOne := strings.HasSuffix(strings.ToLower(f.key.Value), "image") && strings.ContainsAny(text, "/:")
+	if text != "" && (f.key.Value == "image" || mayNameOne) {
 		w.mentions = append(w.mentions, Entry{text, f.value.Line, InField})
 	}
 }
@@ -129,7 +130,7 @@ func (w *workloads) result() Exact {
 		isKnown[image.Text] = true
 	}
 	for _, mention := range w.mentions {
-		if !isKnown[mention.Text] && strings.ContainsAny(mention.Text, "/:") {
+		if !isKnown[mention.Text] {
 			isKnown[mention.Text] = true
 			w.Doubts = append(w.Doubts, Entry{Text: fmt.Sprintf("%.200q is not the image of a container or a volume; name it yourself if it is needed", mention.Text), Line: mention.Line})
 		}
