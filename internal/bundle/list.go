@@ -1,10 +1,13 @@
 package bundle
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
 	"strings"
+
+	"github.com/opencontainers/go-digest"
 
 	"github.com/affix-oci/affix/internal/fault"
 	"github.com/affix-oci/affix/internal/imagelist"
@@ -34,7 +37,32 @@ func ParseList(ctx context.Context, file string, data []byte, defaultRegistry st
 	if len(refs) == 0 {
 		return nil, fault.Usage.Errorf("the list names no image")
 	}
-	return refs, fault.Usage.Wrap(errors.Join(bad...))
+	if len(bad) > 0 {
+		return nil, fault.Usage.Wrap(errors.Join(bad...))
+	}
+	dropSharedTags(ctx, refs, list.Images)
+	return refs, nil
+}
+
+// dropSharedTags is for containers that pin one tag to different digests. A runtime pulls each by its digest, and a bundle has one image for a tag.
+func dropSharedTags(ctx context.Context, refs []reference.Reference, entries []imagelist.Entry) {
+	tagged := func(ref reference.Reference) string {
+		return ref.Canonical().Path() + ":" + cmp.Or(ref.IgnoredTag, ref.Name())
+	}
+	last, isShared := map[string]digest.Digest{}, map[string]bool{}
+	for _, ref := range refs {
+		name := tagged(ref)
+		if d, isKnown := last[name]; isKnown && d != ref.Digest {
+			isShared[name] = true
+		}
+		last[name] = ref.Digest
+	}
+	for i, ref := range refs {
+		if ref.IgnoredTag != "" && isShared[tagged(ref)] && entries[i].Origin == imagelist.InField {
+			notice.Infof(ctx, "%s is given with different digests, or also without one; line %d is saved by its digest alone", tagged(ref), entries[i].Line)
+			refs[i].IgnoredTag = ""
+		}
+	}
 }
 
 func parseEntry(entry imagelist.Entry, defaultRegistry string) (ref reference.Reference, err error) {

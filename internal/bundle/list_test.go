@@ -49,3 +49,19 @@ func TestEveryBadLineIsNamed(t *testing.T) {
 		t.Errorf("an empty list: %v", err)
 	}
 }
+
+func TestContainersMayPinOneTagToSeveralDigests(t *testing.T) {
+	other := strings.Repeat("b", 64)
+	list := "containers:\n"
+	for _, image := range []string{"web:v1@sha256:" + hex, "web:v1@sha256:" + other, "web:v1", "db:v1@sha256:" + hex, "db:v1@sha256:" + hex} {
+		list += "- {image: 'r.example/" + image + "'}\n"
+	}
+	refs, err := ParseList(t.Context(), "list", []byte(list), "")
+	var got []string
+	for _, ref := range refs {
+		got = append(got, strings.TrimPrefix(ref.String(), "r.example/"))
+	}
+	if want := []string{"web@sha256:" + hex, "web@sha256:" + other, "web:v1", "db:v1@sha256:" + hex, "db:v1@sha256:" + hex}; err != nil || !slices.Equal(got, want) {
+		t.Error(got, err)
+	}
+}
