@@ -129,3 +129,11 @@ func TestABlobMayBeAWebPageInARepositoryNamedManifests(t *testing.T) {
 	}
 	sh.affix("repo", "check", p.Host+"/team/manifests")
 }
+
+func TestA400ForReferrersIsNotTakenInSilence(t *testing.T) {
+	t.Parallel()
+	p, sh := rig.Start(t, rig.Olareg()), newShell(t)
+	sh.affix("push", p.Host+"/app:v1")
+	p.SetHabits(rig.On("/referrers/", rig.Refusal(http.StatusBadRequest, "UNKNOWN", "no")))
+	sh.try("backup", p.Host+"/app:v1", "--include-referrers", "-o", "app.tar").exits(0, "answers 400 for referrers")
+}

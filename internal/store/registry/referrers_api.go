@@ -13,6 +13,7 @@ import (
 	"github.com/opencontainers/go-digest"
 
 	"github.com/affix-oci/affix/internal/fault"
+	"github.com/affix-oci/affix/internal/notice"
 	"github.com/affix-oci/affix/internal/oci"
 	"github.com/affix-oci/affix/internal/store/registry/client"
 	"github.com/affix-oci/affix/internal/store/registry/referrers"
@@ -27,7 +28,11 @@ type referrersAPI struct{ api *client.Repository }
 func (r referrersAPI) List(ctx context.Context, subject digest.Digest, artifactType string) ([]oci.Descriptor, error) {
 	entries, err := r.listOnce(ctx, subject, artifactType)
 	if errors.Is(err, referrers.ErrNoAPI) && !errors.Is(err, referrers.ErrNoRoute) {
-		return r.listOnce(ctx, subject, artifactType)
+		entries, err = r.listOnce(ctx, subject, artifactType)
+	}
+	// Unlike 405 or 501, a 400 does not say that there is no such API.
+	if errors.Is(err, referrers.ErrNoAPI) && client.Refusal(err).HasStatus(http.StatusBadRequest) {
+		notice.Warnf(ctx, "a registry answers 400 for referrers, and is taken to have no referrers API; if it has one, attachments are missed")
 	}
 	return entries, err
 }
