@@ -31,7 +31,7 @@ func (r *Registry) Add(name string, source Source, lenders ...store.BlobReader) 
 	}
 	repo := r.byName[name]
 	if repo == nil {
-		repo = &repository{name: name}
+		repo = &repository{name: name, merged: new(sync.Map)}
 		r.byName[name] = repo
 		if short, hasRegistry := shortPath(name); hasRegistry {
 			r.byFullPath[reference.AsPath(name)], r.byShortPath[short] = repo, append(r.byShortPath[short], repo)

@@ -5,6 +5,7 @@ import (
 	"context"
 	"fmt"
 	"slices"
+	"sync"
 
 	"github.com/opencontainers/go-digest"
 
@@ -30,6 +31,8 @@ type repository struct {
 	name string
 	// parts starts with that of the last file, which wins.
 	parts []*part
+	// merged holds, by digest, the manifests that join the signatures of several files.
+	merged *sync.Map
 }
 
 type part struct {
@@ -50,6 +53,9 @@ func (r repository) manifest(ctx context.Context, name string) (_ *oci.Manifest,
 	if _, isDigest := oci.AsDigest(name); !isDigest {
 		return r.tagged(ctx, name)
 	}
+	if m, isMerged := r.merged.Load(name); isMerged {
+		return m.(*oci.Manifest), nil
+	}
 	for _, p := range r.parts {
 		m, err := p.Manifest(ctx, name)
 		if err == nil {
@@ -60,23 +66,46 @@ func (r repository) manifest(ctx context.Context, name string) (_ *oci.Manifest,
 	return nil, failure
 }
 
-// tagged asks only the last file that has the tag. If that has lost the manifest, an older image must not take its place.
-func (r repository) tagged(ctx context.Context, tag string) (*oci.Manifest, error) {
+// tagged returns what the last file has under a tag. If that has lost the manifest, an older image must not take its place.
+// A tag that gathers signatures has those of all files, as it would after a restore of each.
+func (r repository) tagged(ctx context.Context, tag string) (found *oci.Manifest, _ error) {
 	for _, p := range r.parts {
-		desc, err := p.Resolve(ctx, tag)
+		m, err := r.taggedIn(ctx, p, tag)
 		if fault.NotFound.Matches(err) {
 			continue
 		}
 		if err != nil {
 			return nil, err
 		}
-		m, err := r.manifest(ctx, string(desc.Digest))
-		if fault.NotFound.Matches(err) {
-			return nil, fmt.Errorf("the manifest %s of the tag is missing", desc.Digest)
+		link, isAttachment := attachment.ByTagLink(tag, m.Descriptor)
+		if !isAttachment || link.Convention.Merge == nil {
+			return cmp.Or(found, m), nil
 		}
-		return m, err
+		merged, gathers, err := link.Convention.Merge(tag, cmp.Or(found, m), m)
+		if err != nil || !gathers {
+			return cmp.Or(found, m), err
+		}
+		if merged != found && merged != m {
+			r.merged.Store(string(merged.Digest), merged)
+		}
+		found = merged
 	}
-	return nil, errUnknown
+	if found == nil {
+		return nil, errUnknown
+	}
+	return found, nil
+}
+
+func (r repository) taggedIn(ctx context.Context, p *part, tag string) (*oci.Manifest, error) {
+	desc, err := p.Resolve(ctx, tag)
+	if err != nil {
+		return nil, err
+	}
+	m, err := r.manifest(ctx, string(desc.Digest))
+	if fault.NotFound.Matches(err) {
+		return nil, fmt.Errorf("the manifest %s of the tag %s is missing", desc.Digest, tag)
+	}
+	return m, err
 }
 
 func isTag(name string) bool { return reference.Reference{}.CheckTags([]string{name}) == nil }

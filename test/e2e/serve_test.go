@@ -18,6 +18,7 @@ import (
 
 	ocispec "github.com/opencontainers/image-spec/specs-go/v1"
 
+	"github.com/affix-oci/affix/internal/attachment"
 	"github.com/affix-oci/affix/internal/oci"
 	"github.com/affix-oci/affix/test/rig"
 )
@@ -216,6 +217,27 @@ func TestServeABaseWithItsDeltas(t *testing.T) {
 	}
 	s.refuses("GET /v2/job/blobs/"+layerOf("old"), 404, "BLOB_UNKNOWN")
 	s.stop().exits(0, "^$")
+}
+
+func TestServeJoinsTheSignaturesOfAllFiles(t *testing.T) {
+	t.Parallel()
+	sh := newShell(t)
+	var tags []string
+	for _, name := range []string{"earlier", "later"} {
+		l := savedLayout{sh, name}
+		image := l.manifest("image", nil, refName, "v1")
+		tags = attachment.CosignTags(image.Digest)
+		l.list(image, l.manifest(name, nil, refName, tags[0]), l.manifest(name, nil, refName, tags[2]))
+	}
+	s := sh.serve("app=earlier", "app=later")
+	sh.affix("copy", "-r", s.host+"/app:v1", "--to-oci-layout", "copy:v1")
+	for tag, want := range map[string][]string{tags[0]: {layerOf("earlier"), layerOf("later")}, tags[2]: {layerOf("later")}} {
+		var layers []string
+		for _, layer := range decode[ocispec.Manifest](t, sh.affix("manifest", "fetch", "--oci-layout", "copy:"+tag)).Layers {
+			layers = append(layers, string(layer.Digest))
+		}
+		sameSet(t, tag, layers, want...)
+	}
 }
 
 func TestServeHidesNoDamage(t *testing.T) {
