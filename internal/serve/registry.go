@@ -2,6 +2,7 @@
 package serve
 
 import (
+	"cmp"
 	"slices"
 	"strings"
 	"sync"
@@ -56,10 +57,12 @@ func shortPath(name string) (path string, hasRegistry bool) {
 func (r *Registry) find(name, namespace string) (repository, error) {
 	r.mu.RLock()
 	defer r.mu.RUnlock()
-	for _, repo := range []*repository{r.byName[reference.CanonicalName(namespace+"/"+name)], r.byName[name], r.byFullPath[name]} {
-		if repo != nil {
-			return *repo, nil
-		}
+	repo := cmp.Or(r.byName[name], r.byFullPath[name])
+	if namespace != "" {
+		repo = cmp.Or(r.byName[reference.CanonicalName(namespace+"/"+name)], r.byFullPath[name])
+	}
+	if repo != nil {
+		return *repo, nil
 	}
 	switch sharing := r.byShortPath[name]; {
 	case namespace != "": // the same path in another registry is another image

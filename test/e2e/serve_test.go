@@ -108,10 +108,13 @@ func TestServeSpeaksTheDistributionAPI(t *testing.T) {
 	l.list(inBundle(web, "a.example/team/web:v1"), inBundle(web, "a.example/team/web:v2"), inBundle(web, "a.example/team/web:v3"), inBundle(signature, "a.example/team/web"),
 		inBundle(web, "a.example/unsigned:v1"), inBundle(db, "a.example/db:15"), inBundle(other, "docker.io/library/db:15"), inBundle(other, "b.example/db:15"))
 	l.sh.exec("tar", "-cf", "site.tar", "-C", "site", ".").ok()
-	s := l.sh.serve("site.tar")
+	plain := savedLayout{l.sh, "plain"}
+	plain.list(plain.manifest("db", nil, refName, "v1"))
+	s := l.sh.serve("site.tar", "plain", "c.example/named=plain")
 
 	for path, want := range map[string]oci.Descriptor{
 		"team/web/manifests/v1": web, "a.example/team/web/manifests/v1": web, "team/web/manifests/" + string(signature.Digest): signature,
+		"plain/manifests/v1": db, "named/manifests/v1?ns=c.example": db,
 		"db/manifests/15?ns=a.example": db, "db/manifests/15?ns=b.example": other, "b.example/db/manifests/15": other, "library/db/manifests/15?ns=registry-1.docker.io": other,
 	} {
 		got, head := s.ask("GET /v2/"+path), s.ask("HEAD /v2/"+path).header
@@ -120,6 +123,7 @@ func TestServeSpeaksTheDistributionAPI(t *testing.T) {
 	}
 	s.refuses("GET /v2/db/manifests/15", 404, "NAME_UNKNOWN")
 	s.refuses("GET /v2/team/web/manifests/v1?ns=b.example", 404, "NAME_UNKNOWN")
+	s.refuses("GET /v2/plain/manifests/v1?ns=a.example", 404, "NAME_UNKNOWN")
 	s.refuses("GET /v2/team/web/manifests/v9", 404, "MANIFEST_UNKNOWN")
 	s.refuses("GET /v2/team/web/referrers/sha256:abc", 400, "DIGEST_INVALID")
 	for _, write := range []string{"PUT /v2/team/web/manifests/v1", "DELETE /v2/team/web/manifests/v1", "POST /v2/new/blobs/uploads/", "PATCH /v2/new/blobs/uploads/1"} {
@@ -146,8 +150,8 @@ func TestServeSpeaksTheDistributionAPI(t *testing.T) {
 	}
 
 	for path, want := range map[string]string{
-		"_catalog":                            `{"repositories":["a.example/db","b.example/db","library/db","team/web","unsigned"]}`,
-		"_catalog?n=1&last=library/db":        `{"repositories":["team/web"]}</v2/_catalog?last=team%2Fweb&n=1>; rel="next"`,
+		"_catalog":                            `{"repositories":["a.example/db","b.example/db","library/db","named","plain","team/web","unsigned"]}`,
+		"_catalog?n=1&last=plain":             `{"repositories":["team/web"]}</v2/_catalog?last=team%2Fweb&n=1>; rel="next"`,
 		"team/web/tags/list?n=2&ns=a.example": `{"name":"team/web","tags":["v1","v2"]}</v2/team/web/tags/list?last=v2&n=2&ns=a.example>; rel="next"`,
 		"team/web/tags/list?n=1&last=v2":      `{"name":"team/web","tags":["v3"]}`,
 		"team/web/tags/list?n=0":              `{"name":"team/web","tags":[]}`,
