@@ -95,9 +95,22 @@ func (r *Registry) addFile(ctx context.Context, f File, lenders []store.BlobRead
 		notice.Warnf(ctx, "leaving out of %s what has no repository in its name: %s", f.Path, strings.Join(strays, ", "))
 	}
 	for _, name := range repositories {
-		r.Add(cmp.Or(f.Name, name), f.Repository(name), lenders...)
+		repository := f.Repository(name)
+		if err := warnOfOtherNames(ctx, repository, f.Path); err != nil {
+			return err
+		}
+		r.Add(cmp.Or(f.Name, name), repository, lenders...)
 	}
 	return nil
+}
+
+// warnOfOtherNames tells of whole names, and of a tag that several images share.
+func warnOfOtherNames(ctx context.Context, s store.TagLister, path string) error {
+	names, err := s.Tags(ctx, "")
+	if others := slices.DeleteFunc(names, isTag); len(others) > 0 {
+		notice.Warnf(ctx, "these names in %s are no tags or are not unique, so their images are served only by digest: %s", path, strings.Join(others, ", "))
+	}
+	return err
 }
 
 // addPlain serves a whole layout as one repository.
@@ -106,15 +119,11 @@ func (r *Registry) addPlain(ctx context.Context, f File) error {
 	if name == "" {
 		return fault.Usage.Errorf("its name is not that of a repository; give it one, as in app=%s", f.Path)
 	}
-	names, err := f.Tags(ctx, "")
-	if others := slices.DeleteFunc(names, isTag); len(others) > 0 {
-		notice.Warnf(ctx, "these names in %s are no tags, so their images are served only by digest: %s", f.Path, strings.Join(others, ", "))
-	}
 	if r.Has(name) && f.Name == "" {
 		notice.Warnf(ctx, "several files are served as %s, and the tags of a later one win; NAME=PATH keeps them apart", name)
 	}
 	r.Add(name, f.Layout)
-	return err
+	return warnOfOtherNames(ctx, f, f.Path)
 }
 
 // NameOf returns the repository that a plain layout is served as, or "" if its path gives none.

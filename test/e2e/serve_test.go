@@ -244,6 +244,13 @@ func TestServeJoinsTheSignaturesOfAllFiles(t *testing.T) {
 	}
 }
 
+func TestServeNamesWhatItCannotServeByTag(t *testing.T) {
+	t.Parallel()
+	l := savedLayout{newShell(t), "saved"}
+	l.list(l.manifest("one", nil, wholeName, "r.example/app:v1"), l.manifest("two", nil, wholeName, "r.example/app:v1"), l.manifest("stray", nil, refName, "stable"))
+	l.sh.serve("saved").stop().exits(0, "no repository in its name: stable.*served only by digest: v1@")
+}
+
 func TestServeHidesNoDamage(t *testing.T) {
 	t.Parallel()
 	sh := newShell(t)
