@@ -3,8 +3,11 @@ package sync
 import (
 	"cmp"
 	"context"
+	"path/filepath"
+	"slices"
 
 	"github.com/affix-oci/affix/internal/bundle"
+	"github.com/affix-oci/affix/internal/fault"
 	"github.com/affix-oci/affix/internal/mirror"
 	"github.com/affix-oci/affix/internal/option"
 	"github.com/affix-oci/affix/internal/reference"
@@ -45,7 +48,9 @@ func (o *options) expandOne(ctx context.Context, written option.Pair) ([]mirror.
 		return []mirror.Pair{pair}, plainErr
 	}
 	if routing.Applies(l) {
-		o.opened = append(o.opened, l)
+		if err := o.keep(l, path); err != nil {
+			return nil, err
+		}
 		restore, err := routing.Route(ctx, l, o.to.Opener())
 		if err != nil {
 			return nil, err
@@ -56,11 +61,29 @@ func (o *options) expandOne(ctx context.Context, written option.Pair) ([]mirror.
 	if o.config != "" { // an earlier pair may change it, so it is opened again in its turn
 		return []mirror.Pair{pair}, cmp.Or(plainErr, l.Close())
 	}
-	pair.From, o.opened = l, append(o.opened, l)
-	return []mirror.Pair{pair}, plainErr
+	pair.From = l
+	return []mirror.Pair{pair}, cmp.Or(o.keep(l, path), plainErr)
 }
 
-func closeAll(layouts []*layout.Layout) {
+// source is a layout that pairs read from.
+type source struct {
+	*layout.Layout
+	path string
+}
+
+// keep leaves a layout open for the run. It refuses a delta together with its base, since the pairs of one target do not run in the order of the file.
+func (o *options) keep(l *layout.Layout, path string) error {
+	o.opened = append(o.opened, source{l, path})
+	for _, delta := range o.opened {
+		isBase := func(s source) bool { return s.path != delta.path && filepath.Base(s.path) == delta.Base().Name }
+		if delta.Base() != nil && slices.ContainsFunc(o.opened, isBase) {
+			return fault.Usage.Errorf("%s is the base of %s; sync it first, in a run of its own", delta.Base().Name, delta.path)
+		}
+	}
+	return nil
+}
+
+func closeAll(layouts []source) {
 	for _, l := range layouts {
 		_ = l.Close()
 	}

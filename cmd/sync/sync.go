@@ -11,7 +11,6 @@ import (
 	"github.com/affix-oci/affix/internal/fault"
 	"github.com/affix-oci/affix/internal/mirror"
 	"github.com/affix-oci/affix/internal/option"
-	"github.com/affix-oci/affix/internal/store/layout"
 	"github.com/affix-oci/affix/internal/store/registry"
 	"github.com/affix-oci/affix/internal/transfer"
 )
@@ -26,8 +25,7 @@ type options struct {
 	check    bool
 	force    bool
 	sync     mirror.Options
-	// opened holds the layouts that pairs read from.
-	opened []*layout.Layout
+	opened   []source
 }
 
 type result struct {
