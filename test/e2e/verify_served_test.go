@@ -57,6 +57,20 @@ func TestVerifyReadsTheBundleAndNotItsOrigin(t *testing.T) {
 	equal(t, "requests to the origin", origin.Count(""), 0)
 }
 
+func TestAnImageThatIsSignedAfterItsBaseComesThroughServe(t *testing.T) {
+	t.Parallel()
+	sh, origin, image := signedSite(t)
+	inside, verify := rig.Start(t, rig.Olareg()).Host, "--verify=sh verify.sh"
+	save := []string{"backup", "--include-referrers", "--full-reference", origin.Host + "/unsigned", "-o"}
+	sh.affix(append(save, "site.tar")...)
+	sh.affix("attach", origin.Host+"/unsigned:v1", "--artifact-type", "a/signature", "good")
+	sh.affix(append(save, "delta.tar", "--base", "site.tar")...)
+	sh.try("restore", "--input", "site.tar", inside, verify).exits(6, "did not accept")
+	sh.try("restore", "--input", "delta.tar", inside, verify).exits(3, "Hint: .*affix serve BASE DELTA")
+	sh.affix("sync", sh.serve("site.tar", "delta.tar").host+"/*", inside+"/*", verify)
+	equal(t, "the image", sh.affix("resolve", inside+"/unsigned:v1"), image)
+}
+
 func TestVerifyGetsThePathOfAPlainLayoutUnlessItIsServed(t *testing.T) {
 	t.Parallel()
 	sh, origin, image := signedSite(t)
