@@ -9,6 +9,7 @@ import (
 
 	"github.com/opencontainers/go-digest"
 
+	"github.com/affix-oci/affix/internal/budget"
 	"github.com/affix-oci/affix/internal/fault"
 	"github.com/affix-oci/affix/internal/oci"
 	"github.com/affix-oci/affix/internal/parallel"
@@ -125,13 +126,27 @@ func (r *run) lookForBlob(ctx context.Context, blob Blob, report progress.Func) 
 			return err
 		}
 	}
-	if borrower, ok := store.BlobIn(r.from, blob.Descriptor).Origin.(store.Borrower); ok {
-		if err := borrower.CheckLoan(ctx, blob.Digest); err != nil {
-			return err
-		}
+	if err := checkLocally(ctx, store.BlobIn(r.from, blob.Descriptor)); err != nil {
+		return err
 	}
 	report.Report(blob.Descriptor, progress.Done)
 	return nil
+}
+
+// checkLocally fails if the source is a layout that cannot give the blob. A registry is not asked, as that would double the requests of a dry run.
+func checkLocally(ctx context.Context, blob store.Blob) error {
+	if borrower, ok := blob.Origin.(store.Borrower); ok {
+		return borrower.CheckLoan(ctx, blob.Digest)
+	}
+	if _, isLayout := blob.Origin.(store.Entries); !isLayout {
+		return nil
+	}
+	defer budget.From(ctx).Read()()
+	content, err := blob.Open(ctx, 0, blob.Size)
+	if err != nil {
+		return err
+	}
+	return content.Close()
 }
 
 func (r *run) putManifests(ctx context.Context) {
