@@ -133,7 +133,11 @@ func (o *options) run(cmd *cobra.Command, console *display.Console, args []strin
 	}
 	o.take.Filter, o.take.Platforms = o.tags.Value(cmd.Context()), o.platforms.List
 	isBundle := len(requests) > 1 || len(o.inCatalog) > 0 || o.fullReference || len(o.lists) > 0 || o.base != ""
-	if isBundle && slices.ContainsFunc(refs, func(ref reference.Reference) bool { return ref.Layout != "" }) {
+	isFromLayout := slices.ContainsFunc(refs, func(ref reference.Reference) bool { return ref.Layout != "" })
+	if !isBundle && !isFromLayout && !o.isArchive() {
+		isBundle = bundle.IsAt(cmd.Context(), o.output) // an entry without a repository would be lost in it
+	}
+	if isBundle && isFromLayout {
 		return fault.Usage.Errorf("a bundle names each image by its registry, so it cannot be made from a layout")
 	}
 	if (len(refs) > 1 || len(o.inCatalog) > 0 || len(o.lists) > 0) && !o.take.Recursive {

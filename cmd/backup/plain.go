@@ -13,6 +13,7 @@ import (
 	"github.com/affix-oci/affix/internal/display"
 	"github.com/affix-oci/affix/internal/fault"
 	"github.com/affix-oci/affix/internal/mirror"
+	"github.com/affix-oci/affix/internal/notice"
 	"github.com/affix-oci/affix/internal/store"
 	"github.com/affix-oci/affix/internal/store/layout"
 )
@@ -27,6 +28,11 @@ func (o *options) saveRepository(ctx context.Context, console *display.Console, 
 	defer from.Close()
 	if parts, _ := connect.Parts(from); len(parts) > 1 {
 		return fault.Usage.Errorf("%s holds several repositories; name one with --oci-layout-path %[1]s REPOSITORY", path)
+	}
+	if l, isLayout := from.(*layout.Layout); isLayout {
+		if repositories, _ := l.Repositories(); len(repositories) > 1 {
+			notice.Warnf(ctx, "%s has images of %d repositories, and a backup of it keeps only their tags; restore and serve read it as it is", path, len(repositories))
+		}
 	}
 	o.take.DigestTags = true
 	pair, opts := request.Pair(from, o.output, o.take), mirror.Options{To: o.target.Opener(), Verifier: o.take.Verifier}

@@ -23,3 +23,13 @@ func Open(ctx context.Context, path string, stdin io.Reader, unpackLimit int64) 
 	}
 	return layout.Open(ctx, path, opts)
 }
+
+// IsAt reports whether there is a bundle at path. What cannot be read there fails whoever writes to it.
+func IsAt(ctx context.Context, path string) bool {
+	l, err := layout.Open(ctx, path, layout.Options{Access: store.Read})
+	if err != nil {
+		return false
+	}
+	defer l.Close()
+	return l.IsBundle()
+}

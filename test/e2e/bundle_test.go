@@ -147,7 +147,9 @@ func TestATagWithoutARepositoryIsNamedInEveryRestore(t *testing.T) {
 	sh.files("web", "db")
 	sh.affix("push", host+"/web:v1", "web")
 	sh.affix("push", host+"/db:v1", "db")
-	sh.affix("backup", host+"/web", host+"/db", "-o", "site")
+	sh.affix("backup", host+"/web", "--full-reference", "-o", "site")
+	sh.affix("backup", host+"/db", "-o", "site") // a bundle stays one
+	sameSet(t, "tags", strings.Fields(sh.affix("repo", "tags", "--oci-layout", "site")), host+"/web:v1", host+"/db:v1")
 	sh.affix("tag", "--oci-layout-path", "site", host+"/web:v1", "stable")
 	for _, target := range []string{"/inside/*", "/inside/web"} {
 		sh.try("restore", "--input", "site", host+target).exits(0, "leaving out .*: stable\n")
@@ -168,6 +170,7 @@ func TestARestoreToOneNameTakesOnlyTheImagesOfThatName(t *testing.T) {
 	for _, repository := range []string{"/restored/web", "/synced/web"} {
 		equal(t, repository, sh.affix("repo", "tags", host+repository), "1")
 	}
+	sh.try("backup", "--oci-layout", "saved", "-o", "again.tar").exits(0, "3 repositories, and a backup of it keeps only their tags")
 	sh.try("restore", "--input", "saved", host+"/all").exits(0, "3 repositories, and their tags all go to")
 	sh.try("sync", "--from-oci-layout", "saved", host+"/all").exits(0, "3 repositories, and their tags all go to")
 }
