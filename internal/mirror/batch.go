@@ -155,7 +155,7 @@ func (p *pairRun) status(copied transfer.Result) Status {
 		return Copied
 	case len(copied.Moved) > 0:
 		return Different
-	case len(copied.Created) > 0:
+	case len(copied.Created) > 0, copied.IsNew:
 		return Missing
 	}
 	return Incomplete

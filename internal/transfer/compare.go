@@ -44,6 +44,9 @@ func (s *share) compare(ctx context.Context) (*Plan, error) {
 	}
 	for i, at := range s.manifests {
 		s.planManifest(plan, at, gaps[i])
+		if gaps[i].missing && at.Digest == s.roots[0].Digest && s.opts.Scrutiny != Rewrite {
+			plan.Roots[0].IsNew = true
+		}
 	}
 	for i, wanted := range s.wantedTags {
 		if moves[i] != nil {

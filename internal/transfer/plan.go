@@ -121,6 +121,8 @@ type RootPlan struct {
 	Attachments int
 	// Content holds the root's manifests and blobs among those of the plan.
 	Content []oci.Descriptor
+	// IsNew says that the target lacks the manifest of the root itself.
+	IsNew bool
 	// Links counts its marks, listings and tag moves.
 	Links int
 	// Created holds the root's tags that are new, Moved those that point to something else, and Kept those that NoClobber leaves.
@@ -139,6 +141,7 @@ type Result struct {
 	Changes int
 	// Bytes is what was sent. Content that roots share counts for the first of them that arrives.
 	Bytes int64
-	// Created, Moved and Kept are as in RootPlan.
+	// IsNew, Created, Moved and Kept are as in RootPlan.
+	IsNew                bool
 	Created, Moved, Kept []string
 }

@@ -104,7 +104,7 @@ func (r *run) results() []Result {
 	results := make([]Result, len(r.Roots))
 	var arrived, failed []int
 	for i, root := range r.Roots {
-		result := Result{Err: r.failures[i], Attachments: root.Attachments, Changes: root.Links, Moved: root.Moved, Kept: slices.Clone(root.Kept)}
+		result := Result{Err: r.failures[i], Attachments: root.Attachments, Changes: root.Links, IsNew: root.IsNew, Moved: root.Moved, Kept: slices.Clone(root.Kept)}
 		for _, tag := range root.Created {
 			if r.taken[tag] {
 				result.Kept = append(result.Kept, tag)

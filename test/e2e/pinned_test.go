@@ -79,6 +79,8 @@ func pinnedSite(t *testing.T, flags ...string) (sh *shell, host, lone string) {
 func TestAPinnedImageFailsOnce(t *testing.T) {
 	t.Parallel()
 	sh, host, lone := pinnedSite(t, "--full-reference")
+	dryRun := []string{"restore", "--input", "site.tar", host + "/inside/*", "--dry-run", "--format", "go-template={{range .untagged}}{{.status}}{{end}}"}
+	equal(t, "before it is there", sh.affix(dryRun...), "missing")
 	for _, flag := range []string{"--no-tty", "--tag-pinned"} {
 		sh.try("restore", "--input", "site.tar", host+"/inside/*", "--require", "sbom", flag).exits(6, " 1 failed at the gate.*"+lone)
 	}
