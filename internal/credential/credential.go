@@ -2,10 +2,8 @@
 package credential
 
 import (
-	"bytes"
 	"cmp"
 	"context"
-	"errors"
 	"fmt"
 	"maps"
 	"os"
@@ -17,9 +15,8 @@ import (
 	"oras.land/oras-go/v2/registry/remote/auth"
 	"oras.land/oras-go/v2/registry/remote/credentials"
 
+	"github.com/affix-oci/affix/internal/fault"
 	"github.com/affix-oci/affix/internal/notice"
-	"github.com/affix-oci/affix/internal/safefile"
-	"github.com/affix-oci/affix/internal/textfile"
 )
 
 // DockerDir is the folder of Docker's configuration.
@@ -63,63 +60,56 @@ func podmanFiles() (files []string) {
 
 // Save stores cred for a name, registry[/path], in the first file or its helper.
 func (f Files) Save(ctx context.Context, name string, cred auth.Credential) error {
-	cfg, file, err := f.writable()
-	if err != nil {
-		return err
+	if strings.Contains(cred.Username, ":") {
+		return fault.Usage.Errorf("a user name with a colon cannot be stored")
 	}
-	address := addressOf(name)
-	if helper := cfg.helperFor(name); helper != "" {
-		if err := credentials.NewNativeStore(helper).Put(ctx, address, cred); err != nil {
-			return fmt.Errorf("docker-credential-%s: %w", helper, err)
+	return edit(ctx, f.first(), true, func(cfg config, auths entries) error {
+		address := addressOf(name)
+		if helper := cfg.helperFor(name); helper != "" {
+			if err := credentials.NewNativeStore(helper).Put(ctx, address, cred); err != nil {
+				return fmt.Errorf("docker-credential-%s: %w", helper, err)
+			}
+			if !strings.Contains(name, "/") && len(spellings(cfg.Auths, scopeOf(name))) == 0 {
+				return nil
+			}
+			// An empty entry tells which paths to ask the helper for, and replaces a secret in the file.
+			cred = auth.EmptyCredential
 		}
-		if !strings.Contains(name, "/") && len(spellings(cfg.Auths, scopeOf(name))) == 0 {
-			return nil
+		// Under another spelling, an older login could win.
+		for _, key := range append(spellings(cfg.Auths, scopeOf(name)), address) {
+			auths.put(key, cred)
 		}
-		// An empty entry tells which paths to ask the helper for, and replaces a secret in the file.
-		cred = auth.EmptyCredential
-	}
-	if err := file.Put(ctx, address, cred); err != nil {
-		return err
-	}
-	// Under another spelling, an older login could win.
-	for _, key := range spellings(cfg.Auths, scopeOf(name)) {
-		if key != address {
-			err = errors.Join(err, file.Put(ctx, key, cred))
-		}
-	}
-	return err
+		return nil
+	})
 }
 
 // Remove forgets the credential for a name, however its key is spelled.
 func (f Files) Remove(ctx context.Context, name string) error {
-	cfg, file, err := f.writable()
-	if err != nil {
-		return err
-	}
 	scope := scopeOf(name)
-	for _, key := range unique(slices.Concat(spellings(cfg.Auths, scope), spellings(cfg.CredHelpers, scope), []string{addressOf(name), name})) {
-		if helper := cfg.helperFor(name); helper != "" {
-			if err := erase(ctx, helper, key); err != nil {
-				return fmt.Errorf("docker-credential-%s: %w", helper, err)
+	err := edit(ctx, f.first(), false, func(cfg config, auths entries) error {
+		for _, key := range unique(slices.Concat(spellings(cfg.Auths, scope), spellings(cfg.CredHelpers, scope), []string{addressOf(name), name})) {
+			if helper := cfg.helperFor(name); helper != "" {
+				if err := erase(ctx, helper, key); err != nil {
+					return fmt.Errorf("docker-credential-%s: %w", helper, err)
+				}
+			}
+			delete(auths, key)
+		}
+		for _, key := range slices.Sorted(maps.Keys(auths)) {
+			if strings.HasPrefix(scopeOf(key), scope+"/") {
+				notice.Infof(ctx, "there is still a login for %s; log out of that name to remove it", key)
 			}
 		}
-		if err := file.Delete(ctx, key); err != nil {
-			return err
-		}
-	}
-	for _, key := range slices.Sorted(maps.Keys(cfg.Auths)) {
-		if strings.HasPrefix(scopeOf(key), scope+"/") {
-			notice.Infof(ctx, "there is still a login for %s; log out of that name to remove it", key)
-		}
-	}
-	if len(f) == 0 {
+		return nil
+	})
+	if len(f) == 0 && err == nil {
 		for _, other := range podmanFiles() {
 			if cfg, _, _ := load(other); len(spellings(cfg.Auths, scope)) > 0 {
 				notice.Infof(ctx, "there is still a login in %s; give that file with --registry-config to remove it", other)
 			}
 		}
 	}
-	return nil
+	return err
 }
 
 // erase ignores a failure if the login is gone afterwards. Helpers report a missing login in different ways.
@@ -132,21 +122,6 @@ func erase(ctx context.Context, helper, address string) error {
 		}
 	}
 	return err
-}
-
-// writable opens the first file for change, after rewriting it as plain UTF-8 if it is not.
-func (f Files) writable() (config, *credentials.FileStore, error) {
-	cfg, raw, err := load(f.first())
-	if err != nil {
-		return cfg, nil, err
-	}
-	if text, _ := textfile.Decode(raw); !bytes.Equal(text, raw) {
-		if err := safefile.Output(f.first(), text); err != nil {
-			return cfg, nil, err
-		}
-	}
-	file, err := credentials.NewFileStore(f.first())
-	return cfg, file, err
 }
 
 func unique(keys []string) (kept []string) {
