@@ -115,7 +115,8 @@ func (l login) credential() (auth.Credential, error) {
 	if l.Auth == "" {
 		return cred, nil
 	}
-	pair, err := base64.StdEncoding.DecodeString(l.Auth)
+	// Kubernetes takes it without its padding, and the base64 program leaves white space.
+	pair, err := base64.RawStdEncoding.DecodeString(strings.TrimRight(strings.Join(strings.Fields(l.Auth), ""), "="))
 	var found bool
 	cred.Username, cred.Password, found = strings.Cut(string(pair), ":")
 	if err != nil || !found {

@@ -151,3 +151,13 @@ func TestHelpersKeepEverySecret(t *testing.T) {
 		check(files.Remove(t.Context(), c.host), "", "")
 	}
 }
+
+func TestEachSpellingOfBase64(t *testing.T) {
+	file := filepath.Join(t.TempDir(), "config.json")
+	for _, encoded := range []string{"Y2k6cA==", "Y2k6cA", `Y2k6\ncA==\n`, " Y2k6cA= "} {
+		write(t, file, `{"auths": {"a.test": {"auth": "`+encoded+`"}}}`)
+		if got := userFor(t, Files{file}, "a.test/app"); got != "ci" {
+			t.Errorf("%s: %q", encoded, got)
+		}
+	}
+}
