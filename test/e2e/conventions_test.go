@@ -142,3 +142,13 @@ func TestALayoutWithOnePlatformOfItsIndex(t *testing.T) {
 	}
 
 }
+
+func TestAContainerfileComesWithItsImage(t *testing.T) {
+	t.Parallel()
+	sh := newShell(t)
+	sh.files("Containerfile")
+	tag := strings.Replace(sh.digest("push", "--oci-layout", "from:v1"), ":", "-", 1) + ".containerfile"
+	sh.affix("push", "--oci-layout", "from:"+tag, "Containerfile")
+	sh.affix("copy", "-r", "--from-oci-layout", "from:v1", "--to-oci-layout", "to:v1")
+	savedLayout{sh, "to"}.tags("v1", tag)
+}
