@@ -73,7 +73,7 @@ func (r *Registries) connect(ref reference.Reference) (_ *client.Server, err err
 	if conn.Transport.Resolve, err = parseResolve(slices.Concat(r.network.Resolve, r.settings.Resolve)); err != nil {
 		return nil, err
 	}
-	if conn.Transport.TLS, err = r.settings.TLS.Config(ref.Registry, credential.DockerDir()); err != nil {
+	if conn.Transport.TLS, err = r.settings.TLS.Config(ref.Registry, credential.CertFolders()); err != nil {
 		return nil, err
 	}
 	conn.PlainHTTP, conn.EitherScheme = r.settings.scheme(ref)

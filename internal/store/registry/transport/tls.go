@@ -3,7 +3,9 @@ package transport
 import (
 	"crypto/tls"
 	"crypto/x509"
+	"errors"
 	"fmt"
+	"io/fs"
 	"os"
 	"path/filepath"
 	"strings"
@@ -18,9 +20,8 @@ type TLSFiles struct {
 	Insecure      bool
 }
 
-// Config trusts the system's authorities, the named one, and those that Docker
-// keeps for host under certs.d.
-func (f TLSFiles) Config(host, dockerDir string) (*tls.Config, error) {
+// Config trusts the system's authorities, the named one, and those that the folders keep for host under certs.d.
+func (f TLSFiles) Config(host string, folders []string) (*tls.Config, error) {
 	if (f.Cert == "") != (f.Key == "") {
 		return nil, fault.Usage.Errorf("a client certificate needs both its certificate file and its key file")
 	}
@@ -32,11 +33,14 @@ func (f TLSFiles) Config(host, dockerDir string) (*tls.Config, error) {
 	if f.Cert != "" {
 		pairs = append(pairs, [2]string{f.Cert, f.Key})
 	}
-	for _, base := range []string{dockerDir, "/etc/docker"} {
+	for _, base := range folders {
 		dir := filepath.Join(base, "certs.d", host)
 		entries, _ := os.ReadDir(dir) // most hosts have none
 		for _, entry := range entries {
 			file := filepath.Join(dir, entry.Name())
+			if _, err := os.Stat(file); errors.Is(err, fs.ErrNotExist) {
+				continue // a link that a removed package has left
+			}
 			if strings.HasSuffix(file, ".crt") {
 				authorities = append(authorities, file)
 			} else if name, ok := strings.CutSuffix(file, ".cert"); ok && f.Cert == "" {
