@@ -2,6 +2,9 @@ package connect
 
 import (
 	"context"
+	"fmt"
+	"maps"
+	"net/http"
 	"slices"
 
 	"oras.land/oras-go/v2/registry/remote/auth"
@@ -21,6 +24,7 @@ type Registries struct {
 	stored   credential.Finder
 
 	given   parallel.Once[struct{}, auth.Credential]
+	headers parallel.Once[struct{}, http.Header]
 	servers parallel.Once[address, *client.Server]
 	clients parallel.Once[address, *client.Client]
 }
@@ -46,6 +50,7 @@ func (r *Registries) forOthers() *Registries {
 func (r *Registries) Client(ctx context.Context, ref reference.Reference) (*client.Client, error) {
 	ref.Tell(ctx)
 	given, err := r.given.Settle(ctx, struct{}{}, func() (auth.Credential, error) {
+		r.files().WarnOfMissing(ctx)
 		if r.settings.Given == nil {
 			return auth.EmptyCredential, nil
 		}
@@ -80,12 +85,29 @@ func (r *Registries) connect(ref reference.Reference) (_ *client.Server, err err
 	return client.Connect(conn), nil
 }
 
+func (r *Registries) files() credential.Files {
+	return slices.Concat(r.settings.Configs, r.network.Configs)
+}
+
+// header returns the headers of the flags, and those of Docker's config that have other names.
+func (r *Registries) header() (http.Header, error) {
+	return r.headers.Get(struct{}{}, func() (http.Header, error) {
+		header, err := parseHeaders(r.files().Headers())
+		if err != nil {
+			return nil, fmt.Errorf("HttpHeaders in Docker's config: %w", err)
+		}
+		given, err := parseHeaders(r.settings.Headers)
+		maps.Copy(header, given)
+		return header, err
+	})
+}
+
 func (r *Registries) identity(ref reference.Reference, given auth.Credential) (client.Identity, error) {
-	files := credential.Files(slices.Concat(r.settings.Configs, r.network.Configs))
+	files := r.files()
 	stored := func(ctx context.Context, registry, repository string) (auth.Credential, error) {
 		return r.stored.Find(ctx, files, registry, repository)
 	}
-	header, err := parseHeaders(r.settings.Headers)
+	header, err := r.header()
 	return client.Identity{Header: header, Stored: stored, Forget: r.stored.Forget, Credential: func(ctx context.Context) (auth.Credential, error) {
 		switch {
 		case given == auth.EmptyCredential:

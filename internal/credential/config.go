@@ -23,6 +23,7 @@ type config struct {
 	Auths       map[string]login  `json:"auths"`
 	CredsStore  string            `json:"credsStore"`
 	CredHelpers map[string]string `json:"credHelpers"`
+	Headers     map[string]string `json:"HttpHeaders"`
 }
 
 // hubAddress is the key under which Docker keeps the login of Docker Hub.

@@ -4,7 +4,9 @@ package credential
 import (
 	"cmp"
 	"context"
+	"errors"
 	"fmt"
+	"io/fs"
 	"maps"
 	"os"
 	"path/filepath"
@@ -43,6 +45,27 @@ func (f Files) first() string {
 		return filepath.Join(DockerDir(), "config.json")
 	}
 	return f[0]
+}
+
+// WarnOfMissing names each file that is not there.
+func (f Files) WarnOfMissing(ctx context.Context) {
+	for _, file := range f {
+		if _, err := os.Stat(file); errors.Is(err, fs.ErrNotExist) {
+			notice.Warnf(ctx, "the file %s of --registry-config does not exist", file)
+		}
+	}
+}
+
+// Headers returns those that the first file wants sent with each request, as "Name: value".
+func (f Files) Headers() (lines []string) {
+	cfg, _, _ := load(f.first()) // looking for a login says what is wrong with it
+	for _, name := range slices.Sorted(maps.Keys(cfg.Headers)) {
+		// Docker has written its own name there. A secret for its daemon must not go to every registry.
+		if !slices.Contains([]string{"user-agent", "authorization", "proxy-authorization"}, strings.ToLower(name)) {
+			lines = append(lines, name+": "+cfg.Headers[name])
+		}
+	}
+	return lines
 }
 
 // podmanRunDir holds a folder for each user ID. podman logs in there when XDG_RUNTIME_DIR is not set, as in most CI jobs.
