@@ -11,6 +11,7 @@ import (
 	"github.com/affix-oci/affix/internal/credential"
 	"github.com/affix-oci/affix/internal/display"
 	"github.com/affix-oci/affix/internal/fault"
+	"github.com/affix-oci/affix/internal/notice"
 	"github.com/affix-oci/affix/internal/option"
 	"github.com/affix-oci/affix/internal/reference"
 )
@@ -50,6 +51,9 @@ func run(ctx context.Context, console *display.Console, remote *option.Remote, n
 	}
 	if err := c.Ping(ctx); err != nil {
 		return err
+	}
+	if c.AuthScheme() == "none" {
+		notice.Warnf(ctx, "the registry has not asked for a login, so this one is stored without being checked")
 	}
 	if err := credential.Files(remote.Configs).Save(ctx, address(ref), cred); err != nil {
 		return err

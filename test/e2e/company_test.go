@@ -41,3 +41,10 @@ func TestHeadersInDockersConfig(t *testing.T) {
 	sh.affix("push", p.Host+"/app:v1", "-H", "X-Team: flag")
 	sh.try("resolve", p.Host+"/app:v1", "-H", "X-Team: flag", "--registry-config", ".docker/config.json", "--registry-config", "typo.json").exits(0, "typo.json of --registry-config does not exist")
 }
+
+func TestALoginThatNobodyChecksSaysSo(t *testing.T) {
+	t.Parallel()
+	sh, login := atHome(t), "echo "+rig.Password+" | affix login --password-stdin -u "+rig.User+" "
+	sh.exec("sh", "-c", login+rig.Start(t, rig.Olareg()).Host).exits(0, "without being checked")
+	sh.exec("sh", "-c", login+rig.Start(t, rig.Olareg(rig.BasicAuth)).Host).exits(0, "^$")
+}
