@@ -121,6 +121,9 @@ func hintFor(cmd *cobra.Command, err error) string {
 }
 
 func remedy(cmd *cobra.Command, err error) string {
+	if hint := proxyHint(err); hint != "" {
+		return hint
+	}
 	if fix := likelyReference(cmd, err); fix != "" {
 		return fix
 	}
@@ -167,6 +170,21 @@ func remedy(cmd *cobra.Command, err error) string {
 		return "a proxy limits the size of requests, and the registry does not accept smaller chunks; raise that limit"
 	case answered && answer.Status >= http.StatusInternalServerError:
 		return "the registry kept failing; run this again later, with --debug to see each request"
+	}
+	return ""
+}
+
+// proxyHint is for a failure that is the proxy's, and says nothing of the registry.
+func proxyHint(err error) string {
+	refused, hasRefused := errors.AsType[*transport.ProxyError](err)
+	failed, hasFailed := errors.AsType[*net.OpError](err)
+	switch {
+	case hasRefused && refused.Status == http.StatusProxyAuthRequired, client.Refusal(err).HasStatus(http.StatusProxyAuthRequired):
+		return "the proxy wants a login; check the user and password in HTTPS_PROXY or HTTP_PROXY, with special characters written as %XX"
+	case hasRefused:
+		return "the proxy does not let this request through; to reach the host directly, add it to NO_PROXY"
+	case hasFailed && failed.Op == "proxyconnect":
+		return "the proxy cannot be reached; check HTTPS_PROXY and HTTP_PROXY, or add the registry to NO_PROXY"
 	}
 	return ""
 }

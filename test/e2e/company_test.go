@@ -48,3 +48,18 @@ func TestALoginThatNobodyChecksSaysSo(t *testing.T) {
 	sh.exec("sh", "-c", login+rig.Start(t, rig.Olareg()).Host).exits(0, "without being checked")
 	sh.exec("sh", "-c", login+rig.Start(t, rig.Olareg(rig.BasicAuth)).Host).exits(0, "^$")
 }
+
+func TestAProxysFailureIsNotTheRegistrys(t *testing.T) {
+	t.Parallel()
+	sh, proxy := atHome(t), rig.Start(t, rig.Olareg())
+	through := func(host string) outcome {
+		// Should the proxy be passed over, the rule keeps the request on this machine.
+		return sh.exec("env", "HTTPS_PROXY=http://me:secret@"+host, "affix", "resolve", "registry.test/app:v1", "--resolve", "registry.test:443:127.0.0.1:1")
+	}
+	for status, hint := range map[int]string{http.StatusForbidden: "does not let this request through", http.StatusProxyAuthRequired: "wants a login"} {
+		proxy.SetHabits(rig.On("^CONNECT", rig.Answer(status, "text/plain", "")))
+		through(proxy.Host).exits(1, fmt.Sprint("the proxy ", proxy.Host, " answered ", status, ".*Hint: the proxy ", hint))
+		equal(t, "tries", proxy.Count("^CONNECT"), 1)
+	}
+	through("127.0.0.1:1").exits(1, "Hint: the proxy cannot be reached")
+}

@@ -40,6 +40,9 @@ func RetriesFor(err error) int {
 		}
 		return 4
 	}
+	if proxy, ok := errors.AsType[*transport.ProxyError](err); ok && (&ResponseError{Status: proxy.Status}).Final() {
+		return 0 // a wrong password that is sent again and again locks the account
+	}
 	_, network := errors.AsType[NetworkError](err)
 	_, certificate := errors.AsType[*tls.CertificateVerificationError](err)
 	lookup, _ := errors.AsType[*net.DNSError](err)

@@ -6,6 +6,7 @@ import (
 	"context"
 	"crypto/tls"
 	"crypto/x509"
+	"fmt"
 	"net"
 	"net/http"
 	"net/url"
@@ -43,7 +44,8 @@ var loadRoots = sync.OnceFunc(func() {
 func New(cfg Config) *Transport {
 	l := &lanes{shared: map[string]*lane{}}
 	l.own = &http.Transport{
-		Proxy: http.ProxyFromEnvironment,
+		Proxy:                  http.ProxyFromEnvironment,
+		OnProxyConnectResponse: checkTunnel,
 		DialContext: func(ctx context.Context, network, address string) (net.Conn, error) {
 			return dial(ctx, l, network, cmp.Or(cfg.Resolve[address], address))
 		},
@@ -58,6 +60,23 @@ func New(cfg Config) *Transport {
 		cfg.StallTimeout = DefaultStallTimeout
 	}
 	return &Transport{logging{stallGuard{l, cfg.StallTimeout}}, l}
+}
+
+// ProxyError is a proxy's refusal to connect to a host.
+type ProxyError struct {
+	Proxy  string
+	Status int
+}
+
+func (e *ProxyError) Error() string {
+	return fmt.Sprintf("the proxy %s answered %d %s", e.Proxy, e.Status, http.StatusText(e.Status))
+}
+
+func checkTunnel(_ context.Context, proxy *url.URL, _ *http.Request, resp *http.Response) error {
+	if resp.StatusCode == http.StatusOK {
+		return nil
+	}
+	return &ProxyError{proxy.Host, resp.StatusCode}
 }
 
 // dial opens a connection that counts against the budget until it is closed.
