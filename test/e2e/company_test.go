@@ -63,3 +63,17 @@ func TestAProxysFailureIsNotTheRegistrys(t *testing.T) {
 	}
 	through("127.0.0.1:1").exits(1, "Hint: the proxy cannot be reached")
 }
+
+func TestALinkWithAnInnerPath(t *testing.T) {
+	t.Parallel()
+	pages := map[string]string{"": "a", "a": "b", "b": "c"}
+	p := rig.Start(t, rig.Olareg(), rig.On("/repository/hub", rig.Answer(http.StatusBadRequest, "text/plain", "")),
+		rig.On("^GET /v2/app/tags/list", func(w http.ResponseWriter, r *http.Request, _ http.Handler) {
+			tag := pages[r.URL.Query().Get("last")]
+			if pages[tag] != "" {
+				w.Header().Set("Link", "</repository/hub"+r.URL.Path+"?last="+tag+`>; rel="next"`)
+			}
+			_, _ = fmt.Fprintf(w, `{"tags": [%q]}`, tag)
+		}))
+	equal(t, "tags", atHome(t).affix("repo", "tags", p.Host+"/app"), "a\nb\nc")
+}

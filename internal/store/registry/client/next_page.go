@@ -7,6 +7,7 @@ import (
 	"net/http"
 	"net/url"
 	"slices"
+	"strings"
 
 	"github.com/affix-oci/affix/internal/fault"
 	"github.com/affix-oci/affix/internal/notice"
@@ -51,7 +52,15 @@ func followLink(page Answer, fetch fetchAt) (Answer, error) {
 		return Answer{}, fmt.Errorf("%s: the Link header is not a URL", transport.Redact(page.URL))
 	}
 	address.Fragment = ""
-	return fetch(address)
+	next, err := fetch(address)
+	// A registry behind a gateway may link to the path that it has there. The query still says where to go on.
+	hasInnerPath := address.Path != page.URL.Path && strings.HasSuffix(address.Path, page.URL.Path)
+	if hasInnerPath && Refusal(err).Final() {
+		outer := *page.URL
+		outer.RawQuery = address.RawQuery
+		return fetch(&outer)
+	}
+	return next, err
 }
 
 // guessNext asks for more after a page without a link. Some registries send none, and then only a round number of names shows a cut.
