@@ -24,6 +24,11 @@ func (o *options) expand(ctx context.Context, written []option.Pair) (pairs []mi
 			return nil, w.Explain(err)
 		}
 		for _, pair := range more {
+			if pair.Target.Layout != "" && !pair.Wildcard && bundle.IsAt(ctx, pair.Target.Layout) {
+				if pair.Target.Within = w.TargetRepository(); pair.Target.Within == "" {
+					return nil, w.Explain(fault.Usage.Errorf("%s is a bundle; add to it with affix backup, or name one repository with --to-oci-layout-path", pair.Target.Layout))
+				}
+			}
 			pairs, targets = append(pairs, pair), append(targets, pair.Target)
 			if pair.From == nil { // the registries that a bundle names are never asked
 				sources = append(sources, pair.Source)

@@ -56,3 +56,9 @@ func (p Pair) AsBundle() (path string, routing bundle.Routing, ok bool) {
 	}
 	return ref.Layout, routing, p.source.isLayout() && sourceErr == nil && targetErr == nil && len(d.Tags) == 0
 }
+
+// TargetRepository returns the repository that was named beside --to-oci-layout-path, or "".
+func (p Pair) TargetRepository() string {
+	ref, _ := p.target.Parse(p.target.text) // Plain says what is wrong with it
+	return ref.Within
+}

@@ -150,7 +150,7 @@ func TestATagWithoutARepositoryIsNamedInEveryRestore(t *testing.T) {
 	sh.affix("backup", host+"/web", "--full-reference", "-o", "site")
 	sh.affix("backup", host+"/db", "-o", "site") // a bundle stays one
 	sameSet(t, "tags", strings.Fields(sh.affix("repo", "tags", "--oci-layout", "site")), host+"/web:v1", host+"/db:v1")
-	sh.affix("tag", "--oci-layout-path", "site", host+"/web:v1", "stable")
+	sh.affix("push", "--oci-layout", "site:stable", "web")
 	for _, target := range []string{"/inside/*", "/inside/web"} {
 		sh.try("restore", "--input", "site", host+target).exits(0, "leaving out .*: stable\n")
 		sh.try("sync", "--from-oci-layout", "site", host+target).exits(0, "leaving out .*: stable\n")

@@ -71,7 +71,8 @@ type Layout struct {
 	// repository and whole are set if this is one repository of a bundle.
 	repository string
 	whole      *Layout
-	ownsWhole  bool
+	// isBorrowed says that the files belong to whole, and stay open after Close.
+	isBorrowed bool
 
 	// unsynced holds the directories that have got blobs since the last commit.
 	unsynced sync.Map
@@ -237,10 +238,7 @@ func (l *Layout) RivalWait(time.Duration) time.Duration { return 0 }
 
 // Close drops what has not been committed.
 func (l *Layout) Close() error {
-	if l.ownsWhole {
-		return l.whole.Close()
-	}
-	if l.whole != nil {
+	if l.isBorrowed {
 		return nil
 	}
 	if l.locks.content.RLocked() {
@@ -286,5 +284,5 @@ func (l *Layout) Untag(ctx context.Context, tag string, from digest.Digest) erro
 	if from != "" && desc.Digest != from {
 		return store.ErrTagMoved
 	}
-	return l.stage(func(s *staging) { s.untags = append(s.untags, tag) })
+	return l.stage(func(s *staging) { s.untags = append(s.untags, l.localTag(tag)) })
 }

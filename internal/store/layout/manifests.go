@@ -161,7 +161,7 @@ func (l *Layout) PutManifest(ctx context.Context, m *oci.Manifest, tag string) e
 	if _, err := l.PutBlob(ctx, store.BytesBlob(oci.Plain(m.Descriptor), m.Raw)); err != nil {
 		return err
 	}
-	return l.stage(func(s *staging) { s.puts = append(s.puts, put{m, tag}) })
+	return l.stage(func(s *staging) { s.puts = append(s.puts, put{m, l.localTag(tag)}) })
 }
 
 // DeleteManifest implements store.Store. The blobs that only m uses go with it.

@@ -43,6 +43,7 @@ func (m *merge) commit(ctx context.Context) error {
 	if err := m.spellOut(); err != nil {
 		return err
 	}
+	others := m.narrow()
 	if err := m.applyDeletes(ctx); err != nil {
 		return err
 	}
@@ -53,6 +54,7 @@ func (m *merge) commit(ctx context.Context) error {
 	if err := m.applyPuts(ctx, listed); err != nil {
 		return err
 	}
+	m.widen(others)
 	m.addBundled()
 
 	// Blobs must be on disk before the index that names them.

@@ -117,7 +117,7 @@ func (l *Layout) IsBundle() bool {
 // Repository returns one of Repositories as a store for reading. It has plain tags,
 // and only the attachments of that repository. Closing it leaves l open.
 func (l *Layout) Repository(name string) *Layout {
-	return &Layout{path: l.path, opts: Options{Access: store.Read}, files: l.files, budget: l.budget, base: l.base, repository: name, whole: l}
+	return &Layout{path: l.path, opts: Options{Access: store.Read}, files: l.files, budget: l.budget, base: l.base, repository: name, whole: l, isBorrowed: true}
 }
 
 // Image is a tag of a repository, or a manifest that is named by its digest.
@@ -286,11 +286,11 @@ func (l *Layout) NamedBlob(d digest.Digest) (oci.Descriptor, error) {
 // Origin returns the repository of a bundle that l stands for, or "" for a whole layout.
 func (l *Layout) Origin() string { return l.repository }
 
-// Narrow is Repository for a caller that needs no other: closing it closes l.
+// Narrow makes l stand for one repository, which need not be there yet. What is then written or deleted concerns only that repository.
 func (l *Layout) Narrow(name string) *Layout {
-	part := l.Repository(name)
-	part.ownsWhole = true
-	return part
+	l.whole = &Layout{path: l.path, files: l.files, budget: l.budget, base: l.base, loaded: l.loaded}
+	l.repository, l.loaded = name, nil
+	return l
 }
 
 // walkManifests skips what is missing or damaged. That fails later, when it is needed.

@@ -1,0 +1,68 @@
+package layout
+
+import (
+	"cmp"
+
+	"github.com/affix-oci/affix/internal/reference"
+)
+
+// localTag returns the tag in a full name of the repository that l stands for, and any other name as it is.
+func (l *Layout) localTag(name string) string {
+	if repository, tag, ok := reference.SplitFullName(name); ok && repository == l.repository {
+		return tag
+	}
+	return name
+}
+
+// narrow leaves in the index only the entries of the one repository that is being changed, under their plain tags. It returns the others.
+func (m *merge) narrow() (others []entry) {
+	own, gone := m.layout.repository, m.staged.named()
+	if own == "" {
+		return nil
+	}
+	all := m.index.entries
+	m.index.entries = nil
+	for _, e := range all {
+		repository, tag := fullName(e.Descriptor)
+		isNamedByDigest := tag == "" && isNamed(e.Descriptor)
+		switch {
+		case repository == own && !isNamedByDigest:
+			desc := e.without(annotationRepository, annotationImageName).Descriptor
+			desc.Annotations = withTag(desc.Annotations, tag)
+			m.index.entries = append(m.index.entries, e.with(desc))
+		case cmp.Or(repository, own) != own || !gone[e.Digest]:
+			others = append(others, e)
+		}
+	}
+	return others
+}
+
+// widen undoes narrow.
+func (m *merge) widen(others []entry) {
+	if m.layout.repository == "" {
+		return
+	}
+	for _, e := range m.index.entries {
+		desc := e.Descriptor
+		repository, tag := fullName(desc) // a new tag may name another repository
+		tag = cmp.Or(tag, tagOf(desc))
+		var image *Image
+		if tag != "" {
+			image = &Image{Tag: tag}
+		}
+		if repository != "" {
+			takeName(others, repository+":"+tag)
+		}
+		desc.Annotations = withTag(desc.Annotations, "")
+		others = append(others, e.with(inRepository(desc, cmp.Or(repository, m.layout.repository), image)))
+	}
+	m.index.entries = others
+}
+
+func takeName(entries []entry, name string) {
+	for i, e := range entries {
+		if tagOf(e.Descriptor) == name {
+			entries[i] = e.untagged()
+		}
+	}
+}

@@ -1,0 +1,74 @@
+package e2e
+
+import (
+	"strings"
+	"testing"
+
+	"github.com/affix-oci/affix/test/rig"
+)
+
+// twins is a bundle directory, site, whose repositories app and web have the same index as v1, with a note attached.
+type twins struct {
+	*shell
+	host, index, platform, note string
+}
+
+func newTwins(t *testing.T) twins {
+	p := rig.Start(t, rig.Olareg())
+	w := twins{shell: newShell(t), host: p.Host}
+	index := (&rig.Seeder{T: t, Store: p.Repository("app")}).Release("v1", 2, 0)
+	w.index, w.platform = string(index.Digest), string(index.Children[0].Digest)
+	w.files("note", "first", "second")
+	w.note = w.digest("attach", w.host+"/app:v1", "--artifact-type", "a/note", "note")
+	w.affix("copy", "-r", w.host+"/app:v1", w.host+"/web:v1")
+	w.affix("backup", "--include-referrers", w.host+"/app", w.host+"/web", "-o", "site")
+	return w
+}
+
+func (w twins) in(command ...string) []string {
+	return append(command, "--oci-layout-path", "site")
+}
+
+// has requires the tags of a repository in the bundle, and how much is attached to the index there.
+func (w twins) has(repository, tags string, attachments int) {
+	w.t.Helper()
+	equal(w.t, "the tags of "+repository, strings.Join(strings.Fields(w.affix(w.in("repo", "tags", "--exclude-digest-tags", w.host+repository)...)), " "), tags)
+	equal(w.t, "the attachments in "+repository, len(w.discover(w.in(w.host+repository+"@"+w.index)...).digests()), attachments)
+	w.affix("copy", "-r", "--from-oci-layout-path", "site", w.host+repository+"@"+w.index, "--to-oci-layout", w.t.TempDir())
+}
+
+func TestADeleteInABundleConcernsOneRepository(t *testing.T) {
+	t.Parallel()
+	w := newTwins(t)
+	w.affix(w.in("tag", "--delete", w.host+"/web:v1")...)
+	w.has("/web", "", 1)
+	w.affix(w.in("manifest", "delete", "-f", w.host+"/web@"+w.platform)...)
+	w.affix(w.in("manifest", "delete", "-rf", w.host+"/web@"+w.index)...)
+	w.try(w.in("resolve", w.host+"/web@"+w.note)...).exits(3, "not found")
+	w.has("/app", "v1", 1)
+}
+
+func TestAWriteToABundleConcernsOneRepository(t *testing.T) {
+	t.Parallel()
+	w := newTwins(t)
+	w.affix(w.in("attach", w.host+"/app:v1", "--artifact-type", "a/other", "note")...)
+	w.affix(w.in("tag", w.host+"/app:v1", "stable", w.host+"/app:v2")...)
+	w.has("/app", "stable v1 v2", 2)
+	w.has("/web", "v1", 1)
+
+	sigTag := strings.Replace(w.index, ":", "-", 1) + ".sig"
+	for _, signature := range []string{"first", "second"} {
+		w.affix("push", w.host+"/app:"+sigTag, signature)
+		w.affix("copy", "-r", w.host+"/app:v1", "--to-oci-layout-path", "site", w.host+"/third:v1")
+	}
+	w.has("/third", "v1", 2)
+	w.has("/web", "v1", 1)
+
+	w.try("sync", w.host+"/web", "--to-oci-layout", "site", "--delete").exits(2, "site is a bundle")
+	w.affix("sync", w.host+"/web", "--to-oci-layout-path", "site", w.host+"/app", "--delete", "--max-delete", "9")
+	w.affix("sync", w.host+"/web", "--to-oci-layout-path", "site", w.host+"/app", "--check")
+	w.has("/app", "v1", 2)
+	w.has("/third", "v1", 2)
+	w.affix("restore", "--input", "site", w.host+"/inside/*")
+	equal(t, "signatures", strings.Count(w.affix("manifest", "fetch", w.host+"/inside/third:"+sigTag), "image.title"), 2)
+}
