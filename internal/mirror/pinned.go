@@ -9,7 +9,9 @@ import (
 
 	"github.com/opencontainers/go-digest"
 
+	"github.com/affix-oci/affix/internal/kind"
 	"github.com/affix-oci/affix/internal/notice"
+	"github.com/affix-oci/affix/internal/oci"
 	"github.com/affix-oci/affix/internal/parallel"
 	"github.com/affix-oci/affix/internal/progress"
 	"github.com/affix-oci/affix/internal/store"
@@ -30,7 +32,16 @@ func PinnedTag(d digest.Digest) string {
 
 // isBare reports whether a root is an image that would have no tag.
 func (p *pairRun) isBare(root transfer.Root) bool {
-	return len(root.Tags) == 0 && !root.IsAttachment && !p.goneSubjects[root.Digest]
+	if len(root.Tags) > 0 || root.IsAttachment || p.goneSubjects[root.Digest] {
+		return false
+	}
+	// A layout keeps what a cosign tag held before it moved.
+	isOldAttachment := root.Manifest != nil && slices.ContainsFunc(root.Manifest.Layers, isSigned)
+	return !isOldAttachment || slices.Contains(p.Names, Name{Digest: root.Named()})
+}
+
+func isSigned(layer oci.Descriptor) bool {
+	return kind.IsWrapper(layer.MediaType) || slices.Contains(kind.Of(layer.MediaType, nil, nil), kind.Signature)
 }
 
 // tagPinned gives each bare root its pinned tag, if that was asked for.

@@ -72,3 +72,34 @@ func TestAWriteToABundleConcernsOneRepository(t *testing.T) {
 	w.affix("restore", "--input", "site", w.host+"/inside/*")
 	equal(t, "signatures", strings.Count(w.affix("manifest", "fetch", w.host+"/inside/third:"+sigTag), "image.title"), 2)
 }
+
+func TestABundleDirectoryThatAnEarlierReleaseHasAddedTo(t *testing.T) {
+	t.Parallel()
+	l, host := savedLayout{newShell(t), "site"}, rig.Start(t, rig.Olareg()).Host
+	const repository = "io.github.affix-oci.repository"
+	image, older, newer := l.manifest("image", nil), l.manifest("older", nil), l.manifest("newer", nil)
+	sigTag := strings.Replace(string(image.Digest), ":", "-", 1) + ".sig"
+	own := annotated(image, repository, "r.example/app", refName, "r.example/app:v1")
+	for i, entries := range [][2][]string{
+		{{repository, "r.example/app:" + sigTag}, {repository, "r.example/app", refName, "r.example/app:" + sigTag}},
+		{{repository, "r.example/app:" + sigTag}, {refName, sigTag}},
+		{{refName, sigTag}, {repository, "r.example/app:" + sigTag}},
+	} {
+		l.list(own, annotated(older, entries[0]...), annotated(newer, entries[1]...), annotated(image, refName, "v1"))
+		target := host + "/" + string(rune('a'+i))
+		l.sh.try("restore", "--input", "site", target+"/*").exits(0, "no repository in its name[^\n]*v1\n")
+		equal(t, "the signature", l.sh.affix("resolve", target+"/app:"+sigTag), string(newer.Digest))
+	}
+}
+
+func TestASupersededSignatureIsNoImageToPin(t *testing.T) {
+	t.Parallel()
+	w := newTwins(t)
+	for _, signature := range []string{"first", "second"} {
+		w.affix("push", w.host+"/app:"+strings.Replace(w.index, ":", "-", 1)+".sig", signature+":application/vnd.dev.cosign.simplesigning.v1+json")
+		w.affix("backup", "--include-referrers", w.host+"/app", "-o", "site")
+	}
+	w.try("restore", "--input", "site", w.host+"/inside/*").exits(0, "^$")
+	w.affix("restore", "--input", "site", w.host+"/inside/*", "--tag-pinned")
+	equal(t, "tags", w.affix("repo", "tags", "--exclude-digest-tags", w.host+"/inside/app"), "v1")
+}

@@ -151,7 +151,7 @@ func (l *Layout) Strays() (names []string, _ error) {
 	if err != nil {
 		return nil, err
 	}
-	strays := slices.Clone(snap.byRepository()[""])
+	strays, isBundle := slices.Clone(snap.byRepository()[""]), l.IsBundle()
 	for repository := range snap.byRepository() {
 		if repository == "" || len(strays) == 0 {
 			continue
@@ -167,7 +167,9 @@ func (l *Layout) Strays() (names []string, _ error) {
 		}
 		strays = slices.DeleteFunc(strays, func(desc oci.Descriptor) bool {
 			_, hasName := own.names.entries[tagOf(desc)]
-			return reached.digests[desc.Digest] && (hasName || !isNamed(desc))
+			// In a bundle, a plain tag may be that of another repository with the same image.
+			isCovered := hasName && (!isBundle || attachment.IsDigestTag(tagOf(desc)))
+			return reached.digests[desc.Digest] && (isCovered || !isNamed(desc))
 		})
 	}
 	for _, desc := range strays {
@@ -196,7 +198,38 @@ func (l *Layout) repositorySnapshot() (*snapshot, error) {
 	if entries, err = l.adopt(entries, whole.byRepository()[""]); err != nil {
 		return nil, err
 	}
-	return newSnapshot(whole.version, entries), nil
+	return newSnapshot(whole.version, withLastOfEachAttachmentTag(entries, whole.entries)), nil
+}
+
+// withLastOfEachAttachmentTag leaves such a tag to the entry that comes last in all. An earlier release adds a second one to a bundle directory.
+func withLastOfEachAttachmentTag(entries, all []oci.Descriptor) []oci.Descriptor {
+	var positions map[digest.Digest]int
+	holders := map[string]int{}
+	for i, desc := range entries {
+		if role, _ := attachment.RoleOf(tagOf(desc), desc); role != attachment.RoleAttachment {
+			continue
+		}
+		other, isTaken := holders[tagOf(desc)]
+		if holders[tagOf(desc)] = i; !isTaken || entries[other].Digest == desc.Digest {
+			continue
+		}
+		if positions == nil {
+			positions = positionsOf(all)
+		}
+		if positions[entries[other].Digest] > positions[desc.Digest] {
+			holders[tagOf(desc)], other = other, i
+		}
+		entries[other] = entry{Descriptor: entries[other]}.untagged().Descriptor
+	}
+	return entries
+}
+
+func positionsOf(entries []oci.Descriptor) map[digest.Digest]int {
+	positions := map[digest.Digest]int{}
+	for i, desc := range entries {
+		positions[desc.Digest] = i
+	}
+	return positions
 }
 
 // adopt adds the entries of no repository that are attached to something in entries. Other tools write attachments so.
