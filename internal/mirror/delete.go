@@ -32,9 +32,10 @@ type outcome struct {
 	// sourceTags is sorted.
 	sourceTags []string
 	// copier is nil unless the copy has begun. goneSubjects holds those whose attachments it has copied without them.
-	copier        *transfer.Copier
-	goneSubjects  map[digest.Digest]bool
-	inOtherShards map[digest.Digest]bool
+	copier       *transfer.Copier
+	goneSubjects map[digest.Digest]bool
+	// notTaken holds what the source has, and this run has had no reason or no leave to copy.
+	notTaken map[digest.Digest]bool
 	// source is open while tags of this pair are deleted.
 	source store.Store
 }
@@ -127,7 +128,7 @@ func (d *deletion) execute(ctx context.Context) error {
 		return err
 	}
 	for _, o := range d.outcomes {
-		if o.inOtherShards, err = d.inOtherShards(ctx, o, target); err != nil {
+		if o.notTaken, err = d.notTaken(ctx, o, target); err != nil {
 			return err
 		}
 	}
@@ -195,7 +196,7 @@ func (d *deletion) carryOut(ctx context.Context, plan *removal.Plan, target stor
 func (d *deletion) whyItStays(manifest digest.Digest) string {
 	if slices.ContainsFunc(d.outcomes, func(o *outcome) bool {
 		isReached := o.copier != nil && o.copier.Reached(manifest) && !o.goneSubjects[manifest]
-		return isReached || o.inOtherShards[manifest]
+		return isReached || o.notTaken[manifest]
 	}) {
 		return "the source still has it"
 	}

@@ -10,15 +10,17 @@ import (
 
 	"github.com/affix-oci/affix/internal/attachment"
 	"github.com/affix-oci/affix/internal/graph"
+	"github.com/affix-oci/affix/internal/oci"
 	"github.com/affix-oci/affix/internal/parallel"
 	"github.com/affix-oci/affix/internal/store"
 )
 
-// inOtherShards returns the manifests that a source has under a tag of another shard, and that the target does not have under that tag yet.
-// This run may be about to take their last tag, as after a rename.
-func (d *deletion) inOtherShards(ctx context.Context, o *outcome, target store.ManifestReader) (map[digest.Digest]bool, error) {
+// notTaken returns the manifests that a source has and that this run may not have reached, though it may be about to take their last tag:
+// those without a tag, and those under a tag of another shard that the target does not have yet, as after a rename.
+func (d *deletion) notTaken(ctx context.Context, o *outcome, target store.ManifestReader) (map[digest.Digest]bool, error) {
 	others := slices.DeleteFunc(o.Apply(o.sourceTags), func(tag string) bool { return attachment.IsDigestTag(tag) || d.Shard.owns(o.shardName, tag) })
-	if len(others) == 0 {
+	isLocal := o.From != nil || o.Source.Layout != "" // only a layout lists its untagged manifests
+	if len(o.sourceTags) == 0 || (len(others) == 0 && !isLocal) {
 		return nil, nil
 	}
 	opened, release, err := d.openSource(ctx, o.Pair)
@@ -43,9 +45,16 @@ func (d *deletion) inOtherShards(ctx context.Context, o *outcome, target store.M
 		return nil, fmt.Errorf("look up the tags of the other shards: %w", err)
 	}
 	roots = slices.DeleteFunc(roots, func(root graph.Root) bool { return root.Digest == "" })
+	untagged, err := opened.Inventory().Untagged(ctx)
+	if err != nil {
+		return nil, err
+	}
+	for _, desc := range untagged {
+		roots = append(roots, graph.Root{Descriptor: oci.Plain(desc)})
+	}
 	g, err := graph.NewView(source).Walk(ctx, roots, graph.Walk{Follow: graph.Children, Trust: graph.OnlyIndexes})
 	if err != nil {
-		return nil, fmt.Errorf("read the indexes of the other shards: %w", err)
+		return nil, fmt.Errorf("read the indexes that the source still has: %w", err)
 	}
 	manifests := map[digest.Digest]bool{}
 	for _, n := range g.Nodes {

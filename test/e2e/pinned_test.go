@@ -131,3 +131,25 @@ func TestATagWithADigestStaysPinned(t *testing.T) {
 	}
 	sh.try("backup", host+"/app:v1", "--platform", "linux/amd64", "-o", "narrow.tar").exits(0, "^$")
 }
+
+func TestSyncDeleteSparesWhatTheSourceHasWithoutATag(t *testing.T) {
+	t.Parallel()
+	sh, p := newShell(t), rig.Start(t, rig.Olareg())
+	seeder, app := &rig.Seeder{T: t, Store: p.Repository("app")}, p.Host+"/app"
+	old := string(seeder.Release("v1", 2, 1).Digest)
+	seeder.Release("v2", 1, 1)
+	for _, form := range []string{"--full-reference", "--no-tty"} {
+		sh.affix("backup", "--include-referrers", form, app+":v2", app+"@"+old, "-o", form[2:]+".tar")
+		for i, runs := range [][]string{{"--shard=1/3", "--shard=2/3", "--shard=3/3"}, {"--shard=3/3", "--shard=2/3", "--shard=1/3"}, {"--include=v.*"}} {
+			mirror := fmt.Sprint(p.Host, "/", form[2:], i, "/app")
+			sh.affix("sync", app, mirror)
+			before := sh.discover(mirror+"@"+old, "--children").digests()
+			for _, flag := range runs {
+				sh.affix("sync", "--from-oci-layout", form[2:]+".tar", mirror, "--delete", flag)
+				sameSet(t, form+" "+flag, sh.discover(mirror+"@"+old, "--children").digests(), before...)
+				sh.affix("resolve", mirror+"@"+old)
+			}
+			equal(t, "tags", sh.affix("repo", "tags", mirror), "v2")
+		}
+	}
+}
