@@ -9,6 +9,7 @@ import (
 
 	"github.com/affix-oci/affix/internal/attachment"
 	"github.com/affix-oci/affix/internal/mirror"
+	"github.com/affix-oci/affix/internal/oci"
 	"github.com/affix-oci/affix/internal/parallel"
 	"github.com/affix-oci/affix/internal/store"
 	"github.com/affix-oci/affix/internal/store/layout"
@@ -81,7 +82,7 @@ func (s *Restore) Mappings(report *mirror.Report) []Mapping {
 	results := map[place]mirror.Result{}
 	for _, r := range slices.Concat(report.Images(), report.Repositories) {
 		results[place{r.Source, r.Target, nameOf(r.Tag, r.SourceDigest)}] = r
-		if r.Tag == mirror.PinnedTag(r.SourceDigest) {
+		if r.Tag == oci.PinnedTag(r.SourceDigest) {
 			results[place{r.Source, r.Target, mirror.Name{Digest: r.SourceDigest}}] = r
 		}
 	}

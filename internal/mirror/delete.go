@@ -10,6 +10,7 @@ import (
 	"github.com/affix-oci/affix/internal/attachment"
 	"github.com/affix-oci/affix/internal/fault"
 	"github.com/affix-oci/affix/internal/notice"
+	"github.com/affix-oci/affix/internal/oci"
 	"github.com/affix-oci/affix/internal/parallel"
 	"github.com/affix-oci/affix/internal/reference"
 	"github.com/affix-oci/affix/internal/removal"
@@ -80,7 +81,7 @@ func (d *deletion) confirmNew(ctx context.Context, refusal error) error {
 		// A new repository has only what the sources have.
 		for tag, pairs := range d.scopes() {
 			isKept := slices.ContainsFunc(pairs, func(o *outcome) bool { return !o.releases(tag) })
-			if !isKept && namesImage(tag) && !pinnedTag.MatchString(tag) {
+			if !isKept && namesImage(tag) && !oci.IsPinnedTag(tag) {
 				return refusal
 			}
 		}

@@ -44,7 +44,7 @@ type Rules struct {
 	Gate             inspect.Gate
 	ExcludeReferrers bool
 	NoClobber        bool
-	// TagPinned gives an image that has no tag its PinnedTag.
+	// TagPinned gives an image that has no tag its oci.PinnedTag.
 	TagPinned bool
 	// Delete removes the target's tags that the source no longer has. MaxDelete, if set, replaces the limit of half of them.
 	Delete    bool

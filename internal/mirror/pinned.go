@@ -3,7 +3,6 @@ package mirror
 import (
 	"context"
 	"fmt"
-	"regexp"
 	"slices"
 	"strings"
 
@@ -17,18 +16,6 @@ import (
 	"github.com/affix-oci/affix/internal/store"
 	"github.com/affix-oci/affix/internal/transfer"
 )
-
-// A pinned tag keeps a registry from collecting an image that is known only by its digest.
-// It leaves out the algorithm, since sha256-<hex> in a tag stands for an attachment.
-const pinnedPrefix = "pinned-"
-
-var pinnedTag = regexp.MustCompile(`^` + pinnedPrefix + `[0-9a-f]{64}$`)
-
-// PinnedTag returns the tag for an image that has this digest in its source.
-func PinnedTag(d digest.Digest) string {
-	_, hex, _ := strings.Cut(string(d), ":")
-	return pinnedPrefix + hex[:min(64, len(hex))]
-}
 
 // isBare reports whether a root is an image that would have no tag.
 func (p *pairRun) isBare(root transfer.Root) bool {
@@ -48,7 +35,7 @@ func isSigned(layer oci.Descriptor) bool {
 func (p *pairRun) tagPinned(roots []transfer.Root) {
 	for i, root := range roots {
 		if p.TagPinned && p.isBare(root) {
-			roots[i].Tags = []string{PinnedTag(root.Named())}
+			roots[i].Tags = []string{oci.PinnedTag(root.Named())}
 			p.advance(progress.Count{Known: 1})
 		}
 	}
@@ -78,7 +65,7 @@ func (d *deletion) sparePinned(ctx context.Context, target store.ManifestReader,
 	for _, o := range d.outcomes {
 		var tags []string
 		for tag := range stale {
-			if pinnedTag.MatchString(tag) && slices.Contains(scopes[tag], o) {
+			if oci.IsPinnedTag(tag) && slices.Contains(scopes[tag], o) {
 				tags = append(tags, tag)
 			}
 		}
@@ -95,8 +82,8 @@ func (d *deletion) sparePinned(ctx context.Context, target store.ManifestReader,
 			if store.IgnoreBroken(err) != nil {
 				return false, err
 			}
-			if PinnedTag(desc.Digest) != tag { // platforms were picked from it
-				desc.Digest = digest.NewDigestFromEncoded(digest.SHA256, strings.TrimPrefix(tag, pinnedPrefix))
+			if oci.PinnedTag(desc.Digest) != tag { // platforms were picked from it
+				desc.Digest = digest.NewDigestFromEncoded(digest.SHA256, strings.TrimPrefix(tag, oci.PinnedPrefix))
 			}
 			return o.sourceHas(ctx, string(desc.Digest))
 		})

@@ -40,3 +40,18 @@ func digestIn(tag string) digest.Digest {
 	d, _ := AsDigest(strings.Replace(tag, "-", ":", 1))
 	return d
 }
+
+// PinnedPrefix starts a tag that keeps a registry from collecting an image that is known only by its digest.
+// The tag leaves out the algorithm, since sha256-<hex> stands for an attachment.
+const PinnedPrefix = "pinned-"
+
+var pinnedTagPattern = regexp.MustCompile(`^` + PinnedPrefix + `[0-9a-f]{64}$`)
+
+// PinnedTag returns that tag for a digest.
+func PinnedTag(d digest.Digest) string {
+	_, hex, _ := strings.Cut(string(d), ":")
+	return PinnedPrefix + hex[:min(64, len(hex))]
+}
+
+// IsPinnedTag reports whether a tag has that form.
+func IsPinnedTag(tag string) bool { return pinnedTagPattern.MatchString(tag) }
