@@ -55,7 +55,7 @@ var remedies = []struct {
 	{files.ErrExists, "remove it, pull to another directory with --output, or leave out --keep-old-files"},
 	{layout.ErrAmbiguous, "write PATH:TAG or PATH@DIGEST; if the name contains a colon, give --oci-layout-path PATH, and the name as the reference"},
 	{layout.ErrLeftToBase, "if the base is restored already, the blob may be in another repository; affix restore finds it there, given the same registry or prefix as for the base. " +
-		"If a gate or a filter left it out then, run affix serve BASE DELTA, and sync from there"},
+		"If a gate or a filter left it out then, run affix serve BASE DELTA --tag-pinned, and sync from there"},
 	{kind.ErrUnknown, "name the type with --artifact-type, such as application/vnd.example.report, and attach files of different types one by one"},
 	{files.ErrChanged, "run this again once nothing writes to the file"},
 	{artifact.ErrSeveralReferrers, "add --latest for the newest, --annotation to narrow the choice, or --all-referrers for all"},

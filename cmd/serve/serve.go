@@ -20,6 +20,7 @@ import (
 type options struct {
 	listen      serve.Options
 	stall       option.Span
+	tagPinned   bool
 	unpackLimit option.Size
 }
 
@@ -59,6 +60,7 @@ Name a base before its deltas: a later file wins. It runs until it gets a signal
 	flags.StringVar(&o.listen.KeyFile, "tls-key", "", "PEM `file` with its private key")
 	flags.StringVar(&o.listen.ClientCAFile, "client-ca", "", "serve only clients whose certificate an authority in this PEM `file` has signed")
 	flags.Var(&o.stall, "stall-timeout", "drop a client that sends or takes nothing for this long")
+	flags.BoolVar(&o.tagPinned, "tag-pinned", false, "list an image that a bundle has saved by its digest under the tag pinned-<hex>, so that sync finds it")
 	option.BindUnpackLimit(cmd, &o.unpackLimit)
 	return cmd
 }
@@ -80,6 +82,7 @@ func (o *options) run(ctx context.Context, console *display.Console, args []stri
 			return err
 		}
 		defer f.Close()
+		f.TagPinned = o.tagPinned
 		files = append(files, f)
 	}
 	registry, err := serve.NewRegistry(ctx, files)

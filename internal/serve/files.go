@@ -19,6 +19,8 @@ import (
 type File struct {
 	Name, Path string
 	*layout.Layout
+	// TagPinned gives a tag to each image that is saved by its digest.
+	TagPinned bool
 }
 
 // NewRegistry returns the repositories of the files. It reads no layer.
@@ -95,8 +97,8 @@ func (r *Registry) addFile(ctx context.Context, f File, lenders []store.BlobRead
 		notice.Warnf(ctx, "leaving out of %s what has no repository in its name: %s", f.Path, strings.Join(strays, ", "))
 	}
 	for _, name := range repositories {
-		repository := f.Repository(name)
-		if err := warnOfOtherNames(ctx, repository, f.Path); err != nil {
+		repository, err := f.source(ctx, name)
+		if err = cmp.Or(err, warnOfOtherNames(ctx, repository, f.Path)); err != nil {
 			return err
 		}
 		r.Add(cmp.Or(f.Name, name), repository, lenders...)

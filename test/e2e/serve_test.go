@@ -287,12 +287,14 @@ func TestServeWithTLSAndClientCertificates(t *testing.T) {
 	sh.try("serve", "My App", "--client-ca", "").exits(2, "--client-ca is empty")
 	sh.try("serve", "My App", "--addr", "").exits(2, "must be HOST:PORT")
 
-	s := sh.serve("My App", "--tls-cert", "server.crt", "--tls-key", "server.key", "--client-ca", "client.crt")
+	s := sh.serve("My App", "--tls-cert", "server.crt", "--tls-key", "server.key", "--client-ca", "client.crt", "--debug")
 	sh.try("serve", "My App", "--addr", s.host).exits(1, "choose one with --addr")
 	resolve := []string{"resolve", s.host + "/my-app:v1", "--plain-http=false", "--ca-file", "server.crt"}
 	equal(t, "with a certificate", sh.affix(append(resolve, "--cert-file", "client.crt", "--key-file", "client.key")...), image)
-	sh.try(resolve...).exits(1, "certificate|reset|broken pipe|closed")
-	sh.try(append(resolve, "--cert-file", "stranger.crt", "--key-file", "stranger.key")...).exits(1, "certificate|reset|broken pipe|closed")
+	// What the client sees depends on when the refusal reaches it, so the server has to tell why.
+	sh.try(resolve...).exits(1, "HEAD https://"+s.host)
+	sh.try(append(resolve, "--cert-file", "stranger.crt", "--key-file", "stranger.key")...).exits(1, "HEAD https://"+s.host)
+	s.stop().exits(0, "didn't provide a certificate.*failed to verify certificate")
 }
 
 func TestServeDropsStalledClientsAndFinishesTheOthers(t *testing.T) {
@@ -325,4 +327,13 @@ func TestServeDropsStalledClientsAndFinishesTheOthers(t *testing.T) {
 	size, err := io.Copy(io.Discard, running)
 	equal(t, "a download during the stop", fmt.Sprint(size, err), fmt.Sprint(len(content), nil))
 	s.wait().exits(0, "^$")
+}
+
+func TestServeListsPinnedImagesIfAsked(t *testing.T) {
+	t.Parallel()
+	sh, host, lone := pinnedSite(t, "--full-reference")
+	sh.serve("site.tar").stop().exits(0, "images without a tag.*--tag-pinned")
+	sh.affix("sync", sh.serve("site.tar", "--tag-pinned").host+"/*", host+"/inside/*")
+	equal(t, "the pinned image", sh.affix("resolve", host+"/inside/app:"+pinned(lone)), lone)
+	equal(t, "its attachments", len(sh.discover(host+"/inside/app@"+lone).digests()), 1)
 }
