@@ -8,6 +8,7 @@ import (
 	"regexp"
 	"strconv"
 	"strings"
+	"syscall"
 
 	"github.com/affix-oci/affix/internal/fault"
 	"github.com/affix-oci/affix/internal/notice"
@@ -46,7 +47,11 @@ func (r *Registry) ServeHTTP(w http.ResponseWriter, req *http.Request) {
 		return
 	}
 	refused, isRefusal := errors.AsType[*refusal](err)
-	if !isRefusal {
+	if errors.Is(err, syscall.EMFILE) {
+		notice.Warnf(req.Context(), "there are more clients than open files allow, so some are told to wait; raise ulimit -n")
+		w.Header().Set("Retry-After", "1")
+		refused = &refusal{http.StatusTooManyRequests, "TOOMANYREQUESTS", "too many downloads are under way"}
+	} else if !isRefusal {
 		// The reason names our files, so only the operator gets it. A path is whatever a client sends, and is left out.
 		if req.Context().Err() == nil {
 			notice.Warnf(req.Context(), "a request has failed: %v", err)
