@@ -99,7 +99,7 @@ func (c *Console) Mirrored(r mirror.Result) {
 	case mirror.Unchanged:
 		return
 	case mirror.Kept:
-		detail = " (it names something else), so " + string(r.Digest) + " was not copied for it"
+		detail = " (it names something else), and does not lead to " + string(r.Digest)
 	case mirror.Skipped:
 		detail = " (the source has none of the platforms)"
 	case mirror.Deleted, mirror.Extra:

@@ -199,7 +199,7 @@ func TestAKeptTagNamesTheDigestThatStaysOut(t *testing.T) {
 	image := sh.digest("push", host+"/app:v1", "app")
 	sh.affix("backup", "--full-reference", host+"/app:v1", "-o", "site.tar")
 	sh.affix("push", host+"/inside/app:v1", "other")
-	if got := sh.affix("restore", "--input", "site.tar", host+"/inside/*", "--no-clobber"); !strings.Contains(got, image+" was not copied") {
+	if got := sh.affix("restore", "--input", "site.tar", host+"/inside/*", "--no-clobber"); !strings.Contains(got, "does not lead to "+image) {
 		t.Fatal(got)
 	}
 }
