@@ -4,8 +4,10 @@ package e2e
 
 import (
 	"net/http"
+	"os/signal"
 	"regexp"
 	"strings"
+	"syscall"
 	"testing"
 
 	"github.com/affix-oci/affix/test/rig"
@@ -89,4 +91,16 @@ func TestVerifyGetsThePathOfAPlainLayoutUnlessItIsServed(t *testing.T) {
 	// Two layouts of one name do not vouch for each other.
 	sh.write("sync.yaml", []byte("defaults: {from-oci-layout: true, to-oci-layout: true}\npairs: [{source: one/app, target: a}, {source: two/app, target: b}]"))
 	sh.try("sync", "--config", "sync.yaml", verify, "--verify-served").exits(6, "1 failed at the gate.*two/app:v1")
+}
+
+func TestAHangUpEndsTheVerifierToo(t *testing.T) {
+	t.Parallel()
+	if signal.Ignored(syscall.SIGHUP) {
+		t.Skip("the signal is ignored, as under nohup")
+	}
+	sh := newShell(t)
+	sh.affix("push", "--oci-layout", "app:v1")
+	sh.write("verify.sh", []byte("echo $$ >pid; kill -HUP $PPID; exec sleep 200"))
+	sh.try("restore", "--input", "app", "--oci-layout", "out", "--verify", "sh verify.sh").exits(130, "Interrupted")
+	sh.exec("sh", "-c", "kill -0 $(cat pid)").exits(1, "No such process")
 }
