@@ -18,6 +18,8 @@ type Filter struct {
 	// Include and Exclude match whole tags. Exclude wins.
 	Include, Exclude []*regexp.Regexp
 	Semver           *semver.Constraints
+	// Suffix, if set, is a flavour such as -alpine. Only tags that end in it are taken, and their version is what stands before it.
+	Suffix string
 	// Newest, if set, keeps that many of the highest versions.
 	Newest int
 }
@@ -46,17 +48,17 @@ func hasSeparator(pattern *syntax.Regexp) bool {
 
 // IsZero reports whether the filter takes every tag.
 func (f Filter) IsZero() bool {
-	return len(f.Include)+len(f.Exclude) == 0 && f.Semver == nil && f.Newest == 0
+	return len(f.Include)+len(f.Exclude) == 0 && f.Semver == nil && f.Suffix == "" && f.Newest == 0
 }
 
 // Apply returns the chosen tags, in the order that they had.
 func (f Filter) Apply(tags []string) []string {
-	versions := versionsOf(tags)
-	chosen := slices.DeleteFunc(slices.Clone(tags), func(tag string) bool {
+	chosen := slices.DeleteFunc(slices.Clone(tags), func(tag string) bool { return !strings.HasSuffix(tag, f.Suffix) })
+	versions := f.versionsOf(chosen)
+	chosen = slices.DeleteFunc(chosen, func(tag string) bool {
 		matches := func(pattern *regexp.Regexp) bool { return pattern.MatchString(tag) }
-		version := versions[tag]
-		return len(f.Include) > 0 && !slices.ContainsFunc(f.Include, matches) || slices.ContainsFunc(f.Exclude, matches) ||
-			version == nil && (f.Semver != nil || f.Newest > 0) || f.Semver != nil && !f.Semver.Check(version.Version)
+		isIncluded := len(f.Include) == 0 || slices.ContainsFunc(f.Include, matches)
+		return !isIncluded || slices.ContainsFunc(f.Exclude, matches) || !f.takes(versions[tag])
 	})
 	if f.Newest == 0 || len(chosen) <= f.Newest {
 		return chosen
@@ -64,6 +66,27 @@ func (f Filter) Apply(tags []string) []string {
 	ranked := slices.SortedFunc(slices.Values(chosen), func(a, b string) int { return versions[b].compare(versions[a]) })
 	lowest := versions[ranked[f.Newest-1]]
 	return slices.DeleteFunc(chosen, func(tag string) bool { return versions[tag].compare(lowest) < 0 })
+}
+
+// takes judges the version of a tag, which is nil if it has none.
+func (f Filter) takes(v *version) bool {
+	if v == nil {
+		return f.Semver == nil && f.Newest == 0
+	}
+	return f.Semver == nil || f.Semver.Check(v.Version)
+}
+
+// versionsOf reads tags that have the suffix.
+func (f Filter) versionsOf(tags []string) map[string]*version {
+	bare := make([]string, len(tags))
+	for i, tag := range tags {
+		bare[i] = strings.TrimSuffix(tag, f.Suffix)
+	}
+	byTag := map[string]*version{}
+	for name, v := range versionsOf(bare) {
+		byTag[name+f.Suffix] = v
+	}
+	return byTag
 }
 
 // Shard is one of Count shares of the work. Its zero value is all of it.

@@ -20,13 +20,14 @@ func (f Filter) ForDelete(targets map[string]digest.Digest) (chosen []string) {
 	aliases := map[digest.Digest][]string{}
 	for name, d := range targets {
 		if d != "" {
-			aliases[d] = append(aliases[d], tagIn(name))
+			aliases[d] = append(aliases[d], strings.TrimSuffix(tagIn(name), f.Suffix))
 		}
 	}
 	for _, name := range slices.Sorted(maps.Keys(targets)) {
 		isIncluded := len(f.Include) == 0 || matchesName(name, f.Include...)
-		isInRange := f.Semver == nil || isSurelyInRange(f.Semver, tagIn(name), aliases[targets[name]])
-		if isIncluded && isInRange && !matchesName(name, f.Exclude...) {
+		bare, hasFlavour := strings.CutSuffix(tagIn(name), f.Suffix)
+		isInRange := f.Semver == nil || isSurelyInRange(f.Semver, bare, aliases[targets[name]])
+		if isIncluded && hasFlavour && isInRange && !matchesName(name, f.Exclude...) {
 			chosen = append(chosen, name)
 		}
 	}

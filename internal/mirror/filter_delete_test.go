@@ -115,3 +115,26 @@ func TestAnExcludeTakesNoDigest(t *testing.T) {
 		t.Error(err)
 	}
 }
+
+func TestAFlavourIsComparedByWhatStandsBeforeIt(t *testing.T) {
+	const tags = "1.26.0-alpine 1.27-alpine 1.27.3 1.27.3-alpine 1.27.3-perl-alpine 1.28.0-alpine 1.28.0-bookworm 1.28.0-rc1-alpine alpine stable-alpine"
+	for _, c := range []struct {
+		versions          string
+		newest            int
+		copied, forDelete string
+	}{
+		{">=1.27 <1.28", 0, "1.27-alpine 1.27.3-alpine", "1.27-alpine 1.27.3-alpine"},
+		{"<1.27.2", 0, "1.26.0-alpine 1.27-alpine", "1.26.0-alpine"},
+		{">=1.28-0", 1, "1.28.0-alpine", "1.28.0-alpine 1.28.0-rc1-alpine"},
+	} {
+		wanted, err := semver.NewConstraint(c.versions)
+		filter := Filter{Semver: wanted, Suffix: "-alpine", Newest: c.newest}
+		copied, forDelete := strings.Join(filter.Apply(strings.Fields(tags)), " "), strings.Join(filter.ForDelete(targetsOf(tags)), " ")
+		if err != nil || copied != c.copied || forDelete != c.forDelete {
+			t.Errorf("%s: copies %q, and deletes %q: %v", c.versions, copied, forDelete, err)
+		}
+	}
+	if got := (Filter{Suffix: "-bookworm"}).Apply(strings.Fields(tags)); len(got) != 1 {
+		t.Errorf("by itself, it takes %v", got)
+	}
+}

@@ -14,7 +14,7 @@ import (
 // The last value of a repeated flag wins, as in oras, and gets a warning. Where that
 // could leave out content or delete it, and oras has no such use, it is refused.
 var (
-	neverRepeated = []string{"shard", "referrers-repo"}
+	neverRepeated = []string{"shard", "referrers-repo", "semver-suffix"}
 	// neverRepeatedInAGuard applies to a gate, and to a command that deletes.
 	neverRepeatedInAGuard = []string{"platform", "artifact-type", "older-than", "keep", "newest", "max-delete"}
 )

@@ -22,6 +22,7 @@ type TagFilter struct {
 	include, exclude         []*regexp.Regexp
 	includeFlag, excludeFlag *list
 	constraint               constraint
+	suffix                   suffix
 	newest                   positive
 }
 
@@ -40,6 +41,7 @@ func (f *TagFilter) BindNames(cmd *cobra.Command) {
 	flags.Var(f.includeFlag, "include", "only tags that this regular expression matches as a whole (repeat for any of several)")
 	flags.Var(f.excludeFlag, "exclude", "no tags that this regular expression matches as a whole (repeat for several)")
 	flags.Var(&f.constraint, "semver", `only versions in this range, such as ">=1.28"`)
+	flags.Var(&f.suffix, "semver-suffix", "only tags with this flavour, such as -alpine; their version is what stands before it")
 }
 
 // globPattern matches a pattern such as pr-*, which as a regular expression matches hardly any tag.
@@ -69,7 +71,7 @@ func (f *TagFilter) Value(ctx context.Context) mirror.Filter {
 	if problem := cmp.Or(explainGlob("include", f.includeFlag), explainGlob("exclude", f.excludeFlag)); problem != "" {
 		notice.Warnf(ctx, "%s", problem)
 	}
-	return mirror.Filter{Include: f.include, Exclude: f.exclude, Semver: f.constraint.parsed, Newest: int(f.newest)}
+	return mirror.Filter{Include: f.include, Exclude: f.exclude, Semver: f.constraint.parsed, Suffix: string(f.suffix), Newest: int(f.newest)}
 }
 
 // An empty pattern or range, as from an unset variable, would take all tags or none.
@@ -124,6 +126,24 @@ func (c *constraint) Set(text string) error {
 		return errors.New(`it must be a range of versions, such as ">=1.28", "~1.2" or ">=1, <3"`)
 	}
 	c.text, c.parsed = text, parsed
+	return nil
+}
+
+type suffix string
+
+var suffixPattern = regexp.MustCompile(`^([-_.]?)\w[\w.-]*$`)
+
+func (s *suffix) String() string { return string(*s) }
+func (s *suffix) Type() string   { return "text" }
+func (s *suffix) Set(text string) error {
+	match := suffixPattern.FindStringSubmatch(text)
+	if match == nil {
+		return errors.New("it must be the plain end of a tag, such as -alpine")
+	}
+	if match[1] == "" { // alpine must not take the end of another word
+		text = "-" + text
+	}
+	*s = suffix(text)
 	return nil
 }
 

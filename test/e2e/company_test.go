@@ -125,3 +125,21 @@ func TestAnExpiredLoginDoesNotBlockWhatIsPublic(t *testing.T) {
 	try("push", front.Host+"/app:v2").exits(4, "may have expired")
 	try("repo", "ls", front.Host).exits(4, "may have expired")
 }
+
+func TestAFlavourInEachCommandWithFilters(t *testing.T) {
+	t.Parallel()
+	sh := atHome(t)
+	for _, tag := range []string{"1.26.0-alpine", "1.27.3-alpine", "1.27.3", "1.28.0-alpine"} {
+		sh.write("file", []byte(tag))
+		sh.affix("push", "--oci-layout", "app:"+tag, "file")
+	}
+	sh.affix("backup", "--oci-layout", "app", "--semver-suffix=-alpine", "--newest", "1", "-o", "newest")
+	savedLayout{sh, "newest"}.tags("1.28.0-alpine")
+	sh.affix("sync", "--from-oci-layout", "app", "--to-oci-layout", "mirror")
+	sh.affix("repo", "expire", "--oci-layout", "app", "--semver-suffix", "alpine", "--semver", "<1.28", "--keep", "0", "-f")
+	savedLayout{sh, "app"}.tags("1.27.3", "1.28.0-alpine")
+	sh.write("sync.yaml", []byte("pairs: [{source: app, target: mirror, from-oci-layout: true, to-oci-layout: true, semver-suffix: -alpine, semver: '>=1.27', delete: true}]"))
+	sh.affix("sync", "--config", "sync.yaml")
+	savedLayout{sh, "mirror"}.tags("1.26.0-alpine", "1.27.3", "1.28.0-alpine")
+	sh.try("sync", "--from-oci-layout", "app", "--to-oci-layout", "mirror", "--semver-suffix=").exits(2, "plain end of a tag")
+}
