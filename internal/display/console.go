@@ -13,10 +13,7 @@ import (
 	"unicode"
 	"unicode/utf8"
 
-	"github.com/sirupsen/logrus"
 	"golang.org/x/term"
-
-	"github.com/affix-oci/affix/internal/notice"
 )
 
 // Console is the three standard streams. All output goes through it, so that nothing is printed into
@@ -123,49 +120,6 @@ func (c *Console) printErr(text string) {
 		c.live.erase()
 	}
 	_, _ = io.WriteString(c.err, text) // there is nowhere left to report this
-}
-
-// Notify shows a notice on standard error, unless the same has been shown before.
-func (c *Console) Notify(n notice.Notice) {
-	if _, repeated := c.shown.LoadOrStore(n, true); repeated {
-		return
-	}
-	if n.Level == notice.Warning {
-		logrus.Warn(n.Message)
-	} else {
-		logrus.Info(n.Message)
-	}
-}
-
-// TakeLog sends logrus to standard error.
-func (c *Console) TakeLog(debug bool) {
-	logrus.SetOutput(logWriter{c})
-	logrus.SetFormatter(logFormat{})
-	logrus.SetLevel(logrus.InfoLevel)
-	if debug {
-		logrus.SetLevel(logrus.DebugLevel)
-	}
-}
-
-type logWriter struct{ console *Console }
-
-func (w logWriter) Write(p []byte) (int, error) {
-	w.console.printErr(string(p))
-	return len(p), nil
-}
-
-type logFormat struct{}
-
-func (logFormat) Format(entry *logrus.Entry) ([]byte, error) {
-	prefix := "Warning:"
-	switch entry.Level {
-	case logrus.InfoLevel:
-		prefix = "Notice:"
-	case logrus.DebugLevel:
-		prefix = entry.Time.Format("15:04:05.000") + " DEBUG"
-	default:
-	}
-	return []byte(prefix + " " + Escape(entry.Message) + "\n"), nil
 }
 
 func isUnsafe(r rune) bool {
