@@ -34,7 +34,7 @@ func report(ctx context.Context, console *display.Console, cmd *cobra.Command, e
 	case err == nil:
 		return 0
 	case ctx.Err() != nil:
-		console.Notice("Interrupted.")
+		console.Fail("", "Interrupted.", "", exitInterrupted)
 		return exitInterrupted
 	case errors.Is(console.WriteErr(), syscall.EPIPE):
 		return exitFailure // the reader has left, as head does
@@ -43,10 +43,7 @@ func report(ctx context.Context, console *display.Console, cmd *cobra.Command, e
 	if fault.NotFound.Matches(err) && !strings.Contains(message, "not found") {
 		message = "not found: " + message // scripts written for oras look for these words
 	}
-	console.Notice("Error: " + activity(cmd, err) + message)
-	if hint := hintFor(cmd, err); hint != "" {
-		console.Notice("Hint: " + hint)
-	}
+	console.Fail("Error: ", activity(cmd, err)+message, hintFor(cmd, err), exitCode(err))
 	return exitCode(err)
 }
 

@@ -38,6 +38,7 @@ import (
 func Run(ctx context.Context, args []string, in io.Reader, out, errOut io.Writer) int {
 	console := display.NewConsole(ctx, in, out, errOut)
 	root := NewRoot(console)
+	readLogFormat(console, args)
 	root.SetArgs(args)
 	root.SetIn(console.Stdin())
 	root.SetOut(console)
@@ -73,7 +74,7 @@ func NewRoot(console *display.Console) *cobra.Command {
 		SilenceUsage:  true,
 		PersistentPreRunE: func(*cobra.Command, []string) error {
 			console.TakeLog(debug)
-			console.NoTTY = console.NoTTY || debug
+			console.NoTTY = console.NoTTY || debug || console.LogsJSON
 			console.Terse = !verbose
 			return nil
 		},
@@ -81,6 +82,8 @@ func NewRoot(console *display.Console) *cobra.Command {
 	flags := root.PersistentFlags()
 	flags.BoolVarP(&debug, "debug", "d", false, "log each request to standard error; implies --no-tty")
 	flags.BoolVar(&console.NoTTY, "no-tty", false, "plain lines instead of progress bars and colour")
+	flags.Var(logFormat{console}, "log-format", "write notices, warnings and errors as text, or as json with one on each line")
+	option.Suggest(root, "log-format", "text", "json")
 	flags.BoolVarP(&verbose, "verbose", "v", true, "")
 	flags.Lookup("verbose").Hidden = true // oras has deprecated it, and old scripts pass it
 

@@ -21,6 +21,8 @@ import (
 type Console struct {
 	// NoTTY treats a terminal as a pipe.
 	NoTTY bool
+	// LogsJSON writes notices, warnings and errors as JSON lines.
+	LogsJSON bool
 	// Terse leaves out the status lines of content that has no name.
 	Terse bool
 

@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"net/http"
 	"os"
+	"strings"
 	"testing"
 
 	"github.com/affix-oci/affix/test/rig"
@@ -142,4 +143,28 @@ func TestAFlavourInEachCommandWithFilters(t *testing.T) {
 	sh.affix("sync", "--config", "sync.yaml")
 	savedLayout{sh, "mirror"}.tags("1.26.0-alpine", "1.27.3", "1.28.0-alpine")
 	sh.try("sync", "--from-oci-layout", "app", "--to-oci-layout", "mirror", "--semver-suffix=").exits(2, "plain end of a tag")
+}
+
+func TestTheLogAsJSON(t *testing.T) {
+	t.Parallel()
+	sh, host := atHome(t), rig.Start(t, rig.Olareg()).Host
+	for command, want := range map[string]string{
+		"resolve HOST/App:v1 -u a -p b": "notice 0 false, warning 0 false, error 3 true",
+		"push --unknown HOST/app":       "error 2 true",
+		"unknown":                       "error 2 true",
+		"resolve --oci-layout none:v1":  "error 3 false",
+	} {
+		var got []string
+		args := strings.Fields(strings.Replace(command, "HOST", host, 1) + " --log-format json")
+		for text := range strings.Lines(sh.try(args...).stderr) {
+			line := decode[struct {
+				Level, Message, Hint string
+				ExitCode             int
+			}](t, text)
+			got = append(got, fmt.Sprint(line.Level, " ", line.ExitCode, " ", line.Hint != ""))
+		}
+		equal(t, command, strings.Join(got, ", "), want)
+	}
+	sh.try("push", host+"/app:v1", "--log-format=json", "--debug").exits(0, `\A(\{"time":[^\n]*\}\n)+\z`)
+	sh.try("version", "--log-format", "xml").exits(2, "text or json")
 }
