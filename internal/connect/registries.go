@@ -23,7 +23,6 @@ type Registries struct {
 	settings Settings
 	stored   credential.Finder
 
-	given   parallel.Once[struct{}, auth.Credential]
 	headers parallel.Once[struct{}, http.Header]
 	servers parallel.Once[address, *client.Server]
 	clients parallel.Once[address, *client.Client]
@@ -37,6 +36,15 @@ type address struct {
 
 // NewRegistries connects to nothing yet.
 func NewRegistries(network *Network, settings Settings) *Registries {
+	// Standard input can be read only once.
+	var given parallel.Once[struct{}, auth.Credential]
+	ask := settings.Given
+	settings.Given = func(ctx context.Context) (auth.Credential, error) {
+		if ask == nil {
+			return auth.EmptyCredential, nil
+		}
+		return given.Settle(ctx, struct{}{}, func() (auth.Credential, error) { return ask(ctx) })
+	}
 	return &Registries{network: network, settings: settings}
 }
 
@@ -49,13 +57,8 @@ func (r *Registries) forOthers() *Registries {
 // Client connects with the credential that was given or, failing that, the one stored for the repository.
 func (r *Registries) Client(ctx context.Context, ref reference.Reference) (*client.Client, error) {
 	ref.Tell(ctx)
-	given, err := r.given.Settle(ctx, struct{}{}, func() (auth.Credential, error) {
-		r.files().WarnOfMissing(ctx)
-		if r.settings.Given == nil {
-			return auth.EmptyCredential, nil
-		}
-		return r.settings.Given(ctx)
-	})
+	r.files().WarnOfMissing(ctx)
+	given, err := r.settingsFor(ref.Registry).Given(ctx)
 	if err != nil {
 		return nil, err
 	}
@@ -73,15 +76,16 @@ func (r *Registries) ClientAs(ref reference.Reference, given auth.Credential) (*
 }
 
 func (r *Registries) connect(ref reference.Reference) (_ *client.Server, err error) {
-	conn := client.Connection{Registry: ref.Registry, Hosts: &r.network.Hosts}
+	settings := r.settingsFor(ref.Registry)
+	conn := client.Connection{Registry: ref.Registry, Hosts: &r.network.Hosts, Concurrency: settings.Concurrency}
 	conn.Transport.StallTimeout = r.network.StallTimeout
-	if conn.Transport.Resolve, err = parseResolve(slices.Concat(r.network.Resolve, r.settings.Resolve)); err != nil {
+	if conn.Transport.Resolve, err = parseResolve(slices.Concat(r.network.Resolve, settings.Resolve)); err != nil {
 		return nil, err
 	}
-	if conn.Transport.TLS, err = r.settings.TLS.Config(ref.Registry, credential.CertFolders()); err != nil {
+	if conn.Transport.TLS, err = settings.TLS.Config(ref.Registry, credential.CertFolders()); err != nil {
 		return nil, err
 	}
-	conn.PlainHTTP, conn.EitherScheme = r.settings.scheme(ref)
+	conn.PlainHTTP, conn.EitherScheme = settings.scheme(ref)
 	return client.Connect(conn), nil
 }
 

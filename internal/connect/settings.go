@@ -26,13 +26,15 @@ type Network struct {
 	// Resolve and Configs are added to those of each side.
 	Resolve, Configs []string
 
+	// hosts holds the settings of single registries, by HostKey.
+	hosts map[string]Host
 	// lastSource is the repository that blobs will most likely be mounted from.
 	lastSource atomic.Pointer[reference.Reference]
 }
 
 // Settings say how to reach a registry and log in to it.
 type Settings struct {
-	// Given, if set, returns the credential that the user gave. It is asked once, when the first client is made.
+	// Given, if set, returns the credential that the user gave.
 	Given func(context.Context) (auth.Credential, error)
 	// Configs are Docker config files.
 	Configs []string
@@ -41,6 +43,8 @@ type Settings struct {
 	// PlainHTTP is nil if the scheme is to be detected.
 	PlainHTTP *bool
 	TLS       transport.TLSFiles
+	// Concurrency, if set, replaces that of the network.
+	Concurrency int
 }
 
 // scheme allows an automatic switch to plain HTTP only on loopback addresses, and only if no setting asks for TLS.

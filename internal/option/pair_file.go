@@ -6,6 +6,7 @@ import (
 	"errors"
 	"fmt"
 	"maps"
+	"path/filepath"
 	"slices"
 	"strconv"
 	"strings"
@@ -37,7 +38,7 @@ func ReadPairs(cmd *cobra.Command, from, to *Target, path string) ([]Pair, error
 	if err != nil {
 		return nil, err
 	}
-	pairs, err := readPairs(cmd.Context(), data, cmd.Flags(), from, to)
+	pairs, err := readPairs(cmd.Context(), data, filepath.Dir(path), cmd.Flags(), from, to)
 	if err != nil {
 		return nil, fault.Usage.Errorf("%s: %w", path, err)
 	}
@@ -47,16 +48,16 @@ func ReadPairs(cmd *cobra.Command, from, to *Target, path string) ([]Pair, error
 	return pairs, nil
 }
 
-func readPairs(ctx context.Context, data []byte, flags *pflag.FlagSet, from, to *Target) (pairs []Pair, err error) {
+func readPairs(ctx context.Context, data []byte, dir string, flags *pflag.FlagSet, from, to *Target) (pairs []Pair, err error) {
 	top, err := parseYAML(data)
 	if err != nil {
 		return nil, err
 	}
-	sections, err := keysOf(top, []string{"defaults", "pairs"})
+	sections, err := keysOf(top, []string{"defaults", "registries", "pairs"})
 	if err != nil {
 		return nil, err
 	}
-	keys := newPairFlags().keys()
+	keys := keysIn(newPairFlags().cmd.Flags())
 	base, err := settingsOf(sections["defaults"], keys)
 	if err == nil {
 		_, err = base.apply() // even if every pair overrides them
@@ -96,7 +97,7 @@ func readPairs(ctx context.Context, data []byte, flags *pflag.FlagSet, from, to 
 	if from.LayoutPath+to.LayoutPath != "" {
 		return nil, errors.New("the file names the layouts; leave out --from-oci-layout-path and --to-oci-layout-path")
 	}
-	return pairs, nil
+	return pairs, readHosts(ctx, sections["registries"], dir, pairs, from.network)
 }
 
 // pairFlags parses the keys of one pair as the flags of the same names are parsed.
@@ -115,8 +116,8 @@ func newPairFlags() *pairFlags {
 	return f
 }
 
-func (f *pairFlags) keys() (keys []string) {
-	f.cmd.Flags().VisitAll(func(flag *pflag.Flag) { keys = append(keys, flag.Name) })
+func keysIn(flags *pflag.FlagSet) (keys []string) {
+	flags.VisitAll(func(flag *pflag.Flag) { keys = append(keys, flag.Name) })
 	return keys
 }
 
@@ -127,26 +128,31 @@ func (s settings) apply() (*pairFlags, error) {
 	f := newPairFlags()
 	f.cmd.Flags().StringVar(&f.source.text, "source", "", "")
 	f.cmd.Flags().StringVar(&f.target.text, "target", "", "")
+	return f, s.set(f.cmd.Flags())
+}
+
+// set gives the values to the flags of the same names.
+func (s settings) set(flags *pflag.FlagSet) error {
 	for _, key := range slices.Sorted(maps.Keys(s)) {
-		flag, given := f.cmd.Flags().Lookup(key), s[key]
+		flag, given := flags.Lookup(key), s[key]
 		if len(given.values) != 1 && !takesSeveral(flag) {
-			return nil, fmt.Errorf("line %d: %s takes one value", given.line, key)
+			return fmt.Errorf("line %d: %s takes one value", given.line, key)
 		}
 		if given.onSeveralLines && takesSeveral(flag) {
-			return nil, fmt.Errorf(`line %d: the value of %s goes over several lines; for a list, start each line with "- "`, given.line, key)
+			return fmt.Errorf(`line %d: the value of %s goes over several lines; for a list, start each line with "- "`, given.line, key)
 		}
 		for _, value := range given.values {
 			if flag.Value.Type() == "bool" {
 				value = cmp.Or(yesAndNo[strings.ToLower(value)], value)
 			}
 			if err := flag.Value.Set(value); errors.Is(err, strconv.ErrSyntax) {
-				return nil, fmt.Errorf("line %d: %s is %q, and must be true or false", given.line, key, value)
+				return fmt.Errorf("line %d: %s is %q, and must be true or false", given.line, key, value)
 			} else if err != nil {
-				return nil, fmt.Errorf("line %d: %s is %q: %w", given.line, key, value, err)
+				return fmt.Errorf("line %d: %s is %q: %w", given.line, key, value, err)
 			}
 		}
 	}
-	return f, nil
+	return nil
 }
 
 func valuesOf(flag *pflag.Flag) []string {

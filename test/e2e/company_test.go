@@ -9,6 +9,7 @@ import (
 	"os"
 	"strings"
 	"testing"
+	"time"
 
 	"github.com/affix-oci/affix/test/rig"
 )
@@ -167,4 +168,38 @@ func TestTheLogAsJSON(t *testing.T) {
 	}
 	sh.try("push", host+"/app:v1", "--log-format=json", "--debug").exits(0, `\A(\{"time":[^\n]*\}\n)+\z`)
 	sh.try("version", "--log-format", "xml").exits(2, "text or json")
+}
+
+func TestEachRegistryOfAConfigFileHasItsOwnSettings(t *testing.T) {
+	t.Parallel()
+	sh, content := atHome(t), rig.Start(t, rig.Olareg())
+	(&rig.Seeder{T: t, Store: content.Repository("db")}).Release("v1", 3, 2)
+	vendor := rig.Start(t, content.Behind, secretIs(false, func(*http.Request) string { return "from the variable" }), rig.Delay(time.Millisecond, time.Millisecond))
+	internal := rig.StartTLS(t, rig.Olareg(), &tls.Config{ClientAuth: tls.RequireAnyClientCert}, secretIs(false, func(*http.Request) string { return "from the file" }))
+	cert, key := rig.ClientCertificate(t)
+	for name, data := range map[string][]byte{"ca.pem": internal.CA, "cert.pem": cert, "key.pem": key, "password": []byte("from the file\r\n")} {
+		sh.write("etc/"+name, data)
+	}
+	sh.env = append(sh.env, "TOKEN=from the variable")
+	sync := func(settings string) outcome {
+		sh.write("etc/sync.yaml", fmt.Appendf(nil, `registries:
+  %s: {%s}
+  %s: {username: ci, password-file: password, ca-file: ca.pem, cert-file: cert.pem, key-file: key.pem, plain-http: no}
+  typo.test: {insecure: true}
+pairs: [{source: "%[1]s/db", target: "%[3]s/db"}]`, vendor.Host, settings, internal.Host))
+		return sh.try("sync", "--config", "etc/sync.yaml", "--to-plain-http")
+	}
+	sync("username: ci, password-env: TOKEN, concurrency: 1").exits(0, `\ANotice: no pair names typo.test[^\n]*\n\z`)
+	equal(t, "requests at once", vendor.Peak(), 1)
+	for settings, want := range map[string]string{
+		"username: ci, password: hunter2":      `line 2: .*"password".*password-env`,
+		"username: ci, password-env: hunter2":  "line 2: the password is empty",
+		"username: ci, password-file: hunter2": "line 2: password-file cannot be read",
+		"username: ci":                         "line 2: username needs",
+		"concurrency: 0":                       "line 2: concurrency",
+	} {
+		got := sync(settings)
+		got.exits(2, want)
+		equal(t, "a secret is shown", strings.Contains(got.stderr, "hunter2"), false)
+	}
 }

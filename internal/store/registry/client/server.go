@@ -27,6 +27,8 @@ type Connection struct {
 	EitherScheme bool
 	Transport    transport.Config
 	Hosts        *transport.Hosts
+	// Concurrency, if set, replaces that of Hosts.
+	Concurrency int
 }
 
 // Server is the connections to a registry, and what has been learned about it. Its clients share both.
@@ -49,7 +51,7 @@ type Server struct {
 // Connect returns the server of a registry. It sends nothing yet.
 func Connect(conn Connection) *Server {
 	s := &Server{registry: conn.Registry, host: orasregistry.Reference{Registry: conn.Registry}.Host(), eitherScheme: conn.EitherScheme}
-	s.transport, s.limit = transport.New(conn.Transport), cmp.Or(conn.Hosts, &transport.Hosts{}).Limit(s.host)
+	s.transport, s.limit = transport.New(conn.Transport), cmp.Or(conn.Hosts, &transport.Hosts{}).LimitAt(s.host, conn.Concurrency)
 	s.plainHTTP.Store(conn.PlainHTTP)
 	s.downloads.tried = make(chan struct{})
 	return s

@@ -1,6 +1,7 @@
 package transport
 
 import (
+	"cmp"
 	"sync"
 	"time"
 
@@ -26,18 +27,22 @@ type Hosts struct {
 }
 
 // Limit returns the limit that all requests to host share.
-func (h *Hosts) Limit(host string) *Limit {
+func (h *Hosts) Limit(host string) *Limit { return h.LimitAt(host, 0) }
+
+// LimitAt is Limit for a host that may have a concurrency of its own. The first call for a host decides.
+func (h *Hosts) LimitAt(host string, concurrency int) *Limit {
 	h.mu.Lock()
 	defer h.mu.Unlock()
 	if h.limits == nil {
 		h.limits, h.queues = map[string]*Limit{}, map[slots][]*waiter{}
 	}
 	if h.limits[host] == nil {
-		ceiling := float64(h.Concurrency)
+		asked := cmp.Or(concurrency, h.Concurrency)
+		ceiling := float64(asked)
 		if ceiling <= 0 {
 			ceiling = DefaultConcurrency
 		}
-		h.limits[host] = &Limit{hosts: h, ceiling: ceiling, allowed: ceiling, mayWiden: h.Concurrency <= 0}
+		h.limits[host] = &Limit{hosts: h, ceiling: ceiling, allowed: ceiling, mayWiden: asked <= 0}
 	}
 	return h.limits[host]
 }
