@@ -103,3 +103,18 @@ func TestASupersededSignatureIsNoImageToPin(t *testing.T) {
 	w.affix("restore", "--input", "site", w.host+"/inside/*", "--tag-pinned")
 	equal(t, "tags", w.affix("repo", "tags", "--exclude-digest-tags", w.host+"/inside/app"), "v1")
 }
+
+func TestFilesOfABundleGoWithTheLastRepositoryThatHasThem(t *testing.T) {
+	t.Parallel()
+	w := newTwins(t)
+	w.affix(w.in("push", w.host+"/web:own", "first")...)
+	w.try(w.in("blob", "delete", "-f", w.host+"/app@"+layerOf("first"))...).exits(3, "no manifest in the layout site names")
+	w.try(w.in("blob", "delete", "-f", w.host+"/app@"+layerOf("note"))...).exits(2, "/web uses this blob too")
+	w.affix("repo", "check", "--oci-layout", "site")
+	w.affix(w.in("blob", "delete", "-f", w.host+"/web@"+layerOf("first"))...)
+
+	for _, repository := range []string{"/app", "/web"} {
+		w.affix(w.in("manifest", "delete", "-f", w.host+repository+":v1")...)
+	}
+	w.try("manifest", "fetch", "--oci-layout", "site@"+w.index).exits(3, "not found")
+}

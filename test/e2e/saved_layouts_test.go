@@ -41,6 +41,8 @@ func (l savedLayout) document(mediaType string, doc any) oci.Descriptor {
 	return l.blob(mediaType, data)
 }
 
+func layerOf(content string) string { return string(oci.Describe("", []byte(content)).Digest) }
+
 func annotated(desc oci.Descriptor, pairs ...string) oci.Descriptor {
 	desc.Annotations = map[string]string{}
 	for i := 0; i < len(pairs); i += 2 {

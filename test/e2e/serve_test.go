@@ -98,8 +98,6 @@ func inBundle(desc oci.Descriptor, name string) oci.Descriptor {
 	return annotated(desc, "io.github.affix-oci.repository", repository, refName, name, wholeName, name)
 }
 
-func layerOf(content string) string { return string(oci.Describe("", []byte(content)).Digest) }
-
 func TestServeSpeaksTheDistributionAPI(t *testing.T) {
 	t.Parallel()
 	l := savedLayout{newShell(t), "site"}

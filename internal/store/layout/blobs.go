@@ -190,10 +190,15 @@ func (l *Layout) install(f *os.File, d digest.Digest) error {
 	return nil
 }
 
-// DeleteBlob implements store.Store. The blob goes whether or not it is in use.
+// DeleteBlob implements store.Store. The blob goes whether or not it is in use, unless another repository of a bundle uses it.
 func (l *Layout) DeleteBlob(ctx context.Context, d digest.Digest) error {
 	if _, err := l.StatBlob(ctx, d); err != nil {
 		return err
+	}
+	if l.repository != "" {
+		if err := l.checkOwnBlob(d); err != nil {
+			return err
+		}
 	}
 	return l.stage(func(s *staging) { s.blobDeletes = append(s.blobDeletes, d) })
 }

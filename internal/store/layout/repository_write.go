@@ -2,7 +2,13 @@ package layout
 
 import (
 	"cmp"
+	"context"
+	"slices"
 
+	"github.com/opencontainers/go-digest"
+
+	"github.com/affix-oci/affix/internal/fault"
+	"github.com/affix-oci/affix/internal/oci"
 	"github.com/affix-oci/affix/internal/reference"
 )
 
@@ -65,4 +71,50 @@ func takeName(entries []entry, name string) {
 			entries[i] = e.untagged()
 		}
 	}
+}
+
+// spareOtherRepositories takes out of deleted what an index of another repository still lists.
+func (l *Layout) spareOtherRepositories(ctx context.Context, entries []oci.Descriptor, deleted map[digest.Digest]bool) error {
+	if l.repository == "" {
+		return nil
+	}
+	others := slices.DeleteFunc(entries, func(desc oci.Descriptor) bool {
+		repository, _ := fullName(desc)
+		return repository == l.repository
+	})
+	return traverse(ctx, others, l.loadIfSound, func(m *oci.Manifest) []oci.Descriptor {
+		for _, listed := range m.Entries {
+			delete(deleted, listed.Digest)
+		}
+		return m.Children
+	})
+}
+
+// otherRepositories returns those of the bundle besides the one that l stands for.
+func (l *Layout) otherRepositories() (others []*Layout, _ error) {
+	names, err := l.whole.Repositories()
+	for _, name := range names {
+		if name != l.repository {
+			others = append(others, l.whole.Repository(name))
+		}
+	}
+	return others, err
+}
+
+// checkOwnBlob fails unless this repository of a bundle is the only one that names a blob.
+func (l *Layout) checkOwnBlob(d digest.Digest) error {
+	if _, err := l.NamedBlob(d); err != nil {
+		return err
+	}
+	others, err := l.otherRepositories()
+	for _, other := range others {
+		_, err := other.NamedBlob(d)
+		if err == nil {
+			return fault.Usage.Errorf("%s uses this blob too, and a bundle holds it only once", other.repository)
+		}
+		if !fault.NotFound.Matches(err) {
+			return err
+		}
+	}
+	return err
 }

@@ -1,7 +1,6 @@
 package layout
 
 import (
-	"cmp"
 	"context"
 	"errors"
 	"io/fs"
@@ -123,20 +122,6 @@ func (l *Layout) used(ctx context.Context, entries []oci.Descriptor, deleted map
 	return used, nil, err
 }
 
-// usedAfter is used for a commit. What one repository of a bundle has deleted, an index of another may still list.
-func (l *Layout) usedAfter(ctx context.Context, entries []oci.Descriptor, deleted map[digest.Digest]bool) (used map[digest.Digest]bool, doubt, err error) {
-	if used, doubt, err = l.used(ctx, entries, deleted); err != nil || l.repository == "" {
-		return used, doubt, err
-	}
-	others := slices.DeleteFunc(entries, func(desc oci.Descriptor) bool {
-		repository, _ := fullName(desc)
-		return repository == l.repository
-	})
-	more, moreDoubt, err := l.used(ctx, others, nil)
-	maps.Copy(used, more)
-	return used, cmp.Or(doubt, moreDoubt), err
-}
-
 // sweep removes the files that a commit made needless, unless another process
 // has come to need them. It does not wait for the lock only to remove old listings.
 func (l *Layout) sweep(ctx context.Context, staged staging) error {
@@ -160,7 +145,11 @@ func (l *Layout) sweep(ctx context.Context, staged staging) error {
 		if err != nil {
 			return err
 		}
-		used, doubt, err := l.usedAfter(ctx, index.descriptors(), staged.named())
+		deleted := staged.named()
+		if err := l.spareOtherRepositories(ctx, index.descriptors(), deleted); err != nil {
+			return err
+		}
+		used, doubt, err := l.used(ctx, index.descriptors(), deleted)
 		if err != nil {
 			return err
 		}
