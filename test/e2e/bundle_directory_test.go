@@ -118,3 +118,13 @@ func TestFilesOfABundleGoWithTheLastRepositoryThatHasThem(t *testing.T) {
 	}
 	w.try("manifest", "fetch", "--oci-layout", "site@"+w.index).exits(3, "not found")
 }
+
+func TestAnAttachmentOfNoRepositoryStaysForTheOthers(t *testing.T) {
+	t.Parallel()
+	w := newTwins(t)
+	w.affix("attach", "--oci-layout", "site@"+w.index, "--artifact-type", "a/shared", "first")
+	w.has("/web", "v1", 2)
+	w.affix(w.in("manifest", "delete", "-rf", w.host+"/app:v1")...)
+	w.has("/web", "v1", 2)
+	equal(t, "what app has", len(w.discover(w.in(w.host+"/app@"+w.index)...).digests()), 0)
+}

@@ -43,7 +43,10 @@ func (m *merge) commit(ctx context.Context) error {
 	if err := m.spellOut(); err != nil {
 		return err
 	}
-	others := m.narrow()
+	others, err := m.narrow()
+	if err != nil {
+		return err
+	}
 	if err := m.applyDeletes(ctx); err != nil {
 		return err
 	}

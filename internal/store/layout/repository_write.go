@@ -21,10 +21,10 @@ func (l *Layout) localTag(name string) string {
 }
 
 // narrow leaves in the index only the entries of the one repository that is being changed, under their plain tags. It returns the others.
-func (m *merge) narrow() (others []entry) {
+func (m *merge) narrow() (others []entry, _ error) {
 	own, gone := m.layout.repository, m.staged.named()
 	if own == "" {
-		return nil
+		return nil, nil
 	}
 	all := m.index.entries
 	m.index.entries = nil
@@ -36,11 +36,42 @@ func (m *merge) narrow() (others []entry) {
 			desc := e.without(annotationRepository, annotationImageName).Descriptor
 			desc.Annotations = withTag(desc.Annotations, tag)
 			m.index.entries = append(m.index.entries, e.with(desc))
-		case cmp.Or(repository, own) != own || !gone[e.Digest]:
+		case !gone[e.Digest] || (repository != "" && repository != own):
 			others = append(others, e)
+		case repository == "":
+			heirs, err := m.layout.inOtherRepositories(e)
+			if err != nil {
+				return nil, err
+			}
+			others = append(others, heirs...)
 		}
 	}
-	return others
+	return others, nil
+}
+
+// inOtherRepositories returns an entry for each other repository that counts e as its own. Other tools attach without naming a repository.
+func (l *Layout) inOtherRepositories(e entry) (entries []entry, _ error) {
+	others, err := l.otherRepositories()
+	for _, other := range others {
+		snap, err := other.snapshot()
+		if err != nil {
+			return nil, err
+		}
+		if snap.byDigest[e.Digest] != nil {
+			entries = append(entries, e.in(other.repository, tagOf(e.Descriptor)))
+		}
+	}
+	return entries, err
+}
+
+// in returns the entry as one of a repository in a bundle. The tag may be empty.
+func (e entry) in(repository, tag string) entry {
+	desc := e.Descriptor
+	desc.Annotations = withTag(desc.Annotations, "")
+	if tag == "" {
+		return e.with(inRepository(desc, repository, nil))
+	}
+	return e.with(inRepository(desc, repository, &Image{Tag: tag}))
 }
 
 // widen undoes narrow.
@@ -49,18 +80,11 @@ func (m *merge) widen(others []entry) {
 		return
 	}
 	for _, e := range m.index.entries {
-		desc := e.Descriptor
-		repository, tag := fullName(desc) // a new tag may name another repository
-		tag = cmp.Or(tag, tagOf(desc))
-		var image *Image
-		if tag != "" {
-			image = &Image{Tag: tag}
-		}
-		if repository != "" {
+		repository, tag := fullName(e.Descriptor)
+		if repository != "" { // a new tag may name another repository
 			takeName(others, repository+":"+tag)
 		}
-		desc.Annotations = withTag(desc.Annotations, "")
-		others = append(others, e.with(inRepository(desc, cmp.Or(repository, m.layout.repository), image)))
+		others = append(others, e.in(cmp.Or(repository, m.layout.repository), cmp.Or(tag, tagOf(e.Descriptor))))
 	}
 	m.index.entries = others
 }
