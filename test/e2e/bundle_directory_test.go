@@ -128,3 +128,14 @@ func TestAnAttachmentOfNoRepositoryStaysForTheOthers(t *testing.T) {
 	w.has("/web", "v1", 2)
 	equal(t, "what app has", len(w.discover(w.in(w.host+"/app@"+w.index)...).digests()), 0)
 }
+
+func TestACopyByDigestPinsAnImageInABundle(t *testing.T) {
+	t.Parallel()
+	w := newTwins(t)
+	for range 2 {
+		w.affix("copy", "-r", "--force", w.host+"/app@"+w.index, "--to-oci-layout-path", "site", w.host+"/third@"+w.index)
+	}
+	w.affix("sync", "--from-oci-layout", "site", w.host+"/inside/*", "--exclude", "nightly", "--tag-pinned")
+	equal(t, "tags", w.affix("repo", "tags", w.host+"/inside/third"), pinned(w.index))
+	equal(t, "entries", strings.Count(readText(t, w.path("site/index.json")), `ref.name":"`+w.host+"/third@"), 1)
+}

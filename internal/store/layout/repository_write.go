@@ -79,14 +79,39 @@ func (m *merge) widen(others []entry) {
 	if m.layout.repository == "" {
 		return
 	}
+	isPinned := m.staged.putByDigestAlone()
 	for _, e := range m.index.entries {
 		repository, tag := fullName(e.Descriptor)
+		if isPinned[e.Digest] && !isNamed(e.Descriptor) {
+			name := m.layout.repository + "@" + string(e.Digest)
+			others = slices.DeleteFunc(others, func(other entry) bool { return tagOf(other.Descriptor) == name })
+			desc := e.in(m.layout.repository, "").Descriptor
+			others = append(others, e.with(inRepository(desc, m.layout.repository, &Image{Digest: e.Digest, Source: e.Digest})))
+			continue
+		}
 		if repository != "" { // a new tag may name another repository
 			takeName(others, repository+":"+tag)
 		}
 		others = append(others, e.in(cmp.Or(repository, m.layout.repository), cmp.Or(tag, tagOf(e.Descriptor))))
 	}
 	m.index.entries = others
+}
+
+// putByDigestAlone returns the new manifests that are neither attached to nor listed by another. A bundle names those by their digest.
+func (s *staging) putByDigestAlone() map[digest.Digest]bool {
+	alone := map[digest.Digest]bool{}
+	for _, p := range s.puts {
+		alone[p.manifest.Digest] = p.manifest.Subject == nil
+	}
+	for _, p := range s.puts {
+		if p.tag != "" {
+			delete(alone, p.manifest.Digest)
+		}
+		for _, child := range p.manifest.Children {
+			delete(alone, child.Digest)
+		}
+	}
+	return alone
 }
 
 func takeName(entries []entry, name string) {
