@@ -60,10 +60,6 @@ func (o *Opener) openAlone(ctx context.Context, ref reference.Reference, access 
 		}
 		return o.openRegistry(ctx, ref, access)
 	}
-	// A prune or an expiry looks at the blobs, which the repositories share.
-	if ref.Within != "" && ref.Name() == "" && access != store.Read && !o.IsDestination {
-		return nil, fault.Usage.Errorf("one repository of a layout can only be read; for the whole layout write --oci-layout %s", ref.Layout)
-	}
 	l, err := o.OpenLayout(ctx, ref.Layout, access)
 	if err != nil {
 		return nil, err
@@ -71,10 +67,7 @@ func (o *Opener) openAlone(ctx context.Context, ref reference.Reference, access 
 	if access == store.Read {
 		return narrow(ctx, l, ref)
 	}
-	if ref.Within != "" && l.IsBundle() {
-		return l.Narrow(ref.Within), nil
-	}
-	return l, nil
+	return o.narrowForWriting(ctx, l, ref, access)
 }
 
 // OpenImage opens the store of what ParseImage returned, and completes the reference.

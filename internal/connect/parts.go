@@ -36,6 +36,22 @@ func narrow(ctx context.Context, l *layout.Layout, ref reference.Reference) (sto
 	return nil, err
 }
 
+// narrowForWriting returns the repository of a bundle that ref names, or else l.
+func (o *Opener) narrowForWriting(ctx context.Context, l *layout.Layout, ref reference.Reference, access store.Access) (store.Store, error) {
+	switch isBundle := l.IsBundle(); {
+	case isBundle && ref.Within != "" && access == store.Create:
+		return l.Narrow(ref.Within), nil
+	case isBundle && ref.Within != "":
+		return narrow(ctx, l, ref)
+	case isBundle && access == store.Create:
+		notice.Warnf(ctx, "%s is a bundle, and no repository is named, so restore and serve will leave the new tags out; name one with --oci-layout-path", ref.Layout)
+	case ref.Within != "" && ref.Name() == "" && !o.IsDestination:
+		_ = l.Close()
+		return nil, fault.Usage.Errorf("one repository of this layout can only be read; for the whole layout write --oci-layout %s", ref.Layout)
+	}
+	return l, nil
+}
+
 // narrowToDigest returns the repository of a bundle that has a manifest. Only there do the tags of its attachments go by their own names.
 func narrowToDigest(ctx context.Context, l *layout.Layout, ref reference.Reference) (store.Store, error) {
 	repositories, err := l.Repositories()

@@ -1,6 +1,7 @@
 package e2e
 
 import (
+	"fmt"
 	"strings"
 	"testing"
 
@@ -80,16 +81,24 @@ func TestABundleDirectoryThatAnEarlierReleaseHasAddedTo(t *testing.T) {
 	image, older, newer := l.manifest("image", nil), l.manifest("older", nil), l.manifest("newer", nil)
 	sigTag := strings.Replace(string(image.Digest), ":", "-", 1) + ".sig"
 	own := annotated(image, repository, "r.example/app", refName, "r.example/app:v1")
-	for i, entries := range [][2][]string{
-		{{repository, "r.example/app:" + sigTag}, {repository, "r.example/app", refName, "r.example/app:" + sigTag}},
-		{{repository, "r.example/app:" + sigTag}, {refName, sigTag}},
-		{{refName, sigTag}, {repository, "r.example/app:" + sigTag}},
+	for i, c := range []struct {
+		older, newer []string
+		leftOut      string
+	}{
+		{[]string{repository, "r.example/app:" + sigTag}, []string{repository, "r.example/app", refName, "r.example/app:" + sigTag}, "v1"},
+		{[]string{refName, sigTag}, []string{repository, "r.example/app:" + sigTag}, sigTag + ", v1"},
 	} {
-		l.list(own, annotated(older, entries[0]...), annotated(newer, entries[1]...), annotated(image, refName, "v1"))
-		target := host + "/" + string(rune('a'+i))
-		l.sh.try("restore", "--input", "site", target+"/*").exits(0, "no repository in its name[^\n]*v1\n")
+		l.list(own, annotated(older, c.older...), annotated(newer, c.newer...), annotated(image, refName, "v1"))
+		target := fmt.Sprint(host, "/", i)
+		l.sh.try("restore", "--input", "site", target+"/*").exits(0, "no repository in its name[^\n]*: "+c.leftOut+"\n")
 		equal(t, "the signature", l.sh.affix("resolve", target+"/app:"+sigTag), string(newer.Digest))
 	}
+
+	// A later entry of no repository does not take the tag either.
+	l.list(own, annotated(older, repository, "r.example/app:"+sigTag))
+	l.sh.try("push", "--oci-layout", "site:"+sigTag).exits(0, "site is a bundle, and no repository is named")
+	l.sh.try("restore", "--input", "site", host+"/later/*").exits(0, "no repository in its name[^\n]*: "+sigTag+"\n")
+	equal(t, "the repository's own", l.sh.affix("resolve", host+"/later/app:"+sigTag), string(older.Digest))
 }
 
 func TestASupersededSignatureIsNoImageToPin(t *testing.T) {

@@ -195,41 +195,32 @@ func (l *Layout) repositorySnapshot() (*snapshot, error) {
 		}
 		entries = append(entries, desc)
 	}
-	if entries, err = l.adopt(entries, whole.byRepository()[""]); err != nil {
+	entries = withLastOfEachAttachmentTag(entries)
+	// An attachment's tag of no repository must not hide the repository's own.
+	own := indexNames(entries)
+	others := slices.DeleteFunc(slices.Clone(whole.byRepository()[""]), func(desc oci.Descriptor) bool {
+		taken := own.entries[tagOf(desc)]
+		return taken != nil && taken.Digest != desc.Digest
+	})
+	if entries, err = l.adopt(entries, others); err != nil {
 		return nil, err
 	}
-	return newSnapshot(whole.version, withLastOfEachAttachmentTag(entries, whole.entries)), nil
+	return newSnapshot(whole.version, entries), nil
 }
 
-// withLastOfEachAttachmentTag leaves such a tag to the entry that comes last in all. An earlier release adds a second one to a bundle directory.
-func withLastOfEachAttachmentTag(entries, all []oci.Descriptor) []oci.Descriptor {
-	var positions map[digest.Digest]int
-	holders := map[string]int{}
-	for i, desc := range entries {
+// withLastOfEachAttachmentTag leaves such a tag to its last entry. An earlier release adds a second one to a bundle directory.
+func withLastOfEachAttachmentTag(entries []oci.Descriptor) []oci.Descriptor {
+	isTaken := map[string]bool{}
+	for i, desc := range slices.Backward(entries) {
 		if role, _ := attachment.RoleOf(tagOf(desc), desc); role != attachment.RoleAttachment {
 			continue
 		}
-		other, isTaken := holders[tagOf(desc)]
-		if holders[tagOf(desc)] = i; !isTaken || entries[other].Digest == desc.Digest {
-			continue
+		if isTaken[tagOf(desc)] {
+			entries[i] = entry{Descriptor: desc}.untagged().Descriptor
 		}
-		if positions == nil {
-			positions = positionsOf(all)
-		}
-		if positions[entries[other].Digest] > positions[desc.Digest] {
-			holders[tagOf(desc)], other = other, i
-		}
-		entries[other] = entry{Descriptor: entries[other]}.untagged().Descriptor
+		isTaken[tagOf(desc)] = true
 	}
 	return entries
-}
-
-func positionsOf(entries []oci.Descriptor) map[digest.Digest]int {
-	positions := map[digest.Digest]int{}
-	for i, desc := range entries {
-		positions[desc.Digest] = i
-	}
-	return positions
 }
 
 // adopt adds the entries of no repository that are attached to something in entries. Other tools write attachments so.
