@@ -7,8 +7,12 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/affix-oci/affix/internal/connect"
 	"github.com/affix-oci/affix/internal/display"
+	"github.com/affix-oci/affix/internal/fault"
+	"github.com/affix-oci/affix/internal/notice"
 	"github.com/affix-oci/affix/internal/option"
+	"github.com/affix-oci/affix/internal/reference"
 	"github.com/affix-oci/affix/internal/removal"
 	"github.com/affix-oci/affix/internal/store"
 )
@@ -70,6 +74,9 @@ func (o *pruneOptions) run(ctx context.Context, console *display.Console, name s
 		return err
 	}
 	defer s.Close()
+	if err := o.checkBundle(ctx, s, ref); err != nil {
+		return err
+	}
 	var subjectsRepos []removal.SubjectsRepo
 	for _, name := range o.subjectsRepos {
 		other, otherRef, err := o.target.Opener().OpenOtherRepo(ctx, ref, "subjects-repo", name, store.Read)
@@ -101,5 +108,19 @@ func (o *pruneOptions) run(ctx context.Context, console *display.Console, name s
 	case deleted:
 		console.Linef("Pruned %s", display.Named(ref))
 	}
+	return nil
+}
+
+// checkBundle is for a bundle as a whole, where attachments are not told apart by their repository.
+func (o *pruneOptions) checkBundle(ctx context.Context, s store.Store, ref reference.Reference) error {
+	parts, err := connect.Parts(s)
+	if err != nil || parts[0].Repository == "" {
+		return err
+	}
+	one := "--oci-layout-path " + ref.Layout + " " + parts[0].Repository
+	if o.retention.Keep != nil && len(parts) > 1 {
+		return fault.Usage.Errorf("--keep would count the attachments of all repositories together; prune each by itself, as in %s", one)
+	}
+	notice.Infof(ctx, "cosign tags in a bundle are pruned only for one repository at a time, as in %s", one)
 	return nil
 }

@@ -148,3 +148,28 @@ func TestACopyByDigestPinsAnImageInABundle(t *testing.T) {
 	equal(t, "tags", w.affix("repo", "tags", w.host+"/inside/third"), pinned(w.index))
 	equal(t, "entries", strings.Count(readText(t, w.path("site/index.json")), `ref.name":"`+w.host+"/third@"), 1)
 }
+
+func TestAPruneOfABundleCountsInOneRepository(t *testing.T) {
+	t.Parallel()
+	w := newTwins(t)
+	w.affix(w.in("attach", w.host+"/app:v1", "--artifact-type", "a/note", "first", "-a", created+"2999-01-01T00:00:00Z")...)
+	w.affix(w.in("push", w.host+"/web:own", "second")...)
+	w.try("repo", "prune", "--oci-layout", "site", "--keep", "1", "-f").exits(2, "prune each by itself")
+	for _, repository := range []string{"/web", "/app"} {
+		if got := w.affix(w.in("repo", "prune", w.host+repository, "--keep", "1", "-f")...); strings.Contains(got, "blob") {
+			t.Errorf("a blob of the other repository counts as unused:\n%s", got)
+		}
+		w.has("/app", "v1", map[string]int{"/web": 2, "/app": 1}[repository])
+		w.has("/web", "own v1", 1)
+	}
+
+	w.affix(w.in("push", w.host+"/app:"+strings.Replace(w.index, ":", "-", 1)+".sig", "first", "-a", created+"2020-01-01T00:00:00Z")...)
+	w.affix(w.in("manifest", "delete", "-f", w.host+"/app:v1")...)
+	w.try("repo", "prune", "--oci-layout", "site", "-f").exits(0, "cosign tags in a bundle are pruned only")
+	w.affix(w.in("repo", "prune", w.host+"/app", "-f")...)
+	equal(t, "the tags of app", w.affix(w.in("repo", "tags", w.host+"/app")...), "")
+	w.has("/web", "own v1", 1)
+	w.affix(w.in("repo", "expire", w.host+"/web", "--include", "own", "--keep", "0", "-f")...)
+	w.has("/web", "v1", 1)
+	w.affix("repo", "check", "--oci-layout", "site")
+}

@@ -35,6 +35,9 @@ func (l *Layout) HasEntry(d digest.Digest) bool {
 
 // UnusedBlobs implements store.Store.
 func (l *Layout) UnusedBlobs(ctx context.Context) ([]oci.Descriptor, error) {
+	if l.whole != nil { // the repositories of a bundle share their blobs
+		return l.whole.UnusedBlobs(ctx)
+	}
 	snap, err := l.snapshot()
 	if err != nil {
 		return nil, err
