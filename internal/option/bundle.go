@@ -31,7 +31,7 @@ func (e end) destination() (d bundle.Destination, err error) {
 		d.IsPrefix = true
 		d.Reference, err = reference.ParsePrefix(e.text)
 	default:
-		d.Reference, err = e.Parse(e.text)
+		d.Reference, err = e.ParseImages(e.text)
 	}
 	if err == nil && d.Digest != "" {
 		err = fault.Usage.Errorf("%q has a digest, and a restore takes tags; use affix copy", e.text)

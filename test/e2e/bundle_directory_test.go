@@ -173,3 +173,13 @@ func TestAPruneOfABundleCountsInOneRepository(t *testing.T) {
 	w.has("/web", "v1", 1)
 	w.affix("repo", "check", "--oci-layout", "site")
 }
+
+func TestARestoreIntoOneRepositoryOfABundle(t *testing.T) {
+	t.Parallel()
+	w := newTwins(t)
+	for name, form := range map[string]string{"/plain": "--no-tty", "/bundled": "--full-reference"} {
+		w.affix("backup", "--include-referrers", w.host+"/app", form, "-o", "app.tar")
+		w.affix(w.in("restore", "--input", "app.tar", w.host+name)...)
+		w.has(name, "v1", 1)
+	}
+}
