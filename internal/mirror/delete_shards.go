@@ -20,7 +20,7 @@ import (
 func (d *deletion) notTaken(ctx context.Context, o *outcome, target store.ManifestReader) (map[digest.Digest]bool, error) {
 	others := slices.DeleteFunc(o.Apply(o.sourceTags), func(tag string) bool { return attachment.IsDigestTag(tag) || d.Shard.owns(o.shardName, tag) })
 	isLocal := o.From != nil || o.Source.Layout != "" // only a layout lists its untagged manifests
-	if len(o.sourceTags) == 0 || (len(others) == 0 && !isLocal) {
+	if !o.hasImages() || (len(others) == 0 && !isLocal) {
 		return nil, nil
 	}
 	opened, release, err := d.openSource(ctx, o.Pair)

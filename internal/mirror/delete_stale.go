@@ -46,7 +46,12 @@ func (d *deletion) scopes() map[string][]*outcome {
 
 // mayDelete reports whether the pair wants to delete, and has copied a source that has images without a failure.
 func (o *outcome) mayDelete() bool {
-	return o.Delete && !o.failed && slices.ContainsFunc(o.sourceTags, namesImage)
+	return o.Delete && !o.failed && o.hasImages()
+}
+
+// hasImages counts those that a bundle names by their digest too.
+func (o *outcome) hasImages() bool {
+	return slices.ContainsFunc(o.sourceTags, namesImage) || (len(o.Names) > 0 && !o.OnlyNames)
 }
 
 func namesImage(tag string) bool { return !attachment.IsDigestTag(tag) && !store.IsWorkTag(tag) }

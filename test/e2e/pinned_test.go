@@ -153,3 +153,16 @@ func TestSyncDeleteSparesWhatTheSourceHasWithoutATag(t *testing.T) {
 		}
 	}
 }
+
+func TestSyncDeleteFromABundleOfDigestsAlone(t *testing.T) {
+	t.Parallel()
+	sh, host := newShell(t), rig.Start(t, rig.Olareg()).Host
+	sh.files("april", "may")
+	sync := []string{"sync", "--from-oci-layout", "site.tar", host + "/inside/*", "--tag-pinned", "--delete", "--max-delete", "5"}
+	for _, month := range []string{"april", "may"} {
+		image := sh.digest("push", host+"/app", month)
+		sh.affix("backup", "--full-reference", host+"/app@"+image, "-o", "site.tar")
+		sh.try(sync...).exits(0, "^$")
+		equal(t, month, sh.affix("repo", "tags", host+"/inside/app"), pinned(image))
+	}
+}
