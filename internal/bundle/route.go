@@ -57,16 +57,21 @@ func (r Routing) pathOf(repository string) string {
 	return name
 }
 
-// match returns the repositories whose path ends the name of d, and the prefix before that. The longest path wins.
+// match returns the repositories whose path ends the name of d, and the prefix before that.
+// If none does, an official image of Docker Hub goes by its name without library/, as people call it.
 func (r Routing) match(d Destination, repositories []string) (matched []string, prefix Destination) {
+	if matched, prefix = matchBy(r.pathOf, d, repositories); len(matched) > 0 {
+		return matched, prefix
+	}
+	return matchBy(func(repository string) string { return strings.TrimPrefix(repository, reference.DockerHub+"/library/") }, d, repositories)
+}
+
+// matchBy lets the longest path win.
+func matchBy(pathOf func(repository string) string, d Destination, repositories []string) (matched []string, prefix Destination) {
 	prefix, longest := d, ""
 	for _, repository := range repositories {
-		name := r.pathOf(repository)
+		name := pathOf(repository)
 		before, ends := strings.CutSuffix("/"+d.Repository, "/"+name)
-		if short, isOfficial := strings.CutPrefix(repository, reference.DockerHub+"/library/"); !ends && isOfficial {
-			name = short // as people call it
-			before, ends = strings.CutSuffix("/"+d.Repository, "/"+name)
-		}
 		if !ends || len(name) < len(longest) {
 			continue
 		}

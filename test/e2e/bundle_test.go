@@ -173,6 +173,10 @@ func TestARestoreToOneNameTakesOnlyTheImagesOfThatName(t *testing.T) {
 	sh.try("backup", "--oci-layout", "saved", "-o", "again.tar").exits(0, "3 repositories, and a backup of it keeps only their tags")
 	sh.try("restore", "--input", "saved", host+"/all").exits(0, "3 repositories, and their tags all go to")
 	sh.try("sync", "--from-oci-layout", "saved", host+"/all").exits(0, "3 repositories, and their tags all go to")
+
+	l.list(l.manifest("official", nil, refName, "1", wholeName, "docker.io/library/web:1"), l.manifest("ours", nil, refName, "2", wholeName, "r.example/web:2"))
+	sh.affix("restore", "--input", "saved", host+"/exact/web")
+	equal(t, "beside a repository with just that path", sh.affix("repo", "tags", host+"/exact/web"), "2")
 }
 
 func TestAnImageThatIsNamedByDigestIsRestoredByName(t *testing.T) {
