@@ -108,22 +108,17 @@ func (r *Registries) header() (http.Header, error) {
 
 func (r *Registries) identity(ref reference.Reference, given auth.Credential) (client.Identity, error) {
 	files := r.files()
+	stored := func(ctx context.Context, registry, repository string) (auth.Credential, error) {
+		return r.stored.Find(ctx, files, registry, repository)
+	}
 	header, err := r.header()
-	identity := client.Identity{Header: header, Forget: r.stored.Forget}
-	identity.Stored = func(ctx context.Context, registry, repository string) (auth.Credential, error) {
-		return r.stored.Find(ctx, files, registry, repository, 0)
-	}
-	if given == auth.EmptyCredential {
-		identity.Logins = func(ctx context.Context, rank int) (auth.Credential, error) {
-			return r.stored.Find(ctx, files, ref.Registry, ref.Repository, rank)
-		}
-		return identity, err
-	}
-	identity.Given = func() (auth.Credential, error) {
-		if given.Username != "" && given.Password == "" {
+	return client.Identity{Header: header, Stored: stored, Forget: r.stored.Forget, Credential: func(ctx context.Context) (auth.Credential, error) {
+		switch {
+		case given == auth.EmptyCredential:
+			return stored(ctx, ref.Registry, ref.Repository)
+		case given.Username != "" && given.Password == "":
 			return given, fault.Usage.Errorf("the registry asks for a password, and the one given is missing or empty")
 		}
 		return given, nil
-	}
-	return identity, err
+	}}, err
 }

@@ -36,7 +36,7 @@ func CertFolders() []string {
 	return append(folders, "/etc/docker", "/etc/containers")
 }
 
-// Files are Docker config files in order of precedence. None means those of the environment, Docker and podman.
+// Files are Docker config files in order of precedence. None means Docker's own, and then podman's.
 type Files []string
 
 // first is the file that is written.
@@ -45,18 +45,6 @@ func (f Files) first() string {
 		return filepath.Join(DockerDir(), "config.json")
 	}
 	return f[0]
-}
-
-// sources lists where a login may be. What the user has set on purpose comes before what an earlier login has left.
-func (f Files) sources() []string {
-	if len(f) > 0 {
-		return append(slices.Clone(f), environment)
-	}
-	sources := []string{environment}
-	if named := os.Getenv("REGISTRY_AUTH_FILE"); named != "" {
-		sources = append(sources, named)
-	}
-	return unique(slices.Concat(sources, []string{f.first()}, podmanFiles()))
 }
 
 // WarnOfMissing names each file that is not there.

@@ -31,7 +31,7 @@ func logins(keys ...string) string {
 func userFor(t *testing.T, files Files, name string) string {
 	t.Helper()
 	registry, repository, _ := strings.Cut(name, "/")
-	cred, err := new(Finder).Find(t.Context(), files, registry, repository, 0)
+	cred, err := new(Finder).Find(t.Context(), files, registry, repository)
 	if err != nil {
 		t.Fatal(err)
 	}
@@ -78,14 +78,14 @@ func TestEverySpellingOfDockerHub(t *testing.T) {
 	}
 }
 
-func TestTheEnvironmentComesFirstThenDockerThenPodman(t *testing.T) {
+func TestDockerComesFirstThenPodmanThenTheEnvironment(t *testing.T) {
 	dir := t.TempDir()
 	for name, value := range map[string]string{
 		"HOME": dir, "USERPROFILE": dir, "DOCKER_CONFIG": "", "XDG_CONFIG_HOME": "", "XDG_RUNTIME_DIR": dir + "/run", "REGISTRY_AUTH_FILE": dir + "/named.json",
 	} {
 		t.Setenv(name, value)
 	}
-	t.Setenv("DOCKER_AUTH_CONFIG", logins("ci.test"))
+	t.Setenv("DOCKER_AUTH_CONFIG", logins("a.test", "ci.test"))
 	defer func(old string) { podmanRunDir = old }(podmanRunDir)
 	podmanRunDir = dir
 	equalUser := func(name, want string) {
@@ -94,17 +94,12 @@ func TestTheEnvironmentComesFirstThenDockerThenPodman(t *testing.T) {
 			t.Errorf("got the login of %q, want that of %s", got, want)
 		}
 	}
-	for _, file := range []string{".config/containers/auth.json", fmt.Sprint(os.Getuid(), "/auth.json"), "run/containers/auth.json", ".docker/config.json", "named.json"} {
+	equalUser("a.test/app", "a.test")
+	for _, file := range []string{".config/containers/auth.json", fmt.Sprint(os.Getuid(), "/auth.json"), "run/containers/auth.json", "named.json", ".docker/config.json"} {
 		write(t, filepath.Join(dir, file), fmt.Sprintf(`{"auths": {"a.test": {"username": %q, "password": "p"}}}`, file))
 		equalUser("a.test/app", file)
 	}
-	t.Setenv("DOCKER_AUTH_CONFIG", logins("a.test"))
-	equalUser("a.test/app", "a.test")
-	for rank, want := range map[int]string{1: "named.json", 2: ".docker/config.json", 6: ""} {
-		if got, err := new(Finder).Find(t.Context(), nil, "a.test", "app", rank); err != nil || got.Username != want {
-			t.Errorf("rank %d: %q, %v", rank, got.Username, err)
-		}
-	}
+	equalUser("ci.test/app", "ci.test")
 	t.Setenv("DOCKER_AUTH_CONFIG", "broken")
 	if got := userFor(t, Files{dir + "/absent.json"}, "a.test/app"); got != "" {
 		t.Errorf("%s is read though another file is named", got)

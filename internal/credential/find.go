@@ -30,29 +30,27 @@ type answer struct {
 	err  error
 }
 
-// Find returns the credential for a repository, or an empty one. Rank 0 is the first that is found, and each further rank the next that differs.
-func (f *Finder) Find(ctx context.Context, files Files, registry, repository string, rank int) (auth.Credential, error) {
+// Find returns the credential for a repository, or an empty one.
+func (f *Finder) Find(ctx context.Context, files Files, registry, repository string) (auth.Credential, error) {
 	f.mu.Lock()
 	defer f.mu.Unlock()
 	if f.configs == nil {
 		f.configs, f.answers, f.warned = map[string]config{}, map[question]answer{}, map[string]bool{}
 	}
-	var found []auth.Credential
-	for _, source := range files.sources() {
+	sources, required := slices.Clone(files), len(files)
+	if required == 0 {
+		sources, required = append(Files{files.first()}, podmanFiles()...), 1
+	}
+	for i, source := range append(sources, environment) {
 		cred, err := f.findIn(ctx, source, registry, repository)
-		isRequired := len(found) == 0 && (source == files.first() || slices.Contains(files, source))
-		switch {
-		case err != nil && (isRequired || ctx.Err() != nil):
-			return cred, err
-		case err != nil: // a source that the user did not name must not stop an anonymous pull
+		if err != nil && i >= required && ctx.Err() == nil {
+			// A source that the user did not name must not stop an anonymous pull.
 			if !f.warned[source] {
 				notice.Warnf(ctx, "%v", err)
 			}
 			f.warned[source] = true
-		case cred != auth.EmptyCredential && !slices.Contains(found, cred):
-			if found = append(found, cred); len(found) > rank {
-				return cred, nil
-			}
+		} else if err != nil || cred != auth.EmptyCredential {
+			return cred, err
 		}
 	}
 	return auth.EmptyCredential, nil

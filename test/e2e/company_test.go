@@ -80,54 +80,6 @@ func TestALinkWithAnInnerPath(t *testing.T) {
 	equal(t, "tags", atHome(t).affix("repo", "tags", p.Host+"/app"), "a\nb\nc")
 }
 
-func loginFor(host, user, password string) string {
-	return fmt.Sprintf(`{"auths": {%q: {"username": %q, "password": %q}}}`, host, user, password)
-}
-
-func TestTheNextLoginIsTriedWhenOneIsRefused(t *testing.T) {
-	t.Parallel()
-	// The reader may pull, and gets a 403 for anything else.
-	roles := rig.On("", func(w http.ResponseWriter, r *http.Request, next http.Handler) {
-		switch user, _, _ := r.BasicAuth(); {
-		case user == "writer", user == "reader" && (r.Method == http.MethodGet || r.Method == http.MethodHead):
-			next.ServeHTTP(w, r)
-		case user == "reader":
-			rig.Refuse(w, http.StatusForbidden, "DENIED", "read only")
-		default:
-			w.Header().Set("WWW-Authenticate", `Basic realm="test"`)
-			w.WriteHeader(http.StatusUnauthorized)
-		}
-	})
-	host := rig.Start(t, rig.Olareg(), roles).Host
-	for _, c := range []struct {
-		variable, docker, stderr string
-		code                     int
-	}{{"writer", "stale", "^$", 0}, {"stale", "writer", "accepts another", 0}, {"reader", "writer", "accepts another", 0}, {"reader", "stale", "read only", 4}} {
-		sh := atHome(t)
-		sh.write(".docker/config.json", []byte(loginFor(host, c.docker, "p")))
-		sh.write("file", []byte(c.variable+c.docker))
-		sh.env = append(sh.env, "DOCKER_AUTH_CONFIG="+loginFor(host, c.variable, "p"))
-		sh.try("push", host+"/app:v1", "file").exits(c.code, c.stderr)
-		sh.exec("sh", "-c", "echo p | affix resolve -u stale --password-stdin "+host+"/app:v1").exits(4, "401")
-	}
-}
-
-func TestAnExpiredLoginDoesNotBlockWhatIsPublic(t *testing.T) {
-	t.Parallel()
-	sh, front := atHome(t), rig.StartHosted(t, rig.Olareg())
-	image := atHome(t).digest("push", front.Direct.Host+"/app:v1")
-	sh.write("ca.crt", front.CA)
-	sh.write(".docker/config.json", []byte(loginFor(front.Host, rig.User, "expired")))
-	try := func(args ...string) outcome { return sh.try(append(args, "--ca-file", "ca.crt")...) }
-	got := try("backup", front.Host+"/app:v1", "--include-referrers", "-o", "app.tar")
-	got.exits(0, "refuses the stored login")
-	equal(t, "the image", sh.affix("resolve", "--oci-layout", "app.tar:v1"), image)
-	// It may be private, and hidden.
-	try("resolve", front.Host+"/other:v1").exits(4, "may have expired")
-	try("push", front.Host+"/app:v2").exits(4, "may have expired")
-	try("repo", "ls", front.Host).exits(4, "may have expired")
-}
-
 func TestAFlavourInEachCommandWithFilters(t *testing.T) {
 	t.Parallel()
 	sh := atHome(t)

@@ -27,11 +27,8 @@ type authority struct {
 	// name is the host, as one logs in to it.
 	name string
 	// header goes with each request to the origin and its token service.
-	header     http.Header
-	credential func(ctx context.Context, rank int) (auth.Credential, error)
-	// hasOthers says that there may be further ranks. rank is that of the credential which was accepted last.
-	hasOthers     bool
-	rank          atomic.Int32
+	header        http.Header
+	credential    func(context.Context) (auth.Credential, error)
 	hasCredential atomic.Bool
 	renewals      renewals
 
@@ -65,32 +62,29 @@ func (a *authority) do(ctx context.Context, scopes []string, send sendFunc) (*ht
 	if given := a.header.Get("Authorization"); given != "" {
 		return send(given)
 	}
-	rank := int(a.rank.Load())
 	for try := 0; ; try++ {
-		resp, cred, err := a.answerChallenges(ctx, rank, scopes, send)
+		resp, cred, err := a.answerChallenges(ctx, scopes, send)
 		if err == nil && resp.StatusCode != http.StatusUnauthorized {
 			a.renewals.accepted()
-		} else if try < maxTokens && mayHaveExpired(resp, err) && a.renew(ctx, rank, cred) {
-			continue
+			return resp, nil
 		}
-		if a.hasOthers && isRefused(resp, err) && (cred != auth.EmptyCredential || rank > 0) {
-			return a.tryOthers(ctx, outcome{resp, err}, rank, scopes, send)
+		if try >= maxTokens || !mayHaveExpired(resp, err) || !a.renew(ctx, cred) {
+			return resp, err
 		}
-		return resp, err
 	}
 }
 
 // answerChallenges sends a request, and again for each challenge that can be answered. It returns the credential that it used last.
-func (a *authority) answerChallenges(ctx context.Context, rank int, asked []string, send sendFunc) (_ *http.Response, cred auth.Credential, err error) {
+func (a *authority) answerChallenges(ctx context.Context, asked []string, send sendFunc) (_ *http.Response, cred auth.Credential, err error) {
 	// The first attempt guesses from the last challenge. Harbor has different ones for
 	// different paths, so only a challenge to this very request can make it fail.
 	c, scopes := a.lastChallenge(), singleScopes(asked)
 	for try := 0; ; try++ {
 		if c.scheme != "" {
-			if cred, err = a.credential(ctx, rank); err != nil {
+			if cred, err = a.credential(ctx); err != nil {
 				return nil, auth.EmptyCredential, err
 			}
-			a.hasCredential.CompareAndSwap(false, cred != auth.EmptyCredential)
+			a.hasCredential.Store(cred != auth.EmptyCredential)
 		}
 		authorization, used := "", &token{} // which covers no scope
 		switch {

@@ -23,10 +23,8 @@ import (
 type Identity struct {
 	// Header goes to the registry and its token service, and nowhere else.
 	Header http.Header
-	// Given returns the one credential to use. Without it, Logins returns those to try, from rank 0 up to an empty one.
-	// They are called for each challenged request, and may be nil.
-	Given  func() (auth.Credential, error)
-	Logins func(ctx context.Context, rank int) (auth.Credential, error)
+	// Credential is called for each challenged request.
+	Credential func(context.Context) (auth.Credential, error)
 	// Stored finds the credential for another registry that this one redirects to.
 	Stored func(ctx context.Context, registry, repository string) (auth.Credential, error)
 	// Forget, if set, is told of a credential that was refused, so that the next lookup starts afresh.
@@ -55,15 +53,9 @@ func New(conn Connection) *Client { return Connect(conn).As(Identity{}) }
 func (s *Server) As(identity Identity) *Client {
 	c := &Client{server: s, identity: identity, others: map[string]*authority{}, longestPages: map[string]int{}}
 	c.firstAnswer.arrived, c.firstAnswer.markArrived = context.WithCancel(context.Background())
-	c.own = &authority{client: c, name: s.registry, header: identity.Header, hasOthers: identity.Logins != nil}
-	c.own.credential = func(ctx context.Context, rank int) (auth.Credential, error) {
-		switch {
-		case identity.Given != nil:
-			return identity.Given()
-		case identity.Logins != nil:
-			return identity.Logins(ctx, rank)
-		}
-		return auth.EmptyCredential, nil
+	c.own = &authority{client: c, name: s.registry, header: identity.Header, credential: identity.Credential}
+	if identity.Credential == nil {
+		c.own.credential = func(context.Context) (auth.Credential, error) { return auth.EmptyCredential, nil }
 	}
 	return c
 }

@@ -105,7 +105,7 @@ func (c *Client) logInUnasked(ctx context.Context) bool {
 	if c.own.lastChallenge().scheme != "" || c.own.header.Get("Authorization") != "" {
 		return false
 	}
-	cred, err := c.own.credential(ctx, int(c.own.rank.Load()))
+	cred, err := c.own.credential(ctx)
 	if err != nil {
 		notice.Warnf(ctx, "listing without a login, so private repositories may be missing: %v", err)
 	}

@@ -166,7 +166,7 @@ func (c *Client) foreign(target, base *url.URL) *authority {
 	key := originOf(target) + "/" + repository
 	if c.others[key] == nil {
 		inTheClear := base.Scheme == "https" && target.Scheme != "https"
-		c.others[key] = &authority{client: c, name: host, header: c.publicHeader(), credential: func(ctx context.Context, _ int) (auth.Credential, error) {
+		c.others[key] = &authority{client: c, name: host, header: c.publicHeader(), credential: func(ctx context.Context) (auth.Credential, error) {
 			if c.identity.Stored == nil || inTheClear {
 				return auth.EmptyCredential, nil
 			}

@@ -34,14 +34,14 @@ func mayHaveExpired(resp *http.Response, err error) bool {
 
 // renew reports whether there is now another credential than refused. Requests
 // that are refused at the same time share one lookup.
-func (a *authority) renew(ctx context.Context, rank int, refused auth.Credential) bool {
+func (a *authority) renew(ctx context.Context, refused auth.Credential) bool {
 	forget := a.client.identity.Forget
 	if refused == auth.EmptyCredential || forget == nil {
 		return false
 	}
 	// A lookup that fails counts as a change, so that the next attempt reports its error.
 	changed := func() bool {
-		cred, err := a.credential(ctx, rank)
+		cred, err := a.credential(ctx)
 		return err != nil || cred != refused
 	}
 	a.renewals.mu.Lock()
