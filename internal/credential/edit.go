@@ -7,6 +7,7 @@ import (
 	"encoding/json"
 	"errors"
 	"fmt"
+	"io"
 	"maps"
 	"os"
 	"path/filepath"
@@ -17,6 +18,7 @@ import (
 	"github.com/gofrs/flock"
 	"oras.land/oras-go/v2/registry/remote/auth"
 
+	"github.com/affix-oci/affix/internal/fault"
 	"github.com/affix-oci/affix/internal/safefile"
 	"github.com/affix-oci/affix/internal/textfile"
 )
@@ -35,6 +37,9 @@ func (e entries) put(key string, cred auth.Credential) {
 // edit lets change alter the logins of a config file, while no other affix can. It writes through a symbolic link.
 func edit(ctx context.Context, name string, mayCreate bool, change func(config, entries) error) error {
 	file := followLinks(name)
+	if info, err := os.Stat(file); err == nil && !info.Mode().IsRegular() {
+		return fault.Usage.Errorf("%s is not a plain file, so it cannot hold logins", name)
+	}
 	if mayCreate {
 		if err := os.MkdirAll(filepath.Dir(file), 0o700); err != nil {
 			return err
@@ -85,14 +90,21 @@ func followLinks(path string) string {
 	return path
 }
 
-// lock takes the file's directory, since the file itself is replaced. Where a file system has no such locks, it goes on without.
+// lock takes the file's directory, since the file is replaced. It takes the file too, which may be mounted into several directories.
+// Where a file system has no such locks, it goes on without.
 func lock(ctx context.Context, file string) (unlock func()) {
-	held := flock.New(filepath.Dir(file), flock.SetFlag(os.O_RDONLY))
-	if runtime.GOOS == "windows" { // which cannot lock a directory
-		held = flock.New(file + ".lock")
+	held := []*flock.Flock{flock.New(filepath.Dir(file), flock.SetFlag(os.O_RDONLY)), flock.New(file, flock.SetFlag(os.O_RDONLY))}
+	if runtime.GOOS == "windows" { // which cannot lock a directory, or replace a file that is open
+		held = []*flock.Flock{flock.New(file + ".lock")}
 	}
-	_, _ = held.TryLockContext(ctx, 5*time.Millisecond)
-	return func() { _ = held.Close() }
+	for _, l := range held {
+		_, _ = l.TryLockContext(ctx, 5*time.Millisecond)
+	}
+	return func() {
+		for _, l := range held {
+			_ = l.Close()
+		}
+	}
 }
 
 // private lets only the owner read a file.
@@ -102,9 +114,32 @@ func writePrivately(file string, data []byte) error {
 	err := replacePrivately(file, data)
 	// A file that is mounted by itself, as into a container, can be written and not replaced.
 	if errors.Is(err, syscall.EBUSY) || errors.Is(err, os.ErrPermission) || errors.Is(err, syscall.EROFS) {
-		return os.WriteFile(file, data, private)
+		return overwrite(file, data)
 	}
 	return err
+}
+
+// overwrite first makes room with white space, which JSON allows. So a full disk leaves the file as good as it was.
+func overwrite(file string, data []byte) error {
+	f, err := os.OpenFile(file, os.O_WRONLY|os.O_CREATE, private)
+	if err != nil {
+		return err
+	}
+	defer f.Close()
+	size, err := f.Seek(0, io.SeekEnd)
+	if err != nil {
+		return err
+	}
+	room := bytes.Repeat([]byte(" "), max(int(size), len(data)))
+	if _, err := f.Write(room[size:]); err != nil {
+		return errors.Join(err, f.Truncate(size))
+	}
+	_ = f.Chmod(private) // only its owner may
+	copy(room, data)
+	if _, err := f.WriteAt(room, 0); err != nil {
+		return err
+	}
+	return errors.Join(f.Truncate(int64(len(data))), f.Sync())
 }
 
 func replacePrivately(file string, data []byte) error {

@@ -3,12 +3,16 @@
 package credential
 
 import (
+	"context"
+	"errors"
 	"fmt"
 	"os"
 	"path/filepath"
 	"strings"
 	"sync"
+	"syscall"
 	"testing"
+	"time"
 
 	"oras.land/oras-go/v2/registry/remote/auth"
 )
@@ -65,6 +69,37 @@ func TestALoginKeepsWhatElseAConfigHolds(t *testing.T) {
 		after, err := os.ReadFile(files[0])
 		if err != nil || userFor(t, files, "a.test/app") != "ci" || !strings.Contains(strings.Join(strings.Fields(string(after)), ""), kept) {
 			t.Errorf("%s has become %s: %v", before, after, err)
+		}
+	}
+}
+
+func TestAConfigThatIsNoPlainFileIsLeftAlone(t *testing.T) {
+	pipe := filepath.Join(t.TempDir(), "config.json")
+	must(t, syscall.Mkfifo(pipe, 0o600))
+	if err := (Files{pipe}).Save(t.Context(), "a.test", ci); err == nil || !strings.Contains(err.Error(), "not a plain file") {
+		t.Error(err)
+	}
+}
+
+// A second name in another directory stands in for a mount.
+func TestOneFileInTwoDirectoriesHasOneLock(t *testing.T) {
+	first, second := filepath.Join(t.TempDir(), "config.json"), filepath.Join(t.TempDir(), "config.json")
+	write(t, first, "{}")
+	must(t, os.Link(first, second))
+	defer lock(t.Context(), first)()
+	ctx, cancel := context.WithTimeout(t.Context(), 20*time.Millisecond)
+	defer cancel()
+	if err := (Files{second}).Save(ctx, "a.test", ci); !errors.Is(err, context.DeadlineExceeded) {
+		t.Errorf("the second login has not waited: %v", err)
+	}
+}
+
+func TestAFileIsOverwrittenInPlace(t *testing.T) {
+	file := filepath.Join(t.TempDir(), "config.json")
+	for _, text := range []string{`{"a": 1}`, `{"a": 1, "longer": 2}`, `{}`} {
+		must(t, overwrite(file, []byte(text)))
+		if got, err := os.ReadFile(file); err != nil || string(got) != text {
+			t.Errorf("%q: %v", got, err)
 		}
 	}
 }
