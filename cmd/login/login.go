@@ -45,7 +45,7 @@ func run(ctx context.Context, console *display.Console, remote *option.Remote, n
 	if err != nil {
 		return err
 	}
-	c, err := remote.Registries().ClientAs(ref, cred)
+	c, err := remote.Registries().ClientAs(ctx, ref, cred)
 	if err != nil {
 		return err
 	}

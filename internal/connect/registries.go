@@ -2,7 +2,6 @@ package connect
 
 import (
 	"context"
-	"fmt"
 	"maps"
 	"net/http"
 	"slices"
@@ -62,16 +61,16 @@ func (r *Registries) Client(ctx context.Context, ref reference.Reference) (*clie
 	if err != nil {
 		return nil, err
 	}
-	return r.clients.Get(address{ref.Registry, ref.Repository, ref.PlainHTTP}, func() (*client.Client, error) { return r.ClientAs(ref, given) })
+	return r.clients.Get(address{ref.Registry, ref.Repository, ref.PlainHTTP}, func() (*client.Client, error) { return r.ClientAs(ctx, ref, given) })
 }
 
 // ClientAs is Client for a credential that the caller has.
-func (r *Registries) ClientAs(ref reference.Reference, given auth.Credential) (*client.Client, error) {
+func (r *Registries) ClientAs(ctx context.Context, ref reference.Reference, given auth.Credential) (*client.Client, error) {
 	server, err := r.servers.Get(address{registry: ref.Registry, plainHTTP: ref.PlainHTTP}, func() (*client.Server, error) { return r.connect(ref) })
 	if err != nil {
 		return nil, err
 	}
-	identity, err := r.identity(ref, given)
+	identity, err := r.identity(ctx, ref, given)
 	return server.As(identity), err
 }
 
@@ -94,24 +93,21 @@ func (r *Registries) files() credential.Files {
 }
 
 // header returns the headers of the flags, and those of Docker's config that have other names.
-func (r *Registries) header() (http.Header, error) {
+func (r *Registries) header(ctx context.Context) (http.Header, error) {
 	return r.headers.Get(struct{}{}, func() (http.Header, error) {
-		header, err := parseHeaders(r.files().Headers())
-		if err != nil {
-			return nil, fmt.Errorf("HttpHeaders in Docker's config: %w", err)
-		}
+		header := r.files().Headers(ctx)
 		given, err := parseHeaders(r.settings.Headers)
 		maps.Copy(header, given)
 		return header, err
 	})
 }
 
-func (r *Registries) identity(ref reference.Reference, given auth.Credential) (client.Identity, error) {
+func (r *Registries) identity(ctx context.Context, ref reference.Reference, given auth.Credential) (client.Identity, error) {
 	files := r.files()
 	stored := func(ctx context.Context, registry, repository string) (auth.Credential, error) {
 		return r.stored.Find(ctx, files, registry, repository)
 	}
-	header, err := r.header()
+	header, err := r.header(ctx)
 	return client.Identity{Header: header, Stored: stored, Forget: r.stored.Forget, Credential: func(ctx context.Context) (auth.Credential, error) {
 		switch {
 		case given == auth.EmptyCredential:

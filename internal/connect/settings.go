@@ -13,6 +13,7 @@ import (
 
 	"oras.land/oras-go/v2/registry/remote/auth"
 
+	"github.com/affix-oci/affix/internal/credential"
 	"github.com/affix-oci/affix/internal/fault"
 	"github.com/affix-oci/affix/internal/reference"
 	"github.com/affix-oci/affix/internal/store/registry/transport"
@@ -65,14 +66,12 @@ func (s Settings) scheme(ref reference.Reference) (plain, either bool) {
 	return false, net.ParseIP(host).IsLoopback() && s.TLS.CA == "" && s.TLS.Cert == ""
 }
 
-var headerName = regexp.MustCompile("^[\\w!#$%&'*+.^`|~-]+$")
-
 func parseHeaders(lines []string) (http.Header, error) {
 	header := http.Header{}
 	for i, line := range lines {
 		name, value, found := strings.Cut(line, ":")
 		name = strings.TrimSpace(name)
-		if !found || !headerName.MatchString(name) || strings.ContainsAny(value, "\r\n") {
+		if !found || !credential.IsHeader(name, value) {
 			// Not echoed, as it may be a secret.
 			return nil, fault.Usage.Errorf("header number %d does not have the form \"Name: value\"", i+1)
 		}

@@ -3,6 +3,7 @@ package credential
 import (
 	"bytes"
 	"encoding/base64"
+	"encoding/json"
 	"errors"
 	"fmt"
 	"io/fs"
@@ -23,7 +24,7 @@ type config struct {
 	Auths       map[string]login  `json:"auths"`
 	CredsStore  string            `json:"credsStore"`
 	CredHelpers map[string]string `json:"credHelpers"`
-	Headers     map[string]string `json:"HttpHeaders"`
+	Headers     json.RawMessage   `json:"HttpHeaders"`
 }
 
 // hubAddress is the key under which Docker keeps the login of Docker Hub.

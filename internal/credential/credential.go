@@ -4,15 +4,19 @@ package credential
 import (
 	"cmp"
 	"context"
+	"encoding/json"
 	"errors"
 	"fmt"
 	"io/fs"
 	"maps"
+	"net/http"
 	"os"
 	"path/filepath"
+	"regexp"
 	"slices"
 	"strconv"
 	"strings"
+	"unicode"
 
 	"oras.land/oras-go/v2/registry/remote/auth"
 	"oras.land/oras-go/v2/registry/remote/credentials"
@@ -56,16 +60,37 @@ func (f Files) WarnOfMissing(ctx context.Context) {
 	}
 }
 
-// Headers returns those that the first file wants sent with each request, as "Name: value".
-func (f Files) Headers() (lines []string) {
+// ownHeaders are not taken from a config. Docker has written its own name there, a secret
+// for its daemon must not go to every registry, and the others belong to single requests.
+var ownHeaders = []string{"user-agent", "authorization", "proxy-authorization", "host", "range", "accept", "accept-encoding", "content-type", "content-length"}
+
+var headerName = regexp.MustCompile("^[\\w!#$%&'*+.^`|~-]+$")
+
+// IsHeader reports whether HTTP allows a name and a value.
+func IsHeader(name, value string) bool {
+	return headerName.MatchString(name) && !strings.ContainsFunc(value, func(c rune) bool { return c != '\t' && unicode.IsControl(c) })
+}
+
+// Headers returns those that the first file wants sent with each request.
+func (f Files) Headers(ctx context.Context) http.Header {
+	header := http.Header{}
+	if info, err := os.Stat(f.first()); err != nil || !info.Mode().IsRegular() { // a pipe can be read only once, for its logins
+		return header
+	}
 	cfg, _, _ := load(f.first()) // looking for a login says what is wrong with it
-	for _, name := range slices.Sorted(maps.Keys(cfg.Headers)) {
-		// Docker has written its own name there. A secret for its daemon must not go to every registry.
-		if !slices.Contains([]string{"user-agent", "authorization", "proxy-authorization"}, strings.ToLower(name)) {
-			lines = append(lines, name+": "+cfg.Headers[name])
+	var values map[string]json.RawMessage
+	_ = json.Unmarshal(cfg.Headers, &values) // anything but an object names no header
+	for name, raw := range values {
+		var value string
+		switch err := json.Unmarshal(raw, &value); {
+		case slices.Contains(ownHeaders, strings.ToLower(name)):
+		case err != nil || !IsHeader(name, strings.TrimSpace(value)):
+			notice.Warnf(ctx, "leaving out %q of the HttpHeaders in %s, which is no valid header", name, f.first())
+		default:
+			header.Set(name, strings.TrimSpace(value))
 		}
 	}
-	return lines
+	return header
 }
 
 // podmanRunDir holds a folder for each user ID. podman logs in there when XDG_RUNTIME_DIR is not set, as in most CI jobs.

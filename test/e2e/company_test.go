@@ -44,6 +44,19 @@ func TestHeadersInDockersConfig(t *testing.T) {
 	sh.try("resolve", p.Host+"/app:v1", "-H", "X-Team: flag", "--registry-config", ".docker/config.json", "--registry-config", "typo.json").exits(0, "typo.json of --registry-config does not exist")
 }
 
+func TestHeadersInAConfigNeverStopAPull(t *testing.T) {
+	t.Parallel()
+	sh, host := atHome(t), rig.Start(t, rig.Olareg(rig.BasicAuth)).Host
+	login := fmt.Sprintf(`"auths": {%q: {"username": %q, "password": %q}}`, host, rig.User, rig.Password)
+	sh.files("file")
+	for headers, stderr := range map[string]string{`[]`: "^$", `{"X-A": 1}`: `leaving out "X-A"`, `{"a b": "c"}`: `leaving out "a b"`, `{"Range": "bytes=0-1", "X-A": "b\n"}`: "^$"} {
+		sh.write(".docker/config.json", []byte(`{`+login+`, "HttpHeaders": `+headers+`}`))
+		sh.affix("push", host+"/app:v1", "file")
+		sh.try("pull", host+"/app:v1", "-o", "out").exits(0, stderr)
+	}
+	sh.exec("sh", "-c", "cat .docker/config.json | affix resolve "+host+"/app:v1 --registry-config /dev/stdin").ok()
+}
+
 func TestALoginThatNobodyChecksSaysSo(t *testing.T) {
 	t.Parallel()
 	sh, login := atHome(t), "echo "+rig.Password+" | affix login --password-stdin -u "+rig.User+" "
