@@ -4,6 +4,8 @@ import (
 	"context"
 	"maps"
 	"net/http"
+	"os"
+	"path/filepath"
 	"slices"
 
 	"oras.land/oras-go/v2/registry/remote/auth"
@@ -66,7 +68,7 @@ func (r *Registries) Client(ctx context.Context, ref reference.Reference) (*clie
 
 // ClientAs is Client for a credential that the caller has.
 func (r *Registries) ClientAs(ctx context.Context, ref reference.Reference, given auth.Credential) (*client.Client, error) {
-	server, err := r.servers.Get(address{registry: ref.Registry, plainHTTP: ref.PlainHTTP}, func() (*client.Server, error) { return r.connect(ref) })
+	server, err := r.servers.Get(address{registry: ref.Registry, plainHTTP: ref.PlainHTTP}, func() (*client.Server, error) { return r.connect(ctx, ref) })
 	if err != nil {
 		return nil, err
 	}
@@ -74,18 +76,27 @@ func (r *Registries) ClientAs(ctx context.Context, ref reference.Reference, give
 	return server.As(identity), err
 }
 
-func (r *Registries) connect(ref reference.Reference) (_ *client.Server, err error) {
+func (r *Registries) connect(ctx context.Context, ref reference.Reference) (_ *client.Server, err error) {
 	settings := r.settingsFor(ref.Registry)
 	conn := client.Connection{Registry: ref.Registry, Hosts: &r.network.Hosts, Concurrency: settings.Concurrency}
 	conn.Transport.StallTimeout = r.network.StallTimeout
 	if conn.Transport.Resolve, err = parseResolve(slices.Concat(r.network.Resolve, settings.Resolve)); err != nil {
 		return nil, err
 	}
-	if conn.Transport.TLS, err = settings.TLS.Config(ref.Registry, credential.CertFolders()); err != nil {
+	if conn.Transport.TLS, err = settings.TLS.Config(ctx, ref.Registry, certFolders()); err != nil {
 		return nil, err
 	}
 	conn.PlainHTTP, conn.EitherScheme = settings.scheme(ref)
 	return client.Connect(conn), nil
+}
+
+// certFolders returns those of Docker, and then those of podman.
+func certFolders() []transport.CertFolder {
+	folders := []transport.CertFolder{{Path: credential.DockerDir()}, {Path: "/etc/docker"}}
+	if home, err := os.UserHomeDir(); err == nil {
+		folders = append(folders, transport.CertFolder{Path: filepath.Join(home, ".config", "containers"), IsBorrowed: true})
+	}
+	return append(folders, transport.CertFolder{Path: "/etc/containers", IsBorrowed: true})
 }
 
 func (r *Registries) files() credential.Files {

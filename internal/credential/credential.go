@@ -31,15 +31,6 @@ func DockerDir() string {
 	return cmp.Or(os.Getenv("DOCKER_CONFIG"), filepath.Join(home, ".docker"))
 }
 
-// CertFolders returns the folders in which Docker and podman have a certs.d.
-func CertFolders() []string {
-	folders := []string{DockerDir()}
-	if home, err := os.UserHomeDir(); err == nil {
-		folders = append(folders, filepath.Join(home, ".config", "containers"))
-	}
-	return append(folders, "/etc/docker", "/etc/containers")
-}
-
 // Files are Docker config files in order of precedence. None means Docker's own, and then podman's.
 type Files []string
 

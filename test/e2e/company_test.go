@@ -27,6 +27,8 @@ func TestAnAuthorityInPodmansFolder(t *testing.T) {
 	sh.write(folder+"/ca.crt", known.CA)
 	rig.Must(t, os.Symlink("removed.pem", sh.path(folder+"/vendor.crt")))
 	sh.affix("push", known.Host+"/app:v1")
+	sh.files(folder+"/bad.crt", folder+"/keyless.cert")
+	sh.try("push", known.Host+"/app:v1").exits(0, "passing over the certificate authority .*bad.crt.*passing over the client certificate")
 	sh.try("push", other.Host+"/app:v1").exits(1, "unknown authority")
 }
 

@@ -1,6 +1,7 @@
 package transport
 
 import (
+	"context"
 	"crypto/tls"
 	"crypto/x509"
 	"errors"
@@ -11,6 +12,7 @@ import (
 	"strings"
 
 	"github.com/affix-oci/affix/internal/fault"
+	"github.com/affix-oci/affix/internal/notice"
 	"github.com/affix-oci/affix/internal/textfile"
 )
 
@@ -20,48 +22,64 @@ type TLSFiles struct {
 	Insecure      bool
 }
 
-// Config trusts the system's authorities, the named one, and those that the folders keep for host under certs.d.
-func (f TLSFiles) Config(host string, folders []string) (*tls.Config, error) {
+// CertFolder is a folder that has a certs.d. A bad file in one that is only borrowed from another tool gets a warning, and no error.
+type CertFolder struct {
+	Path       string
+	IsBorrowed bool
+}
+
+// Config trusts the system's authorities, the named one, and those that the folders keep for host.
+func (f TLSFiles) Config(ctx context.Context, host string, folders []CertFolder) (*tls.Config, error) {
 	if (f.Cert == "") != (f.Key == "") {
 		return nil, fault.Usage.Errorf("a client certificate needs both its certificate file and its key file")
 	}
-	var authorities []string
-	var pairs [][2]string
-	if f.CA != "" {
-		authorities = append(authorities, f.CA)
+	config := &tls.Config{InsecureSkipVerify: f.Insecure, ClientSessionCache: tls.NewLRUClientSessionCache(0)}
+	if err := f.addTo(config); err != nil {
+		return nil, err
 	}
-	if f.Cert != "" {
-		pairs = append(pairs, [2]string{f.Cert, f.Key})
-	}
-	for _, base := range folders {
-		dir := filepath.Join(base, "certs.d", host)
+	for _, folder := range folders {
+		dir := filepath.Join(folder.Path, "certs.d", host)
 		entries, _ := os.ReadDir(dir) // most hosts have none
 		for _, entry := range entries {
-			file := filepath.Join(dir, entry.Name())
-			if _, err := os.Stat(file); errors.Is(err, fs.ErrNotExist) {
-				continue // a link that a removed package has left
+			err := f.found(filepath.Join(dir, entry.Name())).addTo(config)
+			if err != nil && !folder.IsBorrowed {
+				return nil, err
 			}
-			if strings.HasSuffix(file, ".crt") {
-				authorities = append(authorities, file)
-			} else if name, ok := strings.CutSuffix(file, ".cert"); ok && f.Cert == "" {
-				pairs = append(pairs, [2]string{file, name + ".key"})
+			if err != nil {
+				notice.Warnf(ctx, "passing over the %v", err)
 			}
 		}
 	}
-	config := &tls.Config{InsecureSkipVerify: f.Insecure, ClientSessionCache: tls.NewLRUClientSessionCache(0)}
-	for _, file := range authorities {
-		if err := trust(config, file); err != nil {
-			return nil, fault.Usage.Errorf("certificate authority %s: %w", file, err)
+	return config, nil
+}
+
+// found returns what a file in certs.d adds to f.
+func (f TLSFiles) found(file string) TLSFiles {
+	_, err := os.Stat(file)
+	switch name, isCert := strings.CutSuffix(file, ".cert"); {
+	case errors.Is(err, fs.ErrNotExist): // a link that a removed package has left
+	case strings.HasSuffix(file, ".crt"):
+		return TLSFiles{CA: file}
+	case isCert && f.Cert == "":
+		return TLSFiles{Cert: file, Key: name + ".key"}
+	}
+	return TLSFiles{}
+}
+
+func (f TLSFiles) addTo(config *tls.Config) error {
+	if f.CA != "" {
+		if err := trust(config, f.CA); err != nil {
+			return fault.Usage.Errorf("certificate authority %s: %w", f.CA, err)
 		}
 	}
-	for _, pair := range pairs {
-		cert, err := loadPair(pair[0], pair[1])
+	if f.Cert != "" {
+		cert, err := loadPair(f.Cert, f.Key)
 		if err != nil {
-			return nil, fault.Usage.Errorf("client certificate %s: %w", pair[0], err)
+			return fault.Usage.Errorf("client certificate %s: %w", f.Cert, err)
 		}
 		config.Certificates = append(config.Certificates, cert)
 	}
-	return config, nil
+	return nil
 }
 
 func trust(config *tls.Config, file string) (err error) {
