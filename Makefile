@@ -44,9 +44,10 @@ test-quick:
 	go test $(TESTFLAGS) -skip '.*/.*/seed_[1-9]' ./cmd/... ./internal/... ./tools/...
 	go test $(TESTFLAGS) ./test/e2e -run 'TestScenarios|TestAMirrorIsComplete' -mirror-seeds 8
 
+# The pattern names the tests that meet other programs or real registries. make test has run the rest.
 test-interop: $(RELEASED) $(PEERS) debian-peers
 	$(WITH_PEERS) AFFIX_RELEASES="$(RELEASED)" go test -count=1 -timeout 40m -tags interop $(TESTFLAGS) ./test/e2e \
-		-run 'Scenarios|CopyMatrix|Concurrent(Attaches|Mix|Replaces)|Peers|Differen|Oras|Distribution|Released|ContainerImage|TagMove|ARefusedRoot|Expire|SyncDelete|UntagAmong' -rounds 2
+		-run 'Scenarios|CopyMatrix|Concurrent(Attaches|Mix|Replaces)|Peers|Differen|Oras|Distribution[23]|Released|ContainerImage|TagMoveLoses|ARefusedRoot|SyncDeleteFollows|UntagAmong' -rounds 2
 	$(WITH_PEERS) go test -count=1 -timeout 40m -tags interop $(TESTFLAGS) ./internal/store -run '/^zot'
 	$(WITH_PEERS) go test -count=1 -timeout 40m -tags interop $(TESTFLAGS) ./internal/removal -run '/^(zot|distribution)' -seeds 2
 
