@@ -83,9 +83,10 @@ lint: $(call tool,$(LINT))
 	go vet -tags interop ./...
 	$</golangci-lint run
 
+# affix has code for each system, and none for a processor. make snapshot builds every pair.
 cross:
-	set -e; for os in darwin windows; do for arch in amd64 arm64; do \
-		GOOS=$$os GOARCH=$$arch CGO_ENABLED=0 go build -o /dev/null .; done; done
+	GOOS=darwin GOARCH=arm64 CGO_ENABLED=0 go build -o /dev/null .
+	GOOS=windows GOARCH=amd64 CGO_ENABLED=0 go build -o /dev/null .
 
 docs:
 	go run ./tools/gendocs > docs/commands.md
