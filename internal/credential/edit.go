@@ -68,7 +68,7 @@ func edit(ctx context.Context, name string, mayCreate bool, change func(config, 
 	}
 	all["auths"], _ = json.Marshal(auths) // they have been read or made as JSON
 	data, _ := json.MarshalIndent(all, "", "\t")
-	if err := writePrivately(file, append(data, '\n')); err != nil {
+	if err := writePrivately(file, data); err != nil {
 		return fmt.Errorf("write %s: %w", name, err)
 	}
 	return nil
